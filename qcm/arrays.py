@@ -1,0 +1,59 @@
+"""The array type, and the checks that numbers from a user go through."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(float).eps)
+
+
+def numbers(value: Any, name: str, *, real: bool = False) -> Array:
+    """A finite, read-only float64 or complex128 copy of `value`."""
+    try:
+        array = np.asarray(value)
+        array = array.astype(float if array.dtype.kind in "biuf" else complex)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name}: expected numbers, got {value!r:.80}") from None
+    if not np.isfinite(array).all():
+        index = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        found = f"{np.asarray(value)[index]} at index {list(index)}" if index else repr(value)
+        raise ValueError(f"{name}: expected finite numbers, not NaN or infinity; got {found}")
+    if array.dtype.kind == "c" and not array.imag.any():
+        array = array.real.copy()
+    if real and array.dtype.kind == "c":
+        raise ValueError(f"{name}: expected real numbers, got complex ones")
+    array.flags.writeable = False
+    return array
+
+
+def vector(value: Any, name: str, *, real: bool = False) -> Array:
+    """As `numbers`, for a one-dimensional array."""
+    array = numbers(value, name, real=real)
+    if array.ndim != 1:
+        raise ValueError(f"{name}: expected a one-dimensional array, got shape {array.shape}")
+    return array
+
+
+def real_number(value: Any, name: str) -> float:
+    array = numbers(value, name, real=True)
+    if array.ndim or isinstance(value, bool):
+        raise ValueError(f"{name}: expected one real number, got {value!r:.80}")
+    return float(array)
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse an allocation of `size` bytes that this machine cannot hold."""
+    try:
+        total: float = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        total = math.inf
+    if size > total:
+        raise ValueError(
+            f"{what} would take {size / 2**30:.3g} GiB of memory, "
+            f"and this machine has {total / 2**30:.3g} GiB; {remedy}"
+        )

@@ -1,0 +1,68 @@
+"""The base of everything a user describes: immutable, validated, equal by value."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+from scipy import sparse
+
+
+class Frozen(BaseModel):
+    """A pydantic model whose fields may hold dense and sparse arrays."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        arbitrary_types_allowed=True,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
+        defer_build=True,
+    )
+    _positional: ClassVar[bool] = False
+
+    def __init__(self, *args: Any, **fields: Any) -> None:
+        names = list(type(self).model_fields) if self._positional else []
+        if len(args) > len(names) or fields.keys() & names[: len(args)]:
+            known = ", ".join(type(self).model_fields)
+            how = "once each" if self._positional else "as keywords"
+            raise TypeError(f"{type(self).__name__} takes its fields ({known}) {how}")
+        super().__init__(**dict(zip(names, args, strict=False)), **fields)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and same(fields_of(self), fields_of(other))
+
+    def __hash__(self) -> int:
+        scalars = (v for v in fields_of(self).values() if isinstance(v, int | float | str))
+        return hash((type(self), *scalars))
+
+    # Copies are validated anew, so nothing derived from the old fields survives in them.
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (type(self), fields_of(self))
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A validated copy, with the fields in `update` replaced."""
+        return type(self)(**{**fields_of(self), **(update or {})})
+
+
+def _rebuild(kind: type[Frozen], fields: dict[str, Any]) -> Frozen:
+    return kind(**fields)
+
+
+def fields_of(value: Any) -> dict[str, Any]:
+    return {name: getattr(value, name) for name in type(value).model_fields}
+
+
+def same(a: Any, b: Any) -> bool:
+    """Equality by value, through containers and arrays."""
+    if sparse.issparse(a) and sparse.issparse(b):
+        return bool(a.shape == b.shape and (a != b).nnz == 0)
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.array_equal(a, b)
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(same, a, b))
+    if any(isinstance(v, np.ndarray) or sparse.issparse(v) for v in (a, b)):
+        return False
+    return bool(a == b)

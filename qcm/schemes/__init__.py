@@ -1,0 +1,1 @@
+"""Tables, quadratures and order conditions: data and algebra, no solver."""
