@@ -1,0 +1,60 @@
+"""Vectors whose elements are one complex number, or the same row of eight columns.
+
+A substitution written with `get` and `put` compiles to scalar code for a complex array, and to
+SIMD code, a column to a lane, for an array of doubles.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from qcm.arrays import Array
+from qcm.linalg.lanes import LANES, aligned_zeros, load_complex, store
+
+_ROW = 2 * LANES
+_INLINE = {"forceinline": True, "_nrt": False}
+
+
+def get(vector: Array, i: int) -> Any:
+    """Element i. Kernels only."""
+
+
+def put(vector: Array, i: int, value: Any) -> None:
+    """Set element i. Kernels only."""
+
+
+@overload(get, jit_options=_INLINE, strict=False)
+def _get(vector: Any, i: Any) -> Any:
+    if isinstance(vector.dtype, types.Complex):
+        return lambda vector, i: vector[np.uintp(i)]
+    return lambda vector, i: load_complex(vector, i * _ROW)
+
+
+@overload(put, jit_options=_INLINE, strict=False)
+def _put(vector: Any, i: Any, value: Any) -> Any:
+    def scalar(vector: Array, i: int, value: Any) -> None:
+        vector[np.uintp(i)] = value
+
+    if isinstance(vector.dtype, types.Complex):
+        return scalar
+    return lambda vector, i, value: store(vector, i * _ROW, value)
+
+
+def to_lanes(x: Array) -> Array:
+    """Columns (columns, dim) as vectors of lanes (groups, dim·16), padded with zero columns."""
+    groups, dim = -(-len(x) // LANES), x.shape[1]
+    padded = np.zeros((groups * LANES, dim), complex)
+    padded[: len(x)] = x
+    lanes = aligned_zeros(groups * dim * _ROW).reshape(groups, dim, 2, LANES)
+    lanes[:] = padded.view(float).reshape(groups, LANES, dim, 2).transpose(0, 2, 3, 1)
+    return lanes.reshape(groups, -1)
+
+
+def from_lanes(frames: Array, columns: int) -> Array:
+    """The inverse of `to_lanes`, for each frame."""
+    count, groups, _ = frames.shape
+    parts = frames.reshape(count, groups, -1, 2, LANES).transpose(0, 1, 4, 2, 3)
+    joined = np.ascontiguousarray(parts).view(complex)
+    return joined.reshape(count, groups * LANES, -1)[:, :columns]

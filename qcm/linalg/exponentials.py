@@ -1,0 +1,148 @@
+"""Products of exponentials of a family of matrices: the one door to the solvers."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.lanes import LANES
+from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.pairs import Pairs
+from qcm.linalg.polynomial import ROUNDING, Polynomial, products
+from qcm.linalg.rational import Rational, SingularMapError
+from qcm.linalg.structure import Solver, Structure
+from qcm.linalg.threads import over_columns
+
+_SLICE = 1e8  # nanoseconds in one compiled call: Ctrl-C is seen only between calls
+
+
+class Exponentials:
+    """Applies exp(−iK), or a rational approximation of it, to states of `columns` columns.
+
+    Solvers are built when first needed. `like` is an earlier family whose analysis may serve.
+    """
+
+    def __init__(
+        self, operators: Operators, columns: int, like: "Exponentials | None" = None
+    ) -> None:
+        self.operators, self.columns = operators, columns
+        known = like is not None and like.structure.holds(operators)
+        self.structure: Structure = like.structure if like and known else Structure(operators)
+        self.solver_name = ""  # of the latest run
+        self._solvers: dict[bool, Solver] = {}
+        self._polynomial: Polynomial | None = None
+
+    @cached_property
+    def pairs(self) -> Pairs | None:
+        return Pairs.find(self.operators)
+
+    def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
+        """Nanoseconds for one exponential with ‖K − center‖ = size; exact if `rational` is None."""
+        dim = self.operators.dim
+        if rational is None:
+            guess = 1.2 * len(self.operators.row) / LANES
+            segments = self._polynomial.segments if self._polynomial else guess
+            product = 25 + 1.5 * segments + 0.4 * dim
+            return 150 + product * (2 + self.columns * products(size, self.operators.hermitian))
+        if self.pairs:
+            return -(-dim // (2 * LANES)) * (14.0 + len(rational))
+        return len(rational) * self.structure.map_cost(self.columns, reused)
+
+    def _pairs_for(self, rational: Rational | None, centred: bool) -> Pairs | None:
+        pairs = self.pairs if rational is not None and rational.numerator is not None else None
+        return pairs if pairs and (centred or not pairs.means.any()) else None
+
+    def energies(self, x: Array, rational: Rational | None) -> Array:
+        """What `run` subtracts from each Hⱼ when it centres them for this state."""
+        pairs = self._pairs_for(rational, centred=True)
+        return pairs.means if pairs else self.operators.survey(x)[0]
+
+    def run(
+        self,
+        x: Array,
+        weights: Array,
+        stops: Array,
+        rational: Rational | None,
+        centred: bool = False,
+        cut: float = ROUNDING,
+    ) -> Array:
+        """The states after `stops` of the exponentials of Σ wⱼHⱼ, one for each row of weights.
+
+        If `centred`, the state's energy is subtracted before the exponential is approximated, and
+        its phase is put back exactly. `cut` ends the series where `rational` is None.
+        """
+        pairs = self._pairs_for(rational, centred)
+        if rational is None or not centred or not (energies := self.energies(x, rational)).any():
+            exponents = Exponents(weights, np.zeros(len(weights)), stops)
+            return self._run(x, exponents, rational, pairs, cut)
+        exponents = Exponents(weights, weights @ energies, stops)
+        frames = self._run(x, exponents, rational, pairs, cut)
+        # Summing each stretch pairwise keeps the rounding of a long phase small.
+        angles = np.cumsum(np.add.reduceat(exponents.offsets, np.append(0, stops[:-1])))
+        frames *= np.exp(-1j * angles)[:, None, None]
+        return frames
+
+    def _run(
+        self,
+        x: Array,
+        exponents: Exponents,
+        rational: Rational | None,
+        pairs: Pairs | None,
+        cut: float,
+    ) -> Array:
+        if rational is None:
+            polynomial = self._polynomial = self._polynomial or Polynomial(self.operators)
+            self.solver_name = polynomial.name
+            size = float((np.abs(exponents.weights) @ self.operators.bounds.radius).max())
+            parts = max(1, min(math.ceil(self.cost(None, size) / _SLICE), int(size)))
+            if parts > 1:  # One exponential outlasts a slice, so apply it in equal parts.
+                weights, offsets = (np.repeat(a / parts, parts, axis=0) for a in exponents[:2])
+                exponents = Exponents(weights, offsets, exponents.stops * parts)
+            cost = self.cost(None, size / parts)
+            return _in_slices(lambda y, part: polynomial.run(y, part, cut), x, exponents, cost)
+        solver = pairs or self._solver(exponents.weights, rational)
+        self.solver_name = solver.name
+        cost = self.cost(rational, 0) if pairs else len(rational) * self.structure.map_cost(len(x))
+        return _in_slices(
+            lambda y, part: solver.run(y, part, rational), x, exponents, cost, shared=not pairs
+        )
+
+    def _solver(self, weights: Array, rational: Rational) -> Solver:
+        pivoted = not self.operators.hermitian and bool(
+            self.operators.gain(weights).max() * rational.scale.max() > 0.5
+        )
+        if pivoted not in self._solvers:
+            self._solvers[pivoted] = self.structure.solver(self.operators, self.columns, pivoted)
+        return self._solvers[pivoted]
+
+
+def _in_slices(
+    run: Callable[[Array, Exponents], Array],
+    x: Array,
+    exponents: Exponents,
+    cost: float,
+    shared: bool = True,
+) -> Array:
+    """Run the exponentials in calls of a fraction of a second each, on threads if `shared`."""
+
+    def call(x: Array, part: Exponents) -> Array:
+        return over_columns(lambda y: run(y, part), x, shared * cost * len(part.weights))
+
+    weights, offsets, stops = exponents
+    length = max(1, int(_SLICE / cost))
+    if len(weights) <= length:
+        return call(x, exponents)
+    frames = []
+    for start in range(0, len(weights), length):
+        end = min(start + length, len(weights))
+        wanted = stops[(stops > start) & (stops <= end)]
+        part = Exponents(weights[start:end], offsets[start:end], np.union1d(wanted, end) - start)
+        try:
+            out = call(x, part)
+        except SingularMapError as error:
+            raise SingularMapError(start + error.index) from None
+        x = out[-1]
+        frames.append(out[: len(wanted)].copy())
+    return np.concatenate(frames)

@@ -1,0 +1,106 @@
+"""Solvers that factor each map once and apply it to every column: banded and sparse LU."""
+
+import numpy as np
+
+from qcm.arrays import Array, require_memory
+from qcm.linalg.banded import Band, factor_band, map_band
+from qcm.linalg.elements import from_lanes, to_lanes
+from qcm.linalg.jit import kernel, routine
+from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.rational import Rational, SingularMapError
+from qcm.linalg.sparse_lu import Fill, factor_fill, map_fill
+
+
+class Factored:
+    """`place` is each row's position in `layout`. With `in_lanes`, eight columns go at once."""
+
+    def __init__(
+        self, operators: Operators, place: Array, layout: Band | Fill, in_lanes: bool
+    ) -> None:
+        self._place, self._order = place, np.argsort(place)
+        self._layout, self._in_lanes = layout, in_lanes
+        slots = layout.slots(place[operators.row], place[operators.col])
+        rows = np.arange(operators.dim)
+        self._entries = (operators.term, slots, 1j * operators.value, layout.slots(rows, rows))
+        if isinstance(layout, Fill):
+            self.name = "sparse LU"
+        elif layout.pivoted:
+            self.name = "banded, pivoted"
+        else:
+            self.name = "tridiagonal columns" if in_lanes and layout.below == 1 else "banded"
+
+    def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
+        layout = self._layout
+        require_memory(16.0 * len(rational) * layout.size, "the LU factors", 'use method="cf6"')
+        state = x.take(self._order, axis=1)
+        if self._in_lanes:
+            state = to_lanes(state)
+        out = np.empty((len(exponents.stops), *state.shape), state.dtype)
+        lu = np.empty((len(rational), layout.size), complex)
+        band, fill = (layout, None) if isinstance(layout, Band) else (None, layout)
+        singular = _run(band, fill, self._entries, state, *exponents, rational.maps, lu, out)
+        if singular >= 0:
+            raise SingularMapError(singular)
+        return (from_lanes(out, len(x)) if self._in_lanes else out).take(self._place, axis=2)
+
+
+@routine
+def _repeats(weights: Array, offsets: Array, k: int) -> bool:
+    same = k > 0 and offsets[k] == offsets[k - 1]
+    for j in range(weights.shape[1]):
+        same = same and weights[k, j] == weights[k - 1, j]
+    return same
+
+
+@routine
+def _form(entries: tuple[Array, ...], w: Array, scale: float, shift: float, lu: Array) -> None:
+    """I + i(scale·Σ wⱼHⱼ + shift)."""
+    term, slots, values, diagonal = entries
+    for e in range(len(lu)):
+        lu[e] = 0
+    for e in range(len(term)):
+        weight = scale * w[np.uintp(term[e])]
+        lu[np.uintp(slots[e])] += complex(weight * values[e].real, weight * values[e].imag)
+    for e in diagonal:
+        lu[np.uintp(e)] += complex(1.0, shift)
+
+
+@kernel
+def _run(
+    band: Band | None,
+    fill: Fill | None,
+    entries: tuple[Array, ...],
+    state: Array,
+    weights: Array,
+    offsets: Array,
+    stops: Array,
+    maps: tuple[Array, Array, Array, Array],
+    lu: Array,
+    out: Array,
+) -> int:
+    """Return the number of the first singular exponential, or −1."""
+    scale, shift, alpha, beta = maps
+    dim = len(entries[3])
+    swaps, row = np.empty((len(scale), dim), np.intp), np.empty(dim, np.complex128)
+    y = np.empty(state.shape[1], state.dtype)
+    frame = 0
+    for k in range(len(weights)):
+        for m in range(0 if _repeats(weights, offsets, k) else len(scale)):
+            _form(entries, weights[k], scale[m], shift[m] - scale[m] * offsets[k], lu[m])
+            if band is not None:  # noqa: SIM102 (Numba prunes only a bare test for None)
+                if not factor_band(band, lu[m], swaps[m]):
+                    return k
+            if fill is not None:
+                factor_fill(fill, lu[m], row)
+        for c in range(len(state)):  # One vector takes all the maps while it is in cache.
+            for m in range(len(scale)):
+                if band is not None:
+                    map_band(band, lu[m], swaps[m], state[c], y, alpha[m], beta[m])
+                if fill is not None:
+                    map_fill(fill, lu[m], state[c], y, alpha[m], beta[m])
+        if k + 1 == stops[frame]:
+            for c in range(len(state)):
+                for i in range(state.shape[1]):
+                    out[frame, c, i] = state[c, i]
+            frame += 1
+    return -1

@@ -1,0 +1,236 @@
+"""Eight numbers at once: a SIMD value for Numba kernels.
+
+A value is real (one LLVM vector of eight doubles) or complex (two, the parts kept apart).
+`+`, `-` and `*` mix real lanes, complex lanes and scalars, so a kernel reads as plain arithmetic.
+LLVM maps the vectors to whatever registers the CPU has.
+
+In memory, complex lanes are eight real parts followed by eight imaginary parts.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from qcm.arrays import Array
+
+LANES = 8
+
+Lanes = Any
+Parts = tuple[Any, Any]  # LLVM vectors (real, imaginary); the second is None for real lanes.
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
+_FUSE = ("contract",)
+
+
+class _LanesType(types.Type):
+    def __init__(self, is_complex: bool) -> None:
+        self.is_complex = is_complex
+        super().__init__(name="complex_lanes" if is_complex else "real_lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _LanesType) -> None:
+        super().__init__(manager, kind, _PAIR if kind.is_complex else _VECTOR)
+
+
+_REAL, _COMPLEX = _LanesType(False), _LanesType(True)
+
+
+def aligned_zeros(size: int) -> Array:
+    """Doubles that start on a cache line, so that no load of lanes straddles two."""
+    spare = np.zeros(size + LANES)
+    start = -(spare.ctypes.data // 8) % LANES
+    return spare[start : start + size]
+
+
+def _widest(*kinds: Any) -> _LanesType:
+    is_complex = any(kind == _COMPLEX or isinstance(kind, types.Complex) for kind in kinds)
+    return _COMPLEX if is_complex else _REAL
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(_ZERO, scalar, ir.IntType(32)(0))
+    everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0] * LANES)
+    return builder.shuffle_vector(first, _ZERO, everywhere)
+
+
+def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An argument as `_operation` hands it on: a pointer, an index or `Parts`."""
+    if isinstance(kind, types.Array):
+        return context.make_array(kind)(context, builder, value).data
+    if isinstance(kind, types.Integer):
+        return context.cast(builder, value, kind, types.intp)
+    parts = [value]
+    if _widest(kind).is_complex:
+        parts = [builder.extract_value(value, k) for k in (0, 1)]
+    if not isinstance(kind, _LanesType):
+        parts = [_broadcast(builder, part) for part in parts]
+    return (*parts, None)[:2]
+
+
+def _operation(
+    result: Callable[..., Any], *signatures: tuple[Any, ...], names: tuple[Any, ...] = ()
+) -> Callable[[Callable[..., Any]], Any]:
+    """Make `emit(builder, *arguments)` callable from kernels, without its first parameter.
+
+    `result` maps the argument types to the result type. `names` are operators to bind it to.
+    """
+
+    def register(emit: Callable[..., Any]) -> Any:
+        def typed(*kinds: Any) -> Any:
+            fits = (len(s) == len(kinds) and all(map(isinstance, kinds, s)) for s in signatures)
+            return result(*kinds) if any(fits) else None
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pairs = zip(signature.args, values, strict=True)
+            out = emit(builder, *(_unpack(context, builder, *pair) for pair in pairs))
+            if not isinstance(out, tuple):
+                return context.get_dummy_value() if out is None else out
+            if out[1] is None:
+                return out[0]
+            return builder.insert_value(builder.insert_value(_PAIR(None), out[0], 0), out[1], 1)
+
+        # Numba reads the number of arguments from the typing function's own signature.
+        typer = [lambda a: typed(a), lambda a, b: typed(a, b), lambda a, b, c: typed(a, b, c)]
+        for name in names or (emit,):
+            type_callable(name)(lambda context: typer[len(signatures[0]) - 1])
+            for signature in signatures:
+                lower_builtin(name, *signature)(lower)
+        return emit
+
+    return register
+
+
+_SCALARS = (types.Float, types.Complex)
+_ONE = (_LanesType,)
+_TWO = (_LanesType, _LanesType)
+_MIXED = (_TWO, *((_LanesType, s) for s in _SCALARS), *((s, _LanesType) for s in _SCALARS))
+_PLACE = (types.Array, types.Integer)
+
+
+def _plus(builder: Any, a: Any, b: Any) -> Any:
+    return b if a is None else a if b is None else builder.fadd(a, b, flags=_FUSE)
+
+
+def _minus(builder: Any, a: Any, b: Any) -> Any:
+    return a if b is None else builder.fneg(b) if a is None else builder.fsub(a, b, flags=_FUSE)
+
+
+def _times(builder: Any, a: Any, b: Any) -> Any:
+    return None if a is None or b is None else builder.fmul(a, b, flags=_FUSE)
+
+
+def _squared(builder: Any, z: Parts) -> Any:
+    return _plus(builder, _times(builder, z[0], z[0]), _times(builder, z[1], z[1]))
+
+
+def _address(builder: Any, data: Any, index: Any, part: int = 0) -> Any:
+    element = builder.gep(data, [builder.add(index, index.type(part * LANES))])
+    return builder.bitcast(element, _VECTOR.as_pointer())
+
+
+@_operation(_widest, *_MIXED, names=(operator.add, operator.iadd))
+def _add(builder: Any, a: Parts, b: Parts) -> Parts:
+    return _plus(builder, a[0], b[0]), _plus(builder, a[1], b[1])
+
+
+@_operation(_widest, *_MIXED, names=(operator.sub, operator.isub))
+def _subtract(builder: Any, a: Parts, b: Parts) -> Parts:
+    return _minus(builder, a[0], b[0]), _minus(builder, a[1], b[1])
+
+
+@_operation(_widest, *_MIXED, names=(operator.mul,))
+def _multiply(builder: Any, a: Parts, b: Parts) -> Parts:
+    return (
+        _minus(builder, _times(builder, a[0], b[0]), _times(builder, a[1], b[1])),
+        _plus(builder, _times(builder, a[0], b[1]), _times(builder, a[1], b[0])),
+    )
+
+
+@_operation(_widest, *((s,) for s in _SCALARS))
+def splat(builder: Any, z: Parts) -> Parts:
+    """A scalar in every lane."""
+    return z
+
+
+@_operation(lambda *_: _COMPLEX, _TWO)
+def join(builder: Any, real: Parts, imag: Parts) -> Parts:
+    """Complex lanes from their two parts."""
+    return real[0], imag[0]
+
+
+@_operation(_widest, _ONE)
+def conj(builder: Any, z: Parts) -> Parts:
+    return z[0], _minus(builder, None, z[1])
+
+
+@_operation(lambda _: _COMPLEX, _ONE)
+def times_i(builder: Any, z: Parts) -> Parts:
+    return _ZERO if z[1] is None else builder.fneg(z[1]), z[0]
+
+
+@_operation(lambda _: _REAL, _ONE)
+def abs2(builder: Any, z: Parts) -> Parts:
+    return _squared(builder, z), None
+
+
+@_operation(_widest, _ONE)
+def reciprocal(builder: Any, z: Parts) -> Parts:
+    one = ir.Constant(_VECTOR, [1.0] * LANES)
+    if z[1] is None:
+        return builder.fdiv(one, z[0]), None
+    scale = builder.fdiv(one, _squared(builder, z))
+    return _times(builder, z[0], scale), _times(builder, builder.fneg(z[1]), scale)
+
+
+@_operation(lambda z, _: z, (_LanesType, types.Float))
+def flush(builder: Any, z: Parts, tiny: Parts) -> Parts:
+    """`z`, with zero in the lanes where |z|² < `tiny`."""
+    small = builder.fcmp_ordered("<", _squared(builder, z), tiny[0])
+    real, imag = (None if part is None else builder.select(small, _ZERO, part) for part in z)
+    return real, imag
+
+
+@_operation(lambda _: types.boolean, _ONE)
+def any_lane(builder: Any, z: Parts) -> Any:
+    """Whether any lane is not zero."""
+    mask = builder.fcmp_unordered("!=", _squared(builder, z), _ZERO)
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(8)(0))
+
+
+@_operation(lambda *_: _REAL, _PLACE)
+def load(builder: Any, data: Any, index: Any) -> Parts:
+    """Real lanes from a contiguous array of doubles, at a flat index. Bounds are not checked."""
+    return builder.load(_address(builder, data, index), align=8, typ=_VECTOR), None
+
+
+@_operation(lambda *_: _COMPLEX, _PLACE)
+def load_complex(builder: Any, data: Any, index: Any) -> Parts:
+    parts = (_address(builder, data, index, part) for part in (0, 1))
+    real, imag = (builder.load(address, align=8, typ=_VECTOR) for address in parts)
+    return real, imag
+
+
+@_operation(lambda *_: types.none, (*_PLACE, _LanesType))
+def store(builder: Any, data: Any, index: Any, z: Parts) -> None:
+    for part, value in enumerate(z):
+        if value is not None:
+            builder.store(value, _address(builder, data, index, part), align=8)
+
+
+@_operation(lambda _: _REAL, _ONE)
+def real_part(builder: Any, z: Parts) -> Parts:
+    return z[0], None
+
+
+@_operation(lambda _: _REAL, _ONE)
+def imag_part(builder: Any, z: Parts) -> Parts:
+    return _ZERO if z[1] is None else z[1], None

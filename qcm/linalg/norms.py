@@ -1,0 +1,28 @@
+"""Norms of stacks of states."""
+
+import numpy as np
+
+from qcm.arrays import Array
+
+_EXACT_UP_TO = 16
+_ITERATIONS = 12
+
+
+def frobenius(stack: Array) -> Array:
+    """The Frobenius norm over the last two axes of a complex array."""
+    flat = np.ascontiguousarray(stack).reshape(*stack.shape[:-2], -1).view(float)
+    return np.sqrt(np.vecdot(flat, flat))
+
+
+def spectral(stack: Array) -> Array:
+    """The 2-norm over the last two axes; for large matrices, by power iteration, from below."""
+    if min(stack.shape[-2:]) == 1:
+        return frobenius(stack)
+    if min(stack.shape[-2:]) <= _EXACT_UP_TO:
+        return np.linalg.norm(stack, 2, axis=(-2, -1))
+    v = np.random.default_rng(0).standard_normal((stack.shape[-1], 1)) + 0j
+    for _ in range(_ITERATIONS):
+        u = stack @ (v / np.maximum(frobenius(v), 1e-300)[..., None, None])
+        u /= np.maximum(frobenius(u), 1e-300)[..., None, None]
+        v = (u.mT.conj() @ stack).mT.conj()
+    return frobenius(v)

@@ -1,0 +1,194 @@
+"""A family of sparse matrices H₀, H₁, … and the combinations K = Σ wⱼHⱼ − offset·I of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array
+from qcm.linalg.jit import kernel
+
+
+class Exponents(NamedTuple):
+    """The matrices K of a product of (approximate) exponentials exp(−iK), first to act first."""
+
+    weights: Array  # (exponentials, terms)
+    offsets: Array  # (exponentials,)
+    stops: Array  # rising counts of exponentials after which the state is wanted; the last is all
+
+
+class Bounds(NamedTuple):
+    """Gershgorin bounds on the numerical range of each matrix."""
+
+    center: Array  # of the real part
+    radius: Array  # bounds ‖Hⱼ − center·I‖₂
+    low_gain: Array  # the imaginary part lies between these two
+    high_gain: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Operators:
+    """The entries of all the matrices in one list, ordered by term. States are (columns, dim)."""
+
+    dim: int
+    count: int
+    term: Array
+    row: Array
+    col: Array
+    value: Array
+    hermitian: bool  # every matrix is, exactly
+
+    @classmethod
+    def of(cls, matrices: Sequence[Any], dim: int, hermitian: bool) -> Self:
+        """From CSR arrays without duplicate entries."""
+        none = [np.zeros(0, np.intp)]
+        rows = [np.repeat(np.arange(dim), np.diff(m.indptr)) for m in matrices]
+        return cls(
+            dim,
+            len(matrices),
+            np.repeat(np.arange(len(matrices)), [m.nnz for m in matrices]),
+            np.concatenate(none + rows),
+            np.concatenate(none + [m.indices for m in matrices]),
+            np.concatenate(none + [m.data for m in matrices], dtype=complex),
+            hermitian,
+        )
+
+    def __add__(self, other: Self) -> "Operators":
+        """The two families as one."""
+        return Operators(
+            self.dim,
+            self.count + other.count,
+            np.concatenate([self.term, other.term + self.count]),
+            np.concatenate([self.row, other.row]),
+            np.concatenate([self.col, other.col]),
+            np.concatenate([self.value, other.value]),
+            self.hermitian and other.hermitian,
+        )
+
+    def first(self, count: int) -> "Operators":
+        end = np.searchsorted(self.term, count)
+        entries = (a[:end] for a in (self.term, self.row, self.col, self.value))
+        return Operators(self.dim, count, *entries, self.hermitian)  # type: ignore[call-arg,arg-type]
+
+    def matrix(self, weights: Array) -> Any:
+        """Σ wⱼHⱼ as a CSR array."""
+        entries = (weights[self.term] * self.value, (self.row, self.col))
+        matrix = sparse.csr_array(entries, shape=(self.dim, self.dim))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def matrices(self) -> list[Any]:
+        return [self.matrix(unit) for unit in np.eye(self.count)]
+
+    @cached_property
+    def skew_coupling(self) -> Array:
+        """Per term, a bound on the norm of the anti-Hermitian part off the diagonal."""
+        bounds = np.zeros(self.count)
+        for j, matrix in enumerate([] if self.hermitian else self.matrices()):
+            coupling = matrix - sparse.diags_array(matrix.diagonal())
+            bounds[j] = abs(coupling - coupling.conj().T).sum(axis=1).max() / 2
+        return bounds
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        table = np.zeros((4, self.count))
+        _gershgorin(self.term, self.row, self.col, self.value, self.dim, table)
+        return Bounds(
+            table[0], table[1], table[2] - self.skew_coupling, table[3] + self.skew_coupling
+        )
+
+    @cached_property
+    def norms(self) -> Array:
+        """A bound on the 2-norm of each matrix."""
+        return np.abs(self.bounds.center) + self.bounds.radius
+
+    def gain(self, weights: Array) -> Array:
+        """For each row of weights, a bound on log ‖exp(−iK)‖₂."""
+        low, high = weights * self.bounds.low_gain, weights * self.bounds.high_gain
+        return np.maximum(low, high).sum(axis=-1)
+
+    def apply(self, weights: Array, offset: float, x: Array) -> Array:
+        """K times each column."""
+        out = -offset * x
+        _accumulate(self.term, self.row, self.col, self.value, weights, x, out)
+        return out
+
+    def brackets(self, x: Array) -> Array:
+        """⟨x|Σ Hⱼ|x⟩ for each column."""
+        out = np.empty(len(x), complex)
+        _brackets(self.row, self.col, self.value, x, out)
+        return out
+
+    def survey(self, x: Array) -> tuple[Array, Array]:
+        """Per term, Re ⟨x|Hⱼ|x⟩ and ⟨|x|, |Hⱼ||x|⟩, both over ⟨x|x⟩ and summed over columns."""
+        table = np.zeros((2, self.count))
+        _averages(self.term, self.row, self.col, self.value, x, table)
+        return table[0], table[1]
+
+
+@kernel
+def _gershgorin(term: Array, row: Array, col: Array, value: Array, dim: int, table: Array) -> None:
+    diagonal, reach = np.empty(dim, np.complex128), np.empty(dim)
+    e = 0
+    for j in range(table.shape[1]):
+        for i in range(dim):
+            diagonal[i], reach[i] = 0, 0
+        while e < len(term) and term[e] == j:
+            z = value[e]
+            if row[e] == col[e]:
+                diagonal[row[e]] += z
+            else:  # The mean of the row and column sums bounds the numerical range.
+                size = abs(z.real) if z.imag == 0 else abs(z)
+                reach[row[e]] += size / 2
+                reach[col[e]] += size / 2
+            e += 1
+        low, high, low_gain, high_gain = np.inf, -np.inf, np.inf, -np.inf
+        for i in range(dim):
+            low, high = (
+                min(low, diagonal[i].real - reach[i]),
+                max(high, diagonal[i].real + reach[i]),
+            )
+            low_gain, high_gain = min(low_gain, diagonal[i].imag), max(high_gain, diagonal[i].imag)
+        table[0, j] = (low + high) / 2
+        table[1, j] = (high - low) / 2 + max(-low_gain, high_gain)
+        table[2, j], table[3, j] = low_gain, high_gain
+
+
+@kernel
+def _accumulate(
+    term: Array, row: Array, col: Array, value: Array, weights: Array, x: Array, out: Array
+) -> None:
+    for c in range(len(x)):
+        for e in range(len(term)):
+            out[c, row[e]] += weights[term[e]] * value[e] * x[c, col[e]]
+
+
+@kernel
+def _brackets(row: Array, col: Array, value: Array, x: Array, out: Array) -> None:
+    for c in range(len(x)):
+        total = 0j
+        for e in range(len(row)):
+            total += x[c, np.uintp(row[e])].conjugate() * value[e] * x[c, np.uintp(col[e])]
+        out[c] = total
+
+
+@kernel
+def _averages(term: Array, row: Array, col: Array, value: Array, x: Array, table: Array) -> None:
+    total = 1e-300
+    for c in range(len(x)):
+        for z in x[c]:
+            total += z.real**2 + z.imag**2
+    e = 0
+    for j in range(table.shape[1]):
+        first, mean, size = e, 0.0, 0.0
+        while e < len(term) and term[e] == j:
+            e += 1
+        for c in range(len(x)):
+            for k in range(first, e):
+                z = x[c, row[k]].conjugate() * value[k] * x[c, col[k]]
+                mean += z.real
+                size += abs(z.real) + abs(z.imag)
+        table[0, j], table[1, j] = mean / total, size / total

@@ -1,0 +1,119 @@
+"""What the pattern of a family of matrices allows: which solver, and at what cost.
+
+Costs are rough nanoseconds on one core. Only their ratios steer any choice.
+"""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array
+from qcm.linalg.banded import Band
+from qcm.linalg.factored import Factored
+from qcm.linalg.lanes import LANES
+from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.rational import Rational
+from qcm.linalg.sparse_lu import Fill, analyse_fill
+from qcm.linalg.strips import Strips
+from qcm.linalg.superlu import SuperLU
+
+_SHORT_CHAIN = 8  # up to here, the strips would be separators alone
+_MANY_COLUMNS = 4  # from here, a column to a lane beats one column at a time
+_MANY_CHAINS = 12  # and from here it beats the strips
+_NARROW = 24  # a band up to this wide beats a sparse LU however empty it is
+
+
+class Solver(Protocol):
+    name: str
+
+    def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
+        """The states (stops, columns, dim) that the maps make of x (columns, dim)."""
+
+
+class Structure:
+    """The union of the matrices' patterns, reordered to a narrow band."""
+
+    def __init__(self, operators: Operators) -> None:
+        self._operators = operators
+        self.dim = operators.dim
+
+    @cached_property
+    def _graph(self) -> sparse.csr_array:
+        row, col = self._operators.row, self._operators.col
+        graph = sparse.csr_array((np.ones(len(row)), (row, col)), shape=(self.dim, self.dim))
+        graph = graph - sparse.diags_array(graph.diagonal())  # Loops would hide a chain's ends.
+        return sparse.csr_array(graph + graph.T)
+
+    def _width(self, operators: Operators, place: Array) -> int:
+        return int(np.abs(place[operators.row] - place[operators.col]).max(initial=0))
+
+    @cached_property
+    def place(self) -> Array:
+        """Each row's position. Reverse Cuthill–McKee lays decoupled blocks one after another."""
+        given = np.arange(self.dim)
+        width = self._width(self._operators, given)
+        if width <= 1 or self.dim <= 3:
+            return given
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        place = np.argsort(reverse_cuthill_mckee(self._graph, symmetric_mode=True))
+        return place if self._width(self._operators, place) < width else given
+
+    @cached_property
+    def bandwidth(self) -> int:
+        return self._width(self._operators, self.place)
+
+    @cached_property
+    def _fill(self) -> tuple[Array, Fill]:
+        return analyse_fill(self._graph)
+
+    @cached_property
+    def _is_banded(self) -> bool:
+        entries = len(self._operators.row)
+        return self.bandwidth <= _NARROW or 4 * entries > self.dim * self.bandwidth
+
+    def holds(self, operators: Operators) -> bool:
+        """Whether this analysis serves other matrices too."""
+        if self._is_banded:
+            return self._width(operators, self.place) <= self.bandwidth
+        mine = self._operators
+        return np.array_equal(operators.row, mine.row) and np.array_equal(operators.col, mine.col)
+
+    def _in_strips(self, columns: int) -> bool:
+        return self.bandwidth <= 1 and self.dim > _SHORT_CHAIN and columns < _MANY_CHAINS
+
+    def solver(self, operators: Operators, columns: int, pivoted: bool) -> Solver:
+        """The fastest solver. Without `pivoted`, I + iK must have a definite Hermitian part."""
+        in_lanes = columns >= _MANY_COLUMNS
+        if self._in_strips(columns) and not pivoted and not operators.skew_coupling.any():
+            return Strips(operators, self.place)
+        if self._is_banded:
+            above = min(2 * self.bandwidth, self.dim - 1) if pivoted else self.bandwidth
+            band = Band(self.dim, self.bandwidth, above, pivoted)
+            return Factored(operators, self.place, band, in_lanes)
+        return SuperLU(operators) if pivoted else Factored(operators, *self._fill, in_lanes)
+
+    @cached_property
+    def _lu_costs(self) -> tuple[float, float]:
+        """Of one factorisation, and of one substitution."""
+        dim, width = self.dim, self.bandwidth
+        if self._is_banded:
+            return dim * (14 + 5 * width + 0.8 * width**2), dim * (5 + 2.5 * width)
+        # Fill-in stays within the envelope, and dissection does better on a mesh: there the band
+        # is about a separator wide, and the separators cost most.
+        row, col = self.place[self._operators.row], self.place[self._operators.col]
+        reach = np.zeros(dim)
+        np.maximum.at(reach, row, np.abs(row - col) * (row > col))
+        height = np.cumsum(np.bincount((np.arange(dim) - reach).astype(int), minlength=dim) - 1)
+        factor = min(float(height @ height.astype(float)), 25.0 * width**3 + 100 * dim)
+        return factor + 5 * len(row), 3 * min(reach.sum(), 30.0 * width**2 + 10 * dim)
+
+    def map_cost(self, columns: int, reused: bool = False) -> float:
+        """Of one map on all columns; `reused` if its factors serve many steps."""
+        if self._in_strips(columns):
+            return columns * (130 + 2.7 * self.dim)
+        factor, solve = self._lu_costs
+        vectors = columns if columns < _MANY_COLUMNS else 1.5 * -(-columns // LANES)
+        return 20 + factor * (0.1 if reused else 1) + solve * vectors

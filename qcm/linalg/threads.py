@@ -1,0 +1,44 @@
+"""Sharing the columns of a state among threads."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.lanes import LANES
+
+_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_WORTHWHILE = 1e6  # nanoseconds of work that pay for starting threads
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def available_threads() -> int:
+    """The cores this process may use, under the usual variables and threadpoolctl's limits."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    settings = (os.environ.get(name, "").split(",")[0] for name in _LIMITS)
+    limits = [int(setting) for setting in settings if setting.isdecimal()]
+    limits += [library["num_threads"] for library in _blas().info()]
+    return min(limit for limit in (cores or 1, *limits) if limit > 0)
+
+
+def over_columns(run: Callable[[Array], Array], x: Array, nanoseconds: float) -> Array:
+    """`run(x)`, in shares. No column's arithmetic depends on the share that it falls in."""
+    threads = min(len(x), available_threads()) if len(x) > 1 and nanoseconds > _WORTHWHILE else 1
+    if threads == 1:
+        return run(x)
+    share = -(-len(x) // threads)
+    if share > LANES:
+        share += -share % LANES
+    shares = [x[start : start + share] for start in range(0, len(x), share)]
+    with ThreadPoolExecutor(len(shares)) as pool:
+        return np.concatenate(list(pool.map(run, shares)), axis=1)
