@@ -1,0 +1,163 @@
+"""What all coefficients share, and how they combine."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property, reduce
+from numbers import Number as AnyNumber
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import Field, PlainValidator, model_validator
+
+from qcm.arrays import Array
+from qcm.coefficients.fields import Number, scalar
+from qcm.coefficients.formula import Formula
+from qcm.coefficients.vectorise import Vectorised
+from qcm.frozen import Frozen
+
+_NONE = np.zeros(0)
+
+
+class Traits(NamedTuple):
+    """What the engine may know of a coefficient without calling it."""
+
+    real: bool = False  # sure to be real
+    opaque: bool = False  # may hide a pulse or a jump anywhere
+    jumps: Array = _NONE  # of the value or a derivative: steps land on these
+    peaks: Array = _NONE  # times that bracket what is narrow: the scan starts from these
+
+
+def merge_traits(traits: Iterable[Traits]) -> Traits:
+    real, opaque, jumps, peaks = zip(Traits(real=True), *traits, strict=True)
+    return Traits(all(real), any(opaque), np.concatenate(jumps), np.concatenate(peaks))
+
+
+class Coefficient(Frozen):
+    """A function of time. It takes numbers and arrays, and combines with +, − and *."""
+
+    _positional = True
+    __array_ufunc__ = None  # A NumPy number on the left defers to the methods below.
+
+    def _values(self, t: Array) -> Array:
+        """At a one-dimensional array of times."""
+        raise NotImplementedError
+
+    def _traits(self) -> Traits:
+        raise NotImplementedError
+
+    def __call__(self, t: Any) -> Any:
+        times = np.asarray(t, float)
+        values = self._values(times.ravel()).reshape(times.shape)
+        return values if times.ndim else values.item()
+
+    def __add__(self, other: Any) -> "Coefficient":
+        return Sum((*_parts(self, Sum), *_parts(other, Sum)))
+
+    def __mul__(self, other: Any) -> "Coefficient":
+        return Product((*_parts(self, Product), *_parts(other, Product)))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Coefficient":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Coefficient":
+        return self + -as_coefficient(other)
+
+    def __rsub__(self, other: Any) -> "Coefficient":
+        return -self + other
+
+
+def _parts(value: Any, kind: "type[Sum | Product]") -> tuple[Coefficient, ...]:
+    """Long sums and products stay flat, out of reach of the recursion limit."""
+    return value.parts if isinstance(value, kind) else (as_coefficient(value),)
+
+
+def as_coefficient(value: Any) -> Coefficient:
+    if isinstance(value, Coefficient):
+        return value
+    if isinstance(value, str):
+        return Expression(value)
+    if isinstance(value, AnyNumber) or (isinstance(value, np.ndarray) and not value.ndim):
+        return Constant(scalar(value))
+    if callable(value) and not hasattr(value, "dims"):  # A Qobj is callable too.
+        return Function(value)
+    raise ValueError(
+        f"expected a coefficient (a number, an expression, a function of t, or qcm.Sampled "
+        f"for an array), got {type(value).__name__}"
+    )
+
+
+AnyCoefficient = Annotated[Any, PlainValidator(as_coefficient)]
+
+
+class Constant(Coefficient):
+    value: Number
+
+    def _values(self, t: Array) -> Array:
+        return np.full(len(t), self.value)
+
+    def _traits(self) -> Traits:
+        return Traits(real=self.value.imag == 0)
+
+
+class Sum(Coefficient):
+    parts: tuple[AnyCoefficient, ...] = Field(min_length=1)
+
+    def _values(self, t: Array) -> Array:
+        return reduce(np.add, (part._values(t) for part in self.parts))
+
+    def _traits(self) -> Traits:
+        return merge_traits(part._traits() for part in self.parts)
+
+
+class Product(Coefficient):
+    parts: tuple[AnyCoefficient, ...] = Field(min_length=1)
+
+    def _values(self, t: Array) -> Array:
+        return reduce(np.multiply, (part._values(t) for part in self.parts))
+
+    def _traits(self) -> Traits:
+        return merge_traits(part._traits() for part in self.parts)
+
+
+class Expression(Coefficient):
+    """Arithmetic in `t`, such as "a*cos(2*t)/cosh(t)". The text never runs as Python code.
+
+    Args:
+        text: numbers, + − * / ** (or ^) %, comparisons (1 or 0), pi, e and named functions.
+        params: values for further names.
+    """
+
+    text: str
+    params: dict[str, Number] = Field(default_factory=dict)
+
+    @cached_property
+    def _formula(self) -> Formula:
+        return Formula(self.text, ("t",), self.params)
+
+    @model_validator(mode="after")
+    def _parse(self) -> "Expression":
+        _ = self._formula
+        return self
+
+    def _values(self, t: Array) -> Array:
+        return self._formula(t=t) + np.zeros(len(t))
+
+    def _traits(self) -> Traits:
+        return Traits(real=not self._formula.is_complex, opaque=bool(self._formula.used))
+
+
+class Function(Coefficient):
+    """A Python function of t, which need not take arrays."""
+
+    function: Callable[..., Any]
+
+    @cached_property
+    def _vectorised(self) -> Vectorised:
+        return Vectorised(self.function, "t")
+
+    def _values(self, t: Array) -> Array:
+        return self._vectorised(t)
+
+    def _traits(self) -> Traits:
+        return Traits(opaque=True)

@@ -1,0 +1,180 @@
+"""Arithmetic written as text.
+
+Python's parser reads the text, but never runs it: each whitelisted node of the tree becomes a
+NumPy call. Every number is a float, so no operation can take long or fill memory.
+"""
+
+import ast
+import difflib
+import warnings
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 150
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def call(x: Any) -> Any:
+        from scipy import special
+
+        return getattr(special, name)(x)
+
+    return call
+
+
+def sech(x: Any) -> Any:
+    decay = np.exp(np.where(np.real(x) > 0, -x, x))  # cosh itself would overflow.
+    return 2 * decay / (1 + decay * decay)
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: test(*values) * 1.0
+
+
+_INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_PLAIN = ("exp", "log", "log2", "log10", "sqrt", "abs", "sign", "floor", "ceil", "real", "imag")
+# Name → (function, number of arguments).
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    **{name: (getattr(np, name), 1) for name in (*_INVERSES, *_PLAIN, "conj")},
+    **{arc + name: (getattr(np, "arc" + name), 1) for name in _INVERSES for arc in ("a", "arc")},
+    "sech": (sech, 1),
+    "erf": (_special("erf"), 1),
+    "erfc": (_special("erfc"), 1),
+    "heaviside": (lambda x: np.heaviside(x, 1.0), 1),
+    "min": (np.minimum, 2),
+    "max": (np.maximum, 2),
+    "where": (np.where, 3),
+}
+_CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Mod: np.mod,
+    ast.Pow: lambda base, power: base**power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Lt: _truth(np.less),
+    ast.LtE: _truth(np.less_equal),
+    ast.Gt: _truth(np.greater),
+    ast.GtE: _truth(np.greater_equal),
+    ast.And: _truth(np.logical_and),
+    ast.Or: _truth(np.logical_or),
+}
+_SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*"})
+
+Node = Any  # a NumPy scalar, the name of a variable, or (function, *nodes)
+
+
+class Formula:
+    """A function of `variables`, which it takes by keyword. `params` names further constants."""
+
+    def __init__(
+        self, text: str, variables: tuple[str, ...], params: Mapping[str, complex] | None = None
+    ) -> None:
+        self._variables, self._constants = variables, {**_CONSTANTS, **(params or {})}
+        self.used: set[str] = set()
+        try:
+            if clash := set(params or ()) & {*variables, *FUNCTIONS}:
+                raise ValueError(f"{clash.pop()!r} cannot be the name of a parameter")
+            self._root = self._read(_parse(text), 0)
+            self.is_complex = np.iscomplexobj(self(**dict.fromkeys(variables, np.ones(1))))
+        except TypeError:
+            raise ValueError(f"expression {text!r:.80}: a function needs real values") from None
+        except ValueError as error:
+            raise ValueError(f"expression {text!r:.80}: {error}") from None
+
+    def __call__(self, **values: Any) -> Any:
+        with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
+            return _evaluate(self._root, values)
+
+    def _read(self, node: ast.expr, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            raise ValueError(f"nested more than {MAX_DEPTH} operations deep")
+
+        def call(function: Callable[..., Any], *parts: ast.expr) -> Node:
+            return _apply(function, *(self._read(part, depth + 1) for part in parts))
+
+        match node:
+            case ast.Constant(value=int() | float() | complex() as v) if not isinstance(v, bool):
+                return _finite(v if abs(v) < 1e308 else np.inf)
+            case ast.Name(id=name) if name in self._variables:
+                self.used.add(name)
+                return name
+            case ast.Name(id=name) if name in self._constants:
+                return _finite(self._constants[name])
+            case ast.Name(id=name):
+                raise ValueError(_unknown("name", name, [*self._variables, *self._constants]))
+            case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
+                return call(_OPERATORS[type(op)], node.operand)
+            case ast.BinOp(op=op) if type(op) in _OPERATORS:
+                return call(_OPERATORS[type(op)], node.left, node.right)
+            case ast.BoolOp(op=op):
+                return call(lambda *v: reduce(_OPERATORS[type(op)], v), *node.values)
+            case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
+                return call(lambda *v: _chain(ops, v), node.left, *node.comparators)
+            case ast.IfExp():
+                return call(np.where, node.test, node.body, node.orelse)
+            case ast.Call(func=ast.Name(id=name), keywords=[]):
+                if name not in FUNCTIONS:
+                    raise ValueError(_unknown("function", name, list(FUNCTIONS)))
+                function, count = FUNCTIONS[name]
+                if len(node.args) != count:
+                    raise ValueError(f"{name} takes {count} argument(s), got {len(node.args)}")
+                return call(function, *node.args)
+        raise ValueError(
+            f"{type(node).__name__} is not allowed: use numbers with a decimal point, "
+            "+ - * / ** % < >, and functions by their bare names, as in cos(t)"
+        )
+
+
+def _parse(text: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"{len(text)} characters long; the limit is {MAX_LENGTH}")
+    if "#" in text:
+        raise ValueError("'#' is not allowed")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(" ".join(text.translate(_SPELLINGS).split()), mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(f"cannot be read ({error.msg}); a product needs its *") from None
+    except (RecursionError, MemoryError):
+        raise ValueError(f"nested more than {MAX_DEPTH} operations deep") from None
+
+
+def _unknown(what: str, name: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(name.lower(), known, 1)
+    hint = f"did you mean {close[0]!r}?" if close else f"known: {', '.join(known)}"
+    return f"unknown {what} {name!r:.40}; {hint}"
+
+
+def _finite(value: Any) -> Node:
+    if not np.isfinite(value + 0.0):
+        raise ValueError("a constant in it overflows or is undefined")
+    return np.complex128(value) if np.iscomplexobj(value) else np.float64(value)
+
+
+def _apply(function: Callable[..., Any], *parts: Node) -> Node:
+    """The call as a node, worked out at once if it is constant."""
+    if any(isinstance(part, str | tuple) for part in parts):
+        return (function, *parts)
+    with np.errstate(all="ignore"):
+        return _finite(function(*parts))
+
+
+def _chain(ops: list[ast.cmpop], values: tuple[Any, ...]) -> Any:
+    if any(map(np.iscomplexobj, values)):
+        raise TypeError
+    tests = (_OPERATORS[type(op)](*values[k : k + 2]) for k, op in enumerate(ops))
+    return reduce(np.multiply, tests)
+
+
+def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+    if isinstance(node, tuple):
+        return node[0](*[_evaluate(part, values) for part in node[1:]])
+    return values[node] if isinstance(node, str) else node

@@ -1,0 +1,84 @@
+"""Coefficients given by a table of values."""
+
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from qcm.arrays import EPS, Array
+from qcm.coefficients.base import Coefficient, Traits
+from qcm.coefficients.fields import Times, Values
+
+
+class Piecewise(Coefficient):
+    """values[k] for edges[k] ≤ t < edges[k + 1], and zero outside the edges.
+
+    Args:
+        edges: n + 1 rising times.
+        values: n numbers.
+    """
+
+    edges: Times
+    values: Values
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.values) != len(self.edges) - 1:
+            raise ValueError(
+                f"values: expected {len(self.edges) - 1} for {len(self.edges)} edges, "
+                f"got {len(self.values)}"
+            )
+        return self
+
+    def _values(self, t: Array) -> Array:
+        k = np.searchsorted(self.edges, t, side="right") - 1
+        return np.where((k >= 0) & (k < len(self.values)), self.values.take(k, mode="clip"), 0.0)
+
+    def _traits(self) -> Traits:
+        return Traits(real=np.isrealobj(self.values), jumps=self.edges)
+
+
+class Sampled(Coefficient):
+    """Interpolates samples. Use outside their range is an error.
+
+    Args:
+        times: n rising times.
+        values: n numbers.
+        interpolation: "hold" keeps each value until the next time; "linear"; or "cubic", a
+            not-a-knot spline.
+    """
+
+    times: Times
+    values: Values
+    interpolation: Literal["hold", "linear", "cubic"]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.values) != len(self.times):
+            raise ValueError(f"got {len(self.times)} times but {len(self.values)} values")
+        return self
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(self.times, self.values)
+
+    def _values(self, t: Array) -> Array:
+        first, last = self.times[0], self.times[-1]
+        slack = 8 * EPS * max(abs(first), abs(last))
+        outside = (t < first - slack) | (t > last + slack)
+        if outside.any():
+            raise ValueError(
+                f"the samples cover {first:.12g} to {last:.12g}, "
+                f"but t = {t[outside][0]:.12g} is outside that range"
+            )
+        if self.interpolation == "hold":
+            return self.values[np.searchsorted(self.times[1:], t, side="right")]
+        if self.interpolation == "linear":
+            return np.interp(t, self.times, self.values)
+        return self._spline(t)
+
+    def _traits(self) -> Traits:
+        return Traits(real=np.isrealobj(self.values), jumps=self.times)

@@ -1,0 +1,62 @@
+"""Calling a user's function on an array, whether or not it was written for one."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import Array
+
+_SPOT_CHECKS = 5
+
+
+class Vectorised:
+    """Tries the whole array first, and falls back for good to one call for each point."""
+
+    def __init__(self, function: Callable[..., Any], variable: str) -> None:
+        self._function, self._variable = function, variable
+        self._takes_arrays = True
+
+    def __call__(self, points: Array, *rest: float) -> Array:
+        with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
+            if self._takes_arrays and len(points) > _SPOT_CHECKS:
+                if (values := self._at_once(points, rest)) is not None:
+                    return values
+                self._takes_arrays = False
+            return self._one_by_one(points, rest)
+
+    def _at_once(self, points: Array, rest: tuple[float, ...]) -> Array | None:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values = np.asarray(self._function(points.copy(), *rest))
+        except Exception:  # If the fault is real, the scalar calls meet it again.
+            return None
+        if values.shape != points.shape or values.dtype.kind not in "biufc":
+            return None
+        values = values + np.zeros(len(points))
+        # Code for scalars can accept an array and mean something else by it: max(t), t.sum().
+        sizes = np.abs(values)
+        spots = [0, len(points) // 3, len(points) - 1, sizes.argmax(), sizes.argmin()]
+        try:
+            expected = self._one_by_one(points[spots], rest)
+        except ValueError:  # It takes arrays alone.
+            return values
+        return None if (np.abs(values[spots] - expected) > 1e-9 * sizes.max()).any() else values
+
+    def _one_by_one(self, points: Array, rest: tuple[float, ...]) -> Array:
+        values: list[Any] = []
+        try:
+            for point in points.tolist():
+                values.append(self._function(point, *rest))
+        except Exception as error:
+            where = f"{self._variable} = {points[len(values)]:.12g}"
+            raise ValueError(f"raised {type(error).__name__} ({error}) at {where}") from error
+        try:
+            array = np.array(values).reshape(len(points))
+            if array.dtype.kind not in "biufc":  # Fractions, or symbolic numbers.
+                array = np.array([complex(value) for value in values])
+        except (TypeError, ValueError):
+            odd = next((v for v in values if not np.isscalar(v)), values[0])
+            raise ValueError(f"must return one number, but returned {odd!r:.80}") from None
+        return array + np.zeros(len(points))

@@ -1,0 +1,1 @@
+"""Validated descriptions. Each lowers itself to matrices times real functions of time."""

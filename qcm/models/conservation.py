@@ -1,0 +1,83 @@
+"""The check that H(t) keeps the form J: H*J = JH. For J = I it says that H is Hermitian.
+
+Only the sum must pass, so the check runs at each time at which the coefficients are evaluated.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array
+
+_ROUNDING = 1e-13  # relative to the matrix: an operator's own asymmetry
+_CANCELLATION = 1e-11  # relative to the parts that must cancel: two ways to compute one phase
+
+
+def _size(matrix: Any) -> float:
+    return float(np.linalg.norm(matrix.data if sparse.issparse(matrix) else matrix))
+
+
+class Conservation:
+    """For Σ gⱼ(t)·matricesⱼ with real g."""
+
+    def __init__(self, matrices: Sequence[Any], labels: Sequence[str], form: Any | None) -> None:
+        self._form, self._labels = form, labels
+        self._defects = [self._defect(matrix) for matrix in matrices]
+        self._sizes = np.array([self._scale(matrix) for matrix in matrices])
+        defects = np.array([_size(defect) for defect in self._defects])
+        self.faulty = np.flatnonzero(defects > _ROUNDING * self._sizes)
+        self._allowed = _ROUNDING * self._sizes
+        self._allowed[self.faulty] = _CANCELLATION * defects[self.faulty]
+
+    def _defect(self, matrix: Any) -> Any:
+        if self._form is None:
+            return matrix.conj().T - matrix
+        return matrix.conj().T @ self._form - self._form @ matrix
+
+    def _scale(self, matrix: Any) -> float:
+        return _size(matrix if self._form is None else self._form @ matrix)
+
+    @cached_property
+    def _triangle(self) -> Array:
+        """R with ‖Σ gⱼ·defectⱼ‖ = ‖Rg‖. A Gram matrix would lose half of the digits."""
+        flat = [sparse.coo_array(self._defects[j]).reshape((1, -1)) for j in self.faulty]
+        used = np.unique(np.concatenate([f.col for f in flat]))
+        table = np.zeros((len(used), len(flat)), complex)
+        for j, f in enumerate(flat):
+            table[np.searchsorted(used, f.col), j] = f.data
+        return np.linalg.qr(np.concatenate([table.real, table.imag]), mode="r")
+
+    def check(self, g: Array, t: Array | None) -> None:
+        """g is (matrices, times)."""
+        if not (faulty := g[self.faulty]).any():
+            return
+        defects = np.linalg.norm(self._triangle @ faulty, axis=0)
+        failed = defects > (self._allowed @ np.abs(g)).max()
+        if failed.any():
+            k = int(np.argmax(failed))
+            labels = [self._labels[j] for j in self.faulty if g[j, k]]
+            self._refuse(labels, defects[k] / (self._sizes @ np.abs(g[:, k])), t, k)
+
+    def check_with(self, extra: Any, labels: Sequence[str], g: Array, t: float) -> None:
+        """At one time, with a further matrix in the sum."""
+        defect, size = self._defect(extra), self._scale(extra)
+        for j in self.faulty[g[self.faulty] != 0]:
+            defect = defect + g[j] * self._defects[j]
+        if _size(defect) > _ROUNDING * size + self._allowed @ np.abs(g):
+            self._refuse(labels, _size(defect) / (size + self._sizes @ np.abs(g)), np.array([t]), 0)
+
+    def _refuse(self, labels: Sequence[str], defect: float, t: Array | None, k: int) -> None:
+        when = "" if t is None else f" at t = {t[k]:.12g}"
+        found = f"{when} (relative defect {defect:.2g}, from {', '.join(dict.fromkeys(labels))})"
+        if self._form is None:
+            raise ValueError(
+                f"the sum of the terms is not Hermitian{found}; add the conjugate term, "
+                "or allow loss with Hamiltonian(terms=..., hermitian=False)"
+            )
+        raise ValueError(
+            f"the sum of the terms does not satisfy A*J + JA = 0{found}; "
+            "correct it, or pass form=None to claim no invariant"
+        )

@@ -1,0 +1,174 @@
+"""A model as the engine sees it: x' = −i(Σ gⱼ(t)·Hⱼ + F(t))x, with real g.
+
+F is the sum of the terms that do not separate. Most models have none.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array
+from qcm.coefficients.base import Constant, Traits, merge_traits
+from qcm.linalg.operators import Operators
+from qcm.models.conservation import Conservation
+from qcm.models.terms import ONE, Term, Varying
+
+_DENSE_UP_TO = 48  # SciPy's overhead makes smaller samples of F cheaper as dense arrays
+
+
+def _fold_constants(terms: list[Term]) -> list[Term]:
+    fixed = [term for term in terms if isinstance(term.coefficient, Constant)]
+    if not fixed:
+        return terms
+    total = reduce(add, (term.coefficient(0) * term.matrix for term in fixed))
+    label = ", ".join(term.label for term in fixed)
+    return [Term(label, total, ONE), *(t for t in terms if not isinstance(t.coefficient, Constant))]
+
+
+def _hermitian_part(matrix: Any) -> Any:
+    return (matrix + matrix.conj().T) / 2
+
+
+def _is_scalar(matrix: Any) -> bool:
+    return not (matrix != matrix[0, 0] * sparse.eye_array(matrix.shape[0])).nnz
+
+
+class System:
+    """The lowered model.
+
+    Args:
+        factor: turns the terms into H.
+        conserved: whether x*Jx is constant, J being `form`, or I if that is None.
+        basis: a change of basis that is its own inverse, if the terms are not in the user's.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term | Varying],
+        dim: int,
+        *,
+        factor: complex = 1.0,
+        conserved: bool = True,
+        form: Any | None = None,
+        basis: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.dim, self.conserved, self.form, self.basis = dim, conserved, form, basis
+        self.hermitian = conserved and (form is None or _is_scalar(form))
+        self.varying = [term for term in terms if isinstance(term, Varying)]
+        self._factor = factor
+        self._terms = _fold_constants([term for term in terms if isinstance(term, Term)])
+        traits = [term.coefficient._traits() for term in self._terms]
+        self.traits = merge_traits([*traits, Traits(real=True, opaque=bool(self.varying))])
+
+        # One channel for the real part of each coefficient, then one for each imaginary part.
+        self._complex = [k for k, trait in enumerate(traits) if not trait.real]
+        channels = [*self._terms, *(self._terms[k] for k in self._complex)]
+        units = [1.0] * len(self._terms) + [1j] * len(self._complex)
+        matrices = [unit * factor * t.matrix for unit, t in zip(units, channels, strict=True)]
+        labels = [term.label for term in channels]
+        self._conservation = Conservation(matrices, labels, form) if conserved else None
+        if self.hermitian:  # What this removes is checked to be rounding, at every time.
+            matrices = [_hermitian_part(matrix) for matrix in matrices]
+        self._kept = np.flatnonzero([matrix.count_nonzero() for matrix in matrices])
+        self.operators = Operators.of([matrices[j] for j in self._kept], dim, self.hermitian)
+        self.real_channels = int(np.sum(self._kept < len(self._terms)))
+        self.labels = [labels[j] for j in self._kept] + [t.label for t in self.varying] * 2
+        # A fault that no other term could cancel is refused before any time is known.
+        check, has_constant = (
+            self._conservation,
+            bool(self._terms) and channels[0].coefficient is ONE,
+        )
+        if check and has_constant and self._all_separate and check.faulty.tolist() == [0]:
+            check.check(np.eye(len(channels), 1), None)
+
+    @cached_property
+    def _all_separate(self) -> bool:
+        """Whether the condition can be checked on the coefficients alone."""
+        return all(term.diagonal for term in self.varying)
+
+    @property
+    def may_gain_unseen(self) -> bool:
+        """Whether F can change the norm."""
+        return not self.hermitian and not self._all_separate
+
+    def _channels(self, t: Array) -> Array:
+        g = np.empty((len(self._terms) + len(self._complex), len(t)))
+        values = [term.values(t) for term in self._terms]
+        for k, value in enumerate(values):
+            g[k] = value.real
+        for j, k in enumerate(self._complex, len(values)):
+            g[j] = values[k].imag
+        return g
+
+    def weights(self, t: Array) -> Array:
+        """g, as (operators, times)."""
+        g = self._channels(t)
+        if self._conservation and self._all_separate:
+            self._conservation.check(g, t)
+        return g if len(g) == len(self._kept) else g[self._kept]
+
+    def _varying_at(self, t: float) -> list[Any]:
+        parts = [self._factor * term.at(t, self.dim) for term in self.varying]
+        if self._all_separate:
+            return parts
+        if self.dim <= _DENSE_UP_TO:
+            return [part.toarray() if sparse.issparse(part) else part for part in parts]
+        return [sparse.csr_array(part) for part in parts]
+
+    def samples(self, t: Array) -> Operators:
+        """F at each time, as one family."""
+        totals = [reduce(add, self._varying_at(time)) for time in t.tolist()]
+        if self._all_separate:
+            term, row = np.divmod(np.arange(len(t) * self.dim), self.dim)
+            return Operators(self.dim, len(t), term, row, row, np.concatenate(totals) + 0j, True)
+        if self._conservation:
+            labels = [term.label for term in self.varying]
+            for total, g, time in zip(totals, self._channels(t).T, t, strict=True):
+                self._conservation.check_with(total, labels, g, time)
+        if self.hermitian:
+            totals = [_hermitian_part(total) for total in totals]
+        if self.dim > _DENSE_UP_TO:
+            return Operators.of(totals, self.dim, self.hermitian)
+        stack = np.array(totals, complex)
+        term, row, col = (index.copy() for index in np.nonzero(stack))
+        return Operators(self.dim, len(t), term, row, col, stack[term, row, col], self.hermitian)
+
+    @cached_property
+    def _probes(self) -> Array:
+        rng = np.random.RandomState(0)
+        return rng.uniform(0.5, 1, (2, self.dim)) * rng.choice([-1, 1], (2, self.dim))
+
+    def signals(self, t: Array) -> Array:
+        """All that depends on time, in units of H: one row for each of `labels`.
+
+        A term of F stands as the two parts of one generic matrix element.
+        """
+        scaled = self.weights(t) * self.operators.norms[:, None]
+        if not self.varying:
+            return scaled
+        left, right = self._probes
+        elements = np.array(
+            [
+                [left @ (part @ right if part.ndim == 2 else part) for part in self._varying_at(s)]
+                for s in t.tolist()
+            ]
+        ).T
+        return np.concatenate([scaled, elements.real, elements.imag])
+
+    def check(self, t: Array) -> None:
+        """Raise what stepping through these times would raise."""
+        self.weights(t)
+        if self.varying:
+            self.samples(t)
+
+    def is_real(self, t: Array) -> bool:
+        """Whether A = −iH is real at these times."""
+        operators = self.operators
+        used = self.weights(t).any(axis=1)[operators.term]
+        return not operators.value.real[used].any() and not (
+            self.varying and self.samples(t).value.real.any()
+        )

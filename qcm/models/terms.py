@@ -1,0 +1,113 @@
+"""The two kinds of term that a model is a sum of."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array
+from qcm.coefficients.base import Coefficient, Constant, as_coefficient
+from qcm.models.operands import (
+    Dims,
+    as_matrix,
+    as_operator,
+    common_dims,
+    dims_of,
+    is_operator,
+    is_qutip,
+)
+
+ONE = Constant(1.0)
+
+
+class Term(NamedTuple):
+    """coefficient(t)·matrix."""
+
+    label: str
+    matrix: sparse.csr_array
+    coefficient: Coefficient
+
+    def values(self, t: Array) -> Array:
+        try:
+            values = self.coefficient._values(t)
+        except ValueError as error:
+            raise ValueError(f"the coefficient of {self.label}: {error}") from error
+        if not np.isfinite(values).all():
+            k = np.argmin(np.isfinite(values))
+            raise ValueError(
+                f"the coefficient of {self.label} is {values[k]} at t = {t[k]:.12g}: "
+                "expected finite numbers, not NaN or infinity"
+            )
+        return values
+
+
+class Varying(NamedTuple):
+    """A term that does not separate: a function t → matrix, or t → real diagonal."""
+
+    label: str
+    function: Callable[[float], Any]
+    diagonal: bool = False
+
+    def at(self, t: float, dim: int | None) -> Any:
+        """A NumPy or CSR matrix; for a `diagonal` term, the vector."""
+        name = f"{self.label} at t = {t:.12g}"
+        try:
+            value = self.function(t)
+        except Exception as error:
+            raise ValueError(f"{name}: {type(error).__name__}: {error}") from error
+        if self.diagonal:
+            return value
+        if np.isscalar(value):
+            raise ValueError(f"{name} is a number; write a coefficient as (operator, f)")
+        matrix = as_matrix(value, name)
+        if dim is not None and matrix.shape[0] != dim:
+            raise ValueError(f"{name}: expected shape {(dim, dim)}, got {matrix.shape}")
+        return matrix
+
+
+def read_coefficient(value: Any, label: str) -> Coefficient:
+    try:
+        return as_coefficient(value)
+    except ValueError as error:
+        raise ValueError(f"the coefficient of {label}: {error}") from None
+
+
+def _expand(term: Any) -> list[Any]:
+    """A QobjEvo as its terms. Only the bridge can open one, so it is called by name."""
+    if is_qutip(term, "QobjEvo"):
+        return importlib.import_module("qcm.qutip.convert").terms_of(term)
+    return [term]
+
+
+def read_terms(given: Any, dims: Dims | None) -> tuple[tuple[Any, ...], Dims | None]:
+    """Each term as (CSR array, coefficient) or as a function, and the dims that they share."""
+    if is_operator(given) or callable(given):
+        given = [given]
+    if not isinstance(given, list | tuple) or not given:
+        raise ValueError(f"terms: expected a list such as [H0, (H1, f)], got {given!r:.80}")
+    terms: list[Any] = []
+    shape = None
+    for k, term in enumerate(part for term in given for part in _expand(term)):
+        label = f"term {k}"
+        if callable(term) and not is_operator(term):
+            terms.append(term)
+            continue
+        is_pair = isinstance(term, list | tuple) and len(term) == 2 and is_operator(term[0])
+        if isinstance(term, list | tuple) and not (is_pair or is_operator(term)):
+            raise ValueError(f"{label}: expected an operator or (operator, coefficient)")
+        operator, coefficient = term if is_pair else (term, ONE)
+        matrix = as_operator(operator, label)
+        if (shape := shape or matrix.shape) != matrix.shape:
+            raise ValueError(f"{label}: expected shape {shape} like the others, got {matrix.shape}")
+        dims = common_dims(dims, dims_of(operator), label)
+        terms.append((matrix, read_coefficient(coefficient, label)))
+    return tuple(terms), dims
+
+
+def label_terms(terms: tuple[Any, ...]) -> list[Term | Varying]:
+    return [
+        Varying(f"term {k}", term) if callable(term) else Term(f"term {k}", *term)
+        for k, term in enumerate(terms)
+    ]

@@ -1,0 +1,75 @@
+"""Descriptions as plain data: nested lists and dicts with numbers, text and arrays at the leaves.
+
+A dict names its `kind`. A Python function is only named, so a tree that holds one can be read
+and compared, but not turned back into an object.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qcm.coefficients.base import Constant, Expression, Function, Product, Sum
+from qcm.coefficients.pulses import Cosine, Gaussian, Sech
+from qcm.coefficients.tables import Piecewise, Sampled
+from qcm.frozen import Frozen, fields_of
+from qcm.models.general import Hamiltonian, LinearSystem
+from qcm.models.rosen_zener import RosenZener
+from qcm.models.schrodinger import Absorber, Schrodinger1D
+from qcm.models.tridiagonal import Tridiagonal
+from qcm.schemes.quadrature import Quadrature
+from qcm.schemes.scheme import Scheme
+
+MODELS = (Hamiltonian, LinearSystem, RosenZener, Schrodinger1D, Tridiagonal)
+COEFFICIENTS = (Cosine, Expression, Gaussian, Piecewise, Product, Sampled, Sech, Sum)
+# These names are part of the archive format.
+_KINDS: dict[str, type[Frozen]] = {
+    kind.__name__: kind for kind in (*MODELS, *COEFFICIENTS, Constant, Absorber, Quadrature, Scheme)
+}
+
+
+class HoldsFunctionError(ValueError):
+    """The tree names a Python function."""
+
+
+def to_tree(value: Any) -> Any:
+    if isinstance(value, Function):
+        value = value.function
+    for name, kind in _KINDS.items():
+        if isinstance(value, kind):
+            fields = fields_of(value)
+            return {"kind": name, **{key: to_tree(fields[key]) for key in kind.model_fields}}
+    if sparse.issparse(value):
+        parts = {name: getattr(value, name) for name in ("data", "indices", "indptr")}
+        return {"kind": "csr", "shape": list(value.shape), **parts}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, complex):
+        return {"kind": "complex", "real": value.real, "imag": value.imag}
+    if isinstance(value, dict):
+        return {"kind": "dict", "items": {key: to_tree(item) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [to_tree(item) for item in value]
+    if callable(value):
+        return {"kind": "function", "name": getattr(value, "__qualname__", type(value).__name__)}
+    return value
+
+
+def from_tree(tree: Any) -> Any:
+    match tree:
+        case list():
+            return [from_tree(item) for item in tree]
+        case {"kind": "function"}:
+            raise HoldsFunctionError(tree["name"])
+        case {"kind": "csr"}:
+            parts = (tree[name] for name in ("data", "indices", "indptr"))
+            matrix = sparse.csr_array(tuple(parts), shape=tuple(tree["shape"]))
+            matrix.check_format(full_check=True)  # The kernels do not check indices.
+            return matrix
+        case {"kind": "complex"}:
+            return complex(tree["real"], tree["imag"])
+        case {"kind": "dict"}:
+            return {key: from_tree(item) for key, item in tree["items"].items()}
+        case {"kind": kind, **fields}:
+            return _KINDS[kind](**{key: from_tree(item) for key, item in fields.items()})
+    return tree
