@@ -1,0 +1,43 @@
+"""Time-dependent quantum dynamics with Cayley–Magnus methods."""
+
+from qcm.coefficients.base import Expression
+from qcm.coefficients.pulses import Cosine, Gaussian, Sech
+from qcm.coefficients.tables import Piecewise, Sampled
+from qcm.engine.monitor import AccuracyWarning, DriftWarning
+from qcm.engine.propagate import propagate, propagator
+from qcm.engine.result import Result
+from qcm.engine.stepper import Propagator
+from qcm.loading import load, resume
+from qcm.models.general import Hamiltonian, LinearSystem
+from qcm.models.rosen_zener import RosenZener
+from qcm.models.schrodinger import Absorber, Schrodinger1D
+from qcm.models.tridiagonal import Tridiagonal
+from qcm.schemes.quadrature import Quadrature
+from qcm.schemes.scheme import Scheme
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Absorber",
+    "AccuracyWarning",
+    "Cosine",
+    "DriftWarning",
+    "Expression",
+    "Gaussian",
+    "Hamiltonian",
+    "LinearSystem",
+    "Piecewise",
+    "Propagator",
+    "Quadrature",
+    "Result",
+    "RosenZener",
+    "Sampled",
+    "Scheme",
+    "Schrodinger1D",
+    "Sech",
+    "Tridiagonal",
+    "load",
+    "propagate",
+    "propagator",
+    "resume",
+]

@@ -1,0 +1,122 @@
+"""The part of an unfinished archive that follows its HDF5 header.
+
+HDF5 updates its structures in place, so a kill at the wrong moment can ruin a whole file. The
+header is therefore never touched, and progress goes into bytes that HDF5 ignores:
+
+    slot 0 | slot 1 | entry | entry | …
+
+Entries are only appended. A commit syncs them, then writes the older slot, which says where they
+end. A torn slot fails its checksum, and the other one still holds. Slots and entries are blocks:
+a length (u64), a CRC-32 (u32), then arrays in NumPy's .npy format, without pickles.
+"""
+
+import io
+import json
+import os
+import struct
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from qcm.archive.files import write_all
+from qcm.arrays import Array
+
+_HEAD = struct.Struct("<QI")
+_NOTES = 4096  # bytes that a slot has beyond its arrays' data
+
+
+class Commit(NamedTuple):
+    number: int
+    end: int  # of the entries, from the start of the journal
+    notes: Any
+    arrays: list[Array]
+
+
+def slot_size(arrays: Sequence[Array]) -> int:
+    return _NOTES + sum(array.nbytes for array in arrays)
+
+
+def _block(arrays: Sequence[Array]) -> memoryview:
+    buffer = io.BytesIO()
+    buffer.seek(_HEAD.size)
+    for array in arrays:
+        np.save(buffer, array, allow_pickle=False)
+    view = buffer.getbuffer()
+    _HEAD.pack_into(view, 0, len(view) - _HEAD.size, zlib.crc32(view[_HEAD.size :]))
+    return view
+
+
+class Journal:
+    """`file` is unbuffered; the journal begins at `start`, and each slot has `slot` bytes."""
+
+    def __init__(self, file: BinaryIO, start: int, slot: int) -> None:
+        self._file, self._start, self._slot = file, start, slot
+
+    def _write(self, at: int, data: bytes | memoryview) -> None:
+        self._file.seek(self._start + at)
+        write_all(self._file, data)
+
+    def _read(self, at: int, size: int) -> bytes:
+        if not 0 <= self._start + at <= os.fstat(self._file.fileno()).st_size - size:
+            raise ValueError("its journal is cut short")
+        self._file.seek(self._start + at)
+        parts = []
+        while size and (part := self._file.read(size)):
+            parts.append(part)
+            size -= len(part)
+        return b"".join(parts)
+
+    def begin(self) -> Commit:
+        """Take the slots' space now, so that a full disk cannot stop a later checkpoint."""
+        self._write(0, bytes(2 * self._slot))
+        return Commit(0, 2 * self._slot, None, [])
+
+    def commit(
+        self, last: Commit, entries: Sequence[Sequence[Array]], notes: Any, arrays: list[Array]
+    ) -> Commit:
+        """Add entries after `last`. An interrupted call changes nothing, and may be repeated."""
+        end = last.end
+        for entry in entries:
+            block = _block(entry)
+            self._write(end, block)
+            end += len(block)
+        os.fsync(self._file.fileno())
+        commit = Commit(last.number + 1, end, notes, arrays)
+        block = _block([np.frombuffer(json.dumps(commit[:3]).encode(), np.uint8), *arrays])
+        assert len(block) <= self._slot
+        self._write(commit.number % 2 * self._slot, block)
+        os.fsync(self._file.fileno())
+        return commit
+
+    def entry(self, at: int) -> list[Array]:
+        length, checksum = _HEAD.unpack(self._read(at, _HEAD.size))
+        data = self._read(at + _HEAD.size, length)
+        if not length or zlib.crc32(data) != checksum:
+            raise ValueError("a block of its journal fails its checksum")
+        buffer, arrays = io.BytesIO(data), []
+        while buffer.tell() < length:
+            arrays.append(np.load(buffer, allow_pickle=False))
+        return arrays
+
+    def latest(self) -> Commit:
+        commits = []
+        for slot in (0, 1, 0, 1):  # A live writer may tear one slot and then the other.
+            try:
+                text, *arrays = self.entry(slot * self._slot)
+                number, end, notes = json.loads(text.tobytes())
+                self._read(end, 0)
+            except ValueError:
+                continue
+            commits.append(Commit(number, end, notes, arrays))
+        if not commits:
+            raise ValueError("its journal has no whole checkpoint")
+        return max(commits, key=lambda commit: commit.number)
+
+    def places(self, commit: Commit) -> Iterator[int]:
+        """Where each committed entry begins."""
+        at = 2 * self._slot
+        while at < commit.end:
+            yield at
+            at += _HEAD.size + _HEAD.unpack(self._read(at, _HEAD.size))[0]

@@ -1,0 +1,63 @@
+"""Telling whether a model is the one that an archive began with, though it holds functions.
+
+Archives store these numbers, so how they are computed is part of the format.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array
+from qcm.frozen import same
+from qcm.models.base import Model
+from qcm.models.terms import Term
+
+_SUMS = 32
+_COEFFICIENT_SAMPLES, _OPERATOR_SAMPLES = 8192, 64
+
+
+def _pooled(values: Array) -> Array:
+    """A few sums, which a change to any one value changes."""
+    weighted = values * (2 + np.cos(np.arange(len(values))))
+    return np.pad(weighted, (0, -len(values) % _SUMS)).reshape(_SUMS, -1).sum(axis=1)
+
+
+def fingerprint(model: Model, times: Array) -> Array:
+    """Rows of sums over each term's entries, and over its values at many times."""
+
+    def spread(count: int) -> Array:
+        return times[0] + (times[-1] - times[0]) * (np.arange(count) + 0.381966) / count
+
+    probe, rows = 2 + np.sin(np.arange(model.dim)), []
+    for term in model._terms():
+        if isinstance(term, Term):
+            rows += [term.matrix @ probe, term.values(spread(_COEFFICIENT_SAMPLES))]
+        else:
+            build = sparse.diags_array if term.diagonal else sparse.csr_array
+            samples = (build(term.at(t, model.dim)) for t in spread(_OPERATOR_SAMPLES).tolist())
+            rows.append(np.concatenate([_pooled(sample @ probe) for sample in samples]))
+    return np.array([_pooled(row) for row in rows], complex)
+
+
+def same_numbers(a: Array, b: Array) -> bool:
+    """Equal, row by row, but for the rounding that another machine may have."""
+    a, b = (np.nan_to_num(values + 0.0) for values in (a, b))
+    scale = np.abs(a).max(axis=-1, keepdims=True, initial=0)
+    return a.shape == b.shape and bool((np.abs(a - b) <= 1e-10 * scale).all())
+
+
+def same_description(a: Any, b: Any) -> bool:
+    """Whether two trees are equal but for their functions' names, which prove nothing."""
+    return same(_anonymous(a), _anonymous(b))
+
+
+def _anonymous(tree: Any) -> Any:
+    match tree:
+        case list():
+            return [_anonymous(item) for item in tree]
+        case {"kind": "function"}:
+            return {"kind": "function"}
+        case dict():
+            return {key: _anonymous(item) for key, item in tree.items()}
+    return tree

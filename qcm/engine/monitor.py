@@ -1,0 +1,81 @@
+"""Watching a run: the drift of its invariant, and the warnings that it earns."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.engine.options import Options
+from qcm.linalg.norms import spectral
+from qcm.models.base import Model
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+
+
+class DriftWarning(UserWarning):
+    """The norm, or the form that the model keeps, has moved by more than `drift_limit`."""
+
+
+class AccuracyWarning(UserWarning):
+    """The error may be larger than `tol`."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside this package."""
+    import inspect
+
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class Drift:
+    """‖X*JX − X₀*JX₀‖₂ / ‖X₀‖₂² for frames (n, columns, dim)."""
+
+    def __init__(self, x: Array, form: Any | None, norm: float) -> None:
+        self._form, self._norm = form, norm
+        self._first = self._gram(x[None])
+
+    def _gram(self, frames: Array) -> Array:
+        images = frames
+        if self._form is not None:
+            images = (self._form @ frames.reshape(-1, frames.shape[2]).T).T.reshape(frames.shape)
+        if frames.shape[1] == 1:
+            return np.vecdot(frames, images)[:, :, None]
+        return frames.conj() @ images.mT
+
+    def __call__(self, frames: Array) -> Array:
+        return spectral((self._gram(frames) - self._first) / self._norm**2)
+
+
+class Alarms:
+    """Gives each kind of warning once. `context` says which run it is about."""
+
+    def __init__(self, options: Options, model: Model, context: str = "") -> None:
+        self._options, self._context = options, context
+        self._quiet = {DriftWarning: not model._system.conserved, AccuracyWarning: False}
+
+    def _warn(self, message: str, category: Any) -> None:
+        if not self._quiet[category]:
+            self._quiet[category] = True
+            warn(self._context + message, category)
+
+    def check_drift(self, times: Array, drift: Array) -> None:
+        if len(drift) and drift.max() > (limit := self._options.drift_limit):
+            k = int(np.argmax(drift > limit))
+            self._warn(
+                f"the drift reached {drift[k]:.3g} at t = {times[k]:.9g}, "
+                f"past drift_limit = {limit:g}",
+                DriftWarning,
+            )
+
+    def check_error(self, estimate: float | None) -> None:
+        if estimate is not None and estimate > (tol := self._options.tol or 0):
+            self._warn(
+                f"tol = {tol:g} is out of reach of double precision for this run: "
+                f"the error reached is about {estimate:.2g}",
+                AccuracyWarning,
+            )

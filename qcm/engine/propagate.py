@@ -1,0 +1,90 @@
+"""`propagate` and `propagator`."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import Array, require_memory, vector
+from qcm.engine.monitor import Alarms
+from qcm.engine.options import DEFAULT_DRIFT_LIMIT, Options
+from qcm.engine.result import Result
+from qcm.engine.run import Collector, Run
+from qcm.models.general import as_model
+from qcm.schemes.quadrature import Quadrature
+from qcm.schemes.scheme import Scheme
+
+
+def propagate(
+    model: Any,
+    state: Any,
+    times: Any,
+    *,
+    method: str | Scheme = "auto",
+    tol: float | None = None,
+    dt: float | None = None,
+    max_step: float | None = None,
+    breakpoints: Any = (),
+    quadrature: Quadrature | None = None,
+    observables: Mapping[str, Any] | None = None,
+    store: str = "all",
+    drift_limit: float = DEFAULT_DRIFT_LIMIT,
+    archive: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Result:
+    """Solve x' = A(t)x; for a Hamiltonian, iψ' = H(t)ψ.
+
+    Args:
+        model: a model, a QobjEvo, or a list of terms for `Hamiltonian`.
+        state: shape (dim,), or (dim, columns) for several states at once, or a Qobj. It is never
+            changed or normalised.
+        times: the output times, rising or falling, with the start first. Repeats are allowed.
+        method: a name or a `Scheme`. "auto" picks the fastest for `tol`, and "cay13_6" for `dt`.
+        tol: the bound on the global error at every output, in the 2-norm, relative to `state`,
+            phase included. It is 1e-8 if neither `tol` nor `dt` is given.
+        dt: fixed steps instead. Each stretch between outputs, breakpoints and known jumps is cut
+            into the fewest equal steps no longer than this.
+        max_step: the longest step.
+        breakpoints: times that steps must land on.
+        quadrature: the rule that samples A in each step; Gauss–Legendre by default.
+        observables: name → operator, or function (t, state) → numbers.
+        store: "all" keeps every state, "final" only the last.
+        drift_limit: a larger drift gives a `DriftWarning`, unless the model is lossy.
+        archive: a file that the run is written to as it goes, for `load` and `resume`.
+        overwrite: whether `archive` may replace a file.
+        progress: whether to show a bar. None shows one on a terminal or in a notebook, after a
+            second.
+
+    Raises:
+        ValueError: for bad input, or a coefficient that fails or is singular.
+        OSError: for trouble with the archive. What it had committed stays readable.
+
+    Warns:
+        AccuracyWarning: if rounding puts `tol` out of reach.
+    """
+    options = Options(method, tol, dt, max_step, breakpoints, quadrature, drift_limit)
+    run = Run(model, state, times, options, observables, store)
+    if archive is not None:
+        from qcm.engine.streaming import stream
+
+        return stream(run, archive, overwrite, progress)
+    if overwrite:
+        raise ValueError("overwrite: it applies to archive=, which was not given")
+    collector = Collector(run)
+    run.drive(collector.add, progress)
+    stepper = run.stepper
+    result = Result(collector.record(), run.times, stepper.model, stepper.dims, run.request())
+    Alarms(options, stepper.model).check_error(result.error_estimate)
+    return result
+
+
+def propagator(model: Any, span: Any, **options: Any) -> Array:
+    """U(t1, t0), of shape (dim, dim), for span = (t0, t1). The options are those of `propagate`."""
+    model, span = as_model(model), vector(span, "span", real=True)
+    if len(span) != 2:
+        raise ValueError(f"span: expected (t0, t1), got {len(span)} times")
+    remedy = "propagate only the states that you need"
+    require_memory(128.0 * model.dim**2, f"a propagator of dimension {model.dim}", remedy)
+    return propagate(model, np.eye(model.dim), span, **{"store": "final", **options}).final_state

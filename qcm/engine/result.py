@@ -1,0 +1,79 @@
+"""What a run returns."""
+
+import os
+from typing import Any
+
+from qcm.archive.record import Record, Request
+from qcm.arrays import Array
+from qcm.models.base import Model
+from qcm.models.operands import Dims
+
+
+class Result:
+    """The outputs of `propagate`, `load` or `resume`. Every array has time as its first axis.
+
+    Attributes:
+        times: the output times; in an unfinished run, those reached.
+        states: shape (times, dim) or (times, dim, columns); None with store="final". From a large
+            archive they are read as they are indexed, and `np.asarray` reads them all.
+        final_state: the state at `times[-1]`.
+        expect: name → values. An operator O gives ⟨ψ|O|ψ⟩, not divided by the norm, for each
+            column; it is real if O is Hermitian.
+        drift: ‖X*JX − X₀*JX₀‖₂ / ‖X₀‖₂² at each time. For a lossy model it is the loss.
+        error_estimate: the estimated largest error, relative to the first state; None with `dt`.
+        stats: "method" and "solver" (those that took most steps), "steps", "maps" (solves or
+            exponentials, step control included) and "seconds".
+        model: the model; None if it held Python functions and came from an archive.
+        dims: the sizes of the tensor factors, if the model or the state had any.
+        complete: False for an archive whose run was stopped, or is still going.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        times: Array,
+        model: Model | None,
+        dims: Dims | None,
+        request: Request,
+    ) -> None:
+        self.times = times[: len(record.drift)].copy()
+        self.states, self.final_state = record.states, record.final_state
+        self.expect, self.drift, self.complete = record.expect, record.drift, record.complete
+        self.error_estimate: float | None = record.summary["error_estimate"]
+        self.stats: dict[str, Any] = record.summary["stats"]
+        self.model, self.dims = model, dims
+        self._summary, self._request = record.summary, request
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write an HDF5 archive, making its folder if need be.
+
+        An existing file is replaced only with `overwrite`, and only once the new one is whole.
+        """
+        from qcm.archive.runs import save_run
+
+        outputs = self.states, self.final_state, self.drift, self.expect
+        save_run(path, self._request, Record(*outputs, self._summary, self.complete), overwrite)
+
+    def plot(self, what: str | None = None, ax: Any = None) -> Any:
+        """Draw on matplotlib axes, and return them. Needs the extra `plot`.
+
+        Args:
+            what: "observables", "populations", "density" (for a grid), "drift", or the name of one
+                observable. By default the first of those that the result has.
+            ax: the axes; by default those of a new figure.
+        """
+        from qcm.plot import plot_run
+
+        return plot_run(self, what, ax)
+
+    def __repr__(self) -> str:
+        stats = self.stats
+        parts = [
+            f"{len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}",
+            f"state {self.final_state.shape}",
+            f"{stats['steps']} steps of {stats['method']} ({stats['solver']})",
+            *([] if self.error_estimate is None else [f"error {self.error_estimate:.1e}"]),
+            f"drift {self.drift.max():.1e}",
+            *([f"expect {list(self.expect)}"] if self.expect else []),
+        ]
+        return f"<{'Result' if self.complete else 'Unfinished Result'}: {', '.join(parts)}>"

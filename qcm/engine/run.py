@@ -1,0 +1,150 @@
+"""One run: a stepper, its output times, and what is read off at each."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from qcm.archive.record import Batch, Record, Request
+from qcm.arrays import Array, require_memory, vector
+from qcm.engine.flow import Position
+from qcm.engine.monitor import Alarms
+from qcm.engine.observables import Observables
+from qcm.engine.options import Options
+from qcm.engine.progress import Progress
+from qcm.engine.stepper import Stepper
+from qcm.models.tree import to_tree
+
+
+def read_times(times: Any) -> Array:
+    times = vector(times, "times", real=True)
+    if not len(times):
+        raise ValueError("times: expected at least the starting time, got none")
+    with np.errstate(over="ignore"):
+        gaps = times[1:] - times[:-1]
+        if not np.isfinite(times[-1] - times[0]):
+            raise ValueError(f"times: the span from {times[0]:g} to {times[-1]:g} overflows")
+    if (gaps > 0).any() and (gaps < 0).any():
+        # Two ways to write one time, as 0.1 + 0.2 and 0.3, may differ in the last digit.
+        onward = np.sign(gaps[np.abs(gaps) > 4 * np.spacing(np.abs(times[1:]))][:1].sum()) or 1
+        back = onward * gaps < -4 * np.spacing(np.abs(times[1:]))
+        if back.any():
+            k = int(back.argmax())
+            raise ValueError(
+                f"times: expected them all rising or all falling, but they change direction "
+                f"from times[{k}] = {times[k]:.15g} to times[{k + 1}] = {times[k + 1]:.15g}"
+            )
+    return times
+
+
+class Run:
+    def __init__(
+        self,
+        model: Any,
+        state: Any,
+        times: Any,
+        options: Options,
+        observables: Mapping[str, Any] | None = None,
+        store: str = "all",
+    ) -> None:
+        self._started = time.perf_counter()
+        if store not in ("all", "final"):
+            raise ValueError(f"store: expected 'all' or 'final', got {store!r:.80}")
+        self.times, self.store = read_times(times), store
+        self.stepper = Stepper(model, state, float(self.times[0]), options)
+        self.observables = Observables(observables, self.stepper.model.dim, self.stepper.dims)
+        self.done = 0  # outputs
+        onward = np.maximum if self.times[-1] >= self.times[0] else np.minimum
+        reached = onward.accumulate(self.times)
+        firsts = np.flatnonzero(np.concatenate([[True], reached[1:] != reached[:-1]]))
+        self._distinct, self._marks = reached[firsts], np.append(firsts, len(reached))
+
+    def request(self) -> Request:
+        stepper = self.stepper
+        options = {field.name: getattr(stepper.options, field.name) for field in fields(Options)}
+        description = {
+            "model": to_tree(stepper.model),
+            "options": {name: to_tree(value) for name, value in options.items()},
+            "observables": to_tree(self.observables.given),
+            "store": self.store,
+            "dims": to_tree(stepper.dims),
+        }
+        return Request(description, self.times, stepper.initial.astype(self.dtype))
+
+    @property
+    def dtype(self) -> type:
+        return float if self.stepper.is_real else complex
+
+    @property
+    def fraction(self) -> float:
+        span = self.times[-1] - self.times[0]
+        return float((self.stepper.position.t - self.times[0]) / span) if span else 1.0
+
+    def go_on_from(self, position: Position, done: int, seconds: float) -> None:
+        self.stepper.position, self.done = position, done
+        self._started -= seconds
+
+    def summary(self) -> dict[str, Any]:
+        stats = self.stepper.stats(time.perf_counter() - self._started)
+        return {"stats": stats, "error_estimate": self.stepper.error_estimate()}
+
+    def batches(self) -> Iterator[Batch | None]:
+        """The outputs still to come, leg by leg; None for a leg that passed none."""
+        legs, initial = self.stepper.through(self._distinct), self.stepper.initial
+        if not self.done:
+            yield self._batch(
+                np.array(initial.reshape(len(initial), -1).T[None], complex, order="C")
+            )
+        for leg in legs:
+            yield self._batch(self.stepper.to_user_basis(leg.frames)) if len(leg.frames) else None
+
+    def drive(self, add: Callable[[Batch | None], None], progress: bool | None) -> None:
+        """Go to the end, handing each leg's outputs to `add`."""
+        alarms = Alarms(self.stepper.options, self.stepper.model)
+        with Progress(progress) as bar:
+            for batch in self.batches():
+                add(batch)
+                if batch:
+                    alarms.check_drift(batch.times, batch.drift)
+                bar.show(self.fraction)
+
+    def _batch(self, frames: Array) -> Batch:
+        first = int(self._marks.searchsorted(self.done))
+        marks = self._marks[first : first + len(frames) + 1]
+        if marks[-1] - marks[0] > len(frames):
+            frames = frames.repeat(np.diff(marks), axis=0)
+        times, states = self.times[marks[0] : marks[-1]], self.stepper.shaped(frames)
+        expect = self.observables(times, frames, states)
+        self.done = int(marks[-1])
+        return Batch(times, states, self.stepper.drift(frames), expect)
+
+
+class Collector:
+    """Keeps a run's outputs in memory."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._states: Array | None = None
+        self._batches: list[Batch] = []
+        if run.store == "all":
+            size = 16.0 * len(run.times) * run.stepper.initial.size
+            remedy = 'ask for fewer times, or pass store="final" or archive='
+            require_memory(size, f"{len(run.times)} states", remedy)
+
+    def add(self, batch: Batch | None) -> None:
+        if batch is None:
+            return
+        run = self._run
+        if run.store == "all":
+            if self._states is None:
+                self._states = np.empty((len(run.times), *batch.states.shape[1:]), run.dtype)
+            self._states[run.done - len(batch.times) : run.done] = batch.states
+        self._final = batch.states[-1]
+        self._batches.append(batch._replace(states=None))
+
+    def record(self) -> Record:
+        drift, expect = Batch.joined(self._batches)[2:]
+        summary = self._run.summary()
+        return Record(self._states, self._final.copy(), drift, expect, summary, complete=True)

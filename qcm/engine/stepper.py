@@ -1,0 +1,161 @@
+"""A state on its way through time."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import Array, real_number, require_memory
+from qcm.engine.adaptive import AdaptiveSteps
+from qcm.engine.estimate import Scale
+from qcm.engine.fixed import FixedSteps
+from qcm.engine.flow import Flow, Leg, Position, spread_over
+from qcm.engine.monitor import Alarms, Drift
+from qcm.engine.options import DEFAULT_DRIFT_LIMIT, Options
+from qcm.linalg.norms import frobenius
+from qcm.models.general import LinearSystem, as_model
+from qcm.models.operands import as_state, common_dims, dims_of, is_complex
+from qcm.schemes.quadrature import Quadrature
+from qcm.schemes.scheme import Scheme
+
+
+class Stepper:
+    """Turns times into legs, and the states of a leg into the user's basis and shape."""
+
+    def __init__(self, model: Any, state: Any, t0: float, options: Options) -> None:
+        self.model, self.options = as_model(model), options
+        self.dims = common_dims(getattr(self.model, "dims", None), dims_of(state), "state")
+        self.initial = as_state(state, self.model.dim)
+        require_memory(128.0 * self.initial.size, "the work space", "propagate fewer columns")
+        self._system = system = self.model._system
+        x = np.array(self.initial.reshape(system.dim, -1).T, complex, order="C")
+        scale = Scale.of(x)
+        if x.any() and not 1e-120 < np.abs(x).max() < 1e120:
+            raise ValueError(
+                f"state: expected a size from 1e-120 to 1e120, got {np.abs(x).max():g}"
+            )
+        self.drift = Drift(x, system.form, scale.spectral)
+        self.position = Position(t0, system.basis(x) if system.basis else x)
+        self.is_real = isinstance(self.model, LinearSystem) and not is_complex(state)
+        flow = Flow(system, len(x), options.quadrature)
+        fixed = options.dt is not None
+        self._steps = FixedSteps(flow, options) if fixed else AdaptiveSteps(flow, options, scale)
+        self._first_span = self._travelled = 0.0
+
+    def through(self, times: Array) -> Iterator[Leg]:
+        """The whole run through distinct times, from wherever `position` is among them."""
+        return self._legs(times, self.position.steps, 1.0, abs(times[-1] - times[0]))
+
+    def to(self, t: float) -> Iterator[Leg]:
+        """One more stretch of a run whose end is not known.
+
+        Each doubling of the distance may spend a part of the tolerance, and the parts sum to 1.
+        """
+        self._travelled += abs(t - self.position.t)
+        self._first_span = self._first_span or self._travelled
+        doublings = math.log2(self._travelled / self._first_span) if self._first_span else 0
+        share = 1 - 0.6 / math.sqrt(1 + doublings / 2)
+        return self._legs(np.array([self.position.t, t]), 0, share, self._travelled)
+
+    def _legs(self, times: Array, done: int, share: float, span: float) -> Iterator[Leg]:
+        """Input is checked at once; steps are taken as the legs are asked for."""
+        if self.is_real:
+            self.is_real = self._system.is_real(spread_over(times[0], times[-1], 32))
+        if times[0] == times[-1]:
+            return iter(())
+        if isinstance(self._steps, FixedSteps):
+            return self._follow(self._steps.legs(times, self.position, done))
+        if self.position.t == times[-1]:
+            return iter(())
+        return self._follow(self._steps.legs(times, self.position, share, span))
+
+    def _follow(self, legs: Iterator[Leg]) -> Iterator[Leg]:
+        for leg in legs:
+            self.position = leg.position
+            yield leg
+
+    def to_user_basis(self, frames: Array) -> Array:
+        return self._system.basis(frames) if self._system.basis else frames
+
+    def shaped(self, frames: Array) -> Array:
+        """Frames (n, columns, dim) in the user's basis, as n states shaped like the first."""
+        if self.is_real:
+            if frobenius(frames.imag + 0j).max() > 1e-7 * frobenius(frames).max():
+                raise ValueError(
+                    f"A turns complex before t = {self.position.t:.9g}, though it seemed real: "
+                    "pass a complex state"
+                )
+            frames = frames.real
+        return frames.transpose(0, 2, 1).reshape(len(frames), *self.initial.shape)
+
+    def error_estimate(self) -> float | None:
+        return None if self.options.tol is None else self.position.error
+
+    def stats(self, seconds: float) -> dict[str, Any]:
+        at, choice = self.position, self.options.method
+        method = at.method or (choice if isinstance(choice, str) else choice.name)
+        work = {"steps": at.steps, "maps": at.maps, "seconds": seconds}
+        return {"method": method, "solver": at.solver or "none", **work}
+
+
+class Propagator:
+    """A stepper that moves a state to one time after another, forwards or backwards.
+
+    The arguments are those of `propagate`; `t0` is the time of `state`. With `tol`, the error stays
+    within `tol` however far the run goes. Where the times are known, `propagate` is faster.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        state: Any,
+        t0: float = 0.0,
+        *,
+        method: str | Scheme = "auto",
+        tol: float | None = None,
+        dt: float | None = None,
+        max_step: float | None = None,
+        breakpoints: Any = (),
+        quadrature: Quadrature | None = None,
+        drift_limit: float = DEFAULT_DRIFT_LIMIT,
+    ) -> None:
+        options = Options(method, tol, dt, max_step, breakpoints, quadrature, drift_limit)
+        self._stepper = Stepper(model, state, real_number(t0, "t0"), options)
+        self._alarms = Alarms(options, self._stepper.model)
+        self._seconds = 0.0
+
+    def advance(self, t: float) -> Array:
+        """Move to time t, and return a copy of the state there."""
+        started = time.perf_counter()
+        for _ in self._stepper.to(real_number(t, "t")):
+            pass
+        self._seconds += time.perf_counter() - started
+        frames = self._frames()
+        self._alarms.check_drift(np.array([t]), self._stepper.drift(frames))
+        self._alarms.check_error(self.error_estimate)
+        return self._stepper.shaped(frames)[0].copy()
+
+    def _frames(self) -> Array:
+        return self._stepper.to_user_basis(self._stepper.position.x[None])
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self._stepper.position.t
+
+    @property
+    def state(self) -> Array:
+        """A copy of the present state, shaped like the first."""
+        return self._stepper.shaped(self._frames())[0].copy()
+
+    @property
+    def error_estimate(self) -> float | None:
+        """The estimated error of `state`, relative to the norm of the first; None with `dt`."""
+        return self._stepper.error_estimate()
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """The work so far, as in `Result.stats`."""
+        return self._stepper.stats(self._seconds)
