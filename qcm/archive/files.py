@@ -31,9 +31,12 @@ class Claim:
         try:
             with self.blamed(Timeout):
                 self._lock.acquire()
+            if self._beside("lock").exists():  # Else its last holder was just removing it.
+                return self
+            self._lock.release()
         except Timeout:
-            raise BlockingIOError(f"{self.name}: another run is writing this archive") from None
-        return self
+            pass
+        raise BlockingIOError(f"{self.name}: another run is writing this archive")
 
     def __exit__(self, *_: object) -> None:
         with suppress(OSError):

@@ -18,10 +18,9 @@ Signals = Callable[[Array], Array]  # times (n,) → real values (signals, n)
 
 _POINTS, _DEGREE = 17, 13
 _NODES = (1 - np.cos(np.linspace(0, np.pi, _POINTS))) / 2
-# The widest gap between the points of a panel is 0.098 of it. With this many panels, a feature
-# that lasts 1/5000 of the span holds a sample.
-_BLIND_PANELS = 512
-_KNOWN_PANELS = 16
+_GAP = float(np.diff(_NODES).max())
+FINEST = 1 / 5200  # of the span: what takes 512 panels
+_PANELS = 16  # in the span, where nothing can hide
 _MOST_PANELS = 2**17  # past this the rest is left to step control
 _SLIVER = 2.0**-26  # of the span: a panel this narrow marks a jump or a kink
 
@@ -59,12 +58,13 @@ class _Panels(NamedTuple):
         return _Panels(*(field[which] for field in self))
 
 
-def scan(signals: Signals, edges: Array, span: float, threshold: float, opaque: bool) -> Landscape:
-    """Scan between rising `edges`, part of a run of length `span`; densely if `opaque`.
+def scan(signals: Signals, edges: Array, span: float, threshold: float, finest: float) -> Landscape:
+    """Scan between rising `edges`, part of a run of length `span`.
 
-    The edges themselves are never sampled: a signal may jump or end there.
+    Any feature that lasts `finest` holds a sample; 0 says that the signals hide none. The edges
+    themselves are never sampled: a signal may jump or end there.
     """
-    density = (_BLIND_PANELS if opaque else _KNOWN_PANELS) / span
+    density = min(_GAP / finest, _MOST_PANELS / span) if finest else _PANELS / span
     grain = 2 * EPS * max(abs(edges[0]), abs(edges[-1]))
     panels = _resolve(signals, edges[:-1], edges[1:], density, threshold, grain)
     width = panels.end - panels.start
@@ -90,7 +90,7 @@ def scan(signals: Signals, edges: Array, span: float, threshold: float, opaque: 
     bounds = np.concatenate([edges[:1], panels.start[1:], edges[-1:]])
     # Step control compares one step with two, so a whole stretch cannot take fewer than two.
     longest = np.where(flat, np.inf, np.diff(bounds) / np.where(panels.node == 1, 2, 3))
-    if opaque and (seams := _seams(signals, panels, 8 * threshold, grain)).size:
+    if finest and (seams := _seams(signals, panels, 8 * threshold, grain)).size:
         jumps, doubts = np.append(jumps, seams), np.append(doubts, np.zeros(len(seams)))
     return Landscape(bounds, longest, jumps, doubts, low.min(axis=0), high.max(axis=0))
 

@@ -63,9 +63,10 @@ class Chooser:
         self, snapshot: Snapshot, spacing: float, loss: float
     ) -> tuple[Method, float, float]:
         """The method, its longest step, and the cost of a step, which `spacing` may shorten."""
-        offers = []
+        offers, radius = [], snapshot.radius
         for candidate in self._candidates:
             step = min(candidate.reach * self.pace, candidate.most_loss / (loss or 1e-300))
+            step = min(step, 0.7 * candidate.method.response.stroboscopic / (2 * radius or 1e-300))
             cost = self._flow.step_cost(candidate.method, snapshot, min(step, spacing))
             if cost > _LONGEST_STEP and candidate.method.response.rational is None:
                 least = self._flow.step_cost(candidate.method, snapshot, 0.0)

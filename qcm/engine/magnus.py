@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.engine.product import Mode, Response
+from qcm.engine.product import Mode
+from qcm.engine.response import Response
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.operators import Operators
 from qcm.schemes.tables import MAGNUS
@@ -35,7 +36,7 @@ class Magnus:
     """With few terms their commutators are formed once, and only the weights change."""
 
     maps = 1
-    response = Response()
+    response = Response((1.0,))
 
     def __init__(self, order: int) -> None:
         self.name, self.order, self.alphas, self.solver = f"mag{order}", order, order // 2, ""

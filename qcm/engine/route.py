@@ -18,7 +18,7 @@ _SLACK = 1 - 1e-9  # Rounding must not add a step.
 class Window(NamedTuple):
     fine: Steps
     coarse: Steps
-    outputs: int  # how many of the fine stops are outputs: all, or all but the last
+    outputs: Array | slice  # the fine stops that are outputs
     shared: Array | slice  # the fine stops that are coarse stops too
     longest: float  # step
 
@@ -49,8 +49,14 @@ class Route:
         ahead = self._knots[self._knots.searchsorted(u, "right") :][:32]
         return float(ahead[-1] - u) / len(ahead)
 
-    def window(self, t: float, step: float, count: int, frames: int, steady: bool) -> Window:
-        """About `count` steps from t, none longer than `step`, past at most `frames` outputs."""
+    def window(
+        self, t: float, step: float, count: int, frames: int, steady: bool, stiff: bool
+    ) -> Window:
+        """About `count` steps from t, none longer than `step`, past at most `frames` outputs.
+
+        A `steady` window ends where H starts to vary. A `stiff` one has spare stops: at any single
+        one, the lost phases of the two runs might agree by chance.
+        """
         u = self._sign * t
         first = self._panel(u)
         limits = np.minimum(self._longest[first : first + count], step)
@@ -77,7 +83,7 @@ class Route:
         if counts[-1] > 1.5 * count:  # The last stretch is too long for this window.
             counts[-1] = max(2, (count - counts[:-1].sum()) // 2 * 2)
             points[-1] = points[-2] + counts[-1] * sizes[-1]
-        return self._steps(points, counts.astype(np.intp), sizes, outputs)
+        return self._steps(points, counts.astype(np.intp), sizes, outputs, stiff)
 
     def _pair_off(self, points: Array, counts: Array, count: int) -> bool:
         """Whether the stretches are all alike, so that a pair may span the output between two."""
@@ -94,7 +100,9 @@ class Route:
         )
         return bool(jumps == 0 and lengths.max() < 1.01 * lengths.min())
 
-    def _steps(self, points: Array, counts: Array, sizes: Array, outputs: Array) -> Window:
+    def _steps(
+        self, points: Array, counts: Array, sizes: Array, outputs: Array, stiff: bool
+    ) -> Window:
         ends = counts.cumsum()
         longest, sizes = float(sizes.max()), sizes.repeat(counts)
         within = np.arange(ends[-1]) - (ends - counts).repeat(counts)
@@ -102,10 +110,15 @@ class Route:
         sizes *= self._sign
         outputs = outputs[: outputs.searchsorted(points[-1], "right")]
         stops = ends[points.searchsorted(outputs) - 1]
-        if not len(stops) or stops[-1] < ends[-1]:
+        wanted: Array | slice = slice(len(stops))
+        if stiff and len(stops) < 8:
+            spare = 2 * np.ceil(ends[-1] / 2 * np.array([0.11, 0.38, 1])).astype(np.intp)
+            stops, at_outputs = np.union1d(stops, spare), stops
+            wanted = stops.searchsorted(at_outputs)
+        elif not len(stops) or stops[-1] < ends[-1]:
             stops = np.append(stops, ends[-1])
         shared = stops % 2 == 0
         span = float(self._sign * points[0]), float(self._sign * points[-1])
         fine = Steps(starts, sizes, stops, *span)
         coarse = Steps(starts[::2], sizes[::2] + sizes[1::2], stops[shared] // 2, *span)
-        return Window(fine, coarse, len(outputs), slice(None) if shared.all() else shared, longest)
+        return Window(fine, coarse, wanted, slice(None) if shared.all() else shared, longest)

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.engine.product import Mode, Response, approximant
+from qcm.engine.product import Mode, approximant
+from qcm.engine.response import Response
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.rational import Rational, SingularMapError

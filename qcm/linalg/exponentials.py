@@ -84,6 +84,11 @@ class Exponentials:
         frames *= np.exp(-1j * angles)[:, None, None]
         return frames
 
+    def filter(self, x: Array, weights: Array, offset: float, rational: Rational) -> Array:
+        """Any rational function of one K, applied to x."""
+        exponents = Exponents(weights[None], np.array([offset]), np.ones(1, np.intp))
+        return self._solver(exponents.weights, rational).run(x, exponents, rational)[0]
+
     def _run(
         self,
         x: Array,

@@ -89,7 +89,7 @@ def read_terms(given: Any, dims: Dims | None) -> tuple[tuple[Any, ...], Dims | N
         raise ValueError(f"terms: expected a list such as [H0, (H1, f)], got {given!r:.80}")
     terms: list[Any] = []
     shape = None
-    for k, term in enumerate(part for term in given for part in _expand(term)):
+    for k, term in enumerate(part for item in given for part in _expand(item)):
         label = f"term {k}"
         if callable(term) and not is_operator(term):
             terms.append(term)
