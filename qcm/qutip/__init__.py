@@ -1,0 +1,18 @@
+"""The bridge to QuTiP. Importing it registers the integrator "qcm" with `qutip.SESolver`."""
+
+from qcm.qutip.comparison import Comparison, compare
+from qcm.qutip.convert import from_qobj, from_qobjevo, to_qobj, to_qobjevo
+from qcm.qutip.integrator import register as _register
+from qcm.qutip.solve import sesolve
+
+__all__ = [
+    "Comparison",
+    "compare",
+    "from_qobj",
+    "from_qobjevo",
+    "sesolve",
+    "to_qobj",
+    "to_qobjevo",
+]
+
+_register()

@@ -1,0 +1,99 @@
+"""Coefficients, to QuTiP and from it."""
+
+import math
+from collections.abc import Callable
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import qutip
+
+from qcm.coefficients.base import (
+    Coefficient,
+    Conjugate,
+    Constant,
+    Expression,
+    Function,
+    Product,
+    Sum,
+)
+from qcm.coefficients.pulses import Cosine, Gaussian, Sech
+from qcm.coefficients.tables import Sampled, Spline
+from qcm.qutip.internals import contents
+
+
+class Pointwise:
+    """A coefficient for QuTiP, which asks for one time after another, and steps past the last."""
+
+    def __init__(self, coefficient: Coefficient, span: tuple[float, float]) -> None:
+        self.coefficient, self._span = coefficient, span
+        self._function = _pointwise(coefficient)
+
+    def __call__(self, t: float) -> complex:
+        low, high = self._span
+        return self._function(low if t < low else high if t > high else t)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Pointwise, (self.coefficient, self._span)
+
+
+def _pointwise(coefficient: Coefficient) -> Callable[[float], complex]:
+    """The same function without the cost of arrays, which would slow QuTiP down unfairly."""
+    match coefficient:
+        case Constant(value=value):
+            return lambda t: value
+        case Cosine(amplitude=a, omega=omega, phase=phase):
+            return lambda t: a * math.cos(omega * t + phase)
+        case Gaussian(amplitude=a, center=center, width=width):
+            return lambda t: a * math.exp(-0.5 * ((t - center) / width) ** 2)
+        case Sech(amplitude=a, center=center, width=width):
+            return lambda t: a / math.cosh(min(abs(t - center) / width, 700))
+        case Sum() | Product():
+            parts = [_pointwise(part) for part in coefficient.parts]
+            fold: Any = sum if isinstance(coefficient, Sum) else math.prod
+            return lambda t: fold([part(t) for part in parts])
+        case Expression():
+            return coefficient._formula.at
+        case Function(function=function):
+            return function
+        case Sampled(times=times):
+            return lambda t: coefficient(min(max(t, times[0]), times[-1]))
+    return coefficient
+
+
+def expression(text: str, args: dict[str, Any]) -> Expression | None:
+    """One of QuTiP's strings as an `Expression`, if it is plain arithmetic."""
+    params = {
+        name: value for name, value in args.items() if isinstance(value, Number) and name in text
+    }
+    try:
+        return None if "^" in text else Expression(text.replace("np.", ""), params)
+    except ValueError:
+        return None
+
+
+def from_coefficient(coefficient: Any) -> Coefficient:
+    """What can be recognised is evaluated on whole arrays, and tells of its knots."""
+    name, fields = contents(coefficient)
+    parts = [from_coefficient(f) for f in fields if isinstance(f, qutip.Coefficient)]
+    match name, fields:
+        case "InterCoefficient", (np.ndarray() as knots, np.ndarray() as powers, *_) if (
+            len(knots) > 1
+        ):
+            return Spline(knots, powers)
+        case "StrFunctionCoefficient", (str(text), dict(args)):
+            return expression(text, args) or Function(coefficient)
+        case "SumCoefficient", _ if len(parts) == 2:
+            return Sum(parts)
+        case "MulCoefficient", _ if len(parts) == 2:
+            return Product(parts)
+        case "ConjCoefficient", _ if len(parts) == 1:
+            return Conjugate(parts[0])
+        case "NormCoefficient", _ if len(parts) == 1:
+            return parts[0] * Conjugate(parts[0])
+        case "ConstantCoefficient", _:
+            return Constant(coefficient(0.0))
+    for field in fields:  # One of ours, on its way back.
+        if isinstance(field, Pointwise | Coefficient):
+            return field.coefficient if isinstance(field, Pointwise) else field
+    return Function(coefficient)

@@ -1,0 +1,93 @@
+"""States, operators and models, to QuTiP and from it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import qutip
+from scipy import sparse
+
+from qcm.arrays import numbers
+from qcm.models.base import QuantumModel
+from qcm.models.general import Hamiltonian, as_model
+from qcm.models.operands import as_dims, as_operator
+from qcm.models.terms import ONE, Term, Varying
+from qcm.qutip.coefficients import Pointwise, from_coefficient
+from qcm.qutip.internals import has_feedback, operator_function
+
+
+def to_qobj(value: Any, dims: Any = None) -> Any:
+    """A vector (dim,) as a ket; a dense or sparse matrix as an operator.
+
+    `dims` gives the sizes of the tensor factors, as `model.dims` and `result.dims` do.
+    """
+    data = sparse.csr_matrix(value) if sparse.issparse(value) else numbers(value, "value")
+    if data.ndim not in (1, 2):
+        raise ValueError(f"value: expected a vector or a matrix, got shape {data.shape}")
+    rows, columns = (*data.shape, 1)[:2]
+    factors = list(as_dims(dims) or [rows])
+    if math.prod(factors) != rows:
+        raise ValueError(f"dims {factors} make a dimension of {math.prod(factors)}, but got {rows}")
+    right = factors if columns == rows else [1] * len(factors) if columns == 1 else [columns]
+    return qutip.Qobj(data.reshape(rows, columns), dims=[factors, right])
+
+
+def from_qobj(qobj: Any) -> Any:
+    """A ket as a vector (dim,); an operator as a CSR array. Its factors are `qobj.dims[0]`."""
+    if not isinstance(qobj, qutip.Qobj):
+        raise ValueError(f"expected a Qobj, got {type(qobj).__name__}")
+    return qobj.full().ravel() if qobj.isket else as_operator(qobj, "qobj").copy()
+
+
+def to_qobjevo(model: Any) -> Any:
+    """The QobjEvo of H(t)/ħ, with the model's dims; for a `LinearSystem`, of iA(t).
+
+    QuTiP steps past the last time, so a `Sampled` coefficient holds its end values there.
+    """
+    return held_outside(model, (-math.inf, math.inf))
+
+
+def held_outside(model: Any, span: tuple[float, float], dims: Any = None) -> Any:
+    """As `to_qobjevo`, but the model is never evaluated outside `span`."""
+    model = as_model(model)
+    dims = dims or getattr(model, "dims", None)
+    factor = 1 / model._hbar() if isinstance(model, QuantumModel) else 1j
+
+    def part(term: Term | Varying) -> Any:
+        if isinstance(term, Term):
+            operator = to_qobj(factor * term.matrix, dims)
+            return (
+                operator
+                if term.coefficient == ONE
+                else [operator, Pointwise(term.coefficient, span)]
+            )
+        return lambda t: to_qobj(factor * term.csr(float(np.clip(t, *span)), model.dim), dims)
+
+    return qutip.QobjEvo([part(term) for term in model._terms()])
+
+
+def from_qobjevo(operator: Any, hermitian: bool = True) -> Hamiltonian:
+    """The `Hamiltonian` of a QobjEvo or Qobj, with its dims and its present `args`."""
+    if not isinstance(operator, qutip.QobjEvo | qutip.Qobj):
+        raise ValueError(f"expected a QobjEvo, got {type(operator).__name__}")
+    if not operator.isoper or operator.dims[0] != operator.dims[1]:
+        raise ValueError(f"expected an operator on one space, got dims {operator.dims}")
+    return Hamiltonian(terms=[operator], dims=operator.dims[0], hermitian=hermitian)
+
+
+def terms_of(operator: Any) -> list[Any]:
+    """A QobjEvo as terms for `Hamiltonian`."""
+    if has_feedback(operator):
+        raise ValueError(
+            "H takes feedback from the state, which makes the equation non-linear; "
+            "qcm solves linear equations only, so use one of QuTiP's own methods"
+        )
+
+    def term(part: Any) -> Any:
+        if isinstance(part, qutip.Qobj):
+            return part
+        if isinstance(part[0], qutip.Qobj):
+            return part[0], from_coefficient(part[1])
+        return operator_function(*part)
+
+    return [term(part) for part in operator.to_list()]

@@ -1,0 +1,44 @@
+"""All that depends on QuTiP's version, or on what it does not document."""
+
+from typing import Any
+
+import qutip
+from qutip.solver.integrator import Integrator
+
+
+def integrator_is_supported() -> bool:
+    """Up to 5.3 an integrator is handed its QobjEvo as `system`. Later ones declare a format."""
+    is_new = any(name.lower() == "rhs_format" for name in dir(Integrator))
+    return (
+        qutip.__version__.startswith("5.")
+        and hasattr(Integrator, "supports_blackbox")
+        and not is_new
+    )
+
+
+def hamiltonian_of(integrator: Any) -> Any:
+    """The integrator's system is −iH. New `args` replace its parts, so it is read each time."""
+    return 1j * integrator.system
+
+
+def has_feedback(operator: Any) -> bool:
+    names = ("_feedback_functions", "_solver_only_feedback")
+    return any(getattr(operator, name, None) for name in names)
+
+
+def contents(coefficient: Any) -> tuple[str, tuple[Any, ...]]:
+    """The name of a coefficient's class, and its fields, which only pickling gives away."""
+    try:
+        _, arguments, *state = coefficient.__reduce__()
+    except Exception:  # It can still be called.
+        return "", ()
+    fields = [*arguments, *state]
+    flat = (item for field in fields for item in (field if isinstance(field, tuple) else [field]))
+    return type(coefficient).__name__, tuple(flat)
+
+
+def operator_function(element: Any, args: dict[str, Any]) -> Any:
+    """t → Qobj, from what `to_list` gives for a term that is a function."""
+    return (
+        element if hasattr(element, "replace_arguments") else qutip.QobjEvo(element, args).__call__
+    )
