@@ -1,1 +1,1 @@
-"""Measurements of speed and accuracy. Run them from the project's root: python -m benchmarks.NAME."""
+"""Measurements of speed and accuracy. From the project's root: python -m benchmarks.NAME."""

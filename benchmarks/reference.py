@@ -1,4 +1,4 @@
-"""A slow solver that shares nothing with qcm: Dormand and Prince's order 8, in short fixed steps."""
+"""A solver that shares nothing with qcm: Dormand and Prince's order 8, in short fixed steps."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -39,7 +39,7 @@ def _steps(entries: tuple, g: np.ndarray, a: np.ndarray, b: np.ndarray, x: np.nd
 def solve(
     terms: Terms, state: np.ndarray, times: np.ndarray, step: float, jumps: Sequence[float] = ()
 ) -> np.ndarray:
-    """The states of iψ' = Σ fⱼ(t)·Hⱼψ at `times`. Each f takes arrays, and is smooth but at jumps."""
+    """The states of iψ' = Σ fⱼ(t)·Hⱼψ at `times`. Each f takes arrays; it may jump at `jumps`."""
     if state.ndim == 2:
         return np.stack([solve(terms, x, times, step, jumps) for x in state.T], axis=-1)
     parts = [sparse.coo_array(matrix) for matrix, _ in terms]

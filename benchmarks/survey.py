@@ -191,7 +191,7 @@ def main(count: int = 1200, first: int = 0) -> int:
     above = [o.error / o.estimate for o in outcomes if o.error > max(o.estimate, 10 * o.doubt)]
     print(f"\nThe reference is good to {doubt:.1g} of tol.")
     print(
-        f"The error is above error_estimate in {len(above)}, by at most {max(above, default=1):.2g}×."
+        f"The error exceeds error_estimate in {len(above)}, by up to {max(above, default=1):.2g}×."
     )
     failures = [o for o in outcomes if o.error > o.tol and not o.warned]
     for failure in failures:

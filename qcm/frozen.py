@@ -1,11 +1,21 @@
 """The base of everything a user describes: immutable, validated, equal by value."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import ConfigDict
 from scipy import sparse
+
+if TYPE_CHECKING:
+    # Type checkers would take the stored types of pydantic's fields for those of the arguments,
+    # and so refuse the lists, expressions and positions that the validators accept.
+    class BaseModel:
+        model_fields: ClassVar[dict[str, Any]]
+
+        def __init__(self, **fields: Any) -> None: ...
+else:
+    from pydantic import BaseModel
 
 
 class Frozen(BaseModel):

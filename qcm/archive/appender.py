@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, Self
 
 from qcm.archive.files import Claim
@@ -15,7 +15,7 @@ Entries = Sequence[Sequence[Array]]
 
 
 class Appender:
-    """Holds the claim on a path for as long as it is entered."""
+    """Holds the claim on a path for as long as it is entered, and commits however it is left."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.claim = Claim(path)
@@ -27,7 +27,16 @@ class Appender:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._held.close()
+        try:
+            with suppress(OSError):  # The error that brought us here is the one to report.
+                if self.last is not None:
+                    self.flush()
+        finally:
+            self._held.close()
+
+    def flush(self) -> None:
+        """Commit what is pending."""
+        raise NotImplementedError
 
     def create(
         self, content: str, request: Request, entries: Entries, notes: Any, arrays: list[Array]

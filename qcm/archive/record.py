@@ -52,3 +52,13 @@ class Record(NamedTuple):
     expect: dict[str, Array]
     summary: dict[str, Any]  # stats and error estimate
     complete: bool
+
+
+class Point(NamedTuple):
+    """One point of a sweep; or all of them, with the sweep's axes in front."""
+
+    final_state: Array
+    drift: Array
+    error_estimate: Any  # NaN with fixed steps
+    expect: dict[str, Array]
+    alarms: tuple[tuple[str, type[Warning]], ...] = ()  # warnings to give; not archived

@@ -3,7 +3,6 @@
 import os
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -94,21 +93,13 @@ def _read_journal(source: Source, journal: Journal) -> tuple[Record, Checkpoint]
 
 
 class RunWriter(Appender):
-    """Commits about once a second, and when it is left by an error or by Ctrl-C."""
+    """Commits about once a second."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         # Replaced as a whole, so that an interrupt never finds outputs without their checkpoint.
         self._pending: tuple[tuple[Batch, ...], Any, Any] = ((), None, None)
         self._due = time.monotonic() + _INTERVAL
-
-    def __exit__(self, *details: object) -> None:
-        try:
-            with suppress(OSError):  # The error that brought us here is the one to report.
-                if self.last is not None:
-                    self._commit()
-        finally:
-            super().__exit__()
 
     def begin(self, request: Callable[[], Request], keep_states: bool, overwrite: bool) -> None:
         """Nothing is written until the first output has shown that the run can start."""
@@ -130,7 +121,7 @@ class RunWriter(Appender):
             self.create("run", self._request(), *self._changes())
             self._pending = (), None, final
         elif time.monotonic() > self._due or len(batches) > 256 or self._size(batches) > BLOCK:
-            self._commit()
+            self.flush()
 
     @staticmethod
     def _size(batches: tuple[Batch, ...]) -> int:
@@ -145,7 +136,7 @@ class RunWriter(Appender):
         notes = {"position": checkpoint.position, "summary": checkpoint.summary}
         return entries, notes, [checkpoint.state, final]
 
-    def _commit(self) -> None:
+    def flush(self) -> None:
         if self._pending[1] is not None:
             commit = self.committed(*self._changes())
             self.last, self._pending = commit, ((), None, self._pending[2])
@@ -153,7 +144,7 @@ class RunWriter(Appender):
 
     def finish(self) -> Source:
         """Turn the journal into plain HDF5. Until that is whole, the journal stays in place."""
-        self._commit()
+        self.flush()
         source = Source(self.claim.path)
         _write(self.claim, source.request, read_run(source)[0]._replace(complete=True))
         return Source(self.claim.path)

@@ -120,6 +120,16 @@ class Product(Coefficient):
         return merge_traits(part._traits() for part in self.parts)
 
 
+class Conjugate(Coefficient):
+    of: AnyCoefficient
+
+    def _values(self, t: Array) -> Array:
+        return self.of._values(t).conj()
+
+    def _traits(self) -> Traits:
+        return self.of._traits()
+
+
 class Expression(Coefficient):
     """Arithmetic in `t`, such as "a*cos(2*t)/cosh(t)". The text never runs as Python code.
 

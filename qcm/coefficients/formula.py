@@ -6,6 +6,7 @@ NumPy call. Every number is a float, so no operation can take long or fill memor
 
 import ast
 import difflib
+import operator
 import warnings
 from collections.abc import Callable, Mapping
 from functools import reduce
@@ -51,14 +52,14 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
 }
 _CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Mod: np.mod,
-    ast.Pow: lambda base, power: base**power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
     ast.Lt: _truth(np.less),
     ast.LtE: _truth(np.less_equal),
     ast.Gt: _truth(np.greater),
@@ -92,6 +93,10 @@ class Formula:
     def __call__(self, **values: Any) -> Any:
         with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
             return _evaluate(self._root, values)
+
+    def at(self, t: float) -> complex:
+        """The value at one time, as cheaply as may be."""
+        return complex(_evaluate(self._root, {"t": np.float64(t)}))
 
     def _read(self, node: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:

@@ -1,12 +1,13 @@
 """Coefficients given by a table of values."""
 
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from numpy.polynomial.polynomial import polyval
+from pydantic import PlainValidator, model_validator
 
-from qcm.arrays import EPS, Array
+from qcm.arrays import EPS, Array, numbers
 from qcm.coefficients.base import Coefficient, Traits
 from qcm.coefficients.fields import Times, Values
 
@@ -82,3 +83,21 @@ class Sampled(Coefficient):
 
     def _traits(self) -> Traits:
         return Traits(real=np.isrealobj(self.values), jumps=self.times)
+
+
+class Spline(Coefficient):
+    """A piecewise polynomial that holds its end values, as QuTiP makes of an array.
+
+    `powers` has a column for each knot, with the highest power of t − knot first.
+    """
+
+    knots: Times
+    powers: Annotated[Any, PlainValidator(lambda value: numbers(value, "powers"))]
+
+    def _values(self, t: Array) -> Array:
+        t = t.clip(self.knots[0], self.knots[-1])
+        k = np.searchsorted(self.knots[1:], t, side="right")
+        return polyval(t - self.knots[k], self.powers[::-1, k], tensor=False)
+
+    def _traits(self) -> Traits:
+        return Traits(real=np.isrealobj(self.powers), jumps=self.knots)

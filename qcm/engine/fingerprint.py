@@ -6,7 +6,6 @@ Archives store these numbers, so how they are computed is part of the format.
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.frozen import same
@@ -34,8 +33,7 @@ def fingerprint(model: Model, times: Array) -> Array:
         if isinstance(term, Term):
             rows += [term.matrix @ probe, term.values(spread(_COEFFICIENT_SAMPLES))]
         else:
-            build = sparse.diags_array if term.diagonal else sparse.csr_array
-            samples = (build(term.at(t, model.dim)) for t in spread(_OPERATOR_SAMPLES).tolist())
+            samples = (term.csr(t, model.dim) for t in spread(_OPERATOR_SAMPLES).tolist())
             rows.append(np.concatenate([_pooled(sample @ probe) for sample in samples]))
     return np.array([_pooled(row) for row in rows], complex)
 

@@ -130,7 +130,7 @@ class Flow:
     ) -> Array:
         """Each step has its own family: the fixed terms, and F at the step's nodes."""
         to_alphas = sampling(self._quadrature, method.alphas)[1]
-        frames, widest = [], -1.0
+        frames, widest = list[Array](), -1.0
         for k, size in enumerate(steps.sizes):
             family = self._with_samples(fixed, t[:, k])
             rates = np.hstack([to_alphas @ g[:, :, k].T, to_alphas])[:, :, None]

@@ -76,7 +76,7 @@ class Magnus:
     def _step_by_step(
         self, operators: Operators, x: Array, alphas: Array, stops: Array, mode: Mode
     ) -> Array:
-        weights, frames = np.array([list(self._series.values())]), []
+        weights, frames = np.array([list(self._series.values())]), list[Array]()
         for step in range(alphas.shape[2]):
             matrices = _commutators([*map(operators.matrix, alphas[:, :, step])], [*self._series])
             wide = Exponentials(Operators.of(matrices, operators.dim, operators.hermitian), len(x))

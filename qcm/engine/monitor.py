@@ -1,7 +1,9 @@
 """Watching a run: the drift of its invariant, and the warnings that it earns."""
 
+import inspect
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,8 +26,6 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package."""
-    import inspect
-
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
         frame, level = frame.f_back, level + 1
@@ -52,19 +52,21 @@ class Drift:
 
 
 class Alarms:
-    """Gives each kind of warning once. `context` says which run it is about."""
+    """Gives each kind of warning once, through `report`."""
 
-    def __init__(self, options: Options, model: Model, context: str = "") -> None:
-        self._options, self._context = options, context
+    def __init__(
+        self, options: Options, model: Model, report: Callable[[str, type[Warning]], Any] = warn
+    ) -> None:
+        self._options, self._report = options, report
         self._quiet = {DriftWarning: not model._system.conserved, AccuracyWarning: False}
 
-    def _warn(self, message: str, category: Any) -> None:
+    def _warn(self, message: str, category: type[UserWarning]) -> None:
         if not self._quiet[category]:
             self._quiet[category] = True
-            warn(self._context + message, category)
+            self._report(message, category)
 
     def check_drift(self, times: Array, drift: Array) -> None:
-        if len(drift) and drift.max() > (limit := self._options.drift_limit):
+        if drift.max() > (limit := self._options.drift_limit):
             k = int(np.argmax(drift > limit))
             self._warn(
                 f"the drift reached {drift[k]:.3g} at t = {times[k]:.9g}, "

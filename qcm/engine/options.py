@@ -1,12 +1,13 @@
 """The options that decide how steps are taken."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from qcm.arrays import real_number, vector
 from qcm.engine.methods import NAMES, method_for
+from qcm.models.tree import to_tree
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 
@@ -48,6 +49,9 @@ class Options:
         self.drift_limit = _positive(self.drift_limit, "drift_limit")
         self.breakpoints = vector(np.atleast_1d(self.breakpoints), "breakpoints", real=True)
         self._check_method()
+
+    def tree(self) -> dict[str, Any]:
+        return {field.name: to_tree(getattr(self, field.name)) for field in fields(self)}
 
     def _check_method(self) -> None:
         known = ("auto", *NAMES)

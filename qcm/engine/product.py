@@ -70,8 +70,8 @@ class Product:
 
     def run(self, family: Exponentials, x: Array, alphas: Array, stops: Array, mode: Mode) -> Array:
         factors, (_, terms, steps) = len(self._table), alphas.shape
-        weights = (self._table @ alphas.reshape(self.alphas, -1)).reshape(factors, terms, steps)
-        weights = np.ascontiguousarray(weights.transpose(2, 0, 1)).reshape(steps * factors, terms)
+        stages = (self._table @ alphas.reshape(self.alphas, -1)).reshape(factors, terms, steps)
+        weights = np.ascontiguousarray(stages.transpose(2, 0, 1)).reshape(steps * factors, terms)
         try:
             return family.run(x, weights, stops * factors, self._rational, *mode)
         except SingularMapError as error:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array, require_memory, vector
-from qcm.engine.monitor import Alarms
 from qcm.engine.options import DEFAULT_DRIFT_LIMIT, Options
 from qcm.engine.result import Result
 from qcm.engine.run import Collector, Run
@@ -73,11 +72,10 @@ def propagate(
     if overwrite:
         raise ValueError("overwrite: it applies to archive=, which was not given")
     collector = Collector(run)
-    run.drive(collector.add, progress)
+    for batch in run.watched(progress=progress):
+        collector.add(batch)
     stepper = run.stepper
-    result = Result(collector.record(), run.times, stepper.model, stepper.dims, run.request())
-    Alarms(options, stepper.model).check_error(result.error_estimate)
-    return result
+    return Result(collector.record(), run.times, stepper.model, stepper.dims, run.request())
 
 
 def propagator(model: Any, span: Any, **options: Any) -> Array:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from qcm.archive.record import Batch, Record, Request
 from qcm.arrays import Array, require_memory, vector
 from qcm.engine.flow import Position
-from qcm.engine.monitor import Alarms
+from qcm.engine.monitor import Alarms, warn
 from qcm.engine.observables import Observables
 from qcm.engine.options import Options
 from qcm.engine.progress import Progress
@@ -63,10 +62,9 @@ class Run:
 
     def request(self) -> Request:
         stepper = self.stepper
-        options = {field.name: getattr(stepper.options, field.name) for field in fields(Options)}
         description = {
             "model": to_tree(stepper.model),
-            "options": {name: to_tree(value) for name, value in options.items()},
+            "options": stepper.options.tree(),
             "observables": to_tree(self.observables.given),
             "store": self.store,
             "dims": to_tree(stepper.dims),
@@ -100,15 +98,18 @@ class Run:
         for leg in legs:
             yield self._batch(self.stepper.to_user_basis(leg.frames)) if len(leg.frames) else None
 
-    def drive(self, add: Callable[[Batch | None], None], progress: bool | None) -> None:
-        """Go to the end, handing each leg's outputs to `add`."""
-        alarms = Alarms(self.stepper.options, self.stepper.model)
+    def watched(
+        self, report: Callable[[str, type[Warning]], Any] = warn, progress: bool | None = False
+    ) -> Iterator[Batch | None]:
+        """`batches`, with a progress bar and the warnings that they earn."""
+        alarms = Alarms(self.stepper.options, self.stepper.model, report)
         with Progress(progress) as bar:
             for batch in self.batches():
-                add(batch)
+                yield batch
                 if batch:
                     alarms.check_drift(batch.times, batch.drift)
                 bar.show(self.fraction)
+        alarms.check_error(self.stepper.error_estimate())
 
     def _batch(self, frames: Array) -> Batch:
         first = int(self._marks.searchsorted(self.done))

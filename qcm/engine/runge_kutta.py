@@ -49,7 +49,7 @@ class GaussLegendre:
         return self._known[1]
 
     def run(self, family: Exponentials, x: Array, alphas: Array, stops: Array, mode: Mode) -> Array:
-        solver, frames = self._solver(family), []
+        solver, frames = self._solver(family), list[Array]()
         self.solver = solver.name
         samples = np.einsum("la,ajs->slj", self._at_nodes, alphas)
         energies = family.energies(x, approximant(self.alphas)) * mode.centred

@@ -48,8 +48,8 @@ class Stepper:
         """The whole run through distinct times, from wherever `position` is among them."""
         return self._legs(times, self.position.steps, 1.0, abs(times[-1] - times[0]))
 
-    def to(self, t: float) -> Iterator[Leg]:
-        """One more stretch of a run whose end is not known.
+    def advance(self, t: float, alarms: Alarms) -> Array:
+        """One more stretch of a run whose end is not known, and the state after it.
 
         Each doubling of the distance may spend a part of the tolerance, and the parts sum to 1.
         """
@@ -57,7 +57,12 @@ class Stepper:
         self._first_span = self._first_span or self._travelled
         doublings = math.log2(self._travelled / self._first_span) if self._first_span else 0
         share = 1 - 0.6 / math.sqrt(1 + doublings / 2)
-        return self._legs(np.array([self.position.t, t]), 0, share, self._travelled)
+        for _ in self._legs(np.array([self.position.t, t]), 0, share, self._travelled):
+            pass
+        frames = self.to_user_basis(self.position.x[None])
+        alarms.check_drift(np.array([t]), self.drift(frames))
+        alarms.check_error(self.error_estimate())
+        return self.shaped(frames)[0].copy()
 
     def _legs(self, times: Array, done: int, share: float, span: float) -> Iterator[Leg]:
         """Input is checked at once; steps are taken as the legs are asked for."""
@@ -129,16 +134,9 @@ class Propagator:
     def advance(self, t: float) -> Array:
         """Move to time t, and return a copy of the state there."""
         started = time.perf_counter()
-        for _ in self._stepper.to(real_number(t, "t")):
-            pass
+        state = self._stepper.advance(real_number(t, "t"), self._alarms)
         self._seconds += time.perf_counter() - started
-        frames = self._frames()
-        self._alarms.check_drift(np.array([t]), self._stepper.drift(frames))
-        self._alarms.check_error(self.error_estimate)
-        return self._stepper.shaped(frames)[0].copy()
-
-    def _frames(self) -> Array:
-        return self._stepper.to_user_basis(self._stepper.position.x[None])
+        return state
 
     @property
     def t(self) -> float:
@@ -148,7 +146,7 @@ class Propagator:
     @property
     def state(self) -> Array:
         """A copy of the present state, shaped like the first."""
-        return self._stepper.shaped(self._frames())[0].copy()
+        return self._stepper.advance(self.t, self._alarms)
 
     @property
     def error_estimate(self) -> float | None:

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from qcm.archive.hdf5 import Source
-from qcm.archive.record import Batch, Checkpoint, Record, Request
+from qcm.archive.record import Checkpoint, Record, Request
 from qcm.archive.runs import RunWriter, read_run
 from qcm.engine.fingerprint import fingerprint, same_description, same_numbers
 from qcm.engine.flow import Position
-from qcm.engine.monitor import Alarms
 from qcm.engine.options import Options
 from qcm.engine.result import Result
 from qcm.engine.run import Run
@@ -44,14 +43,10 @@ def stream(run: Run, path: Path, overwrite: bool, progress: bool | None) -> Resu
 
 
 def _finish(run: Run, writer: RunWriter, progress: bool | None) -> Result:
-    def add(batch: Batch | None) -> None:
+    for batch in run.watched(progress=progress):
         at = run.stepper.position._asdict()
         writer.add(batch, Checkpoint(at.pop("x"), at, run.summary()))
-
-    run.drive(add, progress)
-    result = load_run(writer.finish(), run.stepper.model)
-    Alarms(run.stepper.options, run.stepper.model).check_error(result.error_estimate)
-    return result
+    return load_run(writer.finish(), run.stepper.model)
 
 
 def resume_run(

@@ -17,11 +17,11 @@ _ROW = 2 * LANES
 _INLINE = {"forceinline": True, "_nrt": False}
 
 
-def get(vector: Array, i: int) -> Any:
+def get(vector: Array, i: Any) -> Any:
     """Element i. Kernels only."""
 
 
-def put(vector: Array, i: int, value: Any) -> None:
+def put(vector: Array, i: Any, value: Any) -> None:
     """Set element i. Kernels only."""
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -11,8 +12,12 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.linalg.lanes import LANES
 
-_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _WORTHWHILE = 1e6  # nanoseconds of work that pay for starting threads
+
+
+# False while the cores are taken by other work, such as the other points of a sweep.
+alone: ContextVar[bool] = ContextVar("alone", default=True)
 
 
 @cache
@@ -24,8 +29,10 @@ def _blas() -> Any:
 
 def available_threads() -> int:
     """The cores this process may use, under the usual variables and threadpoolctl's limits."""
+    if not alone.get():
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    settings = (os.environ.get(name, "").split(",")[0] for name in _LIMITS)
+    settings = (os.environ.get(name, "").split(",")[0] for name in LIMITS)
     limits = [int(setting) for setting in settings if setting.isdecimal()]
     limits += [library["num_threads"] for library in _blas().info()]
     return min(limit for limit in (cores or 1, *limits) if limit > 0)

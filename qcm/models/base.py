@@ -48,8 +48,7 @@ class Model(Frozen):
             if isinstance(term, Term):
                 total = total + term.values(np.array([t]))[0] * term.matrix
             else:
-                build = sparse.diags_array if term.diagonal else sparse.csr_array
-                total = total + build(term.at(t, self.dim))
+                total = total + term.csr(t, self.dim)
         return sparse.csr_array(total)
 
 

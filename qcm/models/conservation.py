@@ -16,6 +16,10 @@ _ROUNDING = 1e-13  # relative to the matrix: an operator's own asymmetry
 _CANCELLATION = 1e-11  # relative to the parts that must cancel: two ways to compute one phase
 
 
+class NotHermitianError(ValueError):
+    """A Hamiltonian that was declared Hermitian is not."""
+
+
 def _size(matrix: Any) -> float:
     return float(np.linalg.norm(matrix.data if sparse.issparse(matrix) else matrix))
 
@@ -73,7 +77,7 @@ class Conservation:
         when = "" if t is None else f" at t = {t[k]:.12g}"
         found = f"{when} (relative defect {defect:.2g}, from {', '.join(dict.fromkeys(labels))})"
         if self._form is None:
-            raise ValueError(
+            raise NotHermitianError(
                 f"the sum of the terms is not Hermitian{found}; add the conjugate term, "
                 "or allow loss with Hamiltonian(terms=..., hermitian=False)"
             )

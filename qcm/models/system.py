@@ -168,7 +168,7 @@ class System:
     def is_real(self, t: Array) -> bool:
         """Whether A = −iH is real at these times."""
         operators = self.operators
-        used = self.weights(t).any(axis=1)[operators.term]
+        used = np.count_nonzero(self.weights(t), axis=1)[operators.term] > 0
         return not operators.value.real[used].any() and not (
             self.varying and self.samples(t).value.real.any()
         )

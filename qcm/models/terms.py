@@ -66,6 +66,10 @@ class Varying(NamedTuple):
             raise ValueError(f"{name}: expected shape {(dim, dim)}, got {matrix.shape}")
         return matrix
 
+    def csr(self, t: float, dim: int) -> sparse.csr_array:
+        value = self.at(t, dim)
+        return sparse.diags_array(value, format="csr") if self.diagonal else sparse.csr_array(value)
+
 
 def read_coefficient(value: Any, label: str) -> Coefficient:
     try:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qcm.coefficients.base import Constant, Expression, Function, Product, Sum
+from qcm.coefficients.base import Conjugate, Constant, Expression, Function, Product, Sum
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
-from qcm.coefficients.tables import Piecewise, Sampled
+from qcm.coefficients.tables import Piecewise, Sampled, Spline
 from qcm.frozen import Frozen, fields_of
 from qcm.models.general import Hamiltonian, LinearSystem
 from qcm.models.rosen_zener import RosenZener
@@ -22,10 +22,9 @@ from qcm.schemes.scheme import Scheme
 
 MODELS = (Hamiltonian, LinearSystem, RosenZener, Schrodinger1D, Tridiagonal)
 COEFFICIENTS = (Cosine, Expression, Gaussian, Piecewise, Product, Sampled, Sech, Sum)
+_PARTS = (Absorber, Conjugate, Constant, Quadrature, Scheme, Spline)
 # These names are part of the archive format.
-_KINDS: dict[str, type[Frozen]] = {
-    kind.__name__: kind for kind in (*MODELS, *COEFFICIENTS, Constant, Absorber, Quadrature, Scheme)
-}
+_KINDS: dict[str, type[Frozen]] = {k.__name__: k for k in (*MODELS, *COEFFICIENTS, *_PARTS)}
 
 
 class HoldsFunctionError(ValueError):
@@ -71,5 +70,5 @@ def from_tree(tree: Any) -> Any:
         case {"kind": "dict"}:
             return {key: from_tree(item) for key, item in tree["items"].items()}
         case {"kind": kind, **fields}:
-            return _KINDS[kind](**{key: from_tree(item) for key, item in fields.items()})
+            return _KINDS[kind](**{str(key): from_tree(item) for key, item in fields.items()})
     return tree

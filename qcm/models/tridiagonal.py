@@ -8,20 +8,10 @@ from pydantic import ValidationInfo, field_validator
 from scipy import sparse
 
 from qcm.arrays import Array, vector
-from qcm.coefficients.base import Coefficient, Traits
+from qcm.coefficients.base import Conjugate
 from qcm.models.base import QuantumModel
 from qcm.models.system import System
 from qcm.models.terms import ONE, Term, Varying, read_coefficient
-
-
-class _Conjugate(Coefficient):
-    of: Coefficient
-
-    def _values(self, t: Array) -> Array:
-        return self.of._values(t).conj()
-
-    def _traits(self) -> Traits:
-        return self.of._traits()
 
 
 class Tridiagonal(QuantumModel):
@@ -81,7 +71,7 @@ class Tridiagonal(QuantumModel):
             else:
                 terms += [
                     Term(label, upper, coefficient),
-                    Term(label, lower, _Conjugate(coefficient)),
+                    Term(label, lower, Conjugate(coefficient)),
                 ]
         return terms
 

@@ -1,0 +1,119 @@
+"""The benchmark problems, with ħ = 1: each as a qcm model, and as plain terms for the peers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import qcm
+
+X, Z = sparse.csr_array([[0.0, 1], [1, 0]]), sparse.csr_array([[1.0, 0], [0, -1]])
+PULSES = "10*cos(5*t)/cosh(t)", "-10*sin(5*t)/cosh(t)"
+
+
+@dataclass
+class Case:
+    """H = Σ matrix·formula(t); the formula None stands for 1."""
+
+    terms: list[tuple[Any, str | None]]
+    state: np.ndarray
+    times: np.ndarray
+    build: Callable[[], Any] | None = None  # qcm's model, where it has a class for the problem
+    observables: dict[str, Any] = field(default_factory=dict)
+
+    def model(self) -> Any:
+        if self.build:
+            return self.build()
+        return qcm.Hamiltonian(terms=[m if f is None else (m, f) for m, f in self.terms])
+
+
+def function(formula: str | None, library: Any = np) -> Callable[[Any], Any]:
+    """One of this file's formulas as a function, on `math`, `numpy` or `jax.numpy`."""
+    names = {name: getattr(library, name) for name in ("sin", "cos", "cosh", "pi")}
+    return eval(f"lambda t: {formula or 1.0}", names)
+
+
+def random_state(dim: int) -> np.ndarray:
+    state = np.random.default_rng(0).normal(size=(dim, 2)) @ [1, 1j]
+    return state / np.linalg.norm(state)
+
+
+def on_grid(drive: str, end: float, **grid: Any) -> Case:
+    still = qcm.Schrodinger1D(**grid)
+    terms = [(still.matrix(0), None), (still.position, drive)]
+    build = partial(qcm.Schrodinger1D, drives=[("x", drive)], **grid)
+    return Case(terms, still.eigenstate(0), np.array([0, end]), build)
+
+
+def morse(points: int) -> Case:
+    grid = {"x_min": -0.8, "x_max": 4.32, "points": points, "mass": 1745}
+    well = "0.2251*(1 - exp(-1.1741*x))**2"
+    return on_grid("0.011025*cos(0.01787*t)", 3516, potential=well, **grid)
+
+
+def atom() -> Case:
+    end, grid = 8 * np.pi / 0.057, {"x_min": -200, "x_max": 200, "points": 4096}
+    pulse = f"0.05*sin(pi*t/{end})**2*cos(0.057*t)"
+    return on_grid(pulse, end, potential="-1/sqrt(x**2 + 2)", **grid)
+
+
+def landau_zener() -> Case:
+    return Case([(0.4 * X, None), (Z / 2, "t")], np.array([1, 0j]), np.array([-200.0, 200]))
+
+
+def rosen_zener(k: int, outputs: int = 2, whole: bool = False) -> Case:
+    detuning = sparse.kron(Z, sparse.eye_array(k), "csr")
+    mixing = sparse.kron(X, sparse.eye_array(k, k=1) + sparse.eye_array(k, k=-1), "csr")
+    state = np.eye(2 * k) + 0j if whole else random_state(2 * k)
+    terms, times = [*zip((detuning, mixing), PULSES, strict=True)], np.linspace(-4, 4, outputs)
+    observables = {"sz": detuning} if outputs > 2 else {}
+    return Case(terms, state, times, partial(qcm.RosenZener, k=k), observables)
+
+
+def lattice(sites: int = 10_000) -> Case:
+    rng = np.random.default_rng(0)
+    levels = sparse.diags_array((-1.0) ** np.arange(sites) + rng.uniform(0, 0.2, sites))
+    hops = sparse.diags_array(rng.uniform(1, 2, sites - 1), offsets=1)
+    terms = [*zip((levels.tocsr(), (hops + hops.T).tocsr()), PULSES, strict=True)]
+    return Case(terms, random_state(sites), np.array([-4.0, 4]))
+
+
+def transmon() -> Case:
+    lower = [sparse.diags_array(np.sqrt(np.arange(1.0, n)), offsets=1) for n in (4, 30)]
+    a = sparse.kron(lower[0], sparse.eye_array(30), "csr")
+    b = sparse.kron(sparse.eye_array(4), lower[1], "csr")
+    n = a.T @ a
+    still = 5 * n - 0.125 * (n @ n - n) + 7 * b.T @ b + 0.1 * (a + a.T) @ (b + b.T)
+    drive = "2*pi*0.025*sin(pi*t/40)**2*cos(2*pi*4.994*t)"
+    terms = [(sparse.csr_array(2 * np.pi * still), None), (sparse.csr_array(a + a.T), drive)]
+    return Case(terms, np.eye(120)[0] + 0j, np.array([0.0, 40]))
+
+
+def ising(spins: int = 14) -> Case:
+    def at(site: int, *factors: Any) -> Any:
+        sides = sparse.eye_array(2**site), sparse.eye_array(2 ** (spins - site - len(factors)))
+        return reduce(partial(sparse.kron, format="csr"), [sides[0], *factors, sides[1]])
+
+    bonds = sum(at(site, Z, Z) for site in range(spins - 1))
+    fields = sum(at(site, X) for site in range(spins))
+    state = np.full(2**spins, 2 ** (-spins / 2) + 0j)
+    return Case([(-bonds, "t/20"), (-fields, "1 - t/20")], state, np.array([0.0, 20]))
+
+
+# Name → (problem, the speed-up over QuTiP that it should reach).
+CASES: dict[str, tuple[Callable[[], Case], float]] = {
+    "morse-512": (partial(morse, 512), 50),
+    "morse-2048": (partial(morse, 2048), 500),
+    "atom-4096": (atom, 25),
+    "landau-zener": (landau_zener, 10),
+    "rz-50": (partial(rosen_zener, 50), 1.5),
+    "rz-50-outputs": (partial(rosen_zener, 50, outputs=1001), 2),
+    "rz-50-propagator": (partial(rosen_zener, 50, whole=True), 4),
+    "rz-5000": (partial(rosen_zener, 5000), 4),
+    "lattice-10000": (lattice, 1.5),
+    "transmon": (transmon, 3),
+    "ising-14": (ising, 1.5),
+}

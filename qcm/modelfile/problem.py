@@ -1,0 +1,183 @@
+"""A whole model file, as the arguments of `propagate`."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import Field
+from scipy import sparse
+
+from qcm.arrays import Array, numbers, require_memory
+from qcm.coefficients.fields import Positive, Real, Whole
+from qcm.coefficients.formula import Formula
+from qcm.engine.methods import NAMES
+from qcm.engine.observables import Observables
+from qcm.engine.options import Options
+from qcm.engine.run import read_times
+from qcm.frozen import Frozen, fields_of
+from qcm.modelfile.model import KINDS, read_model
+from qcm.modelfile.tables import build, spelled, under
+from qcm.modelfile.text import read_tables
+from qcm.models.base import Model, QuantumModel
+from qcm.models.operands import as_state
+from qcm.models.schrodinger import Schrodinger1D
+from qcm.schemes.quadrature import Quadrature
+from qcm.schemes.scheme import Scheme
+
+FORMAT = 1
+
+
+class Problem(NamedTuple):
+    model: Model
+    state: Array
+    times: Array
+    options: dict[str, Any]
+
+
+class _File(Frozen):
+    format: Whole = FORMAT
+    model: Any
+    state: Any
+    times: Any
+    options: Any = Field(default_factory=dict)
+    observables: dict[str, Any] = Field(default_factory=dict)
+
+
+class _Packet(Frozen):
+    center: Real
+    width: Positive
+    momentum: Real = 0.0
+
+
+class _State(Frozen):
+    level: Whole | None = None
+    eigenstate: Whole | None = None
+    gaussian: Any = None
+    values: Any = None
+
+
+class _Times(Frozen):
+    start: Real = 0.0
+    stop: Real
+    count: Whole = Field(default=101, ge=2)
+
+
+class _Options(Frozen):
+    method: Any = None
+    tol: Positive | None = None
+    dt: Positive | None = None
+    max_step: Positive | None = None
+    breakpoints: tuple[Real, ...] | None = None
+    quadrature: Any = None
+    drift_limit: Positive | None = None
+    store: str = "all"
+
+
+class _Population(Frozen):
+    population: Whole
+    through: Whole | None = None
+
+
+def read_problem(path: Path) -> Problem:
+    """Raises a one-line ValueError that names the file and the key."""
+    try:
+        tables = read_tables(path)
+        if isinstance(version := tables.get("format"), int) and version > FORMAT:
+            raise ValueError(f"format: version {version} is newer than this qcm's, {FORMAT}")
+        file = build(_File, tables, "")
+        if file.format != FORMAT:
+            raise ValueError(f"format: expected {FORMAT}, got {file.format}")
+        model, times = read_model(file.model), _times(file.times)
+        options = _options(file.options) | {"observables": _observables(file.observables, model)}
+        return Problem(model, _state(file.state, model, times[0]), times, options)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def starter(kind: str) -> str:
+    """A commented file to begin from."""
+    name = spelled(kind, KINDS, "kind")
+    return resources.files(__package__).joinpath("starters", f"{name}.toml").read_text("utf-8")
+
+
+def _times(table: Any) -> Array:
+    with under("times"):
+        if isinstance(table, list):
+            return read_times(table)
+        span = build(_Times, table, "times")
+        require_memory(200.0 * span.count, f"{span.count} times", "ask for fewer")
+        start, stop = read_times([span.start, span.stop])
+        return np.linspace(start, stop, span.count)
+
+
+def _level(level: int, model: Model) -> int:
+    if not 0 <= level < model.dim:
+        raise ValueError(f"expected a level from 0 to {model.dim - 1}, got {level}")
+    return level
+
+
+def _state(table: Any, model: Model, start: float) -> Array:
+    given = {k: v for k, v in fields_of(build(_State, table, "state")).items() if v is not None}
+    if len(given) != 1:
+        raise ValueError(
+            f"state: expected one of {', '.join(_State.model_fields)}; got {list(given)}"
+        )
+    ((how, value),) = given.items()
+    with under(f"state.{how}"):
+        if how == "level":
+            return np.eye(1, model.dim, _level(value, model))[0]
+        if how == "values":
+            return as_state(value, model.dim)
+        if how == "eigenstate" and isinstance(model, QuantumModel):
+            return model.eigenstate(_level(value, model), start)
+        if how == "gaussian" and isinstance(model, Schrodinger1D):
+            return model.gaussian(**fields_of(build(_Packet, value, "state.gaussian")))
+        raise ValueError(f"a {type(model).__name__} has no such state")
+
+
+def _options(table: Any) -> dict[str, Any]:
+    given = {k: v for k, v in fields_of(build(_Options, table, "options")).items() if v is not None}
+    with under("options.method"):
+        if isinstance(method := given.get("method", "auto"), dict):
+            given["method"] = build(Scheme, method, "options.method")
+        else:
+            given["method"] = spelled(method, ("auto", *NAMES), "method")
+    if "quadrature" in given:
+        given["quadrature"] = build(Quadrature, given["quadrature"], "options.quadrature")
+    with under("options.store"):
+        store = spelled(given.pop("store"), ("all", "final"), "choice")
+    with under("options"):
+        Options(**given)
+    return given | {"store": store}
+
+
+def _observables(table: dict[str, Any], model: Model) -> dict[str, Any]:
+    operators: dict[str, Any] = {}
+    for name, value in table.items():
+        with under(f"observables.{name}"):
+            operator = _observable(value, model, f"observables.{name}")
+            operators |= Observables({name: operator}, model.dim, None).given
+    return operators
+
+
+def _observable(value: Any, model: Model, key: str) -> Any:
+    if isinstance(value, dict):
+        span = build(_Population, value, key)
+        first = _level(span.population, model)
+        last = first if span.through is None else _level(span.through, model)
+        if last < first:
+            raise ValueError(f"through: expected at least {first}, got {last}")
+        levels = np.arange(model.dim)
+        return sparse.diags_array(1.0 * ((first <= levels) & (levels <= last)))
+    if not isinstance(value, str):
+        return value
+    if (word := value.strip().lower()) == "norm":
+        return sparse.eye_array(model.dim)
+    if not isinstance(model, Schrodinger1D):
+        raise ValueError(f'expected "norm", {{population = n}} or a matrix, got {value!r:.60}')
+    if word in ("position", "momentum"):
+        return getattr(model, word)
+    return sparse.diags_array(
+        numbers(Formula(value, ("x",))(x=model.x) + 0 * model.x, "its values")
+    )

@@ -1,0 +1,81 @@
+"""From tables to validated objects, with errors that name the key."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from qcm.frozen import Frozen
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Frozen)
+
+
+class KeyedError(ValueError):
+    """Its message begins with the key at fault."""
+
+
+@contextmanager
+def under(key: str) -> Iterator[None]:
+    """Blame what goes wrong on a key."""
+    try:
+        yield
+    except KeyedError:
+        raise
+    except ValidationError as error:
+        first = error.errors()[0]
+        key += "".join(
+            f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]
+        )
+        problem = first["msg"].removeprefix("Value error, ").replace("Field required", "missing")
+        raise KeyedError(f"{key.lstrip('.')}: {problem}") from None
+    except ValueError as error:
+        raise KeyedError(f"{key}: {error}" if key else error) from None
+
+
+def _plain(word: str) -> str:
+    """Without case, accents or separators."""
+    return re.sub(r"[\s_\-–\u0300-\u036f]", "", unicodedata.normalize("NFD", word).lower())
+
+
+def spelled(word: Any, known: Collection[str], what: str) -> str:
+    """The known name that a word stands for."""
+    names = {_plain(name): name for name in known}
+    if isinstance(word, str) and _plain(word) in names:
+        return names[_plain(word)]
+    close = difflib.get_close_matches(_plain(str(word)[:80]), names, 1)
+    hint = f"did you mean {names[close[0]]!r}?" if close else f"expected one of {', '.join(known)}"
+    raise ValueError(f"unknown {what} {word!r:.60}; {hint}")
+
+
+def with_keys(table: Any, known: Collection[str], key: str) -> dict[str, Any]:
+    """The table, with its keys spelled as in `known`."""
+    with under(key):
+        if not isinstance(table, dict):
+            raise ValueError(f"expected a table with {', '.join(known)}; got {table!r:.60}")
+        fields = {spelled(name, known, "key"): value for name, value in table.items()}
+        if len(fields) < len(table):
+            raise ValueError(f"a key is given twice, in two spellings: {list(table)!r:.120}")
+        return fields
+
+
+def build(kind: type[F], table: Any, key: str) -> F:
+    with under(key):
+        return kind(**with_keys(table, kind.model_fields, key))
+
+
+def split_kind(table: Any, kinds: Mapping[str, T], key: str) -> tuple[T, dict[str, Any]]:
+    """What the table's `kind` names, and the rest of the table."""
+    with under(key):
+        named = (
+            [name for name in table if _plain(name) == "kind"] if isinstance(table, dict) else []
+        )
+        if len(named) != 1:
+            raise ValueError(f"expected a table with one key 'kind': {', '.join(kinds)}")
+    rest = {name: value for name, value in table.items() if name != named[0]}
+    with under(f"{key}.kind"):
+        return kinds[spelled(table[named[0]], kinds, "kind")], rest
