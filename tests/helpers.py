@@ -1,0 +1,38 @@
+"""Small operators, and an independent solver."""
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+X = np.array([[0.0, 1], [1, 0]])
+Y = np.array([[0, -1j], [1j, 0]])
+Z = np.diag([1.0, -1])
+UP = np.array([1.0, 0])
+
+
+def random_hermitian(dim, seed, width=None):
+    rng = np.random.default_rng(seed)
+    half = rng.normal(size=(dim, dim)) + 1j * rng.normal(size=(dim, dim))
+    half = np.triu(np.tril(half, width or dim), -(width or dim))
+    return (half + half.conj().T) / 2
+
+
+def integrate(generator, state, times):
+    """x' = generator(t)·x by SciPy's DOP853, at a tight tolerance."""
+    state = np.asarray(state, complex)
+
+    def slope(t, x):
+        return (generator(t) @ x.reshape(state.shape)).ravel()
+
+    span = times[0], times[-1]
+    solution = solve_ivp(slope, span, state.ravel(), "DOP853", times, rtol=1e-13, atol=1e-14)
+    return solution.y.T.reshape(len(times), *state.shape)
+
+
+def distance(a, b):
+    """The largest 2-norm of the difference of two stacks of states."""
+    difference = np.asarray(a) - np.asarray(b)
+    return np.linalg.norm(difference.reshape(*difference.shape[:2], -1), 2, axis=(1, 2)).max()
+
+
+def excited(result):
+    return np.abs(result.states[:, 1]) ** 2
