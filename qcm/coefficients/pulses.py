@@ -37,7 +37,8 @@ class Gaussian(_Pulse):
     """amplitude·exp(−(t − center)²/2σ²), where σ is `width`."""
 
     def _values(self, t: Array) -> Array:
-        return self.amplitude * np.exp(-0.5 * ((t - self.center) / self.width) ** 2)
+        widths = np.minimum(np.abs(t - self.center) / self.width, 1e3)  # The square could overflow.
+        return self.amplitude * np.exp(-0.5 * widths**2)
 
     def _traits(self) -> Traits:
         return self._bracket(9)

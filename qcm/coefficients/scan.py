@@ -39,9 +39,7 @@ _JOINT_MISFIT, _JOINED = _fit(np.concatenate([_NODES, 1 + _NODES]) / 2)
 
 class Landscape(NamedTuple):
     edges: Array  # of the panels
-    longest: (
-        Array  # for each panel, the longest step that follows the signals; inf if they are flat
-    )
+    longest: Array  # per panel, the longest step that follows the signals; inf if they are flat
     jumps: Array  # found by the scan
     doubts: Array  # for each of them, the area of signal that was too narrow to resolve
     low: Array  # the range of each signal
@@ -67,32 +65,45 @@ def scan(signals: Signals, edges: Array, span: float, threshold: float, finest: 
     density = min(_GAP / finest, _MOST_PANELS / span) if finest else _PANELS / span
     grain = 2 * EPS * max(abs(edges[0]), abs(edges[-1]))
     panels = _resolve(signals, edges[:-1], edges[1:], density, threshold, grain)
-    width = panels.end - panels.start
-    beside = np.concatenate([[np.inf], width, [np.inf]])
-    narrow = np.maximum(_SLIVER * (edges[-1] - edges[0]), 8 * grain)
-    # Rounding makes the two halves of a panel differ, so "narrowest" needs some slack.
-    lowest = (width < 1.5 * beside[:-2]) & (width < 1.5 * beside[2:])
-    slivers = panels.where(lowest & (width < narrow) & (panels.node > 1))
-    jumps, doubts = np.zeros(0), np.zeros(0)
-    if len(slivers.start):
-        # Cut the slivers out and look again, or the panels would stay graded towards each jump.
-        first = np.flatnonzero(np.append(True, slivers.start[1:] > slivers.end[:-1]))
-        left, right = slivers.start[first], np.maximum.reduceat(slivers.end, first)
-        areas = np.abs(slivers.values @ _MISFIT).max(axis=(1, 2)) * (slivers.end - slivers.start)
-        jumps, doubts = (left + right) / 2, 10 * np.add.reduceat(areas, first)
+    narrow = max(_SLIVER * (edges[-1] - edges[0]), 8 * grain)
+
+    def find_breaks(panels: _Panels) -> Array:
+        left, right, doubts = _slivers(panels, narrow)
+        seams = _seams(signals, panels, 8 * threshold, grain) if finest else left[:0]
+        seams = seams[left.searchsorted(seams, "right") == right.searchsorted(seams)]
+        return np.hstack([[left, right, doubts], [seams, seams, 0 * seams]])
+
+    breaks = find_breaks(panels)
+    if breaks.size:
+        # Cut them out and look again, or the panels would stay graded towards each jump.
+        left, right = np.sort(breaks[:2])
         cuts = np.unique(np.concatenate([edges, left, right]))
-        kept = np.searchsorted(left, cuts[:-1], "right") == np.searchsorted(right, cuts[1:])
+        kept = left.searchsorted(cuts[:-1], "right") == right.searchsorted(cuts[1:])
         if kept.any():
             starts, ends = cuts[:-1][kept], cuts[1:][kept]
             panels = _resolve(signals, starts, ends, density, 8 * threshold, grain)
+            breaks = np.hstack([breaks, find_breaks(panels)])
     low, high = panels.values.min(axis=2), panels.values.max(axis=2)
     flat = (high - low <= threshold + 64 * EPS * np.abs(high)).all(axis=1)
     bounds = np.concatenate([edges[:1], panels.start[1:], edges[-1:]])
     # Step control compares one step with two, so a whole stretch cannot take fewer than two.
     longest = np.where(flat, np.inf, np.diff(bounds) / np.where(panels.node == 1, 2, 3))
-    if finest and (seams := _seams(signals, panels, 8 * threshold, grain)).size:
-        jumps, doubts = np.append(jumps, seams), np.append(doubts, np.zeros(len(seams)))
-    return Landscape(bounds, longest, jumps, doubts, low.min(axis=0), high.max(axis=0))
+    left, right, doubts = breaks
+    return Landscape(bounds, longest, (left + right) / 2, doubts, low.min(axis=0), high.max(axis=0))
+
+
+def _slivers(panels: _Panels, narrow: float) -> tuple[Array, Array, Array]:
+    """Where each run of narrowest panels begins and ends, and the area that it leaves in doubt."""
+    width = panels.end - panels.start
+    if width.min() >= narrow:
+        return width[:0], width[:0], width[:0]
+    beside = np.concatenate([[np.inf], width, [np.inf]])
+    # Rounding makes the two halves of a panel differ, so "narrowest" needs some slack.
+    lowest = (width < 1.5 * beside[:-2]) & (width < 1.5 * beside[2:])
+    start, end, _, values = panels.where(lowest & (width < narrow) & (panels.node > 1))
+    first = np.flatnonzero(start > np.append(-np.inf, end[:-1]))
+    areas = np.abs(values @ _MISFIT).max(axis=(1, 2)) * (end - start)
+    return start[first], np.maximum.reduceat(end, first), 10 * np.add.reduceat(areas, first)
 
 
 def _sample(signals: Signals, start: Array, end: Array, grain: float) -> Array:

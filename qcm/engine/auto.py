@@ -57,13 +57,13 @@ class Chooser:
     def __init__(self, candidates: list[Candidate], flow: Flow, pace: float) -> None:
         self._candidates, self._flow, self.pace = candidates, flow, pace
         self._chosen = self._tried = candidates[0]
-        self._is_new = True
+        self._is_new, self._loss = True, 0.0
 
     def choose(
         self, snapshot: Snapshot, spacing: float, loss: float
     ) -> tuple[Method, float, float]:
         """The method, its longest step, and the cost of a step, which `spacing` may shorten."""
-        offers, radius = [], snapshot.radius
+        offers, radius, self._loss = [], snapshot.radius, loss
         for candidate in self._candidates:
             step = min(candidate.reach * self.pace, candidate.most_loss / (loss or 1e-300))
             step = min(step, 0.7 * candidate.method.response.stroboscopic / (2 * radius or 1e-300))
@@ -80,6 +80,8 @@ class Chooser:
     def learn(self, taken: float, factor: float) -> None:
         """A step of `taken` could have been `factor` times as long."""
         chosen = self._chosen
+        if factor > 2 and taken * self._loss > 0.5 * chosen.most_loss:
+            factor = 100  # Only the loss holds it back, so let a method that damps have a go.
         step = taken * factor
         if factor >= 1:  # A step that was cut short says nothing against a longer one.
             step = max(step, chosen.reach * self.pace)

@@ -53,7 +53,9 @@ class Budget:
         spare = _AIM * highest / max(errors.ripple, 1e-300)
         # A ripple need not shrink with the step, so one that fits must not drive it down.
         ratio = min(aim / max(errors.truncation, 1e-300), max(spare, 1.0) if accepted else spare)
-        return accepted, min(max(ratio ** (1 / min(order, 10)), 0.1), 4.0 if accepted else 0.9)
+        # An estimate that is all rounding says nothing of how much room there is.
+        least = 3.0 if errors.truncation + errors.ripple < 0.03 * noise else 0.1
+        return accepted, min(max(ratio ** (1 / min(order, 10)), least), 4.0 if accepted else 0.9)
 
     def spend(self, errors: Errors, fraction: float) -> None:
         added = errors.truncation + errors.rounding

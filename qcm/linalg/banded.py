@@ -73,12 +73,12 @@ def _map_chain(dim: int, lu: Array, x: Array, y: Array, alpha: complex, beta: co
     for i in range(1, dim):
         put(y, i - 1, value)
         value = get(x, i) - get(lu, 3 * i) * value
-    cayley = alpha == 2 and beta == -1
+    cayley = alpha.imag == 0 and beta == -1
     for i in range(dim - 1, -1, -1):
         if i < dim - 1:
             value = get(y, i) - get(lu, 3 * i + 2) * value
         value = get(lu, 3 * i + 1) * value
-        put(x, i, 2.0 * value - get(x, i) if cayley else alpha * value + beta * get(x, i))
+        put(x, i, alpha.real * value - get(x, i) if cayley else alpha * value + beta * get(x, i))
 
 
 @routine

@@ -73,6 +73,8 @@ class Exponentials:
         If `centred`, the state's energy is subtracted before the exponential is approximated, and
         its phase is put back exactly. `cut` ends the series where `rational` is None.
         """
+        if not weights.any():
+            return x[None].repeat(len(stops), axis=0)
         pairs = self._pairs_for(rational, centred)
         if rational is None or not centred or not (energies := self.energies(x, rational)).any():
             exponents = Exponents(weights, np.zeros(len(weights)), stops)

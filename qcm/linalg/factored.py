@@ -7,8 +7,10 @@ from qcm.linalg.banded import Band, factor_band, map_band
 from qcm.linalg.elements import from_lanes, to_lanes
 from qcm.linalg.jit import kernel, routine
 from qcm.linalg.operators import Exponents, Operators
-from qcm.linalg.rational import Rational, SingularMapError
+from qcm.linalg.rational import Rational, SingularMapError, dither
 from qcm.linalg.sparse_lu import Fill, factor_fill, map_fill
+
+_REUSES = 64  # of one factorisation: its rounding adds up for as long as it serves
 
 
 class Factored:
@@ -46,15 +48,15 @@ class Factored:
 
 @routine
 def _repeats(weights: Array, offsets: Array, k: int) -> bool:
-    same = k > 0 and offsets[k] == offsets[k - 1]
+    same = k % _REUSES > 0 and offsets[k] == offsets[k - 1]
     for j in range(weights.shape[1]):
         same = same and weights[k, j] == weights[k - 1, j]
     return same
 
 
 @routine
-def _form(entries: tuple[Array, ...], w: Array, scale: float, shift: float, lu: Array) -> None:
-    """I + i(scale·Σ wⱼHⱼ + shift)."""
+def _form(entries: tuple[Array, ...], w: Array, scale: float, shift: complex, lu: Array) -> None:
+    """i·scale·Σ wⱼHⱼ + shift."""
     term, slots, values, diagonal = entries
     for e in range(len(lu)):
         lu[e] = 0
@@ -62,7 +64,7 @@ def _form(entries: tuple[Array, ...], w: Array, scale: float, shift: float, lu: 
         weight = scale * w[np.uintp(term[e])]
         lu[np.uintp(slots[e])] += complex(weight * values[e].real, weight * values[e].imag)
     for e in diagonal:
-        lu[np.uintp(e)] += complex(1.0, shift)
+        lu[np.uintp(e)] += shift
 
 
 @kernel
@@ -83,10 +85,12 @@ def _run(
     dim = len(entries[3])
     swaps, row = np.empty((len(scale), dim), np.intp), np.empty(dim, np.complex128)
     y = np.empty(state.shape[1], state.dtype)
-    frame = 0
+    frame, one = 0, 1.0
     for k in range(len(weights)):
         for m in range(0 if _repeats(weights, offsets, k) else len(scale)):
-            _form(entries, weights[k], scale[m], shift[m] - scale[m] * offsets[k], lu[m])
+            one = dither(k)
+            diagonal = complex(one, one * (shift[m] - scale[m] * offsets[k]))
+            _form(entries, weights[k], one * scale[m], diagonal, lu[m])
             if band is not None:  # noqa: SIM102 (Numba prunes only a bare test for None)
                 if not factor_band(band, lu[m], swaps[m]):
                     return k
@@ -95,9 +99,9 @@ def _run(
         for c in range(len(state)):  # One vector takes all the maps while it is in cache.
             for m in range(len(scale)):
                 if band is not None:
-                    map_band(band, lu[m], swaps[m], state[c], y, alpha[m], beta[m])
+                    map_band(band, lu[m], swaps[m], state[c], y, one * alpha[m], beta[m])
                 if fill is not None:
-                    map_fill(fill, lu[m], state[c], y, alpha[m], beta[m])
+                    map_fill(fill, lu[m], state[c], y, one * alpha[m], beta[m])
         if k + 1 == stops[frame]:
             for c in range(len(state)):
                 for i in range(state.shape[1]):

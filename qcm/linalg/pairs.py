@@ -25,7 +25,7 @@ from qcm.linalg.lanes import (
     times_i,
 )
 from qcm.linalg.operators import Exponents, Operators
-from qcm.linalg.rational import Rational
+from qcm.linalg.rational import Rational, dither
 
 
 class Pairs:
@@ -107,10 +107,12 @@ def _run(
                 p = p * r2 + even[n]
             for n in range(1, len(odd)):
                 q = q * r2 + odd[n]
-            # (p − iqK)/(p + iqK) = 1 − sag − i·turn·K. Adding the change keeps rounding small.
-            q2r2 = q * q * r2
+            p, q = dither(k) * p, dither(k) * q
+            z, u = q * z, q * u
+            # (p − iqK)/(p + iqK) = 1 − sag − i·turn·qK. Adding the change keeps rounding small.
+            q2r2 = z * z + abs2(u)
             scale = 2.0 * reciprocal(p * p + q2r2)
-            sag, turn = scale * q2r2, scale * p * q
+            sag, turn = scale * q2r2, scale * p
             z, u = turn * z, turn * u
             a, b = (
                 a - (sag * a + times_i(z * a + u * b)),

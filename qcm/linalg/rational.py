@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from qcm.arrays import Array
+from qcm.linalg.jit import routine
 
 
 class SingularMapError(ArithmeticError):
@@ -33,3 +36,13 @@ class Rational:
     @property
     def maps(self) -> tuple[Array, Array, Array, Array]:
         return self.scale, self.shift, self.alpha, self.beta
+
+
+@routine
+def dither(k: int) -> float:
+    """A factor from 1 to 2 for both α and the matrix of exponential k, where it cancels.
+
+    Equal matrices would be rounded alike, and their errors in the norm would add up step after
+    step. With this they differ, and the norm takes a random walk.
+    """
+    return 1 + (np.uint64(k + 1) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(12)) / 2**52

@@ -32,7 +32,7 @@ from qcm.linalg.lanes import (
     times_i,
 )
 from qcm.linalg.operators import Exponents, Operators
-from qcm.linalg.rational import Rational
+from qcm.linalg.rational import Rational, dither
 
 _ROW = 2 * LANES  # doubles in one row of complex lanes
 # Fill-in decays along a strip. Once |fill|² is below this it cannot change a digit, and is dropped.
@@ -92,10 +92,10 @@ def _combine(planes: _Planes, w: Array, i: int, first: int, last: int, total: La
 
 
 @routine
-def _diagonal(planes: _Planes, w: Array, i: int, shift: float) -> Lanes:
+def _diagonal(planes: _Planes, w: Array, i: int, shift: complex) -> Lanes:
     return join(
-        _combine(planes, w, i, planes.loss, planes.coupling, splat(1.0)),
-        _combine(planes, w, i, 0, planes.loss, splat(shift)),
+        _combine(planes, w, i, planes.loss, planes.coupling, splat(shift.real)),
+        _combine(planes, w, i, 0, planes.loss, splat(shift.imag)),
     )
 
 
@@ -110,7 +110,7 @@ def _eliminate(
     planes: _Planes,
     unit: complex,
     w: Array,
-    shift: float,
+    shift: complex,
     floor: float,
     work: Array,
     ends: Array,
@@ -177,7 +177,7 @@ def _solve_separators(ends: Array, small: Array) -> None:
 def _substitute(work: Array, ends: Array, filled: int, alpha: complex, beta: complex) -> None:
     x, rhs, nexts, fills = work[0], work[1], work[2], work[3]
     separator, y = load_complex(ends, 0), load_complex(ends, _ROW)
-    cayley = alpha == 2 and beta == -1
+    cayley = alpha.imag == 0 and beta == -1
     for i in range(len(x) // _ROW - 1, -1, -1):
         if i == 0:
             y = separator
@@ -187,7 +187,7 @@ def _substitute(work: Array, ends: Array, filled: int, alpha: complex, beta: com
                 known -= load_complex(fills, i * _ROW) * separator
             y = known - times_i(load_complex(nexts, i * _ROW)) * y
         old = load_complex(x, i * _ROW)
-        store(x, i * _ROW, 2.0 * y - old if cayley else alpha * y + beta * old)
+        store(x, i * _ROW, alpha.real * y - old if cayley else alpha * y + beta * old)
 
 
 @kernel
@@ -216,13 +216,14 @@ def _run(
             floor = max(floor, _FLOOR * (abs(x[c, i].real) + abs(x[c, i].imag)))
         frame = 0
         for k in range(len(weights)):
+            one = dither(k)
             for m in range(len(scale)):
                 for p in range(len(w)):
-                    w[p] = scale[m] * weights[k, planes.term[p]]
-                offset = shift[m] - scale[m] * offsets[k]
+                    w[p] = one * scale[m] * weights[k, planes.term[p]]
+                offset = complex(one, one * (shift[m] - scale[m] * offsets[k]))
                 filled = _eliminate(planes, unit, w, offset, floor, work, ends)
                 _solve_separators(ends, small)
-                _substitute(work, ends, filled, alpha[m], beta[m])
+                _substitute(work, ends, filled, one * alpha[m], beta[m])
             if k + 1 == stops[frame]:
                 for i, slot in enumerate(slots):
                     real, imag = state[slot], state[slot + LANES]

@@ -64,7 +64,14 @@ def in_place(t):
 
 @pytest.mark.parametrize(
     "function",
-    [math.cos, lambda t: 1 if t < 1 else 2j, lambda t: 3, lambda t: t * np.max(t), in_place, lambda t: t > 1],
+    [
+        math.cos,
+        lambda t: 1 if t < 1 else 2j,
+        lambda t: 3,
+        lambda t: t * np.max(t),
+        in_place,
+        lambda t: t > 1,
+    ],
 )
 def test_functions_written_for_scalars(function):
     times = T.copy()

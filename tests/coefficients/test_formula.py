@@ -66,7 +66,11 @@ trees = st.recursive(
     leaves,
     lambda inner: (
         st.builds("({}{}{})".format, inner, operators, inner)
-        | st.builds("{}({})".format, st.sampled_from(sorted(FUNCTIONS)), st.lists(inner, max_size=3).map(",".join))
+        | st.builds(
+            "{}({})".format,
+            st.sampled_from(sorted(FUNCTIONS)),
+            st.lists(inner, max_size=3).map(",".join),
+        )
         | st.builds("({} if {} else {})".format, inner, inner, inner)
     ),
     max_leaves=8,

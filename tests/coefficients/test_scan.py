@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from qcm.coefficients.scan import FINEST, scan
@@ -11,6 +11,9 @@ def scanned(function):
 
 
 @given(st.floats(0.001, 0.999))
+@example(0.5)
+@example(0.75)
+@example(0.25 - 2e-4)
 def test_a_box_of_one_5000th_of_the_span_is_found(start):
     landscape = scanned(lambda t: (t >= start) & (t < start + 2e-4))
     assert np.sort(landscape.jumps) == pytest.approx([start, start + 2e-4], abs=1e-14)

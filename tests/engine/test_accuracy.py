@@ -78,13 +78,17 @@ def test_a_box(term, times):
 
 def test_held_samples():
     samples = qcm.Sampled(np.arange(6), [0, 0, 1, 1, 0, 0], "hold")
-    assert excited(qcm.propagate([(X, samples)], UP, [0, 2, 5])) == pytest.approx([0, 0, np.sin(2) ** 2], **CLOSE)
+    assert excited(qcm.propagate([(X, samples)], UP, [0, 2, 5])) == pytest.approx(
+        [0, 0, np.sin(2) ** 2], **CLOSE
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"quadrature": qcm.Quadrature.lobatto(4)}])
 def test_nothing_is_evaluated_past_the_end(options):
     seen = []
-    result = qcm.propagate([(X, lambda t: math.sqrt(1 - t) + (seen.append(t) or 0))], UP, [0, 1], **options)
+    result = qcm.propagate(
+        [(X, lambda t: math.sqrt(1 - t) + (seen.append(t) or 0))], UP, [0, 1], **options
+    )
     assert excited(result)[-1] == pytest.approx(np.sin(2 / 3) ** 2, **CLOSE)
     assert 0 <= min(seen) <= max(seen) <= 1
 
@@ -97,7 +101,9 @@ def test_a_huge_frequency(method):
 
 @pytest.mark.parametrize("method", ["auto", "pade20_6"])
 def test_a_huge_frequency_that_starts_late(method):
-    result = qcm.propagate([(X, qcm.Piecewise([0.9, 0.9001], [1e9]))], UP, [0, 1], tol=1e-3, method=method)
+    result = qcm.propagate(
+        [(X, qcm.Piecewise([0.9, 0.9001], [1e9]))], UP, [0, 1], tol=1e-3, method=method
+    )
     angle = 1e9 * (0.9001 - 0.9)
     assert np.linalg.norm(result.final_state - [np.cos(angle), -1j * np.sin(angle)]) < 1e-3
 
@@ -106,7 +112,9 @@ def test_a_huge_frequency_that_starts_late(method):
 @pytest.mark.parametrize("h", [X, random_hermitian(12, 0, width=1)], ids=["pair", "chain"])
 def test_an_energy_offset_is_free(h, method):
     state = np.eye(len(h))[0]
-    plain, lifted = (qcm.propagate([h + e * np.eye(len(h))], state, [0, 1], method=method) for e in (0, 1e6))
+    plain, lifted = (
+        qcm.propagate([h + e * np.eye(len(h))], state, [0, 1], method=method) for e in (0, 1e6)
+    )
     assert np.linalg.norm(lifted.final_state - np.exp(-1e6j) * expm(-1j * h)[:, 0]) < 1e-8
     assert lifted.stats["steps"] <= plain.stats["steps"]
 
@@ -145,7 +153,9 @@ def test_loss_run_backwards_is_gain():
 
 
 def test_a_state_is_not_normalised():
-    assert np.linalg.norm(qcm.propagate([Z], [3, 4], [0, 7]).final_state) == pytest.approx(5, abs=1e-12)
+    assert np.linalg.norm(qcm.propagate([Z], [3, 4], [0, 7]).final_state) == pytest.approx(
+        5, abs=1e-12
+    )
 
 
 def test_there_and_back():
@@ -180,7 +190,9 @@ def test_nan_midway(steps):
         qcm.propagate([Z, (X, lambda t: np.nan if t > 0.5 else 1.0)], UP, [0, 1], **steps)
 
 
-@pytest.mark.parametrize("pole", ["1/(t - 0.3)", "1/(t - 0.3)**2", "tan(t*pi/0.6)", "1/abs(t - 0.3)"])
+@pytest.mark.parametrize(
+    "pole", ["1/(t - 0.3)", "1/(t - 0.3)**2", "tan(t*pi/0.6)", "1/abs(t - 0.3)"]
+)
 def test_a_singular_coefficient_names_the_time(pole):
     with pytest.raises(ValueError, match=r"term 1 is .* t = 0\.(3|29999)"):
         qcm.propagate([Z, (X, pole)], UP, [0, 1])
@@ -192,7 +204,9 @@ def test_a_hopeless_run_stops():
 
 
 def test_absorber():
-    model = qcm.Schrodinger1D(x_min=-30, x_max=30, points=1201, absorber=qcm.Absorber(width=10, strength=8))
+    model = qcm.Schrodinger1D(
+        x_min=-30, x_max=30, points=1201, absorber=qcm.Absorber(width=10, strength=8)
+    )
     state = np.exp(-(model.x**2) / 16 + 4j * model.x)
     result = qcm.propagate(model, state / np.linalg.norm(state), [0, 15])
     assert np.linalg.norm(result.final_state) ** 2 < 1e-7
@@ -203,15 +217,24 @@ def test_a_tolerance_out_of_reach_says_what_was_reached():
     with pytest.warns(qcm.AccuracyWarning, match=r"tol = 1e-17 .* about \d") as caught:
         result = qcm.propagate([(X, "cos(t)")], UP, [0, 50], tol=1e-17)
     angle = np.sin(50)
-    assert np.linalg.norm(result.final_state - [np.cos(angle), -1j * np.sin(angle)]) < result.error_estimate < 1e-11
+    assert (
+        np.linalg.norm(result.final_state - [np.cos(angle), -1j * np.sin(angle)])
+        < result.error_estimate
+        < 1e-11
+    )
     assert caught[0].filename == __file__
 
 
 def test_a_weak_rough_part_is_paid_for_once():
-    model = qcm.Schrodinger1D(x_min=-8, x_max=8, points=400, potential="x**2/2", drives=[("x", "cos(2*t)")])
+    model = qcm.Schrodinger1D(
+        x_min=-8, x_max=8, points=400, potential="x**2/2", drives=[("x", "cos(2*t)")]
+    )
     smooth = model.gaussian(1, 0.7)
     rough = smooth + 1e-6 * cases.random_state(400)
-    a, b = (qcm.propagate(model, state, [0, 20], tol=1e-4, method="pade20_6") for state in (smooth, rough))
+    a, b = (
+        qcm.propagate(model, state, [0, 20], tol=1e-4, method="pade20_6")
+        for state in (smooth, rough)
+    )
     assert b.stats["steps"] < 2 * a.stats["steps"]
     terms = [(model.matrix(np.pi / 4), lambda t: 1), (model.position, lambda t: np.cos(2 * t))]
     assert distance(b.states, reference.solve(terms, rough, b.times, 2e-4)) < 1e-4

@@ -23,7 +23,9 @@ DRIVEN = qcm.Hamiltonian(terms=[A, (B, "cos(3*t)"), (C, "exp(t)/2")])
 
 @cache
 def driven_exactly():
-    return integrate(lambda t: -1j * (A + np.cos(3 * t) * B + np.exp(t) / 2 * C), np.eye(4), [0, 1])[1]
+    return integrate(
+        lambda t: -1j * (A + np.cos(3 * t) * B + np.exp(t) / 2 * C), np.eye(4), [0, 1]
+    )[1]
 
 
 def measured_order(steps, **options):
@@ -45,7 +47,9 @@ def rosen_zener_exactly(v0, omega):
 def test_errors_match_an_independent_dense_implementation(row):
     v0, omega = float(row["v0"]), float(row["omega"])
     for steps in (100, 200, 400, 800):
-        u = qcm.propagator(qcm.RosenZener(v0=v0, omega=omega), (-4, 4), method=row["method"], dt=8 / steps)
+        u = qcm.propagator(
+            qcm.RosenZener(v0=v0, omega=omega), (-4, 4), method=row["method"], dt=8 / steps
+        )
         error = np.linalg.norm(u - rosen_zener_exactly(v0, omega), 2)
         assert error == pytest.approx(float(row[f"steps_{steps}"]), rel=0.01)
 
@@ -73,7 +77,8 @@ RADAU = qcm.Quadrature(
 
 @pytest.mark.parametrize("method", ["cay13_6", "mag6", "rkgl6"])
 @pytest.mark.parametrize(
-    "rule", [qcm.Quadrature.lobatto(4), qcm.Quadrature.newton_cotes(5), qcm.Quadrature.gauss(5), RADAU]
+    "rule",
+    [qcm.Quadrature.lobatto(4), qcm.Quadrature.newton_cotes(5), qcm.Quadrature.gauss(5), RADAU],
 )
 def test_order_six_with_other_rules(method, rule):
     assert measured_order(12, method=method, quadrature=rule) == pytest.approx(6, abs=0.2)
@@ -82,7 +87,9 @@ def test_order_six_with_other_rules(method, rule):
 def test_the_rule_is_the_one_that_samples():
     seen = set()
     model = [(X, lambda t: seen.add(round(float(t), 9)) or 1.0)]
-    qcm.propagate(model, UP, [0, 1], method="cay3_4", dt=1, quadrature=qcm.Quadrature.newton_cotes(5))
+    qcm.propagate(
+        model, UP, [0, 1], method="cay3_4", dt=1, quadrature=qcm.Quadrature.newton_cotes(5)
+    )
     assert {0.25, 0.75} <= seen
 
 
@@ -112,7 +119,9 @@ def test_a_users_scheme_is_applied_as_written():
 def test_functions_and_many_terms_give_the_same_steps(method):
     pieces = [A, *[(B / 3, "cos(3*t)")] * 3, (C, "exp(t)/2")]
     function = [A, lambda t: np.cos(3 * t) * B + np.exp(t) / 2 * C]
-    first, *others = (qcm.propagator(m, (0, 1), method=method, dt=0.2) for m in (DRIVEN, pieces, function))
+    first, *others = (
+        qcm.propagator(m, (0, 1), method=method, dt=0.2) for m in (DRIVEN, pieces, function)
+    )
     assert distance([first] * 2, others) < 1e-13
 
 
@@ -137,7 +146,7 @@ def test_forward_and_back(method):
     assert np.linalg.norm(stepper.advance(1.0) - state) < 1e-14
 
 
-@pytest.mark.parametrize("method", ["cay13_6", "pade20_6"])
+@pytest.mark.parametrize("method", ["cay1_2", "cay13_6", "pade20_6"])
 @pytest.mark.parametrize("driven", [True, False])
 @pytest.mark.parametrize("dt", [1e-4, 0.05, 3])
 @pytest.mark.parametrize("dim", [2, 3, 50])

@@ -29,8 +29,12 @@ def test_driven_oscillator(steps):
     grid = {"x_min": -10, "x_max": 10, "points": 400, "accuracy": 8}
     model = qcm.Schrodinger1D(**grid, potential="x**2/2", drives=[("x", "0.3*cos(2*t)")])
     times = np.linspace(0, 6, 13)
-    result = qcm.propagate(model, model.eigenstate(0), times, observables={"x": model.position}, **steps)
-    assert result.expect["x"] == pytest.approx(0.1 * (np.cos(2 * times) - np.cos(times)), abs=1e-9)
+    result = qcm.propagate(
+        model, model.eigenstate(0), times, observables={"x": model.position}, **steps
+    )
+    # The drive is on at t = 0, so the ground state starts at x = −0.3.
+    expected = 0.1 * np.cos(2 * times) - 0.4 * np.cos(times)
+    assert result.expect["x"] == pytest.approx(expected, abs=1e-9)
 
 
 @BOTH
@@ -38,7 +42,9 @@ def test_free_packet(steps):
     grid = {"x_min": -25, "x_max": 25, "points": 800, "accuracy": 8, "boundary": "periodic"}
     model, times = qcm.Schrodinger1D(**grid, mass=2, hbar=1.5), np.linspace(0, 4, 5)
     observables = {"x": model.position, "x2": model.position @ model.position, "p": model.momentum}
-    expect = qcm.propagate(model, model.gaussian(-2, 0.8, 1), times, observables=observables, **steps).expect
+    expect = qcm.propagate(
+        model, model.gaussian(-2, 0.8, 1), times, observables=observables, **steps
+    ).expect
     assert expect["p"] == pytest.approx(1, abs=1e-8)
     assert expect["x"] == pytest.approx(-2 + times / 2, abs=1e-7)
     spread = 0.8**2 + (1.5 * times / (2 * 2 * 0.8)) ** 2
@@ -48,7 +54,9 @@ def test_free_packet(steps):
 def test_a_trap_that_moves_without_separating():
     model = qcm.Schrodinger1D(x_min=-9, x_max=9, points=200, accuracy=8, potential="(x - t/2)**2/2")
     times = np.linspace(0, 3, 4)
-    result = qcm.propagate(model, model.eigenstate(0), times, tol=1e-7, observables={"x": model.position})
+    result = qcm.propagate(
+        model, model.eigenstate(0), times, tol=1e-7, observables={"x": model.position}
+    )
     assert result.expect["x"] == pytest.approx((times - np.sin(times)) / 2, abs=1e-6)
 
 
@@ -62,11 +70,17 @@ FORMS = {
 @pytest.mark.parametrize("group", FORMS)
 @pytest.mark.parametrize(
     "options",
-    [{"tol": 1e-10}, *({"dt": 0.01, "method": m} for m in ("cay13_6", "pade15_6", "mag6", "cf6", "rkgl6"))],
+    [
+        {"tol": 1e-10},
+        *({"dt": 0.01, "method": m} for m in ("cay13_6", "pade15_6", "mag6", "cf6", "rkgl6")),
+    ],
 )
 def test_groups(group, options):
     form, sign = FORMS[group], 1 if group == "symplectic" else -1
-    a, b = (np.linalg.solve(form, m + sign * m.T) / 2 for m in np.random.default_rng(1).normal(size=(2, 4, 4)))
+    a, b = (
+        np.linalg.solve(form, m + sign * m.T) / 2
+        for m in np.random.default_rng(1).normal(size=(2, 4, 4))
+    )
     model, times = qcm.LinearSystem(terms=[a, (b, "cos(2*t)")], form=form), np.linspace(0, 3, 7)
     result = qcm.propagate(model, np.eye(4), times, **options)
     assert result.states.dtype == float
@@ -97,7 +111,9 @@ def test_a_singular_map_names_the_time_and_the_remedy():
 
 def test_a_zero_on_the_diagonal_needs_pivoting():
     a = np.array([[2.0, 1], [3, -2]])
-    u = qcm.propagator(qcm.LinearSystem(terms=[a], form=[[0, 1], [-1, 0]]), (0, 1), method="cay1_2", dt=1)
+    u = qcm.propagator(
+        qcm.LinearSystem(terms=[a], form=[[0, 1], [-1, 0]]), (0, 1), method="cay1_2", dt=1
+    )
     assert u == pytest.approx(np.linalg.solve(np.eye(2) - a / 2, np.eye(2) + a / 2), abs=1e-14)
 
 

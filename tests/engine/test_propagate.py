@@ -21,11 +21,15 @@ TIMES = np.linspace(0, 2, 5)
 
 def test_observables():
     functions = {"both": lambda t, state: [t, abs(state[0])]}
-    result = qcm.propagate([X], UP, TIMES, observables={"z": Z, "lower": (X + 1j * Y) / 2, **functions})
+    result = qcm.propagate(
+        [X], UP, TIMES, observables={"z": Z, "lower": (X + 1j * Y) / 2, **functions}
+    )
     assert result.expect["z"].dtype == float
     assert result.expect["z"] == pytest.approx(np.cos(2 * TIMES), abs=2e-8)
     assert result.expect["lower"] == pytest.approx(-0.5j * np.sin(2 * TIMES), abs=2e-8)
-    assert result.expect["both"] == pytest.approx(np.column_stack([TIMES, abs(np.cos(TIMES))]), abs=1e-8)
+    assert result.expect["both"] == pytest.approx(
+        np.column_stack([TIMES, abs(np.cos(TIMES))]), abs=1e-8
+    )
 
 
 def test_columns_are_states():
@@ -57,7 +61,9 @@ def test_result():
     assert np.array_equal(pickle.loads(pickle.dumps(result)).final_state, result.final_state)
 
 
-@pytest.mark.parametrize("steps", [{}, {"dt": 0.1}, {"method": "cf4"}, {"method": "mag6", "dt": 0.1}])
+@pytest.mark.parametrize(
+    "steps", [{}, {"dt": 0.1}, {"method": "cf4"}, {"method": "mag6", "dt": 0.1}]
+)
 def test_zeros(steps):
     assert np.allclose(qcm.propagate([0 * X], UP, TIMES, **steps).states, UP, rtol=0, atol=1e-15)
     assert not qcm.propagate([(X, "t")], 0 * UP, TIMES, **steps).states.any()
@@ -69,7 +75,9 @@ def test_memory_does_not_grow_with_outputs_or_steps(steps):
     model, peaks = case.model(), []
     for outputs in (3, 120, 500):
         tracemalloc.start()
-        qcm.propagate(model, case.state, np.linspace(0, 0.1, outputs), store="final", method="cay1_2", **steps)
+        qcm.propagate(
+            model, case.state, np.linspace(0, 0.1, outputs), store="final", method="cay1_2", **steps
+        )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.2 * peaks[1]
@@ -146,7 +154,10 @@ stepper.advance(1e9)
         ({"observables": {"n": lambda t, state: "text"}}, "'n': expected numbers"),
         ({"model": [X, np.cos]}, r"term 1 .* write a coefficient as \(operator, f\)"),
         ({"model": [X, lambda t: np.eye(3)]}, r"term 1 at t = .*\(2, 2\), got \(3, 3\)"),
-        ({"model": [(X, qcm.Sampled([0, 1.99], [1, 1], "hold"))], "dt": 0.5}, "term 0.*cover 0 to 1.99"),
+        (
+            {"model": [(X, qcm.Sampled([0, 1.99], [1, 1], "hold"))], "dt": 0.5},
+            "term 0.*cover 0 to 1.99",
+        ),
     ],
 )
 def test_bad_input(changes, message):

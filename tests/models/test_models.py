@@ -19,7 +19,10 @@ MODELS = [
     qcm.RosenZener(k=7, v0=2, width=0.7),
     qcm.RosenZener(k=201, v0=1),
     qcm.RosenZener(f1=qcm.Gaussian(), f2="t", coupling=random_hermitian(4, 0)),
-    qcm.Tridiagonal(diagonal=[np.arange(11), (np.ones(11), "t")], off_diagonal=[(np.arange(10) + 1j, "exp(1j*t)")]),
+    qcm.Tridiagonal(
+        diagonal=[np.arange(11), (np.ones(11), "t")],
+        off_diagonal=[(np.arange(10) + 1j, "exp(1j*t)")],
+    ),
     qcm.Tridiagonal(diagonal=[2.0]),
     qcm.Schrodinger1D(**GRID, mass=2, hbar=0.7, potential="x**2/2", drives=[("x", qcm.Cosine())]),
     qcm.Schrodinger1D(**GRID, accuracy=6, boundary="periodic", potential=np.arange(40) / 9),
@@ -83,14 +86,22 @@ def test_order_of_the_finite_differences(accuracy):
 
 
 def test_profiles_in_every_form():
-    forms = "abs(x)", np.abs, lambda x: x if x > 0 else -x, np.abs(np.linspace(-6, 6, 40)), lambda x, t: abs(x)
+    forms = (
+        "abs(x)",
+        np.abs,
+        lambda x: x if x > 0 else -x,
+        np.abs(np.linspace(-6, 6, 40)),
+        lambda x, t: abs(x),
+    )
     first, *others = (qcm.Schrodinger1D(**GRID, potential=v).matrix(1).toarray() for v in forms)
     assert all(np.array_equal(first, other) for other in others)
 
 
 @pytest.mark.parametrize(("points", "accuracy"), [(300, 2), (300, 4), (3000, 8)])
 def test_oscillator_eigenstates(points, accuracy):
-    model = qcm.Schrodinger1D(x_min=-9, x_max=9, points=points, accuracy=accuracy, potential="x^2/2")
+    model = qcm.Schrodinger1D(
+        x_min=-9, x_max=9, points=points, accuracy=accuracy, potential="x^2/2"
+    )
     assert np.linalg.norm(model.eigenstate(0) - model.gaussian(0, 0.5**0.5)) < 3e-4
     state = model.eigenstate(3)
     energy = np.vdot(state, model.matrix(0) @ state)
@@ -109,7 +120,10 @@ def test_eigenstate_of_a_wide_operator():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: qcm.Hamiltonian(terms=[X, np.eye(3)]), r"term 1: expected shape \(2, 2\).*\(3, 3\)"),
+        (
+            lambda: qcm.Hamiltonian(terms=[X, np.eye(3)]),
+            r"term 1: expected shape \(2, 2\).*\(3, 3\)",
+        ),
         (lambda: qcm.Hamiltonian(terms=[np.ones((2, 3))]), "square"),
         (lambda: qcm.Hamiltonian(terms=[]), "expected a list"),
         (lambda: qcm.Hamiltonian(terms=[X], dims=(2, 3)), r"\[2, 3\].*6.*2"),
@@ -123,7 +137,10 @@ def test_eigenstate_of_a_wide_operator():
         (lambda: qcm.RosenZener(k=2.5), "whole number"),
         (lambda: qcm.RosenZener(k=10**13), "GiB of memory"),
         (lambda: qcm.RosenZener(k=3, coupling=X), r"\(3, 3\).*\(2, 2\)"),
-        (lambda: qcm.Tridiagonal(diagonal=[[1, 2]], off_diagonal=[[1, 2]]), "expected length 1.*got 2"),
+        (
+            lambda: qcm.Tridiagonal(diagonal=[[1, 2]], off_diagonal=[[1, 2]]),
+            "expected length 1.*got 2",
+        ),
         (lambda: qcm.Tridiagonal(diagonal=[[1j, 2]]), "not Hermitian"),
         (lambda: qcm.Schrodinger1D(x_min=1, x_max=0, points=9), "x_min < x_max"),
         (lambda: qcm.Schrodinger1D(**GRID, potential=np.ones(3)), r"potential.*\(40,\).*\(3,\)"),

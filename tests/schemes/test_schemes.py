@@ -13,7 +13,9 @@ def test_a_name_tells_the_maps_and_the_order(name):
     assert (scheme.maps, scheme.order) == (maps, expected)
 
 
-@pytest.mark.parametrize(("table", "expected"), [(tables.CF4, 4), (tables.CF6_FIVE, 6), (tables.CF6, 6)])
+@pytest.mark.parametrize(
+    ("table", "expected"), [(tables.CF4, 4), (tables.CF6_FIVE, 6), (tables.CF6, 6)]
+)
 def test_commutator_free_tables(table, expected):
     assert qcm.Scheme(table, degree=4).order == expected
 
@@ -42,7 +44,8 @@ def test_too_short_an_approximant_lowers_the_order():
 
 
 @pytest.mark.parametrize(
-    ("weights", "message"), [([[0.9]], "sum to 1"), ([[0.5], [0.5, 0]], "one length"), ([[np.nan]], "finite")]
+    ("weights", "message"),
+    [([[0.9]], "sum to 1"), ([[0.5], [0.5, 0]], "one length"), ([[np.nan]], "finite")],
 )
 def test_bad_tables(weights, message):
     with pytest.raises(ValueError, match=message):
@@ -74,7 +77,11 @@ def test_gauss_alphas_are_those_of_the_paper():
 
 @pytest.mark.parametrize(
     ("nodes", "weights", "message"),
-    [([0, 1], [1], "2 nodes but 1 weights"), ([-1, 1], [0.5, 0.5], r"\[0, 1\]"), ([0, 1], [1, 1], "sum of 1")],
+    [
+        ([0, 1], [1], "2 nodes but 1 weights"),
+        ([-1, 1], [0.5, 0.5], r"\[0, 1\]"),
+        ([0, 1], [1, 1], "sum of 1"),
+    ],
 )
 def test_bad_rules(nodes, weights, message):
     with pytest.raises(ValueError, match=message):
