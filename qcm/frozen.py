@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import ConfigDict
+from pydantic import ConfigDict, ValidationError
 from scipy import sparse
 
 if TYPE_CHECKING:
@@ -57,6 +57,15 @@ class Frozen(BaseModel):
 
 def _rebuild(kind: type[Frozen], fields: dict[str, Any]) -> Frozen:
     return kind(**fields)
+
+
+def cause_of(error: Exception) -> Exception:
+    """The error without pydantic's wrapping, which reads badly inside another message."""
+    if not isinstance(error, ValidationError):
+        return error
+    first = error.errors()[0]
+    cause = first.get("ctx", {}).get("error") or ValueError(first["msg"])
+    return ValueError(f"{'.'.join(map(str, first['loc']))}: {cause}") if first["loc"] else cause
 
 
 def fields_of(value: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from qcm.arrays import Array
 from qcm.coefficients.fields import Number, scalar
 from qcm.coefficients.formula import Formula
 from qcm.coefficients.vectorise import Vectorised
-from qcm.frozen import Frozen
+from qcm.frozen import Frozen, cause_of
 
 _NONE = np.zeros(0)
 
@@ -76,7 +76,10 @@ def as_coefficient(value: Any) -> Coefficient:
     if isinstance(value, Coefficient):
         return value
     if isinstance(value, str):
-        return Expression(value)
+        try:
+            return Expression(value)
+        except ValueError as error:
+            raise cause_of(error) from None
     if isinstance(value, AnyNumber) or (isinstance(value, np.ndarray) and not value.ndim):
         return Constant(scalar(value))
     if callable(value) and not hasattr(value, "dims"):  # A Qobj is callable too.

@@ -13,6 +13,7 @@ from qcm.arrays import Array
 from qcm.engine.fingerprint import fingerprint
 from qcm.engine.options import Options
 from qcm.engine.run import Collector, Run, read_times
+from qcm.frozen import cause_of
 from qcm.models.base import Model
 from qcm.models.general import as_model
 from qcm.models.operands import is_qutip
@@ -92,7 +93,8 @@ class Points:
                 if run.done < len(run.times) and time.monotonic() > deadline:
                     return None
         except Exception as error:
-            return f"{type(error).__name__}: {error}"
+            cause = cause_of(error)
+            return f"{type(cause).__name__}: {cause}"
         record = collector.record()
         estimate = record.summary["error_estimate"]
         error_estimate = np.nan if estimate is None else estimate

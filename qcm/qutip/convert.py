@@ -1,6 +1,8 @@
 """States, operators and models, to QuTiP and from it."""
 
 import math
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import qutip
 from scipy import sparse
 
 from qcm.arrays import numbers
+from qcm.frozen import cause_of
 from qcm.models.base import QuantumModel
 from qcm.models.general import Hamiltonian, as_model
 from qcm.models.operands import as_dims, as_operator
@@ -63,7 +66,8 @@ def held_outside(model: Any, span: tuple[float, float], dims: Any = None) -> Any
             )
         return lambda t: to_qobj(factor * term.csr(float(np.clip(t, *span)), model.dim), dims)
 
-    return qutip.QobjEvo([part(term) for term in model._terms()])
+    # In one list, an operator and a function would be taken for an operator and its coefficient.
+    return reduce(add, (qutip.QobjEvo(part(term)) for term in model._terms()))
 
 
 def from_qobjevo(operator: Any, hermitian: bool = True) -> Hamiltonian:
@@ -72,7 +76,10 @@ def from_qobjevo(operator: Any, hermitian: bool = True) -> Hamiltonian:
         raise ValueError(f"expected a QobjEvo, got {type(operator).__name__}")
     if not operator.isoper or operator.dims[0] != operator.dims[1]:
         raise ValueError(f"expected an operator on one space, got dims {operator.dims}")
-    return Hamiltonian(terms=[operator], dims=operator.dims[0], hermitian=hermitian)
+    try:
+        return Hamiltonian(terms=[operator], dims=operator.dims[0], hermitian=hermitian)
+    except ValueError as error:
+        raise cause_of(error) from None
 
 
 def terms_of(operator: Any) -> list[Any]:

@@ -42,3 +42,8 @@ def operator_function(element: Any, args: dict[str, Any]) -> Any:
     return (
         element if hasattr(element, "replace_arguments") else qutip.QobjEvo(element, args).__call__
     )
+
+
+def set_final_state(result: Any, state: Any) -> None:
+    """`Result.add` would set it too, but would evaluate the e_ops again."""
+    result._final_state = state

@@ -13,6 +13,7 @@ from qcm.linalg.norms import frobenius
 from qcm.models.conservation import NotHermitianError
 from qcm.qutip.coefficients import expression
 from qcm.qutip.convert import from_qobjevo
+from qcm.qutip.internals import set_final_state
 from qcm.qutip.settings import DEFAULTS, options_from
 
 _SOLVER_OPTIONS = {
@@ -112,7 +113,7 @@ def _solve(model: Any, psi0: Any, tlist: Any, e_ops: Any, options: dict[str, Any
                 if keep:
                     result.states.append(qobj)
                 elif is_last and options["store_final_state"]:
-                    result.final_state = qobj
+                    set_final_state(result, qobj)
             result.times.append(t)
             bar.update()
 
