@@ -1,14 +1,17 @@
 """The benchmark problems, with ħ = 1: each as a qcm model, and as plain terms for the peers."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 import qcm
+from benchmarks import reference
 
 X, Z = sparse.csr_array([[0.0, 1], [1, 0]]), sparse.csr_array([[1.0, 0], [0, -1]])
 PULSES = "10*cos(5*t)/cosh(t)", "-10*sin(5*t)/cosh(t)"
@@ -117,3 +120,21 @@ CASES: dict[str, tuple[Callable[[], Case], float]] = {
     "transmon": (transmon, 3),
     "ising-14": (ising, 1.5),
 }
+
+
+def exact(name: str) -> np.ndarray:
+    """The final state to 1e-11 or so, from the independent solver. It is kept under runs/."""
+    case = CASES[name][0]()
+    inputs = [case.state, case.times[[0, -1]], *(matrix.data for matrix, _ in case.terms)]
+    digest = repr([(np.abs(a).sum().round(9), f) for a in inputs for _, f in case.terms])
+    path = Path("runs", "references", f"{name}-{zlib.crc32(digest.encode()):08x}.npy")
+    if not path.exists():
+        terms, t = [(m, function(f)) for m, f in case.terms], np.linspace(*case.times[[0, -1]], 999)
+        step = 5 / max(sum(abs(m).sum(axis=1).max() * np.abs(f(t) + 0 * t) for m, f in terms))
+        rough, fine = np.inf, reference.solve(terms, case.state, t[[0, -1]], step)[-1]
+        while np.linalg.norm(fine - rough, 2) > 1e-10:  # Each round gains a factor 1.4⁸ = 15.
+            step /= 1.4
+            rough, fine = fine, reference.solve(terms, case.state, t[[0, -1]], step)[-1]
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, fine)
+    return np.load(path)

@@ -154,7 +154,8 @@ def _parse(text: str) -> ast.expr:
 
 def _unknown(what: str, name: str, known: list[str]) -> str:
     close = difflib.get_close_matches(name.lower(), known, 1)
-    hint = f"did you mean {close[0]!r}?" if close else f"known: {', '.join(known)}"
+    some = ", ".join(known[:12]) + ", …" * (len(known) > 12)
+    hint = f"did you mean {close[0]!r}?" if close else f"known: {some}"
     return f"unknown {what} {name!r:.40}; {hint}"
 
 
