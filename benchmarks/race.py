@@ -6,6 +6,7 @@ python -m benchmarks.race [--quick] [case ...]
 import argparse
 import math
 import multiprocessing
+import os
 import queue
 import time
 import warnings
@@ -27,6 +28,7 @@ QUICK = ("morse-512", "landau-zener", "rz-50", "rz-50-outputs", "rz-5000")
 _RUNGS = 4  # tolerances in a decade
 _TIGHTEST = 15 * _RUNGS
 _LONGEST = 90.0  # seconds: a run that takes longer is given up
+_PATIENCE = 30.0  # seconds: Crank–Nicolson is not run if it is predicted to take longer
 
 
 class Heat:
@@ -85,9 +87,23 @@ class Heat:
             rung = min(max(rung, low + 1), high - 1)
         return passed
 
+    def refine(self, label: str, variant: Variant, target: float) -> bool:
+        """For a loop whose time is ∝ 1/√tol and whose error is ∝ tol. False if it is too slow."""
+        entry = self.run(label, variant, 1e-6)
+        while entry.error > target:
+            shrink = max(0.97 * target / entry.error, 1e-2)
+            if (
+                entry.seconds * math.sqrt(entry.error / target if entry.error < 0.1 else 100)
+                > _PATIENCE
+            ):
+                return False
+            entry = self.run(label, variant, entry.tol * shrink)
+        return True
+
 
 def _compete(solver: str, name: str, results: Any) -> None:
     warnings.simplefilter("ignore")  # A run that fails shows in its error.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Compilers talk.
     heat = Heat(name, results.put)
     try:
         variants = SOLVERS[solver](heat.case)
@@ -98,8 +114,11 @@ def _compete(solver: str, name: str, results: Any) -> None:
         for target in (*TARGETS, 1e-3, 1e-4, 1e-5, 1e-7, 1e-8):
             if heat.run(*next(iter(variants.items())), target).seconds < 10 and target in TARGETS:
                 heat.run(*next(iter(variants.items())), target, seconds=2)
+    elif len(variants) == 1:
+        if not all(heat.refine(*next(iter(variants.items())), target) for target in TARGETS):
+            results.put("too slow")
     elif variants:
-        variants = heat.finalists(variants) if len(variants) > 1 else variants
+        variants = heat.finalists(variants)
         for target in TARGETS:
             best = None
             for label, variant in variants.items():
@@ -149,9 +168,7 @@ def main() -> None:
         for solver in solvers:
             *runs, ending = entries(solver, name)
             results[name][solver] = outcome = report.Outcome(runs, ending, solver.startswith("qcm"))
-            print(
-                name, solver, *(outcome.best(t) or ending for t in TARGETS), sep=" | ", flush=True
-            )
+            print(f"{name:18}{solver:16}", *(f"{outcome.cell(t):>12}" for t in TARGETS), flush=True)
     is_whole = not (arguments.cases or arguments.quick)
     print(report.write(results, Path("docs" if is_whole else "runs")))
 

@@ -30,6 +30,10 @@ class Outcome(NamedTuple):
         good = (run for run in runs if run.error <= target)
         return min(good, key=lambda run: run.seconds, default=None)
 
+    def cell(self, target: float) -> str:
+        best = self.best(target)
+        return duration(best.seconds) if best else self.ending.replace("done", "not reached")
+
 
 Results = dict[str, dict[str, Outcome]]
 
@@ -61,12 +65,8 @@ def _machine() -> str:
 def _times(results: Results, target: float) -> str:
     rows = []
     for name, outcomes in results.items():
-        best = {solver: outcome.best(target) for solver, outcome in outcomes.items()}
-        endings = (o.ending.replace("done", "not reached") for o in outcomes.values())
-        cells = [
-            duration(b.seconds) if b else e for b, e in zip(best.values(), endings, strict=True)
-        ]
-        ours, theirs = best["qcm auto"], best["QuTiP"]
+        cells = [outcome.cell(target) for outcome in outcomes.values()]
+        ours, theirs = (outcomes[solver].best(target) for solver in ("qcm auto", "QuTiP"))
         ratio = theirs.seconds / ours.seconds if ours and theirs else None
         cells.append(f"**{ratio:.{int(ratio < 30)}f}×**" if ratio else "")
         rows.append([name, *cells, *[f"{CASES[name][1]:g}×"] * (target == TARGETS[0])])

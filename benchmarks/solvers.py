@@ -65,9 +65,12 @@ def with_quspin(case: Case) -> dict[str, Variant]:
     from quspin.operators import hamiltonian
 
     def prepare(method: str, layout: str, tol: float, times: np.ndarray) -> Callable[[], Any]:
-        static = [sparse.csr_matrix(m) for m, f in case.terms if f is None]
-        dynamic = [[sparse.csr_matrix(m), function(f, math), ()] for m, f in case.terms if f]
-        formats = {"static_fmt": layout, "dynamic_fmt": layout}
+        convert = sparse.csr_array.toarray if layout == "dense" else sparse.csr_matrix
+        static = [convert(sparse.csr_array(m)) for m, f in case.terms if f is None]
+        dynamic = [
+            [convert(sparse.csr_array(m)), function(f, math), ()] for m, f in case.terms if f
+        ]
+        formats = {} if layout == "dense" else {"static_fmt": layout, "dynamic_fmt": layout}
         h = hamiltonian(static, dynamic, dtype=np.float64, **formats)
         options = {"solver_name": method, "atol": tol, "rtol": tol, "nsteps": _ENDLESS}
 

@@ -87,8 +87,8 @@ class AdaptiveSteps:
             snapshot, checks = trial.snapshot, 0 if exact else count // 2
             at = at._replace(maps=at.maps + (count + checks) * method.maps)
 
-            accepted, factor = budget.judge(trial.errors, fraction, method.order)
-            chooser.learn(window.longest, factor)
+            accepted, room = budget.judge(trial.errors, fraction)
+            chooser.learn(window.longest, accepted, room)
             stalled = stalled + 1 if left > 1e11 * window.longest or not accepted else 0
             if stalled > _STALLED:
                 raise _hopeless(at.t, window.longest)

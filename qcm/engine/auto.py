@@ -9,6 +9,7 @@ from qcm.schemes.tables import CF4, CF6_FIVE, MIDPOINT
 
 _LOYALTY = 1.2  # A rival must promise this much more, since a change can cost a window.
 _LONGEST_STEP = 2.5e8  # nanoseconds
+_STEEPEST = 16
 
 
 @dataclass
@@ -16,6 +17,7 @@ class Candidate:
     method: Method
     reach: float = 1.0  # its step over the pace; a guess until the method has been tried
     most_loss: float = math.inf  # the largest step·(loss rate) that it may take
+    slope: float = 0.0  # of log error against log step, where that has been seen
 
 
 def for_varying(tol: float, lossy: bool) -> list[Candidate]:
@@ -58,6 +60,7 @@ class Chooser:
         self._candidates, self._flow, self.pace = candidates, flow, pace
         self._chosen = self._tried = candidates[0]
         self._is_new, self._loss = True, 0.0
+        self._failure: tuple[float, float] | None = None  # step and room, if the last try failed
 
     def choose(
         self, snapshot: Snapshot, spacing: float, loss: float
@@ -77,9 +80,17 @@ class Chooser:
         _, self._chosen, step, cost = min(offers, key=lambda offer: offer[0])
         return self._chosen.method, step, cost
 
-    def learn(self, taken: float, factor: float) -> None:
-        """A step of `taken` could have been `factor` times as long."""
+    def learn(self, taken: float, accepted: bool, room: float) -> None:
+        """With a step of `taken`, the error could have been `room` times as large."""
         chosen = self._chosen
+        if self._failure and chosen is self._tried and 0 < room < math.inf:
+            # Two tries from one time show how steep the estimate is, often beyond the order.
+            longer, less = self._failure
+            if longer > 1.05 * taken:
+                chosen.slope = min(math.log(room / less) / math.log(longer / taken), _STEEPEST)
+        self._failure = None if accepted or not room else (taken, room)
+        factor = room ** (1 / max(chosen.slope, min(chosen.method.order, 10)))
+        factor = min(max(factor, 0.1), 4.0 if accepted else 0.9)
         if factor > 2 and taken * self._loss > 0.5 * chosen.most_loss:
             factor = 100  # Only the loss holds it back, so let a method that damps have a go.
         step = taken * factor

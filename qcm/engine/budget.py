@@ -4,6 +4,8 @@ A flow that does not amplify carries an error along without letting it grow, so 
 errors at most add up, and each may spend the share that its length earns.
 """
 
+import math
+
 from qcm.arrays import EPS
 from qcm.engine.estimate import Errors
 
@@ -33,8 +35,8 @@ class Budget:
         """For a window that covers this fraction of the time left."""
         return max(self._rest * min(fraction, 1.0), self._favour)
 
-    def judge(self, errors: Errors, fraction: float, order: int) -> tuple[bool, float]:
-        """Whether to accept the window, and by what factor to change the step.
+    def judge(self, errors: Errors, fraction: float) -> tuple[bool, float]:
+        """Whether to accept the window, and by what factor its error could have been larger.
 
         A window may borrow from later ones: that is cheaper than taking it again.
         """
@@ -54,8 +56,7 @@ class Budget:
         # A ripple need not shrink with the step, so one that fits must not drive it down.
         ratio = min(aim / max(errors.truncation, 1e-300), max(spare, 1.0) if accepted else spare)
         # An estimate that is all rounding says nothing of how much room there is.
-        least = 3.0 if errors.truncation + errors.ripple < 0.03 * noise else 0.1
-        return accepted, min(max(ratio ** (1 / min(order, 10)), least), 4.0 if accepted else 0.9)
+        return accepted, math.inf if errors.truncation + errors.ripple < 0.03 * noise else ratio
 
     def spend(self, errors: Errors, fraction: float) -> None:
         added = errors.truncation + errors.rounding
