@@ -1,7 +1,7 @@
 """A charge gains energy from an electric field that turns at its cyclotron frequency.
 
-In uniform fields the four-velocity obeys du/dτ = F(τ)u, a flow in the Lorentz group (q = m = c = 1).
-The fields are given as functions of the proper time τ.
+In uniform fields the four-velocity obeys du/dτ = F(τ)u, a flow in the Lorentz group.
+The fields are given as functions of the proper time τ, and q = m = c = 1.
 """
 
 from pathlib import Path

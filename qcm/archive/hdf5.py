@@ -97,7 +97,7 @@ class Writer:
         if not math.prod(shape):
             self.root.create_dataset(name, shape, dtype)
             return
-        chunks, room = [], _CHUNK // dtype.itemsize
+        chunks, room = list[int](), _CHUNK // dtype.itemsize
         for size in reversed(shape):
             chunks.insert(0, max(1, min(size, room)))
             room //= size

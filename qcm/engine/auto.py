@@ -59,7 +59,7 @@ class Chooser:
     def __init__(self, candidates: list[Candidate], flow: Flow, pace: float) -> None:
         self._candidates, self._flow, self.pace = candidates, flow, pace
         self._chosen = self._tried = candidates[0]
-        self._is_new, self._loss = True, 0.0
+        self._is_new, self._loss, self._growth = True, 0.0, 4.0
         self._failure: tuple[float, float] | None = None  # step and room, if the last try failed
 
     def choose(
@@ -90,7 +90,8 @@ class Chooser:
                 chosen.slope = min(math.log(room / less) / math.log(longer / taken), _STEEPEST)
         self._failure = None if accepted or not room else (taken, room)
         factor = room ** (1 / max(chosen.slope, min(chosen.method.order, 10)))
-        factor = min(max(factor, 0.1), 4.0 if accepted else 0.9)
+        factor = min(max(factor, 0.1), self._growth if accepted else 0.9)
+        self._growth = 16.0 if room == math.inf else 4.0  # The error may be decades out of sight.
         if factor > 2 and taken * self._loss > 0.5 * chosen.most_loss:
             factor = 100  # Only the loss holds it back, so let a method that damps have a go.
         step = taken * factor

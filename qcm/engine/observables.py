@@ -59,4 +59,4 @@ class Observables:
 
 
 def _timed(operator: Any) -> Any:
-    return lambda t, state: np.vecdot(state, as_operator(operator(t), "observable") @ state, axis=0)
+    return lambda t, state: np.vecdot(state.T, (as_operator(operator(t), "observable") @ state).T)

@@ -32,7 +32,7 @@ class Response:
         if self.rational is None:
             return math.inf
         z, errors = self._errors
-        return float(z[max(errors.searchsorted(0.05 / steps) - 1, 0)])
+        return float(z[max(int(errors.searchsorted(0.05 / steps)) - 1, 0)])
 
     @cached_property
     def stroboscopic(self) -> float:

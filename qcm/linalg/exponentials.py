@@ -137,7 +137,7 @@ def _in_slices(
     def call(x: Array, part: Exponents) -> Array:
         return over_columns(lambda y: run(y, part), x, shared * cost * len(part.weights))
 
-    weights, offsets, stops = exponents
+    weights, offsets, stops, _ = exponents
     length = max(1, int(_SLICE / cost))
     if len(weights) <= length:
         return call(x, exponents)
@@ -145,7 +145,8 @@ def _in_slices(
     for start in range(0, len(weights), length):
         end = min(start + length, len(weights))
         wanted = stops[(stops > start) & (stops <= end)]
-        part = Exponents(weights[start:end], offsets[start:end], np.union1d(wanted, end) - start)
+        ends = np.union1d(wanted, end) - start
+        part = Exponents(weights[start:end], offsets[start:end], ends, start)
         try:
             out = call(x, part)
         except SingularMapError as error:

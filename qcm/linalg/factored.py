@@ -76,6 +76,7 @@ def _run(
     weights: Array,
     offsets: Array,
     stops: Array,
+    first: int,
     maps: tuple[Array, Array, Array, Array],
     lu: Array,
     out: Array,
@@ -88,7 +89,7 @@ def _run(
     frame, one = 0, 1.0
     for k in range(len(weights)):
         for m in range(0 if _repeats(weights, offsets, k) else len(scale)):
-            one = dither(k)
+            one = dither(first + k)
             diagonal = complex(one, one * (shift[m] - scale[m] * offsets[k]))
             _form(entries, weights[k], one * scale[m], diagonal, lu[m])
             if band is not None:  # noqa: SIM102 (Numba prunes only a bare test for None)

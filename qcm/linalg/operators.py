@@ -18,6 +18,7 @@ class Exponents(NamedTuple):
     weights: Array  # (exponentials, terms)
     offsets: Array  # (exponentials,)
     stops: Array  # rising counts of exponentials after which the state is wanted; the last is all
+    first: int = 0  # the number of the first, where these are a slice of a longer product
 
 
 class Bounds(NamedTuple):

@@ -73,8 +73,8 @@ class Pairs:
         signed = rational.numerator * (-1.0) ** (np.arange(len(rational.numerator)) // 2)
         even, odd = signed[::2][::-1].copy(), signed[1::2][::-1].copy()
         out = np.empty((len(exponents.stops), *x.shape), complex)
-        weights, _, stops = exponents
-        _run(self._planes, self._upper, self._lower, x, weights, stops, even, odd, out)
+        weights, _, stops, first = exponents
+        _run(self._planes, self._upper, self._lower, x, weights, stops, first, even, odd, out)
         return out
 
 
@@ -86,19 +86,20 @@ def _run(
     x: Array,
     weights: Array,
     stops: Array,
+    first: int,
     even: Array,
     odd: Array,
     out: Array,
 ) -> None:
     terms = weights.shape[1]
     column = np.empty(4 * LANES)
-    for first in range(0, len(upper), LANES):
+    for group in range(0, len(upper), LANES):
         a, b = splat(1 + 0j), splat(0j)
         frame = 0
         for k in range(len(weights)):
             z, u = splat(0.0), splat(0j)
             for j in range(terms):
-                at = 3 * (first * terms + j * LANES)
+                at = 3 * (group * terms + j * LANES)
                 z += weights[k, j] * load(planes, at)
                 u += weights[k, j] * load_complex(planes, at + LANES)
             r2 = z * z + abs2(u)
@@ -107,7 +108,7 @@ def _run(
                 p = p * r2 + even[n]
             for n in range(1, len(odd)):
                 q = q * r2 + odd[n]
-            p, q = dither(k) * p, dither(k) * q
+            p, q = dither(first + k) * p, dither(first + k) * q
             z, u = q * z, q * u
             # (p − iqK)/(p + iqK) = 1 − sag − i·turn·qK. Adding the change keeps rounding small.
             q2r2 = z * z + abs2(u)
@@ -121,8 +122,8 @@ def _run(
             if k + 1 == stops[frame]:
                 store(column, 0, a)
                 store(column, 2 * LANES, b)
-                for lane in range(min(LANES, len(upper) - first)):
-                    top, bottom = upper[first + lane], lower[first + lane]
+                for lane in range(min(LANES, len(upper) - group)):
+                    top, bottom = upper[group + lane], lower[group + lane]
                     a1 = complex(column[lane], column[LANES + lane])
                     b1 = complex(column[2 * LANES + lane], column[3 * LANES + lane])
                     for c in range(len(x)):

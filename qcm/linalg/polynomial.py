@@ -74,7 +74,7 @@ class Polynomial:
 
     def run(self, x: Array, exponents: Exponents, cut: float = ROUNDING) -> Array:
         """Apply the exponentials, each series ending where its terms fall below `cut`."""
-        weights, offsets, stops = exponents
+        weights, offsets, stops, _ = exponents
         hermitian, bounds = self._operators.hermitian, self._operators.bounds
         centers = weights @ bounds.center
         # The bounds hold for the numerical range, and a norm can be twice that.

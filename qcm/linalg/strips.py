@@ -199,6 +199,7 @@ def _run(
     weights: Array,
     offsets: Array,
     stops: Array,
+    first: int,
     maps: tuple[Array, Array, Array, Array],
     work: Array,
     out: Array,
@@ -216,7 +217,7 @@ def _run(
             floor = max(floor, _FLOOR * (abs(x[c, i].real) + abs(x[c, i].imag)))
         frame = 0
         for k in range(len(weights)):
-            one = dither(k)
+            one = dither(first + k)
             for m in range(len(scale)):
                 for p in range(len(w)):
                     w[p] = one * scale[m] * weights[k, planes.term[p]]

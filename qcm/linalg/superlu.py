@@ -1,5 +1,7 @@
 """SuperLU, for wide matrices that need pivoting, so that no pattern can be fixed in advance."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -26,7 +28,7 @@ class SuperLU:
         from scipy.sparse.linalg import splu
 
         matrix = sparse.csc_array((np.zeros(self._spread.shape[0], complex), *self._pattern))
-        frames, factors, previous = [], [], None
+        frames, factors, previous = list[Array](), list[Any](), None
         for k, (weights, offset) in enumerate(zip(*exponents[:2], strict=True)):
             if previous != (*weights, offset):
                 factors, previous = [], (*weights, offset)

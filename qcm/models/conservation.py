@@ -52,7 +52,7 @@ class Conservation:
         table = np.zeros((len(used), len(flat)), complex)
         for j, f in enumerate(flat):
             table[np.searchsorted(used, f.col), j] = f.data
-        return np.linalg.qr(np.concatenate([table.real, table.imag]), mode="r")
+        return np.asarray(np.linalg.qr(np.concatenate([table.real, table.imag]), mode="r"))
 
     def check(self, g: Array, t: Array | None) -> None:
         """g is (matrices, times)."""
@@ -62,7 +62,7 @@ class Conservation:
         failed = defects > (self._allowed @ np.abs(g)).max()
         if failed.any():
             k = int(np.argmax(failed))
-            labels = [self._labels[j] for j in self.faulty if g[j, k]]
+            labels = [self._labels[j] for j in self.faulty.tolist() if g[j, k]]
             self._refuse(labels, defects[k] / (self._sizes @ np.abs(g[:, k])), t, k)
 
     def check_with(self, extra: Any, labels: Sequence[str], g: Array, t: float) -> None:
@@ -71,7 +71,8 @@ class Conservation:
         for j in self.faulty[g[self.faulty] != 0]:
             defect = defect + g[j] * self._defects[j]
         if _size(defect) > _ROUNDING * size + self._allowed @ np.abs(g):
-            self._refuse(labels, _size(defect) / (size + self._sizes @ np.abs(g)), np.array([t]), 0)
+            scale = float(size + self._sizes @ np.abs(g))
+            self._refuse(labels, _size(defect) / scale, np.array([t]), 0)
 
     def _refuse(self, labels: Sequence[str], defect: float, t: Array | None, k: int) -> None:
         when = "" if t is None else f" at t = {t[k]:.12g}"
