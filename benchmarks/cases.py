@@ -131,7 +131,7 @@ def exact(name: str) -> np.ndarray:
     if not path.exists():
         terms, t = [(m, function(f)) for m, f in case.terms], np.linspace(*case.times[[0, -1]], 999)
         step = 5 / max(sum(abs(m).sum(axis=1).max() * np.abs(f(t) + 0 * t) for m, f in terms))
-        rough, fine = np.inf, reference.solve(terms, case.state, t[[0, -1]], step)[-1]
+        rough, fine = 0, reference.solve(terms, case.state, t[[0, -1]], step)[-1]
         while np.linalg.norm(fine - rough, 2) > 1e-10:  # Each round gains a factor 1.4⁸ = 15.
             step /= 1.4
             rough, fine = fine, reference.solve(terms, case.state, t[[0, -1]], step)[-1]

@@ -1,0 +1,130 @@
+"""How qcm's own costs behave: against LAPACK, with size, with threads, and under step control.
+
+python -m benchmarks.scaling [growth] [threads] [control] [archive]
+"""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import zgtsv
+from threadpoolctl import threadpool_limits
+
+import qcm
+from benchmarks.cases import CASES, exact, random_state
+from benchmarks.report import duration, table
+from benchmarks.timing import fastest
+
+
+def seconds(call: Callable[[], Any], patience: float = 2.0) -> float:
+    call()
+    return fastest(lambda: call, patience)[0]
+
+
+def chain(rows: int, accuracy: int = 2) -> qcm.Schrodinger1D:
+    grid = {"x_min": 0, "x_max": rows / 4, "points": rows, "accuracy": accuracy}
+    return qcm.Schrodinger1D(**grid, potential="cos(x)", drives=[("sin(x)", "cos(3*t)")])
+
+
+def lapack(rows: int) -> float:
+    """Seconds for the solve alone; it overwrites copies that are made outside the timing."""
+    left = 0.005j * chain(rows).matrix(0)
+    parts = left.diagonal(-1), 1 + left.diagonal(), left.diagonal(1), random_state(rows)
+    return fastest(lambda: partial(zgtsv, *(part.copy() for part in parts), 1, 1, 1, 1))[0]
+
+
+def growth() -> str:
+    """All of `propagate`, set-up included, over its maps."""
+    rows = []
+    for accuracy, name in ((2, "tridiagonal"), (4, "pentadiagonal")):
+        for size in (10**4, 10**5, 10**6):
+            model, state = chain(size, accuracy), random_state(size)
+            run = partial(qcm.propagate, model, state, store="final", dt=0.01)
+            steps = max(2 * 10**6 // size, 20)
+            each = seconds(partial(run, [0, 0.01 * steps])) / (13 * steps * size)
+            peaks = []
+            for count in (2, 20):
+                tracemalloc.start()
+                run([0, 0.01 * count])
+                peaks.append(f"{tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB")
+                tracemalloc.stop()
+            theirs = lapack(size) / size if accuracy == 2 else None
+            versus = [f"{1e9 * theirs:.1f}", f"{theirs / each:.1f}×"] if theirs else ["", ""]
+            rows.append([name, f"{size:,}", f"{1e9 * each:.2f}", *versus, *peaks])
+    header = ["H", "rows", "ns a row and map", "`zgtsv`", "ratio", "memory, 2 steps", "20 steps"]
+    return table(header, rows)
+
+
+def threads() -> str:
+    small, large = chain(400), chain(20_000)
+    over = {"v0": np.linspace(1, 20, 20), "omega": np.linspace(1, 10, 20)}
+    columns = np.stack([np.roll(random_state(large.dim), k) for k in range(16)], axis=1)
+    jobs = {
+        "`propagator`, 400 rows": partial(qcm.propagator, small, (0, 10), tol=1e-3),
+        "16 columns of 20,000 rows": partial(qcm.propagate, large, columns, [0, 1], tol=1e-6),
+        "a 20 × 20 `sweep`": partial(qcm.sweep, qcm.RosenZener(), np.eye(100)[0], [-4, 4], over),
+    }
+    rows = []
+    for name, job in jobs.items():
+        with threadpool_limits(1):
+            one = seconds(job, 5)
+        with threadpool_limits(2):
+            two = seconds(job, 5)
+        rows.append([name, duration(one), duration(two), f"{one / two:.2f}×"])
+    return table(["job", "one core", "two cores", "gain"], rows)
+
+
+def best_fixed(name: str, method: str, limit: float) -> tuple[float, int]:
+    """The time and number of the fewest equal steps that reach 1e-6, if within `limit` seconds."""
+    case, answer = CASES[name][0](), exact(name)
+    span, steps = float(np.ptp(case.times)), 8
+    run = partial(qcm.propagate, case.model(), case.state, case.times, method=method, store="final")
+    while True:
+        result = run(dt=span / steps, observables=case.observables)
+        if (error := np.linalg.norm(result.final_state - answer, 2)) <= 1e-6:
+            return seconds(partial(run, dt=span / steps, observables=case.observables), 0.5), steps
+        if result.stats["seconds"] > limit and steps > 8:
+            return np.inf, 0
+        steps = int(steps * np.clip((error / 1e-6) ** (1 / 12), 1.04, 2)) + 1
+
+
+def control() -> str:
+    """`tol` against the best method and step that hindsight finds."""
+    rows = []
+    for name, (build, _) in CASES.items():
+        case = build()
+        options = {"tol": 1e-6, "store": "final", "observables": case.observables}
+        ours = seconds(partial(qcm.propagate, case.model(), case.state, case.times, **options))
+        methods = ("cf4", "cf6") if name == "ising-14" else ("pade20_6", "pade6_4", "cf6")
+        best, steps, method = min((*best_fixed(name, m, 3 * ours), m) for m in methods)
+        fixed = f"{duration(best)} ({steps} of `{method}`)"
+        rows.append([name, duration(ours), fixed, f"{ours / best:.1f}×"])
+    return table(["case", "`tol=1e-6`", "best fixed steps", "ratio"], rows)
+
+
+def _stream() -> str:
+    model = chain(10**5)
+    with tempfile.TemporaryDirectory() as folder:
+        path, times = Path(folder, "run.h5"), np.linspace(0, 10, 1000)
+        qcm.propagate(model, random_state(model.dim), times, tol=1e-6, archive=path)
+        size, peak = path.stat().st_size, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"10⁵ sites × 1000 outputs: {size / 1e9:.1f} GB on disk, {peak / 1e3:.0f} MB resident."
+
+
+def archive() -> str:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_stream)
+
+
+if __name__ == "__main__":
+    for part in (archive, threads, growth, control):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            with threadpool_limits(1):
+                print(part(), end="\n\n", flush=True)
