@@ -10,8 +10,10 @@ from qcm.arrays import Array
 from qcm.linalg.lanes import LANES
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.pairs import Pairs
-from qcm.linalg.polynomial import ROUNDING, Polynomial, products
 from qcm.linalg.rational import Rational, SingularMapError
+from qcm.linalg.segments import Segments
+from qcm.linalg.series import ROUNDING, products
+from qcm.linalg.stencil import Stencil
 from qcm.linalg.structure import Solver, Structure
 from qcm.linalg.threads import over_columns
 
@@ -32,7 +34,7 @@ class Exponentials:
         self.structure: Structure = like.structure if like and known else Structure(operators)
         self.solver_name = ""  # of the latest run
         self._solvers: dict[bool, Solver] = {}
-        self._polynomial: Polynomial | None = None
+        self._series: Stencil | Segments | None = None
 
     @cached_property
     def pairs(self) -> Pairs | None:
@@ -42,12 +44,15 @@ class Exponentials:
         """Nanoseconds for one exponential with ‖K − center‖ = size; exact if `rational` is None."""
         dim = self.operators.dim
         if rational is None:
-            guess = 1.2 * len(self.operators.row) / LANES
-            segments = self._polynomial.segments if self._polynomial else guess
-            product = 25 + 1.5 * segments + 0.4 * dim
+            if self.structure.suits_stencil(self.operators):
+                product = 60 + 0.6 * dim
+            elif isinstance(self._series, Segments):
+                product = 25 + 1.5 * self._series.count + 0.3 * dim
+            else:
+                product = 25 + 1.8 * len(self.operators.row) / LANES + 0.3 * dim
             return 150 + product * (2 + self.columns * products(size, self.operators.hermitian))
         if self.pairs:
-            return -(-dim // (2 * LANES)) * (14.0 + len(rational))
+            return -(-dim // (2 * LANES)) * (12.0 + len(rational))
         return len(rational) * self.structure.map_cost(self.columns, reused)
 
     def _pairs_for(self, rational: Rational | None, centred: bool) -> Pairs | None:
@@ -100,15 +105,15 @@ class Exponentials:
         cut: float,
     ) -> Array:
         if rational is None:
-            polynomial = self._polynomial = self._polynomial or Polynomial(self.operators)
-            self.solver_name = polynomial.name
+            series = self._series = self._series or self.structure.series(self.operators)
+            self.solver_name = "Chebyshev" if self.operators.hermitian else "Taylor"
             size = float((np.abs(exponents.weights) @ self.operators.bounds.radius).max())
             parts = max(1, min(math.ceil(self.cost(None, size) / _SLICE), int(size)))
             if parts > 1:  # One exponential outlasts a slice, so apply it in equal parts.
                 weights, offsets = (np.repeat(a / parts, parts, axis=0) for a in exponents[:2])
                 exponents = Exponents(weights, offsets, exponents.stops * parts)
             cost = self.cost(None, size / parts)
-            return _in_slices(lambda y, part: polynomial.run(y, part, cut), x, exponents, cost)
+            return _in_slices(lambda y, part: series.run(y, part, cut), x, exponents, cost)
         solver = pairs or self._solver(exponents.weights, rational)
         self.solver_name = solver.name
         cost = self.cost(rational, 0) if pairs else len(rational) * self.structure.map_cost(len(x))

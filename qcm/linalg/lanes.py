@@ -64,6 +64,8 @@ def _broadcast(builder: Any, scalar: Any) -> Any:
 
 def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """An argument as `_operation` hands it on: a pointer, an index or `Parts`."""
+    if isinstance(kind, types.NoneType):
+        return None
     if isinstance(kind, types.Array):
         return context.make_array(kind)(context, builder, value).data
     if isinstance(kind, types.Integer):
@@ -217,6 +219,15 @@ def load_complex(builder: Any, data: Any, index: Any) -> Parts:
     parts = (_address(builder, data, index, part) for part in (0, 1))
     real, imag = (builder.load(address, align=8, typ=_VECTOR) for address in parts)
     return real, imag
+
+
+@_operation(
+    lambda _, imag, __: _REAL if imag == types.none else _COMPLEX,
+    *((types.Array, kind, types.Integer) for kind in (types.Array, types.NoneType)),
+)
+def load_parts(builder: Any, real: Any, imag: Any, index: Any) -> Parts:
+    """From an array for each part. If `imag` is None the lanes are real, and so is their arithmetic."""
+    return load(builder, real, index)[0], None if imag is None else load(builder, imag, index)[0]
 
 
 @_operation(lambda *_: types.none, (*_PLACE, _LanesType))

@@ -6,19 +6,21 @@ of Cayley maps N(−iK)/N(iK) costs one division. The kernel follows the first c
 block's propagator [[a, −b̄], [b, ā]], so its cost does not depend on the number of states.
 """
 
-from typing import Self
+from functools import cache
+from typing import Any, Self
 
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.jit import kernel
+from qcm.linalg.jit import kernel, routine
 from qcm.linalg.lanes import (
     LANES,
+    Lanes,
     abs2,
     aligned_zeros,
     conj,
     load,
-    load_complex,
+    load_parts,
     reciprocal,
     splat,
     store,
@@ -26,6 +28,8 @@ from qcm.linalg.lanes import (
 )
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.rational import Rational, dither
+
+Planes = tuple[Array, Array, Array | None]  # each (terms, pairs), padded with zeros
 
 
 class Pairs:
@@ -37,11 +41,11 @@ class Pairs:
         self.means = means
         self._upper, self._lower = upper, lower
         groups = -(-len(upper) // LANES)
-        padded = np.zeros((len(blocks), 3, groups * LANES))
-        padded[:, :, : len(upper)] = blocks
-        by_group = padded.reshape(len(blocks), 3, groups, LANES).transpose(2, 0, 1, 3)
-        self._planes = aligned_zeros(padded.size)  # (group, term, z / Re u / Im u, lane)
-        self._planes[:] = by_group.ravel()
+        planes = aligned_zeros(3 * max(len(means), 2) * groups * LANES).reshape(
+            3, -1, groups * LANES
+        )
+        planes[:, : len(means), : len(upper)] = blocks
+        self._planes = planes[0], planes[1], planes[2] if blocks[2].any() else None  # z, Re u, Im u
 
     @classmethod
     def find(cls, operators: Operators) -> Self | None:
@@ -64,57 +68,82 @@ class Pairs:
         means = (top + bottom) / 2
         if (np.abs(means - means[:, :1]) > EPS * np.abs(means)).any():
             return None
-        blocks = np.stack([(top - bottom) / 2, u.real, u.imag], axis=1)
+        blocks = np.array([(top - bottom) / 2, u.real, u.imag])
         return cls(upper, lower, blocks, means[:, 0])
 
     def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
-        assert rational.numerator is not None
-        # N(−iK) = Σ nₖ(−i)ᵏKᵏ: the signs go +, +, −, −, … once −iK is taken out of the odd terms.
-        signed = rational.numerator * (-1.0) ** (np.arange(len(rational.numerator)) // 2)
-        even, odd = signed[::2][::-1].copy(), signed[1::2][::-1].copy()
         out = np.empty((len(exponents.stops), *x.shape), complex)
         weights, _, stops, first = exponents
-        _run(self._planes, self._upper, self._lower, x, weights, stops, first, even, odd, out)
+        blocks = self._planes, self._upper, self._lower
+        _run(*blocks, x, weights, stops, first, *_polynomials(rational), out)
         return out
+
+
+@cache
+def _polynomials(rational: Rational) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """p and q in powers of r², highest first. Each length of tuple is compiled, so there are two."""
+    assert rational.numerator is not None
+    # N(−iK) = Σ nₖ(−i)ᵏKᵏ: the signs go +, +, −, −, … once −iK is taken out of the odd terms.
+    signed = [float(n) * (-1) ** (k // 2) for k, n in enumerate(rational.numerator)]
+    signed += [0.0] * ((5 if len(signed) <= 5 else 9) - len(signed))
+    return tuple(signed[::2][::-1]), tuple(signed[1::2][::-1])
+
+
+@routine
+def _term(planes: Planes, group: int, j: int, weight: float) -> tuple[Lanes, Lanes]:
+    at = j * planes[0].shape[1] + group
+    return weight * load(planes[0], at), weight * load_parts(planes[1], planes[2], at)
+
+
+@routine
+def _horner(coefficients: tuple[float, ...], r2: Lanes) -> Lanes:
+    total = splat(coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * r2 + coefficient
+    return total
+
+
+@routine
+def _turn(
+    planes: Planes, group: int, w: Array, even: Any, odd: Any, one: float
+) -> tuple[Lanes, Lanes, Lanes]:
+    """(p − iqK)/(p + iqK) as 1 − sag − i·[[z, u], [ū, −z]]."""
+    z, u = _term(planes, group, 0, w[0])
+    more = _term(
+        planes, group, 1, w[min(1, len(w) - 1)]
+    )  # A loop this short would cost more than its work.
+    z, u = z + more[0], u + more[1]
+    for j in range(2, len(w)):
+        more = _term(planes, group, j, w[j])
+        z, u = z + more[0], u + more[1]
+    r2 = z * z + abs2(u)
+    p, q = one * _horner(even, r2), one * _horner(odd, r2)
+    q2r2 = q * q * r2
+    scale = reciprocal(p * p + q2r2)
+    turn = scale * (2.0 * p * q)
+    return scale * (2.0 * q2r2), turn * z, turn * u
 
 
 @kernel
 def _run(
-    planes: Array,
+    planes: Planes,
     upper: Array,
     lower: Array,
     x: Array,
     weights: Array,
     stops: Array,
     first: int,
-    even: Array,
-    odd: Array,
+    even: tuple[float, ...],
+    odd: tuple[float, ...],
     out: Array,
 ) -> None:
-    terms = weights.shape[1]
     column = np.empty(4 * LANES)
     for group in range(0, len(upper), LANES):
         a, b = splat(1 + 0j), splat(0j)
         frame = 0
         for k in range(len(weights)):
-            z, u = splat(0.0), splat(0j)
-            for j in range(terms):
-                at = 3 * (group * terms + j * LANES)
-                z += weights[k, j] * load(planes, at)
-                u += weights[k, j] * load_complex(planes, at + LANES)
-            r2 = z * z + abs2(u)
-            p, q = splat(even[0]), splat(odd[0])
-            for n in range(1, len(even)):
-                p = p * r2 + even[n]
-            for n in range(1, len(odd)):
-                q = q * r2 + odd[n]
-            p, q = dither(first + k) * p, dither(first + k) * q
-            z, u = q * z, q * u
-            # (p − iqK)/(p + iqK) = 1 − sag − i·turn·qK. Adding the change keeps rounding small.
-            q2r2 = z * z + abs2(u)
-            scale = 2.0 * reciprocal(p * p + q2r2)
-            sag, turn = scale * q2r2, scale * p
-            z, u = turn * z, turn * u
+            sag, z, u = _turn(planes, group, weights[k], even, odd, dither(first + k))
+            # Adding the change keeps rounding small.
             a, b = (
                 a - (sag * a + times_i(z * a + u * b)),
                 b - (sag * b + times_i(conj(u) * a - z * b)),

@@ -11,11 +11,14 @@ from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.linalg.banded import Band
+from qcm.linalg.chain import lay_out
 from qcm.linalg.factored import Factored
 from qcm.linalg.lanes import LANES
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.rational import Rational
+from qcm.linalg.segments import Segments
 from qcm.linalg.sparse_lu import Fill, analyse_fill
+from qcm.linalg.stencil import SHORTEST, Stencil
 from qcm.linalg.strips import Strips
 from qcm.linalg.superlu import SuperLU
 
@@ -88,12 +91,24 @@ class Structure:
         """The fastest solver. Without `pivoted`, I + iK must have a definite Hermitian part."""
         in_lanes = columns >= _MANY_COLUMNS
         if self._in_strips(columns) and not pivoted and not operators.skew_coupling.any():
-            return Strips(operators, self.place)
+            return Strips(lay_out(operators, self.place))
         if self._is_banded:
             above = min(2 * self.bandwidth, self.dim - 1) if pivoted else self.bandwidth
             band = Band(self.dim, self.bandwidth, above, pivoted)
             return Factored(operators, self.place, band, in_lanes)
         return SuperLU(operators) if pivoted else Factored(operators, *self._fill, in_lanes)
+
+    def suits_stencil(self, operators: Operators) -> bool:
+        is_sparse = (
+            len(operators.row) <= 3 * self.dim * operators.count
+        )  # Else, spare the analysis.
+        return operators.hermitian and self.dim >= SHORTEST and is_sparse and self.bandwidth <= 1
+
+    def series(self, operators: Operators) -> Stencil | Segments:
+        """The fastest way to sum a series in K."""
+        if self.suits_stencil(operators):
+            return Stencil(operators, lay_out(operators, self.place))
+        return Segments(operators)
 
     @cached_property
     def _lu_costs(self) -> tuple[float, float]:
@@ -113,7 +128,7 @@ class Structure:
     def map_cost(self, columns: int, reused: bool = False) -> float:
         """Of one map on all columns; `reused` if its factors serve many steps."""
         if self._in_strips(columns):
-            return columns * (130 + 2.7 * self.dim)
+            return columns * (130 + 2.4 * self.dim)
         factor, solve = self._lu_costs
         vectors = columns if columns < _MANY_COLUMNS else 1.5 * -(-columns // LANES)
         return 20 + factor * (0.1 if reused else 1) + solve * vectors

@@ -6,14 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 from threadpoolctl import threadpool_limits
 
 from qcm.linalg import exponentials, threads
 from qcm.linalg.banded import Band
+from qcm.linalg.chain import lay_out
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.factored import Factored
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.rational import Rational, SingularMapError
+from qcm.linalg.stencil import SHORTEST, Stencil
 from qcm.linalg.strips import Strips
 from qcm.linalg.structure import Structure
 from qcm.linalg.superlu import SuperLU
@@ -79,11 +82,15 @@ def check(rng, dense, solver, strength, degree, columns, damped=False, offset=1.
     assert error < 5e-14 * condition * (1 + strength)
 
 
+def strips(operators):
+    return Strips(lay_out(operators, Structure(operators).place))
+
+
 @given(seeds, sizes | st.integers(200, 260), strengths, degrees, st.booleans(), st.integers(1, 3))
 def test_strips(seed, dim, strength, degree, twisted, columns):
     rng = np.random.default_rng(seed)
     dense, operators = family(rng, [hermitian(rng, band(dim, w), twisted) for w in (1, 0, 1)])
-    check(rng, dense, Strips(operators, Structure(operators).place), strength, degree, columns)
+    check(rng, dense, strips(operators), strength, degree, columns)
 
 
 @given(seeds, sizes, strengths, degrees, st.booleans())
@@ -91,7 +98,7 @@ def test_strips_with_loss(seed, dim, strength, degree, damped):
     rng = np.random.default_rng(seed)
     matrices = [hermitian(rng, band(dim, 1)), np.diag(-1j * rng.uniform(size=dim))]
     dense, operators = family(rng, matrices, False)
-    check(rng, dense, Strips(operators, Structure(operators).place), strength, degree, 1, damped)
+    check(rng, dense, strips(operators), strength, degree, 1, damped)
 
 
 @given(seeds, sizes, st.integers(0, 9), strengths, degrees, st.integers(1, 19), st.booleans())
@@ -121,11 +128,13 @@ def test_sparse_lu(seed, dim, strength, degree, columns):
     check(rng, dense, solver, strength, degree, columns)
 
 
-@given(seeds, st.integers(1, 20), strengths, st.integers(1, 8), st.integers(1, 3))
-def test_pairs(seed, count, strength, degree, columns):
-    rng = np.random.default_rng(seed)
-    paulis = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-    matrices = [sum(np.kron(np.diag(rng.normal(size=count)), p) for p in paulis) for _ in range(2)]
+@given(seeds, st.integers(1, 20), strengths, st.integers(1, 8), st.integers(1, 4), st.booleans())
+def test_pairs(seed, count, strength, degree, terms, twisted):
+    rng, columns = np.random.default_rng(seed), 1 + seed % 3
+    paulis = np.array([[[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])[: 2 + twisted]
+    matrices = [
+        sum(np.kron(np.diag(rng.normal(size=count)), p) for p in paulis) for _ in range(terms)
+    ]
     dense, operators = family(rng, matrices)
     check(rng, dense, Exponentials(operators, columns).pairs, strength, degree, columns, offset=0)
 
@@ -144,6 +153,38 @@ def test_polynomial(seed, dim, power, is_hermitian, density, columns):
         states.append(states[-1] @ expm(-1j * np.tensordot(w, dense, 1)).T)
     got = Exponentials(operators, columns).run(states[0], weights, STOPS, None)
     error = np.linalg.norm(got - np.array(states)[STOPS]) / max(map(np.linalg.norm, states))
+    assert error < 2e-14 * (1 + strength)
+
+
+def test_equal_segments_are_shared_and_nearly_equal_ones_are_not():
+    hops = np.ones(199)
+    hops[[40, 120]] = 1 + 2.0**-40, -1
+    matrices = [np.diag(np.arange(200.0) % 3), np.diag(hops, 1) + np.diag(hops, -1)]
+    operators = Operators.of([sparse.csr_array(m) for m in matrices], 200, True)
+    x, exponentials = np.eye(200)[[40, 120]] + 0j, Exponentials(operators, 2)
+    got = exponentials.run(x, np.ones((1, 2)), np.array([1]), None)[0]
+    assert np.abs(got - x @ expm(-1j * sum(matrices)).T).max() < 5e-15
+    assert len(set(exponentials._series._cells.home)) < 25 + 10
+
+
+@given(seeds, st.integers(0, 300), st.floats(-20, 2.3), st.booleans(), st.integers(1, 5))
+def test_stencil(seed, extra, power, twisted, terms):
+    rng, dim, strength = np.random.default_rng(seed), SHORTEST + extra, 10.0**power
+    order = rng.permutation(dim)
+    uppers = (
+        sparse.diags_array([rng.normal(size=dim), noise(rng, dim - 1, twisted)], offsets=[0, 1])
+        for _ in range(terms)
+    )
+    matrices = [sparse.csr_array(m + m.conj().T)[order][:, order] for m in uppers]
+    weights = rng.normal(size=(3, terms)) * strength / terms / 3
+    states = [noise(rng, (2, dim))]
+    for w in weights:
+        exponent = sum(-1j * a * m for a, m in zip(w, matrices, strict=True))
+        states.append(expm_multiply(exponent, states[-1].T).T)
+    exponentials = Exponentials(Operators.of(matrices, dim, True), 2)
+    got = exponentials.run(states[0], weights, STOPS, None)
+    assert isinstance(exponentials._series, Stencil)
+    error = np.linalg.norm(got - np.array(states)[STOPS]) / np.linalg.norm(states[0])
     assert error < 2e-14 * (1 + strength)
 
 

@@ -1,0 +1,88 @@
+"""Tridiagonal matrices, laid out in eight strips.
+
+The chain is cut into eight strips of `depth` rows, one for each SIMD lane: chain row
+`lane·depth + i` is row i of its lane. A row's neighbours are then in the same lane, and a loop
+down the rows works on all strips at once.
+
+K has a diagonal d − i·loss, e above it and ē below it. A plane is one of d, loss, Re e and Im e.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.jit import routine
+from qcm.linalg.lanes import LANES, aligned_zeros, load, store
+from qcm.linalg.operators import Operators
+
+ROW = 2 * LANES  # doubles in one row of complex lanes
+DIAGONAL, LOSS, COUPLING, TWIST = range(4)
+
+
+class Chain(NamedTuple):
+    depth: int
+    slots: Array  # where each element of a state has its real part
+    planes: Array  # (planes, depth·lanes): those that the terms have, ordered by kind
+    term: Array  # the term that each plane belongs to
+    first: Array  # the first plane of each kind, and their number
+
+    def buffers(self, count: int, width: int, margin: int) -> Array:
+        """Arrays of `width` doubles a row, with spare rows at both ends.
+
+        An odd number of rows keeps the arrays from competing for the same sets of the cache.
+        """
+        return aligned_zeros(count * (self.depth + 2 * margin | 1) * width).reshape(count, -1)
+
+    def twist(self, formed: Array) -> Array | None:
+        """The plane of Im e, or None: then the kernels compile to real arithmetic for e."""
+        return formed[TWIST] if self.first[TWIST] < len(self.term) else None
+
+
+def lay_out(operators: Operators, place: Array) -> Chain:
+    depth, row = -(-operators.dim // LANES), place[operators.row]
+    above, value = place[operators.col] - row, operators.value
+    kinds = (0, value.real), (0, -value.imag), (1, value.real), (1, value.imag)
+    entries = [np.flatnonzero((above == offset) & (part != 0)) for offset, part in kinds]
+    terms = [np.flatnonzero(np.bincount(operators.term[e])) for e in entries]
+    first = np.cumsum([0, *map(len, terms)])
+    planes = aligned_zeros(first[-1] * depth * LANES).reshape(-1, depth * LANES)
+    for k, e in enumerate(entries):
+        lane, i = np.divmod(row[e], depth)
+        planes[first[k] + terms[k].searchsorted(operators.term[e]), i * LANES + lane] = kinds[k][1][
+            e
+        ]
+    lane, i = np.divmod(place, depth)
+    return Chain(depth, i * ROW + lane, planes, np.concatenate(terms), first)
+
+
+@routine
+def form(chain: Chain, w: Array, scale: float, formed: Array, margin: int) -> None:
+    """The planes of scale·Σ wⱼHⱼ, from two planes at a time."""
+    for kind in range(4):
+        first, last, out = chain.first[kind], chain.first[kind + 1], formed[kind]
+        for p in range(first, last, 2):
+            q = min(p + 1, last - 1)
+            a, b = scale * w[chain.term[p]], scale * w[chain.term[q]] * (q > p)
+            one, other = chain.planes[p], chain.planes[q]
+            for at in range(0, chain.depth * LANES, LANES):
+                total = a * load(one, at) + b * load(other, at)
+                if p > first:
+                    total += load(out, at + margin * LANES)
+                store(out, at + margin * LANES, total)
+
+
+@routine
+def scatter(chain: Chain, x: Array, state: Array) -> None:
+    for k in range(len(state)):
+        state[k] = 0.0
+    for i, slot in enumerate(chain.slots):
+        state[np.uintp(slot)], state[np.uintp(slot + LANES)] = x[i].real, x[i].imag
+
+
+@routine
+def gather(chain: Chain, state: Array, least: float, x: Array) -> None:
+    """The inverse of `scatter`, with zero for what is smaller than `least`."""
+    for i, slot in enumerate(chain.slots):
+        real, imag = state[np.uintp(slot)], state[np.uintp(slot + LANES)]
+        x[i] = 0j if abs(real) + abs(imag) < least else complex(real, imag)
