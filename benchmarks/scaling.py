@@ -63,12 +63,12 @@ def growth() -> str:
 
 
 def threads() -> str:
-    small, large = chain(400), chain(20_000)
+    small, large = chain(600), chain(20_000)
     over = {"v0": np.linspace(1, 20, 20), "omega": np.linspace(1, 10, 20)}
-    columns = np.stack([np.roll(random_state(large.dim), k) for k in range(16)], axis=1)
+    columns = np.stack([np.roll(random_state(large.dim), k) for k in range(32)], axis=1)
     jobs = {
-        "`propagator`, 400 rows": partial(qcm.propagator, small, (0, 10), tol=1e-3),
-        "16 columns of 20,000 rows": partial(qcm.propagate, large, columns, [0, 1], tol=1e-6),
+        "`propagator`, 600 rows": partial(qcm.propagator, small, (0, 20), tol=1e-6),
+        "32 columns of 20,000 rows": partial(qcm.propagate, large, columns, [0, 4], tol=1e-6),
         "a 20 × 20 `sweep`": partial(qcm.sweep, qcm.RosenZener(), np.eye(100)[0], [-4, 4], over),
     }
     rows = []

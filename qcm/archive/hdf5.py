@@ -99,7 +99,7 @@ class Writer:
             return
         chunks, room = list[int](), _CHUNK // dtype.itemsize
         for size in reversed(shape):
-            chunks.insert(0, max(1, min(size, room)))
+            chunks.insert(0, -(-size // -(-size // max(room, 1))))  # Equal ones waste no space.
             room //= size
         data = self.root.create_dataset(name, shape, dtype, chunks=tuple(chunks), fletcher32=True)
         rows = chunks[0] * max(1, BLOCK // (dtype.itemsize * chunks[0] * math.prod(shape[1:])))

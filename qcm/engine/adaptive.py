@@ -101,9 +101,7 @@ class AdaptiveSteps:
                 error = max(error, at.error, self._carry(self._carried, method, window, trial))
             self._tally[method.name, method.solver] += count
             leader = max(self._tally, key=self._tally.__getitem__)
-            at = Position(
-                window.fine.last, trial.frames[-1], error, at.steps + count, at.maps, *leader
-            )
+            at = Position(window.fine.last, trial.end, error, at.steps + count, at.maps, *leader)
             yield Leg(trial.frames[window.outputs], at)
 
     def _is_steady(self, route: Route, t: float, left: float) -> bool:
@@ -123,8 +121,8 @@ class AdaptiveSteps:
                 )
             else:
                 candidates = [auto.Candidate(method_for(self._options.method))]
-            operators, weights = snapshot.family.operators, snapshot.weights
-            moved = operators.apply(weights, float(weights @ operators.survey(x)[0]), x)
+            family, weights = snapshot
+            moved = family.operators.apply(weights, float(weights @ family.survey(x)[0]), x)
             spread = float(frobenius(moved)) / (float(frobenius(x)) or 1)
             # Steps that cost less than a window's overhead might as well be short.
             free = _OVERHEAD / self._flow.step_cost(candidates[0].method, snapshot, 0.0)
@@ -148,9 +146,10 @@ class AdaptiveSteps:
         method, step, cost = chooser.choose(snapshot, min(route.spacing(t), limit), loss)
         if (step := min(step, limit)) < 4 * EPS * abs(t) or step < 1e-300:
             raise _hopeless(t, step)
-        count = (
-            int(min(max(8 * _OVERHEAD / cost, 8), 4096, max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
-        )
+        # A window that is a small part of the run can borrow from the rest, and is seldom wasted.
+        worth = min(chooser.trust * _OVERHEAD / cost, route.length / 6 / step)
+        worth = min(max(worth, 4 * _OVERHEAD / cost), 4096)
+        count = int(min(max(worth, 8), max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
         stiff = 2 * step * snapshot.radius > method.response.resolved(count)
         return method, route.window(t, step, count, self._flow.most_frames, steady, stiff)
 

@@ -10,6 +10,7 @@ from qcm.schemes.tables import CF4, CF6_FIVE, MIDPOINT
 _LOYALTY = 1.2  # A rival must promise this much more, since a change can cost a window.
 _LONGEST_STEP = 2.5e8  # nanoseconds
 _STEEPEST = 16
+_LEAST_TRUST, _MOST_TRUST = 4.0, 24.0
 
 
 @dataclass
@@ -60,6 +61,7 @@ class Chooser:
         self._candidates, self._flow, self.pace = candidates, flow, pace
         self._chosen = self._tried = candidates[0]
         self._is_new, self._loss, self._growth = True, 0.0, 4.0
+        self.trust = _LEAST_TRUST  # how many times its overhead a window may stake on the pace
         self._failure: tuple[float, float] | None = None  # step and room, if the last try failed
 
     def choose(
@@ -89,11 +91,14 @@ class Chooser:
             if longer > 1.05 * taken:
                 chosen.slope = min(math.log(room / less) / math.log(longer / taken), _STEEPEST)
         self._failure = None if accepted or not room else (taken, room)
-        factor = room ** (1 / max(chosen.slope, min(chosen.method.order, 10)))
+        order = min(chosen.method.order, 10) + 2 * (room > 1)  # Longer steps reach higher levels.
+        factor = room ** (1 / max(chosen.slope, order))
         factor = min(max(factor, 0.1), self._growth if accepted else 0.9)
         self._growth = 16.0 if room == math.inf else 4.0  # The error may be decades out of sight.
         if factor > 2 and taken * self._loss > 0.5 * chosen.most_loss:
             factor = 100  # Only the loss holds it back, so let a method that damps have a go.
+        trust = self.trust * (2.5 if accepted and (factor > 0.9 or self.trust < 8) else 0.7)
+        self.trust = min(max(trust, _LEAST_TRUST), _MOST_TRUST)
         step = taken * factor
         if factor >= 1:  # A step that was cut short says nothing against a longer one.
             step = max(step, chosen.reach * self.pace)

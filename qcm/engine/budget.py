@@ -42,7 +42,7 @@ class Budget:
         """
         noise = 2 * errors.rounding + 8 * EPS  # Below this, shorter steps only make things worse.
         share, rest = self.share(fraction), self._rest
-        most = max(share, min(4 * share, share + 0.3 * (rest - share)))
+        most = max(share, min(4 * share, share + 0.7 * (rest - share)))
         room = max(min(0.3 * self._total - self._ripple, 0.5 * rest), 0.0)
         highest = max(self._ripple + room, noise)
         added = errors.truncation + errors.rounding

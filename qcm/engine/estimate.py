@@ -52,6 +52,7 @@ class Errors(NamedTuple):
 
 class Trial(NamedTuple):
     frames: Array  # of the fine run
+    end: Array  # the last of them
     difference: Array  # at the end
     errors: Errors
     snapshot: Snapshot  # H where it was widest
@@ -71,41 +72,23 @@ class Estimator:
             coarse = None if exact else flow.run(method, x, window.coarse, Mode(True, cut))
             frames = flow.run(method, x, fine, Mode(True))
         except SingularMapError:
-            return Trial(x, x, Errors(math.inf), flow.hardest()[0])
-        snapshot, changes = flow.hardest()
-        size = float(frobenius(frames[-1])) / self._scale.frobenius
+            return Trial(x, x, x, Errors(math.inf), flow.hardest()[0])
+        snapshot, travel = flow.hardest()
+        end = frames[-1]
+        size = float(frobenius(end)) / self._scale.frobenius
         if not size < 1e150:
             if float(frobenius(x)) > 1e120:
                 raise ValueError(f"the state overflows soon after t = {fine.first:.9g}")
-            return Trial(x, x, Errors(math.inf), snapshot)
-        rounding = size * _rounding(method, window, snapshot, changes, frames[-1])
-        if coarse is None:
-            return Trial(frames, x, Errors(0.0, 0.0, rounding), snapshot)
-        differences = frames[window.shared] - coarse
-        truncation, ripple = self._weigh(method, window, snapshot, x, differences)
-        if method.response.rational is None and truncation < math.inf:
-            size = self._scale.relative(differences[frobenius(differences).argmax()])
-            if (doubt := _high_levels(window, snapshot) * size) > truncation:
-                shaken = max(self._shaken(window, snapshot, changes, y) for y in (x, frames[-1]))
-                truncation = max(truncation, min(doubt, shaken))
-        return Trial(frames, differences[-1], Errors(truncation, ripple, rounding), snapshot)
-
-    def _shaken(self, window: Window, snapshot: Snapshot, changes: Array, x: Array) -> float:
-        """About the most that unresolved levels can do in a window, by way of the drive.
-
-        Each jump in H from one exponential to the next puts a part of the state there and back.
-        """
-        if not changes.size or not snapshot.family.operators.hermitian:
-            return math.inf
-        operators, step = snapshot.family.operators, window.longest
-        energies, weights = operators.survey(x)[0], step * snapshot.weights / (RESONANCE / 2)
-        jump = step * changes[:, (operators.bounds.radius @ np.abs(changes)).argmax()]
-        high = operators.apply(jump, float(jump @ energies), x)
-        least = float(frobenius(high))
-        for _ in range(6):  # Each power of K bounds the part beyond |K| = 1.
-            high = operators.apply(weights, float(weights @ energies), high)
-            least = min(least, float(frobenius(high)))
-        return _SAFETY * len(window.fine.sizes) * least**2 / (self._scale.spectral**2)
+            return Trial(x, x, x, Errors(math.inf), snapshot)
+        difference, errors = x, (0.0, 0.0)
+        if coarse is not None:
+            differences = frames[window.shared] - coarse
+            difference, errors = (
+                differences[-1],
+                self._weigh(method, window, snapshot, x, differences),
+            )
+        rounding = size * _rounding(method, window, snapshot, travel, end)
+        return Trial(frames, end, difference, Errors(*errors, rounding), snapshot)
 
     def _weigh(
         self, method: Method, window: Window, snapshot: Snapshot, x: Array, differences: Array
@@ -118,8 +101,6 @@ class Estimator:
         response, steps, family = method.response, len(window.fine.sizes), snapshot.family
         weights = math.copysign(window.longest, window.fine.sizes[0]) * snapshot.weights
         offset = float(weights @ family.energies(x, response.rational))
-        if 2 * window.longest * snapshot.radius > 0.9 * response.stroboscopic:
-            return math.inf, 0.0
         relative, resolved = self._scale.relative(difference) / size, response.resolved(steps)
 
         def moments(vector: Array) -> tuple[float, float]:
@@ -138,26 +119,23 @@ class Estimator:
             size, second, hidden = smooth_size, moments(smooth)[1], 0.0
         least = size / (2 ** min(method.order, _HIGHEST_ORDER) - 1)
         unresolved = min(second / min(resolved, RESONANCE) ** 2, _SAFETY * size)
+        if response.rational is None:
+            # Exact phases leave no trace of a high level in the difference, yet through the drive
+            # it still spoils the order. So the whole spectrum counts.
+            width = 2 * window.longest * snapshot.radius
+            if width > 0.9 * response.stroboscopic:
+                return math.inf, 0.0
+            unresolved = max(unresolved, size * min((0.75 * width / RESONANCE) ** 4, _SAFETY))
         return relative * max(_SAFETY * least, unresolved, hidden), relative * ripple
 
 
-def _high_levels(window: Window, snapshot: Snapshot) -> float:
-    """The error over the difference, if the whole spectrum counts.
-
-    Exact phases leave no trace of a high level in the difference, yet it still spoils the order.
-    """
-    return min((1.5 * window.longest * snapshot.radius / RESONANCE) ** 4, _SAFETY)
-
-
-def _rounding(
-    method: Method, window: Window, snapshot: Snapshot, changes: Array, x: Array
-) -> float:
+def _rounding(method: Method, window: Window, snapshot: Snapshot, travel: Array, x: Array) -> float:
     """What rounding adds in a window, relative to the state x at its end."""
-    operators, steps = snapshot.family.operators, window.fine
+    family, steps = snapshot.family, window.fine
     # A solve perturbs each entry of H in its last digit; a series, H as a whole.
     exact = method.response.rational is None
-    sizes = operators.norms if exact else operators.survey(x)[1]
+    sizes = family.operators.norms if exact else family.survey(x)[1]
     phase = abs(steps.last - steps.first) * float(np.abs(snapshot.weights) @ sizes)
-    clock = max(abs(steps.first), abs(steps.last)) * float(np.abs(changes).sum(axis=1) @ sizes)
+    clock = max(abs(steps.first), abs(steps.last)) * float(travel @ sizes)
     count = len(steps.sizes)
     return EPS * ((1 if exact else 0.25) * count * method.maps + phase + clock / math.sqrt(count))

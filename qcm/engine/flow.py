@@ -88,10 +88,11 @@ class Flow:
         return cost + 30 * method.alphas * (1 + operators.count)
 
     def hardest(self) -> tuple[Snapshot, Array]:
-        """H where it was widest in the latest run, and the weights' changes from step to step."""
+        """H where it was widest in the latest run, and how far each weight moved in that run."""
         family, means = self._hardest
         step = (family.operators.norms @ np.abs(means)).argmax()
-        return Snapshot(family, means[:, step].copy()), means[:, 1:] - means[:, :-1]
+        travel = np.abs(means[:, 1:] - means[:, :-1]).sum(axis=1)
+        return Snapshot(family, means[:, step].copy()), travel
 
     def run(self, method: Method, x: Array, steps: Steps, mode: Mode) -> Array:
         """The states at the stops."""

@@ -13,19 +13,22 @@ from qcm.coefficients.scan import Landscape
 from qcm.engine.flow import Steps
 
 _SLACK = 1 - 1e-9  # Rounding must not add a step.
+# Where the runs are compared if outputs are many: unevenly, so that no period can hide.
+_SAMPLE = np.append((np.arange(63) + np.arange(63) ** 2 * 0.618034 % 1 / 2) / 63.5, 1)
 
 
 class Window(NamedTuple):
     fine: Steps
     coarse: Steps
     outputs: Array | slice  # the fine stops that are outputs
-    shared: Array | slice  # the fine stops that are coarse stops too
+    shared: Array  # the fine stops that are coarse stops too
     longest: float  # step
 
 
 class Route:
     def __init__(self, times: Array, breaks: Array, landscape: Landscape) -> None:
         self._sign = sign = 1 if times[-1] > times[0] else -1
+        self.length = float(abs(times[-1] - times[0]))
         self._outputs, self._breaks = sign * times[1:], np.sort(sign * breaks)
         self._knots = np.union1d(self._outputs, self._breaks) if len(breaks) else self._outputs
         self._edges, self._longest = sign * landscape.edges[::sign], landscape.longest[::sign]
@@ -117,8 +120,10 @@ class Route:
             wanted = stops.searchsorted(at_outputs)
         elif not len(stops) or stops[-1] < ends[-1]:
             stops = np.append(stops, ends[-1])
-        shared = stops % 2 == 0
+        shared = np.flatnonzero(stops % 2 == 0)
+        if len(shared) > 2 * len(_SAMPLE):
+            shared = shared[((len(shared) - 1) * _SAMPLE).astype(np.intp)]
         span = float(self._sign * points[0]), float(self._sign * points[-1])
         fine = Steps(starts, sizes, stops, *span)
         coarse = Steps(starts[::2], sizes[::2] + sizes[1::2], stops[shared] // 2, *span)
-        return Window(fine, coarse, wanted, slice(None) if shared.all() else shared, longest)
+        return Window(fine, coarse, wanted, shared, longest)

@@ -15,6 +15,7 @@ from qcm.engine.flow import Flow, Leg, Position, spread_over
 from qcm.engine.monitor import Alarms, Drift
 from qcm.engine.options import DEFAULT_DRIFT_LIMIT, Options
 from qcm.linalg.norms import frobenius
+from qcm.linalg.threads import reserving_cores
 from qcm.models.general import LinearSystem, as_model
 from qcm.models.operands import as_state, common_dims, dims_of, is_complex
 from qcm.schemes.quadrature import Quadrature
@@ -77,7 +78,10 @@ class Stepper:
         return self._follow(self._steps.legs(times, self.position, share, span))
 
     def _follow(self, legs: Iterator[Leg]) -> Iterator[Leg]:
-        for leg in legs:
+        while True:
+            with reserving_cores(self.position.x):
+                if (leg := next(legs, None)) is None:
+                    return
             self.position = leg.position
             yield leg
 

@@ -3,6 +3,8 @@
 Entry (i, j) is stored at i·stride + j + below, where stride = below + above: rows lie one after
 another, each `below + 1 + above` long. Exchanges widen the upper band by `below`, and `above`
 allows for that. The diagonal of U is stored inverted.
+
+A narrow band is compiled for its width. Its loops then run past the ends, into rows of zeros.
 """
 
 from typing import NamedTuple
@@ -13,25 +15,46 @@ from qcm.arrays import Array
 from qcm.linalg.elements import get, put
 from qcm.linalg.jit import routine
 
+UNROLLED = 4  # the widest such band
+
 
 class Band(NamedTuple):
     dim: int
     below: int
     above: int
     pivoted: bool
+    unrolled: tuple[int, ...]  # as long as a narrow band is wide: Numba compiles for each length
+
+    @classmethod
+    def of(cls, dim: int, width: int, pivoted: bool) -> "Band":
+        if pivoted:
+            return cls(dim, width, min(2 * width, dim - 1), True, ())
+        return cls(dim, width, width, False, (0,) * width if width <= UNROLLED else ())
 
     @property
     def size(self) -> int:
-        return self.dim * (self.below + 1 + self.above)
+        return (self.dim + len(self.unrolled)) * (self.below + 1 + self.above)
 
     def slots(self, row: Array, col: Array) -> Array:
         return row * (self.below + self.above) + col + self.below
 
 
 @routine
+def _shape(band: Band) -> tuple[int, int, bool, int]:
+    """below, above and pivoted, as constants if may be; and how far loops may overrun."""
+    width = len(band.unrolled)
+    return (width, width, False, width) if width else (band.below, band.above, band.pivoted, 0)
+
+
+@routine
+def _reach(width: int, left: int, overrun: int) -> int:
+    return width if overrun else min(width, left)
+
+
+@routine
 def factor_band(band: Band, lu: Array, swaps: Array) -> bool:
     """Factor in place. False if the matrix is singular to rounding."""
-    dim, below, above, pivoted = band
+    dim, (below, above, pivoted, overrun) = band.dim, _shape(band)
     stride = below + above
     largest = 1.0
     if pivoted:
@@ -39,7 +62,7 @@ def factor_band(band: Band, lu: Array, swaps: Array) -> bool:
             largest = max(largest, abs(z.real), abs(z.imag))
     for k in range(dim):
         corner = k * stride + k + below
-        rows, cols = min(below, dim - 1 - k), min(above, dim - 1 - k)
+        rows, cols = _reach(below, dim - 1 - k, overrun), _reach(above, dim - 1 - k, overrun)
         if pivoted:
             best, size = 0, 0.0
             for i in range(rows + 1):
@@ -54,56 +77,48 @@ def factor_band(band: Band, lu: Array, swaps: Array) -> bool:
                 for j in range(corner, corner + cols + 1):
                     lu[j], lu[j + best * stride] = lu[j + best * stride], lu[j]
         pivot = get(lu, corner)
-        inverse = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
+        scale = 1 / (pivot.real**2 + pivot.imag**2)
+        inverse = complex(scale * pivot.real, -scale * pivot.imag)
         put(lu, corner, inverse)
         for i in range(1, rows + 1):
             start = corner + i * stride
             factor = get(lu, start) * inverse
             put(lu, start, factor)
-            if factor != 0:
+            if overrun or factor != 0:
                 for j in range(1, cols + 1):
                     put(lu, start + j, get(lu, start + j) - factor * get(lu, corner + j))
     return True
 
 
 @routine
-def _map_chain(dim: int, lu: Array, x: Array, y: Array, alpha: complex, beta: complex) -> None:
-    """`map_band` for a tridiagonal matrix: the running value stays in registers."""
-    value = get(x, 0)
-    for i in range(1, dim):
-        put(y, i - 1, value)
-        value = get(x, i) - get(lu, 3 * i) * value
-    cayley = alpha.imag == 0 and beta == -1
-    for i in range(dim - 1, -1, -1):
-        if i < dim - 1:
-            value = get(y, i) - get(lu, 3 * i + 2) * value
-        value = get(lu, 3 * i + 1) * value
-        put(x, i, alpha.real * value - get(x, i) if cayley else alpha * value + beta * get(x, i))
-
-
-@routine
 def map_band(
     band: Band, lu: Array, swaps: Array, x: Array, y: Array, alpha: complex, beta: complex
 ) -> None:
-    """x ← α·(LU)⁻¹x + β·x, with y as scratch."""
-    dim, below, above, pivoted = band
-    stride = below + above
-    if below == 1 and not pivoted:
-        _map_chain(dim, lu, x, y, alpha, beta)
-        return
-    for i in range(dim):
-        put(y, i, get(x, i))
-    for k in range(dim):
-        source = swaps[k] if pivoted else np.intp(k)
-        value = get(y, source)
-        put(y, source, get(y, k))
-        put(y, k, value)
-        for i in range(k + 1, min(k + below + 1, dim)):
-            put(y, i, get(y, i) - get(lu, i * stride + k + below) * value)
+    """x ← α·(LU)⁻¹x + β·x. y is scratch, with `UNROLLED` zeros before its elements and after."""
+    dim, (below, above, pivoted, overrun) = band.dim, _shape(band)
+    stride, value = below + above, 0.0 * get(x, 0)
+    if pivoted:
+        for i in range(dim):
+            put(y, UNROLLED + i, get(x, i))
+        for k in range(dim):
+            value = get(y, UNROLLED + swaps[k])
+            put(y, UNROLLED + swaps[k], get(y, UNROLLED + k))
+            put(y, UNROLLED + k, value)
+            for i in range(k + 1, min(k + below + 1, dim)):
+                at = UNROLLED + i
+                put(y, at, get(y, at) - get(lu, i * stride + k + below) * value)
+    # In both sweeps the nearest element comes last, and from a register: all else waits on it.
+    for i in range(0 if pivoted else dim):
+        total, diagonal = get(x, i), i * stride + i + below
+        for j in range(_reach(below, i, overrun), 1, -1):
+            total -= get(lu, diagonal - j) * get(y, UNROLLED + i - j)
+        value = total - get(lu, diagonal - 1) * value if below else total
+        put(y, UNROLLED + i, value)
+    cayley, value = alpha.imag == 0 and beta == -1, 0.0 * value
     for i in range(dim - 1, -1, -1):
-        value = get(y, i)
-        for j in range(min(i + above, dim - 1), i, -1):
-            value -= get(lu, i * stride + j + below) * get(y, j)
-        value = get(lu, i * stride + i + below) * value
-        put(y, i, value)
-        put(x, i, alpha * value + beta * get(x, i))
+        total, diagonal = get(y, UNROLLED + i), i * stride + i + below
+        for j in range(_reach(above, dim - 1 - i, overrun), 1, -1):
+            total -= get(lu, diagonal + j) * get(y, UNROLLED + i + j)
+        value = get(lu, diagonal) * (total - get(lu, diagonal + 1) * value if above else total)
+        put(y, UNROLLED + i, value)
+        put(x, i, alpha.real * value - get(x, i) if cayley else alpha * value + beta * get(x, i))

@@ -13,7 +13,7 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.linalg.jit import routine
-from qcm.linalg.lanes import LANES, aligned_zeros, load, store
+from qcm.linalg.lanes import LANES, aligned_zeros, load, splat, store
 from qcm.linalg.operators import Operators
 
 ROW = 2 * LANES  # doubles in one row of complex lanes
@@ -57,19 +57,18 @@ def lay_out(operators: Operators, place: Array) -> Chain:
 
 
 @routine
-def form(chain: Chain, w: Array, scale: float, formed: Array, margin: int) -> None:
-    """The planes of scale·Σ wⱼHⱼ, from two planes at a time."""
+def form(chain: Chain, w: Array, scale: float, center: float, formed: Array, margin: int) -> None:
+    """The planes of scale·(Σ wⱼHⱼ − center), from two planes at a time."""
     for kind in range(4):
         first, last, out = chain.first[kind], chain.first[kind + 1], formed[kind]
+        shift = scale * center if kind == DIAGONAL else 0.0
         for p in range(first, last, 2):
             q = min(p + 1, last - 1)
             a, b = scale * w[chain.term[p]], scale * w[chain.term[q]] * (q > p)
             one, other = chain.planes[p], chain.planes[q]
             for at in range(0, chain.depth * LANES, LANES):
-                total = a * load(one, at) + b * load(other, at)
-                if p > first:
-                    total += load(out, at + margin * LANES)
-                store(out, at + margin * LANES, total)
+                so_far = load(out, at + margin * LANES) if p > first else splat(-shift)
+                store(out, at + margin * LANES, so_far + a * load(one, at) + b * load(other, at))
 
 
 @routine

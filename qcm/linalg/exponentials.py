@@ -35,6 +35,7 @@ class Exponentials:
         self.solver_name = ""  # of the latest run
         self._solvers: dict[bool, Solver] = {}
         self._series: Stencil | Segments | None = None
+        self._surveyed: tuple[Array, tuple[Array, Array]] | None = None
 
     @cached_property
     def pairs(self) -> Pairs | None:
@@ -44,7 +45,7 @@ class Exponentials:
         """Nanoseconds for one exponential with ‖K − center‖ = size; exact if `rational` is None."""
         dim = self.operators.dim
         if rational is None:
-            if self.structure.suits_stencil(self.operators):
+            if not self.pairs and self.structure.suits_stencil(self.operators):
                 product = 60 + 0.6 * dim
             elif isinstance(self._series, Segments):
                 product = 25 + 1.5 * self._series.count + 0.3 * dim
@@ -62,7 +63,13 @@ class Exponentials:
     def energies(self, x: Array, rational: Rational | None) -> Array:
         """What `run` subtracts from each Hⱼ when it centres them for this state."""
         pairs = self._pairs_for(rational, centred=True)
-        return pairs.means if pairs else self.operators.survey(x)[0]
+        return pairs.means if pairs else self.survey(x)[0]
+
+    def survey(self, x: Array) -> tuple[Array, Array]:
+        """`Operators.survey`, which step control wants several times for each state."""
+        if self._surveyed is None or self._surveyed[0] is not x:
+            self._surveyed = x, self.operators.survey(x)
+        return self._surveyed[1]
 
     def run(
         self,

@@ -3,9 +3,10 @@
 import numpy as np
 
 from qcm.arrays import Array, require_memory
-from qcm.linalg.banded import Band, factor_band, map_band
+from qcm.linalg.banded import UNROLLED, Band, factor_band, map_band
 from qcm.linalg.elements import from_lanes, to_lanes
 from qcm.linalg.jit import kernel, routine
+from qcm.linalg.lanes import LANES, aligned_zeros
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.rational import Rational, SingularMapError, dither
 from qcm.linalg.sparse_lu import Fill, factor_fill, map_fill
@@ -39,8 +40,10 @@ class Factored:
             state = to_lanes(state)
         out = np.empty((len(exponents.stops), *state.shape), state.dtype)
         lu = np.empty((len(rational), layout.size), complex)
+        length = (len(self._place) + 2 * UNROLLED) * 2 * (LANES if self._in_lanes else 1)
+        y = aligned_zeros(length).view(state.dtype)
         band, fill = (layout, None) if isinstance(layout, Band) else (None, layout)
-        singular = _run(band, fill, self._entries, state, *exponents, rational.maps, lu, out)
+        singular = _run(band, fill, self._entries, state, *exponents, rational.maps, lu, y, out)
         if singular >= 0:
             raise SingularMapError(singular)
         return (from_lanes(out, len(x)) if self._in_lanes else out).take(self._place, axis=2)
@@ -55,16 +58,17 @@ def _repeats(weights: Array, offsets: Array, k: int) -> bool:
 
 
 @routine
-def _form(entries: tuple[Array, ...], w: Array, scale: float, shift: complex, lu: Array) -> None:
-    """i·scale·Σ wⱼHⱼ + shift."""
-    term, slots, values, diagonal = entries
-    for e in range(len(lu)):
-        lu[e] = 0
+def _form(entries: tuple[Array, ...], w: Array, scale: float, lu: Array) -> None:
+    """i·scale·Σ wⱼHⱼ, in each row of lu."""
+    (term, slots, values, _), first = entries, lu[0]
+    for e in range(len(first)):
+        first[e] = 0
     for e in range(len(term)):
         weight = scale * w[np.uintp(term[e])]
-        lu[np.uintp(slots[e])] += complex(weight * values[e].real, weight * values[e].imag)
-    for e in diagonal:
-        lu[np.uintp(e)] += shift
+        first[np.uintp(slots[e])] += complex(weight * values[e].real, weight * values[e].imag)
+    for m in range(1, len(lu)):
+        for e in range(len(first)):
+            lu[m, e] = first[e]
 
 
 @kernel
@@ -79,19 +83,23 @@ def _run(
     first: int,
     maps: tuple[Array, Array, Array, Array],
     lu: Array,
+    y: Array,
     out: Array,
 ) -> int:
     """Return the number of the first singular exponential, or −1."""
     scale, shift, alpha, beta = maps
     dim = len(entries[3])
     swaps, row = np.empty((len(scale), dim), np.intp), np.empty(dim, np.complex128)
-    y = np.empty(state.shape[1], state.dtype)
     frame, one = 0, 1.0
     for k in range(len(weights)):
-        for m in range(0 if _repeats(weights, offsets, k) else len(scale)):
+        is_new = not _repeats(weights, offsets, k)
+        if is_new:
             one = dither(first + k)
-            diagonal = complex(one, one * (shift[m] - scale[m] * offsets[k]))
-            _form(entries, weights[k], one * scale[m], diagonal, lu[m])
+            _form(entries, weights[k], one, lu)
+        for m in range(len(scale) if is_new else 0):
+            real = one / scale[m]  # The maps are divided by their scales, and so share their K.
+            for e in entries[3]:
+                lu[m, np.uintp(e)] += complex(real, real * shift[m] - one * offsets[k])
             if band is not None:  # noqa: SIM102 (Numba prunes only a bare test for None)
                 if not factor_band(band, lu[m], swaps[m]):
                     return k
@@ -99,10 +107,11 @@ def _run(
                 factor_fill(fill, lu[m], row)
         for c in range(len(state)):  # One vector takes all the maps while it is in cache.
             for m in range(len(scale)):
+                factor = one / scale[m] * alpha[m]
                 if band is not None:
-                    map_band(band, lu[m], swaps[m], state[c], y, one * alpha[m], beta[m])
+                    map_band(band, lu[m], swaps[m], state[c], y, factor, beta[m])
                 if fill is not None:
-                    map_fill(fill, lu[m], state[c], y, one * alpha[m], beta[m])
+                    map_fill(fill, lu[m], state[c], y, factor, beta[m])
         if k + 1 == stops[frame]:
             for c in range(len(state)):
                 for i in range(state.shape[1]):

@@ -19,7 +19,10 @@ def spectral(stack: Array) -> Array:
     if min(stack.shape[-2:]) == 1:
         return frobenius(stack)
     if min(stack.shape[-2:]) <= _EXACT_UP_TO:
-        return np.linalg.norm(stack, 2, axis=(-2, -1))
+        wide = stack if stack.shape[-2] <= stack.shape[-1] else stack.mT
+        size = np.maximum(np.abs(wide).max(axis=(-2, -1)), 1e-300)  # Squares could overflow.
+        wide = wide / size[..., None, None]
+        return size * np.sqrt(np.linalg.eigvalsh(wide @ wide.mT.conj())[..., -1])
     v = np.random.default_rng(0).standard_normal((stack.shape[-1], 1)) + 0j
     for _ in range(_ITERATIONS):
         u = stack @ (v / np.maximum(frobenius(v), 1e-300)[..., None, None])

@@ -164,7 +164,8 @@ def _accumulate(
 ) -> None:
     for c in range(len(x)):
         for e in range(len(term)):
-            out[c, row[e]] += weights[term[e]] * value[e] * x[c, col[e]]
+            weight, z = weights[np.uintp(term[e])], value[e] * x[c, np.uintp(col[e])]
+            out[c, np.uintp(row[e])] += complex(weight * z.real, weight * z.imag)
 
 
 @kernel
@@ -189,7 +190,7 @@ def _averages(term: Array, row: Array, col: Array, value: Array, x: Array, table
             e += 1
         for c in range(len(x)):
             for k in range(first, e):
-                z = x[c, row[k]].conjugate() * value[k] * x[c, col[k]]
+                z = x[c, np.uintp(row[k])].conjugate() * value[k] * x[c, np.uintp(col[k])]
                 mean += z.real
                 size += abs(z.real) + abs(z.imag)
         table[0, j], table[1, j] = mean / total, size / total

@@ -45,7 +45,6 @@ def _borrow(rows: Array, width: int, depth: int) -> None:
 def _round(
     formed: Array,
     twist: Array | None,
-    center: float,
     factors: tuple[complex, float, float],
     vectors: tuple[Array, Array, Array, Array],
     start: int,
@@ -61,9 +60,34 @@ def _round(
     for i in range(start, stop):
         e, below = load_parts(real, twist, i * LANES), times_i(load_complex(last, (i + 1) * ROW))
         total = weight * load_complex(x, i * ROW) - above + behind * load_complex(before, i * ROW)
-        total = total - (load(d, i * LANES) - center) * here - e * below
+        total = total - load(d, i * LANES) * here - e * below
         store(out, i * ROW, total if outer == 1 else outer * total)
         above, here = conj(e) * here, below
+
+
+@routine
+def _wave(
+    formed: Array,
+    twist: Array | None,
+    work: Array,
+    depth: int,
+    expansion: tuple[Series, Array, int, complex],
+    first: int,
+    end: int,
+) -> None:
+    """The rounds from first to end. Each is right on one row fewer at either end than the last."""
+    series, c, rounds, phase = expansion
+    x, low, high = work[2], _MARGIN - (end - first) + 1, _MARGIN + depth + (end - first) - 1
+    for tile in range(low, high, _TILE):
+        for n in range(first, end):
+            start, stop = max(tile - (n - first), low + (n - first)), min(tile + _TILE, high)
+            last, before = work[(n + 1) % 2] if n else x, work[n % 2] if n > 1 else x
+            vectors = x, before, last, x if n == rounds - 1 else work[n % 2]
+            step = factors(series, c, rounds, n, phase)
+            if 1 < n < rounds - 1:  # As constants, the ones cost nothing.
+                _round(formed, twist, (1 + 0j, step[1], 1.0), vectors, start, stop - (n - first))
+            else:
+                _round(formed, twist, step, vectors, start, stop - (n - first))
 
 
 @kernel
@@ -84,7 +108,7 @@ def _run(
         frame = 0
         for k in range(len(weights)):
             parts, rounds, scale = expand(series, k, c)
-            form(chain, weights[k], scale, formed, _MARGIN)
+            form(chain, weights[k], scale, series.centers[k], formed, _MARGIN)
             for plane in formed:
                 _borrow(plane, LANES, depth)
             for part in range(parts):
@@ -93,20 +117,7 @@ def _run(
                     for vector in work if first else work[2:]:
                         _borrow(vector, ROW, depth)
                     end = min(first + _MARGIN, rounds)
-                    low, high = _MARGIN - (end - first) + 1, _MARGIN + depth + (end - first) - 1
-                    for tile in range(low, high, _TILE):
-                        for n in range(first, end):
-                            # Each round loses a row at either end to the margins' ignorance.
-                            start = max(tile - (n - first), low + (n - first))
-                            stop = min(tile + _TILE, high) - (n - first)
-                            last, before = (
-                                work[(n + 1) % 2] if n else x,
-                                work[n % 2] if n > 1 else x,
-                            )
-                            vectors = x, before, last, x if n == rounds - 1 else work[n % 2]
-                            step = factors(series, c, rounds, n, phase)
-                            center = scale * series.centers[k]
-                            _round(formed, twist, center, step, vectors, start, stop)
+                    _wave(formed, twist, work, depth, (series, c, rounds, phase), first, end)
             if k + 1 == stops[frame]:
                 gather(chain, x[_MARGIN * ROW :], 0.0, out[frame, column])
                 frame += 1

@@ -187,7 +187,7 @@ def _run(
         frame = 0
         for k in range(len(weights)):
             one = dither(first + k)
-            form(chain, weights[k], one, formed, 0)
+            form(chain, weights[k], one, 0.0, formed, 0)
             for m in range(len(scale)):
                 real = one / scale[m]
                 c = complex(real, real * shift[m] - one * offsets[k])

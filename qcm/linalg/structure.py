@@ -93,8 +93,7 @@ class Structure:
         if self._in_strips(columns) and not pivoted and not operators.skew_coupling.any():
             return Strips(lay_out(operators, self.place))
         if self._is_banded:
-            above = min(2 * self.bandwidth, self.dim - 1) if pivoted else self.bandwidth
-            band = Band(self.dim, self.bandwidth, above, pivoted)
+            band = Band.of(self.dim, self.bandwidth, pivoted)
             return Factored(operators, self.place, band, in_lanes)
         return SuperLU(operators) if pivoted else Factored(operators, *self._fill, in_lanes)
 
@@ -119,9 +118,9 @@ class Structure:
         # Fill-in stays within the envelope, and dissection does better on a mesh: there the band
         # is about a separator wide, and the separators cost most.
         row, col = self.place[self._operators.row], self.place[self._operators.col]
-        reach = np.zeros(dim)
+        reach = np.zeros(dim, np.intp)
         np.maximum.at(reach, row, np.abs(row - col) * (row > col))
-        height = np.cumsum(np.bincount((np.arange(dim) - reach).astype(int), minlength=dim) - 1)
+        height = np.cumsum(np.bincount(np.arange(dim) - reach, minlength=dim) - 1)
         factor = min(float(height @ height.astype(float)), 25.0 * width**3 + 100 * dim)
         return factor + 5 * len(row), 3 * min(reach.sum(), 30.0 * width**2 + 10 * dim)
 

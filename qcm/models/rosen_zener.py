@@ -87,14 +87,17 @@ class RosenZener(QuantumModel):
 @lru_cache(4)
 def _sine_matrix(k: int) -> Array:
     turns = np.outer(np.arange(1, k + 1), np.arange(1, k + 1)) % (2 * k + 2)
-    return np.sqrt(2 / (k + 1)) * np.sin(np.pi * turns / (k + 1)) + 0j
+    return np.sqrt(2 / (k + 1)) * np.sin(np.pi * turns / (k + 1))
 
 
 def _sine_waves(states: Array) -> Array:
     """The orthogonal sine transform of each band, along the last axis."""
     k = states.shape[-1] // 2
     if k <= _MATRIX_UP_TO:
-        return (states.reshape(-1, k) @ _sine_matrix(k)).reshape(states.shape)
+        bands, waves = states.reshape(-1, k), np.empty((states.size // k, k), complex)
+        waves.real = np.ascontiguousarray(bands.real) @ _sine_matrix(k)
+        waves.imag = np.ascontiguousarray(bands.imag) @ _sine_matrix(k)
+        return waves.reshape(states.shape)
     from scipy.fft import dst
 
     return dst(states.reshape(-1, k), type=1, norm="ortho").reshape(states.shape)

@@ -32,12 +32,14 @@ class HoldsFunctionError(ValueError):
 
 
 def to_tree(value: Any) -> Any:
+    if value is None or type(value) in (int, float, str):
+        return value
     if isinstance(value, Function):
         value = value.function
-    for name, kind in _KINDS.items():
-        if isinstance(value, kind):
-            fields = fields_of(value)
-            return {"kind": name, **{key: to_tree(fields[key]) for key in kind.model_fields}}
+    for kind in type(value).__mro__:
+        if _KINDS.get(kind.__name__) is kind:
+            fields = {key: to_tree(getattr(value, key)) for key in kind.model_fields}
+            return {"kind": kind.__name__, **fields}
     if sparse.issparse(value):
         parts = {name: getattr(value, name) for name in ("data", "indices", "indptr")}
         return {"kind": "csr", "shape": list(value.shape), **parts}

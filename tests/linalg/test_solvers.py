@@ -1,5 +1,7 @@
 """Every kernel against dense algebra."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,8 +9,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
+import qcm
 from qcm.linalg import exponentials, threads
 from qcm.linalg.banded import Band
 from qcm.linalg.chain import lay_out
@@ -106,7 +109,7 @@ def test_banded_and_many_columns(seed, dim, width, strength, degree, columns, ch
     rng = np.random.default_rng(seed)
     dense, operators = family(rng, [hermitian(rng, band(dim, chain or width)) for _ in range(2)])
     structure = Structure(operators)
-    layout = Band(dim, structure.bandwidth, structure.bandwidth, False)
+    layout = Band.of(dim, structure.bandwidth, False)
     solver = Factored(operators, structure.place, layout, in_lanes=columns > 2)
     check(rng, dense, solver, strength, degree, columns)
 
@@ -229,6 +232,17 @@ def test_slices_and_threads_change_nothing(monkeypatch, degree):
         exponentials, "_SLICE", 2.5 * Exponentials(operators, 21).cost(approximant, 1)
     )
     assert np.array_equal(Exponentials(operators, 21).run(*arguments, approximant), whole)
+
+
+def test_a_run_on_threads_gives_the_same_bits_and_leaves_blas_as_it_was():
+    model = qcm.Schrodinger1D(x_min=-5, x_max=5, points=90, drives=[("x", "cos(t)")])
+    with threadpool_limits(1):
+        alone = qcm.propagator(model, (0, 1), dt=0.002)
+    before = threadpool_info()
+    with ThreadPoolExecutor(3) as pool:
+        shared = list(pool.map(lambda _: qcm.propagator(model, (0, 1), dt=0.002), range(3)))
+    assert all(np.array_equal(u, alone) for u in shared)
+    assert threadpool_info() == before
 
 
 def test_thread_variables_are_obeyed(monkeypatch):
