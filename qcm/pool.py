@@ -56,11 +56,8 @@ _unpacked = lru_cache(1)(pickle.loads)
 def _work(job: Job | bytes, indices: list[int]) -> tuple[list[Any], float]:
     """What a worker runs: the outcomes, and the seconds that they took."""
     function, started = _unpacked(job) if isinstance(job, bytes) else job, time.monotonic()
-    token = threads.alone.set(False)
-    try:
+    with threads.granting(1):
         return [function(index, float("inf")) for index in indices], time.monotonic() - started
-    finally:
-        threads.alone.reset(token)
 
 
 def _gathered(submit: Callable[[list[int]], Future[Any]], indices: list[int]) -> Outcomes:

@@ -23,6 +23,7 @@ from qcm.engine.terrain import explore
 from qcm.linalg.norms import frobenius
 
 _OVERHEAD = 2e5  # nanoseconds of Python for each window
+_WEIGHING = 8  # and of judging it, for each entry of H and further column
 _LONGEST_WINDOW = 5e8  # nanoseconds
 _STALLED = 300  # windows in a row that fail, or whose pace would never arrive
 
@@ -147,7 +148,9 @@ class AdaptiveSteps:
         if (step := min(step, limit)) < 4 * EPS * abs(t) or step < 1e-300:
             raise _hopeless(t, step)
         # A window that is a small part of the run can borrow from the rest, and is seldom wasted.
-        worth = min(chooser.trust * _OVERHEAD / cost, route.length / 6 / step)
+        family = snapshot.family
+        overhead = _OVERHEAD + _WEIGHING * len(family.operators.row) * (family.columns - 1)
+        worth = min(chooser.trust * overhead / cost, route.length / 6 / step)
         worth = min(max(worth, 4 * _OVERHEAD / cost), 4096)
         count = int(min(max(worth, 8), max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
         stiff = 2 * step * snapshot.radius > method.response.resolved(count)

@@ -70,8 +70,8 @@ class Chooser:
         """The method, its longest step, and the cost of a step, which `spacing` may shorten."""
         offers, radius, self._loss = [], snapshot.radius, loss
         for candidate in self._candidates:
-            step = min(candidate.reach * self.pace, candidate.most_loss / (loss or 1e-300))
-            step = min(step, 0.7 * candidate.method.response.stroboscopic / (2 * radius or 1e-300))
+            step = min(candidate.reach * self.pace, candidate.most_loss / max(loss, 1e-300))
+            step = min(step, 0.7 * candidate.method.response.stroboscopic / max(2 * radius, 1e-300))
             cost = self._flow.step_cost(candidate.method, snapshot, min(step, spacing))
             if cost > _LONGEST_STEP and candidate.method.response.rational is None:
                 least = self._flow.step_cost(candidate.method, snapshot, 0.0)

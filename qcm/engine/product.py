@@ -8,8 +8,8 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.engine.response import Response
 from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.series import ROUNDING
 from qcm.linalg.rational import Rational, SingularMapError
+from qcm.linalg.series import ROUNDING
 from qcm.schemes import pade
 from qcm.schemes.order import Table
 

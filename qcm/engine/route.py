@@ -13,15 +13,13 @@ from qcm.coefficients.scan import Landscape
 from qcm.engine.flow import Steps
 
 _SLACK = 1 - 1e-9  # Rounding must not add a step.
-# Where the runs are compared if outputs are many: unevenly, so that no period can hide.
-_SAMPLE = np.append((np.arange(63) + np.arange(63) ** 2 * 0.618034 % 1 / 2) / 63.5, 1)
 
 
 class Window(NamedTuple):
     fine: Steps
     coarse: Steps
     outputs: Array | slice  # the fine stops that are outputs
-    shared: Array  # the fine stops that are coarse stops too
+    shared: Array | slice  # the fine stops that are coarse stops too
     longest: float  # step
 
 
@@ -120,10 +118,8 @@ class Route:
             wanted = stops.searchsorted(at_outputs)
         elif not len(stops) or stops[-1] < ends[-1]:
             stops = np.append(stops, ends[-1])
-        shared = np.flatnonzero(stops % 2 == 0)
-        if len(shared) > 2 * len(_SAMPLE):
-            shared = shared[((len(shared) - 1) * _SAMPLE).astype(np.intp)]
+        shared = stops % 2 == 0
         span = float(self._sign * points[0]), float(self._sign * points[-1])
         fine = Steps(starts, sizes, stops, *span)
         coarse = Steps(starts[::2], sizes[::2] + sizes[1::2], stops[shared] // 2, *span)
-        return Window(fine, coarse, wanted, shared, longest)
+        return Window(fine, coarse, wanted, slice(None) if shared.all() else shared, longest)

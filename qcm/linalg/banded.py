@@ -9,8 +9,6 @@ A narrow band is compiled for its width. Its loops then run past the ends, into 
 
 from typing import NamedTuple
 
-import numpy as np
-
 from qcm.arrays import Array
 from qcm.linalg.elements import get, put
 from qcm.linalg.jit import routine

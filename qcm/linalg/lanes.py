@@ -226,7 +226,7 @@ def load_complex(builder: Any, data: Any, index: Any) -> Parts:
     *((types.Array, kind, types.Integer) for kind in (types.Array, types.NoneType)),
 )
 def load_parts(builder: Any, real: Any, imag: Any, index: Any) -> Parts:
-    """From an array for each part. If `imag` is None the lanes are real, and so is their arithmetic."""
+    """From an array for each part. If `imag` is None, the lanes and their arithmetic are real."""
     return load(builder, real, index)[0], None if imag is None else load(builder, imag, index)[0]
 
 

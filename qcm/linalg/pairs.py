@@ -81,7 +81,7 @@ class Pairs:
 
 @cache
 def _polynomials(rational: Rational) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """p and q in powers of r², highest first. Each length of tuple is compiled, so there are two."""
+    """p and q in powers of r², highest first; padded, since each length is compiled apart."""
     assert rational.numerator is not None
     # N(−iK) = Σ nₖ(−i)ᵏKᵏ: the signs go +, +, −, −, … once −iK is taken out of the odd terms.
     signed = [float(n) * (-1) ** (k // 2) for k, n in enumerate(rational.numerator)]

@@ -65,7 +65,7 @@ class Segments:
         places, segment = np.unique(places, return_inverse=True)
         homes, self._cells = _share(segment, term, data)
         # Each block lists (source, home) for its real segments, then for its imaginary ones. Zeros
-        # end a list: LLVM would unroll a loop of known length, which for these short ones is slower.
+        # end a list: LLVM would unroll a loop of known length, and slow these short ones.
         group, source = np.divmod(places, self._half)
         self._lists = np.zeros(2 * (len(places) + 2 * blocks), np.uint32)
         at = 2 * (np.arange(len(places)) + group)

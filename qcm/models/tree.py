@@ -12,7 +12,7 @@ from scipy import sparse
 from qcm.coefficients.base import Conjugate, Constant, Expression, Function, Product, Sum
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled, Spline
-from qcm.frozen import Frozen, fields_of
+from qcm.frozen import Frozen
 from qcm.models.general import Hamiltonian, LinearSystem
 from qcm.models.rosen_zener import RosenZener
 from qcm.models.schrodinger import Absorber, Schrodinger1D

@@ -241,6 +241,7 @@ def test_a_run_on_threads_gives_the_same_bits_and_leaves_blas_as_it_was():
     before = threadpool_info()
     with ThreadPoolExecutor(3) as pool:
         shared = list(pool.map(lambda _: qcm.propagator(model, (0, 1), dt=0.002), range(3)))
+    shared.append(qcm.propagator(model, (0, 1), dt=0.002))
     assert all(np.array_equal(u, alone) for u in shared)
     assert threadpool_info() == before
 
