@@ -3,13 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test lint bench bench-quick
+.PHONY: demo test test-oldest lint bench bench-quick
 
 demo: $(VENV)/with-plot
 	@$(BIN)/python examples/demo.py
 
 test: $(VENV)/with-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# Every "name>=version" of pyproject.toml, as "name==version".
+test-oldest:
+	$(PYTHON) -m venv build/oldest
+	grep -o '"[a-z][^"]*>=[^"]*"' pyproject.toml | sed 's/"//g; s/\[.*\]//; s/>=/==/' > build/oldest.txt
+	PIP_CONSTRAINT=build/oldest.txt $(MAKE) test VENV=build/oldest
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .

@@ -12,10 +12,12 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks import report
 from benchmarks.cases import CASES, Case, exact
@@ -27,8 +29,8 @@ QUICK = ("morse-512", "landau-zener", "rz-50", "rz-50-outputs", "rz-5000")
 
 _RUNGS = 4  # tolerances in a decade
 _TIGHTEST = 15 * _RUNGS
-_LONGEST = 90.0  # seconds: a run that takes longer is given up
-_PATIENCE = 30.0  # seconds: Crank–Nicolson is not run if it is predicted to take longer
+_LONGEST = 60.0  # seconds: a run that takes longer is given up
+_PATIENCE = 10.0  # seconds: Crank–Nicolson is not run if it is predicted to take longer
 
 
 class Heat:
@@ -63,7 +65,8 @@ class Heat:
             best.setdefault(label.split(",")[0], label)
         least = min(trials.values())
         # A trial of milliseconds is mostly set-up, and says little; then all may run.
-        chosen = [label for label in best.values() if least < 0.05 or trials[label] < 1.5 * least]
+        margin = math.inf if least < 0.02 else 1.5 if least < 0.1 else 1.2
+        chosen = [label for label in best.values() if trials[label] < margin * least]
         return {label: variants[label] for label in (variants if least < 1e-3 else chosen)}
 
     def search(self, label: str, variant: Variant, target: float, record: float) -> Entry | None:
@@ -152,6 +155,17 @@ def entries(solver: str, name: str) -> Iterator[Entry | str]:
         process.kill()
 
 
+def rematch(name: str, outcomes: dict[str, report.Outcome]) -> None:
+    """The two sides of the ratio again, in turns: a machine's speed drifts from minute to minute."""
+    heat, sides = Heat(name, lambda _: None), ("qcm auto", "QuTiP")
+    variants = {solver: SOLVERS[solver](heat.case) for solver in sides}
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        for _, target, solver in product(range(5), TARGETS, sides):
+            if (best := outcomes[solver].best(target)) and best.seconds < 2:
+                variant = variants[solver][best.variant]
+                outcomes[solver].runs.append(heat.run(best.variant, variant, best.tol, 0.5))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=", ".join(CASES))
@@ -169,6 +183,7 @@ def main() -> None:
             *runs, ending = entries(solver, name)
             results[name][solver] = outcome = report.Outcome(runs, ending, solver.startswith("qcm"))
             print(f"{name:18}{solver:16}", *(f"{outcome.cell(t):>12}" for t in TARGETS), flush=True)
+        rematch(name, results[name])
     is_whole = not (arguments.cases or arguments.quick)
     print(report.write(results, Path("docs" if is_whole else "runs")))
 

@@ -62,21 +62,24 @@ def growth() -> str:
     return table(header, rows)
 
 
+def on_cores(job: Callable[[], Any], cores: int) -> float:
+    with threadpool_limits(cores):
+        return fastest(lambda: job, 0)[0]
+
+
 def threads() -> str:
-    small, large = chain(600), chain(20_000)
+    small, large = chain(600), chain(4000)
     over = {"v0": np.linspace(1, 20, 20), "omega": np.linspace(1, 10, 20)}
-    columns = np.stack([np.roll(random_state(large.dim), k) for k in range(32)], axis=1)
+    columns = np.stack([np.roll(random_state(large.dim), k) for k in range(256)], axis=1)
     jobs = {
         "`propagator`, 600 rows": partial(qcm.propagator, small, (0, 20), tol=1e-6),
-        "32 columns of 20,000 rows": partial(qcm.propagate, large, columns, [0, 4], tol=1e-6),
+        "256 columns of 4000 rows": partial(qcm.propagate, large, columns, [0, 10], tol=1e-6),
+        "32 of them": partial(qcm.propagate, large, columns[:, :32], [0, 10], tol=1e-6),
         "a 20 × 20 `sweep`": partial(qcm.sweep, qcm.RosenZener(), np.eye(100)[0], [-4, 4], over),
     }
     rows = []
     for name, job in jobs.items():
-        with threadpool_limits(1):
-            one = seconds(job, 5)
-        with threadpool_limits(2):
-            two = seconds(job, 5)
+        one, two = np.min([[on_cores(job, 1), on_cores(job, 2)] for _ in range(3)], axis=0)
         rows.append([name, duration(one), duration(two), f"{one / two:.2f}×"])
     return table(["job", "one core", "two cores", "gain"], rows)
 

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from loky import get_reusable_executor
 from numpy.random import Generator
 
 import qcm
 from benchmarks import reference
+from qcm.linalg.threads import LIMITS
 
 METHODS = (
     *("cay1_2", "cay3_4", "cay5_4", "cay7_4", "cay13_6", "pade4_4", "pade6_4", "pade15_6"),
@@ -178,8 +180,9 @@ def trial(seed: int) -> Outcome:
     return Outcome(seed, family.__name__, method, tol, *errors, warned)
 
 
-def main(count: int = 1200, first: int = 0) -> int:
-    outcomes = [trial(seed) for seed in range(first, first + count)]
+def main(count: int = 600, first: int = 0) -> int:
+    with get_reusable_executor(env=dict.fromkeys(LIMITS, "1")) as pool:
+        outcomes = list(pool.map(trial, range(first, first + count)))
     print("| family | problems | warned | error/tol: 10 % | median | 90 % | largest |")
     print("| --- | --- | --- | --- | --- | --- | --- |")
     for name in (*(family.__name__ for family in FAMILIES), "all"):
@@ -200,4 +203,6 @@ def main(count: int = 1200, first: int = 0) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])) > 0)
+    from benchmarks import survey  # Workers must find `trial` under its own name.
+
+    sys.exit(survey.main(*map(int, sys.argv[1:])) > 0)

@@ -4,7 +4,6 @@ python examples/paper_figures.py [folder]
 """
 
 import sys
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -15,6 +14,7 @@ import qcm
 
 CASES = {"(a)": (10, 5), "(b)": (10, 10), "(c)": (20, 5)}
 STEPS = np.array([50, 100, 200, 400, 800, 1600])
+REPEATS = 3
 # The cost of a step as the paper counts it: its maps, or an estimate of 16 or 54.
 CAYLEY = {"cay1_2": 1, "cay3_4": 3, "cay5_4": 5, "cay7_4": 7, "cay13_6": 13}
 FOURTH = {"cay3_4": 3, "cay5_4": 5, "cay7_4": 7, "mag4": 16, "cf4": 16, "rkgl4": 16}
@@ -30,13 +30,12 @@ def measure(v0: float, omega: float) -> dict[str, Curve]:
     exact = qcm.propagator(qcm.RosenZener(v0=v0, omega=omega), (-4, 4), tol=1e-11)
     curves = {}
     for method, cost in COSTS.items():
-        qcm.propagator(model, (0, 1), method=method, dt=0.5)  # Loads the kernels.
         steps, errors, seconds = STEPS * (8 if method == "cay1_2" else 1), [], []
         for count in steps:
-            started = time.perf_counter()
-            u = qcm.propagator(model, (-4, 4), method=method, dt=8 / count)
-            seconds.append(time.perf_counter() - started)
-            errors.append(np.linalg.norm(u - exact, 2))
+            options = {"method": method, "dt": 8 / count}
+            runs = [qcm.propagate(model, np.eye(100), (-4, 4), **options) for _ in range(REPEATS)]
+            seconds.append(min(run.stats["seconds"] for run in runs))
+            errors.append(np.linalg.norm(runs[0].final_state - exact, 2))
         curves[method] = {
             "cost": cost * steps,
             "seconds": np.array(seconds),

@@ -150,7 +150,7 @@ def _in_slices(
         return over_columns(lambda y: run(y, part), x, shared * cost * len(part.weights))
 
     weights, offsets, stops, _ = exponents
-    length = max(1, int(_SLICE / cost))
+    length = max(1, int(_SLICE * min(len(x), 3) / cost))  # Columns are costly to hand over.
     if len(weights) <= length:
         return call(x, exponents)
     frames = []

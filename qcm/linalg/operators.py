@@ -10,6 +10,8 @@ from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.linalg.jit import kernel
+from qcm.linalg.norms import frobenius
+from qcm.linalg.threads import over_columns
 
 
 class Exponents(NamedTuple):
@@ -113,9 +115,13 @@ class Operators:
 
     def apply(self, weights: Array, offset: float, x: Array) -> Array:
         """K times each column."""
-        out = -offset * x
-        _accumulate(self.term, self.row, self.col, self.value, weights, x, out)
-        return out
+
+        def run(share: Array) -> Array:
+            out = -offset * share
+            _accumulate(self.term, self.row, self.col, self.value, weights, share, out)
+            return out[None]
+
+        return over_columns(run, x, 2 * len(self.row) * len(x))[0]
 
     def brackets(self, x: Array) -> Array:
         """⟨x|Σ Hⱼ|x⟩ for each column."""
@@ -125,9 +131,15 @@ class Operators:
 
     def survey(self, x: Array) -> tuple[Array, Array]:
         """Per term, Re ⟨x|Hⱼ|x⟩ and ⟨|x|, |Hⱼ||x|⟩, both over ⟨x|x⟩ and summed over columns."""
-        table = np.zeros((2, self.count))
-        _averages(self.term, self.row, self.col, self.value, x, table)
-        return table[0], table[1]
+
+        def run(share: Array) -> Array:
+            table = np.zeros((2, len(share), self.count))
+            _averages(self.term, self.row, self.col, self.value, share, table)
+            return table
+
+        table = over_columns(run, x, 2 * len(self.row) * len(x)).sum(axis=1)
+        means, sizes = table / (float(frobenius(x)) ** 2 + 1e-300)
+        return means, sizes
 
 
 @kernel
@@ -179,18 +191,13 @@ def _brackets(row: Array, col: Array, value: Array, x: Array, out: Array) -> Non
 
 @kernel
 def _averages(term: Array, row: Array, col: Array, value: Array, x: Array, table: Array) -> None:
-    total = 1e-300
     for c in range(len(x)):
-        for z in x[c]:
-            total += z.real**2 + z.imag**2
-    e = 0
-    for j in range(table.shape[1]):
-        first, mean, size = e, 0.0, 0.0
-        while e < len(term) and term[e] == j:
-            e += 1
-        for c in range(len(x)):
-            for k in range(first, e):
-                z = x[c, np.uintp(row[k])].conjugate() * value[k] * x[c, np.uintp(col[k])]
+        e = 0
+        for j in range(table.shape[2]):
+            mean, size = 0.0, 0.0
+            while e < len(term) and term[e] == j:
+                z = x[c, np.uintp(row[e])].conjugate() * value[e] * x[c, np.uintp(col[e])]
                 mean += z.real
                 size += abs(z.real) + abs(z.imag)
-        table[0, j], table[1, j] = mean / total, size / total
+                e += 1
+            table[0, c, j], table[1, c, j] = mean, size

@@ -229,7 +229,7 @@ def test_slices_and_threads_change_nothing(monkeypatch, degree):
     monkeypatch.setattr(threads, "available_threads", lambda: 3)
     monkeypatch.setattr(threads, "_WORTHWHILE", 0)
     monkeypatch.setattr(
-        exponentials, "_SLICE", 2.5 * Exponentials(operators, 21).cost(approximant, 1)
+        exponentials, "_SLICE", 0.8 * Exponentials(operators, 21).cost(approximant, 1)
     )
     assert np.array_equal(Exponentials(operators, 21).run(*arguments, approximant), whole)
 

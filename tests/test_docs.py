@@ -1,0 +1,117 @@
+"""The code in the README, the manual and examples/ runs, and prints what the pages say."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import qcm
+from qcm.modelfile.problem import read_problem
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if any(kind == language for kind, _ in blocks(page))]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@pages_with("python")
+def test_python_prints_the_text_that_follows_it(page, capsys):
+    names, found = {}, blocks(page)
+    for (kind, code), (next_kind, text) in zip(found, [*found[1:], ("", "")], strict=True):
+        if kind == "python":
+            exec(code, names)
+            assert capsys.readouterr().out == (text if next_kind == "text" else "")
+
+
+@pages_with("toml")
+def test_model_files(page):
+    for text in (text for kind, text in blocks(page) if kind == "toml"):
+        Path("m.toml").write_text(text, "utf-8")
+        *problem, options = read_problem(Path("m.toml"))
+        assert qcm.propagate(*problem, **options).error_estimate <= options["tol"]
+
+
+def test_commands():
+    lines = (line for page in PAGES for kind, text in blocks(page) for line in text.splitlines())
+    script = "\n".join(line for line in lines if line.startswith("qcm "))
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    subprocess.run(["sh", "-ec", script], env={**os.environ, "PATH": path}, check=True)
+    assert sorted(os.listdir("runs")) == ["packet.h5", "packet.png"]
+
+
+def test_links():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.M)
+                anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+                assert anchor in anchors, (page.name, anchor)
+
+
+def example(name, run_name="__main__"):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name=run_name)
+
+
+def test_demo_runs_twice():
+    assert example("demo")["comparison"].distance < 1e-7
+    example("demo")
+    assert sorted(os.listdir("runs")) == ["demo-1.h5", "demo-2.h5"]
+
+
+def test_charge():
+    assert example("charge")["gamma"][-1] == pytest.approx(np.cosh(2), abs=1e-7)
+
+
+def test_mathieu():
+    names = example("mathieu")
+    a, trace = names["a"], names["trace"]
+    assert trace[:, 0] == pytest.approx(
+        2 * np.cos(np.pi * np.sqrt(a + 0j)).real, rel=1e-5, abs=1e-5
+    )
+
+
+def test_anharmonic():
+    result = example("anharmonic")["result"]
+    assert result.expect["E"][-1] > 15
+    assert np.abs(result.states[:, -10:]).max() < 1e-6  # The basis is large enough.
+
+
+def test_tunnelling():
+    result = example("tunnelling")["result"]
+    assert result.drift[len(result.times) // 2] < 1e-3 < 0.5 < result.drift[-1]
+
+
+def test_paper_figures(capsys):
+    names = example("paper_figures", "imported")["main"].__globals__
+    names["STEPS"], names["CASES"] = np.array([200, 400]), dict.fromkeys("abc", (10, 5))
+    names["REPEATS"] = 1
+    names["main"](Path("figures"))
+    costs = {
+        row.split()[0]: float(row.split()[1]) for row in capsys.readouterr().out.splitlines()[1:]
+    }
+    assert (
+        costs["pade20_6"] < costs["cay13_6"] < costs["cay5_4"] < costs["cay3_4"] < costs["cay1_2"]
+    )
+    assert len(os.listdir("figures")) == 3

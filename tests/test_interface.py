@@ -1,0 +1,102 @@
+"""What is promised for good. interface.txt may gain lines and optional arguments, and lose none."""
+
+import inspect
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import typer
+
+import qcm
+import qcm.qutip
+from qcm.cli import app
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def fields(kind):
+    names = (
+        name if field.is_required() else f"{name}={field.get_default(call_default_factory=True)!r}"
+        for name, field in kind.model_fields.items()
+    )
+    return f"({'' if kind._positional else '*, '}{', '.join(names)})"
+
+
+def members(kind):
+    own = (base for base in kind.__mro__ if base.__module__.startswith("qcm"))
+    names = {name for base in own for name in vars(base) if not name.startswith("_")}
+    return {name: getattr(kind, name) for name in sorted(names - {"model_config"})}
+
+
+def public():
+    """(name, signature, object) of every function, class and member."""
+    results = qcm.Result, qcm.SweepResult, qcm.qutip.Comparison  # Users do not construct these.
+    for module in (qcm, qcm.qutip):
+        for name in module.__all__:
+            value, name = getattr(module, name), f"{module.__name__}.{name}"
+            if hasattr(value, "model_fields"):
+                yield name, fields(value), value
+            elif value in results or (inspect.isclass(value) and issubclass(value, Warning)):
+                yield name, "", value
+            else:
+                yield name, signature(value), value
+            for key, member in (members(value) if inspect.isclass(value) else {}).items():
+                yield f"{name}.{key}", signature(member) if callable(member) else "", member
+
+
+def interface():
+    lines = [name + text for name, text, _ in public()]
+    problem = qcm.RosenZener(k=1), [1, 0], [0, 1]
+    for result in (
+        qcm.propagate(*problem),
+        qcm.sweep(*problem, {"v0": [1]}),
+        qcm.qutip.compare(*problem),
+    ):
+        names = sorted(name for name in vars(result) if not name.startswith("_"))
+        lines.append(f"{type(result).__name__} has {', '.join(names)}")
+    lines.append(f"stats has {', '.join(result.result.stats)}")
+    for name, command in typer.main.get_command(app).commands.items():
+        lines.append(" ".join(["qcm", name, *("/".join(p.opts) for p in command.params)]))
+    return lines
+
+
+def test_signatures():
+    assert interface() == (Path(__file__).parent / "data/interface.txt").read_text().splitlines()
+
+
+def test_everything_public_has_a_docstring():
+    assert [name for name, _, value in public() if not value.__doc__] == []
+
+
+def python(code, **options):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_a_run_loads_no_heavy_package():
+    code = """
+import sys, qcm
+qcm.propagate(qcm.RosenZener(k=1), [1, 0], [0, 1])
+print({"qutip", "h5py", "matplotlib", "dask", "distributed", "typer"} & set(sys.modules))"""
+    assert python(code) == "set()"
+
+
+def test_it_works_with_nowhere_to_keep_kernels(tmp_path):
+    """Files in the place of the caches' folders stop even root from writing there."""
+    ignore = shutil.ignore_patterns("__pycache__")
+    copy = shutil.copytree(Path(qcm.__file__).parent, tmp_path / "qcm", ignore=ignore)
+    blocked = copy / "linalg" / "__pycache__"
+    blocked.touch()
+    places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    code = """
+import qcm
+print(qcm.__file__, abs(qcm.propagator([[[0, 1], [1, 0]]], (0, 1), dt=0.1)[0, 0]).round(6))"""
+    printed = python(code, cwd=tmp_path, env={**os.environ, **places})
+    assert printed == f"{copy / '__init__.py'} 0.540302"
+    assert not list(tmp_path.rglob("*.nbi"))
