@@ -156,7 +156,7 @@ def entries(solver: str, name: str) -> Iterator[Entry | str]:
 
 
 def rematch(name: str, outcomes: dict[str, report.Outcome]) -> None:
-    """The two sides of the ratio again, in turns: a machine's speed drifts from minute to minute."""
+    """Both sides of the ratio again, in turns: a machine's speed drifts by the minute."""
     heat, sides = Heat(name, lambda _: None), ("qcm auto", "QuTiP")
     variants = {solver: SOLVERS[solver](heat.case) for solver in sides}
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
