@@ -132,8 +132,10 @@ def exact(name: str) -> np.ndarray:
         terms, t = [(m, function(f)) for m, f in case.terms], np.linspace(*case.times[[0, -1]], 999)
         step = 5 / max(sum(abs(m).sum(axis=1).max() * np.abs(f(t) + 0 * t) for m, f in terms))
         rough, fine = 0, reference.solve(terms, case.state, t[[0, -1]], step)[-1]
-        while np.linalg.norm(fine - rough, 2) > 1e-10:  # Each round gains a factor 1.4⁸ = 15.
-            step /= 1.4
+        size = partial(np.linalg.norm, ord=2)
+        # Long steps can damp the state away, and two runs then agree on zero.
+        while max(size(fine - rough), abs(size(fine) - size(case.state))) > 1e-10:
+            step /= 1.4  # Each round gains a factor 1.4⁸ = 15.
             rough, fine = fine, reference.solve(terms, case.state, t[[0, -1]], step)[-1]
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, fine)
