@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,13 @@ class Case:
     times: np.ndarray
     build: Callable[[], Any] | None = None  # qcm's model, where it has a class for the problem
     observables: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def norm(self) -> float:
+        """A bound on ‖H(t)‖ over the run."""
+        t = np.linspace(*self.times[[0, -1]], 999)
+        sizes = (abs(m).sum(axis=1).max() * np.abs(function(f)(t) + 0 * t) for m, f in self.terms)
+        return max(sum(sizes))
 
     def model(self) -> Any:
         if self.build:
@@ -129,14 +136,14 @@ def exact(name: str) -> np.ndarray:
     digest = repr([(np.abs(a).sum().round(9), f) for a in inputs for _, f in case.terms])
     path = Path("runs", "references", f"{name}-{zlib.crc32(digest.encode()):08x}.npy")
     if not path.exists():
-        terms, t = [(m, function(f)) for m, f in case.terms], np.linspace(*case.times[[0, -1]], 999)
-        step = 5 / max(sum(abs(m).sum(axis=1).max() * np.abs(f(t) + 0 * t) for m, f in terms))
-        rough, fine = 0, reference.solve(terms, case.state, t[[0, -1]], step)[-1]
+        terms, ends = [(m, function(f)) for m, f in case.terms], case.times[[0, -1]]
+        step = 5 / case.norm
+        rough, fine = 0, reference.solve(terms, case.state, ends, step)[-1]
         size = partial(np.linalg.norm, ord=2)
         # Long steps can damp the state away, and two runs then agree on zero.
         while max(size(fine - rough), abs(size(fine) - size(case.state))) > 1e-10:
             step /= 1.4  # Each round gains a factor 1.4⁸ = 15.
-            rough, fine = fine, reference.solve(terms, case.state, t[[0, -1]], step)[-1]
+            rough, fine = fine, reference.solve(terms, case.state, ends, step)[-1]
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, fine)
     return np.load(path)

@@ -29,8 +29,8 @@ QUICK = ("morse-512", "landau-zener", "rz-50", "rz-50-outputs", "rz-5000")
 
 _RUNGS = 4  # tolerances in a decade
 _TIGHTEST = 15 * _RUNGS
-_LONGEST = 60.0  # seconds: a run that takes longer is given up
-_PATIENCE = 10.0  # seconds: Crank–Nicolson is not run if it is predicted to take longer
+_LONGEST = 150.0  # seconds: a run that takes longer is given up
+_PATIENCE = 10.0  # seconds: past this, the time of Crank–Nicolson is extrapolated
 
 
 class Heat:
@@ -46,7 +46,7 @@ class Heat:
             try:
                 best, state = fastest(partial(variant, tol, self.case.times), seconds)
                 error = np.linalg.norm(state.reshape(self._exact.shape) - self._exact, 2)
-            except (ArithmeticError, RuntimeError, ValueError):
+            except Exception:  # Each peer has its own way to fail at a loose tolerance.
                 best, error = math.inf, math.inf
             self._seen[label, tol] = Entry(label, tol, best, float(np.nan_to_num(error, nan=2)))
             self._announce(self._seen[label, tol])
@@ -95,10 +95,7 @@ class Heat:
         entry = self.run(label, variant, 1e-6)
         while entry.error > target:
             shrink = max(0.97 * target / entry.error, 1e-2)
-            if (
-                entry.seconds * math.sqrt(entry.error / target if entry.error < 0.1 else 100)
-                > _PATIENCE
-            ):
+            if entry.seconds / math.sqrt(shrink) > _PATIENCE:
                 return False
             entry = self.run(label, variant, entry.tol * shrink)
         return True

@@ -31,8 +31,11 @@ class Outcome(NamedTuple):
         return min(good, key=lambda run: run.seconds, default=None)
 
     def cell(self, target: float) -> str:
-        best = self.best(target)
-        return duration(best.seconds) if best else self.ending.replace("done", "not reached")
+        if best := self.best(target):
+            return duration(best.seconds)
+        if self.ending == "too slow" and (last := self.runs[-1]).error < 0.1:
+            return f"≈ {float(f'{last.seconds * (last.error / target) ** 0.5:.2g}'):g} s"
+        return self.ending.replace("done", "not reached")
 
 
 Results = dict[str, dict[str, Outcome]]
@@ -118,6 +121,7 @@ def write(results: Results, folder: Path) -> str:
         "# Benchmark results",
         "`make bench` writes this page. [Performance](performance.md) gives the rules.",
         _machine(),
+        "≈ marks a time extrapolated from shorter runs, by the method's order of 2.",
         *(
             f"## Time to an error of {target:.0e}\n\n{_times(results, target)}"
             for target in TARGETS

@@ -31,6 +31,13 @@ def _layouts(case: Case) -> list[str]:
     return ["csr", *["dia"] * is_banded, *["dense"] * is_small]
 
 
+def _stops(case: Case, method: str, times: np.ndarray) -> np.ndarray:
+    """Hairer's codes give up after 1000 steps at their stability limit. Each output resets that."""
+    if method not in ("dop853", "dopri5") or len(times) > 2:
+        return times
+    return np.linspace(*times, int(case.norm * (times[1] - times[0]) / 3000) + 2)
+
+
 def with_qcm(case: Case, method: str) -> dict[str, Variant]:
     def prepare(tol: float, times: np.ndarray) -> Callable[[], np.ndarray]:
         options = {"tol": tol, "method": method, "observables": case.observables, "store": "final"}
@@ -53,6 +60,7 @@ def with_qutip(case: Case) -> dict[str, Variant]:
         options |= {"normalize_output": False, "store_states": False, "store_final_state": True}
         solver, state = qutip.SESolver(h, options=options), qutip.Qobj(case.state)
         e_ops = [qobj(operator) for operator in case.observables.values()]
+        times = _stops(case, method, times)
         return lambda: solver.run(state, times, e_ops=e_ops).final_state.full()
 
     methods = "dop853", "vern9", "vern7", "tsit5", "adams"
@@ -73,6 +81,7 @@ def with_quspin(case: Case) -> dict[str, Variant]:
         formats = {} if layout == "dense" else {"static_fmt": layout, "dynamic_fmt": layout}
         h = hamiltonian(static, dynamic, dtype=np.float64, **formats)
         options = {"solver_name": method, "atol": tol, "rtol": tol, "nsteps": _ENDLESS}
+        times = _stops(case, method, times)
 
         def run() -> np.ndarray:
             states = h.evolve(case.state, times[0], times[1:], **options)
