@@ -1,6 +1,6 @@
 """qcm against its peers: the time until the final state is within a given error.
 
-python -m benchmarks.race [--quick] [case ...]
+python -m benchmarks.race [--quick] [--resume] [case ...]
 """
 
 import argparse
@@ -167,22 +167,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=", ".join(CASES))
     parser.add_argument("--quick", action="store_true", help="five cases; qcm and QuTiP only")
+    parser.add_argument("--resume", action="store_true", help="keep the last race's finished cases")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown cases: {', '.join(unknown)}")
     names = arguments.cases or (QUICK if arguments.quick else list(CASES))
     solvers = list(SOLVERS)[:3] if arguments.quick else list(SOLVERS)
     use_one_core()
-    results: report.Results = {name: {} for name in names}
+    results = report.saved() if arguments.resume else {}
     for name in names:
+        if list(results.get(name, ())) == solvers:
+            continue
         exact(name)
+        results[name] = {}
         for solver in solvers:
             *runs, ending = entries(solver, name)
             results[name][solver] = outcome = report.Outcome(runs, ending, solver.startswith("qcm"))
             print(f"{name:18}{solver:16}", *(f"{outcome.cell(t):>12}" for t in TARGETS), flush=True)
         rematch(name, results[name])
+        report.save(results)
     is_whole = not (arguments.cases or arguments.quick)
-    print(report.write(results, Path("docs" if is_whole else "runs")))
+    folder = Path("docs" if is_whole else "runs")
+    print(report.write({name: results[name] for name in names}, folder))
 
 
 if __name__ == "__main__":

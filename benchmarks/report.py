@@ -10,6 +10,7 @@ from typing import NamedTuple
 from benchmarks.cases import CASES
 
 TARGETS = 1e-6, 1e-9
+_RECORD = Path("runs", "race.json")
 _PACKAGES = ("numpy", "scipy", "numba", "qutip", "cython", "quspin", "dynamiqs", "jax")
 
 
@@ -39,6 +40,22 @@ class Outcome(NamedTuple):
 
 
 Results = dict[str, dict[str, Outcome]]
+
+
+def save(results: Results) -> None:
+    _RECORD.parent.mkdir(exist_ok=True)
+    _RECORD.write_text(json.dumps(results))
+
+
+def saved() -> Results:
+    record = json.loads(_RECORD.read_text()) if _RECORD.exists() else {}
+    return {
+        name: {
+            solver: Outcome([Entry(*run) for run in runs], *rest)
+            for solver, (runs, *rest) in outcomes.items()
+        }
+        for name, outcomes in record.items()
+    }
 
 
 def duration(seconds: float) -> str:
@@ -114,8 +131,6 @@ def _draw(results: Results, path: Path) -> None:
 
 def write(results: Results, folder: Path) -> str:
     """Write benchmarks.md and its picture into the folder, and return the page."""
-    Path("runs").mkdir(exist_ok=True)
-    Path("runs", "race.json").write_text(json.dumps(results))
     _draw(results, folder / "images" / "work-precision.png")
     parts = [
         "# Benchmark results",
