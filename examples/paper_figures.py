@@ -14,7 +14,7 @@ import qcm
 
 CASES = {"(a)": (10, 5), "(b)": (10, 10), "(c)": (20, 5)}
 STEPS = np.array([50, 100, 200, 400, 800, 1600])
-REPEATS = 3
+REPEATS = 5  # at most: a slow run is not repeated
 # The cost of a step as the paper counts it: its maps, or an estimate of 16 or 54.
 CAYLEY = {"cay1_2": 1, "cay3_4": 3, "cay5_4": 5, "cay7_4": 7, "cay13_6": 13}
 FOURTH = {"cay3_4": 3, "cay5_4": 5, "cay7_4": 7, "mag4": 16, "cf4": 16, "rkgl4": 16}
@@ -33,7 +33,9 @@ def measure(v0: float, omega: float) -> dict[str, Curve]:
         steps, errors, seconds = STEPS * (8 if method == "cay1_2" else 1), [], []
         for count in steps:
             options = {"method": method, "dt": 8 / count}
-            runs = [qcm.propagate(model, np.eye(100), (-4, 4), **options) for _ in range(REPEATS)]
+            runs: list[qcm.Result] = []
+            while len(runs) < REPEATS and sum(run.stats["seconds"] for run in runs) < 0.6:
+                runs.append(qcm.propagate(model, np.eye(100), (-4, 4), **options))
             seconds.append(min(run.stats["seconds"] for run in runs))
             errors.append(np.linalg.norm(runs[0].final_state - exact, 2))
         curves[method] = {
@@ -47,7 +49,7 @@ def measure(v0: float, omega: float) -> dict[str, Curve]:
 def draw(
     results: dict[str, dict[str, Curve]], rows: list[list[str]], against: str, path: Path
 ) -> None:
-    size = 12, 3.8 * len(rows)
+    size = 13, 3.8 * len(rows)
     figure, grid = plt.subplots(len(rows), 3, figsize=size, layout="constrained", squeeze=False)
     for methods, axes in zip(rows, grid, strict=True):
         for ax, (case, curves) in zip(axes, results.items(), strict=True):
@@ -57,15 +59,17 @@ def draw(
             title = "{}  $V_0$ = {}, ω = {}".format(case, *CASES[case])
             ax.set(title=title, xlabel=against.replace("cost", "cost in maps"), ylim=(1e-10, 3))
         axes[0].set_ylabel("error in U")
-        axes[0].legend(methods, loc="lower left")
+        axes[-1].legend(methods, loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(path, dpi=90)
 
 
-def needed(curve: Curve, against: str, error: float = 1e-6) -> float:
-    """What it takes to reach an error, along the line through the two nearest points."""
+def needed(curve: Curve, error: float = 1e-6) -> tuple[float, float]:
+    """The cost and seconds to reach an error, along the line through the two nearest points."""
     k = min(max(int(np.sum(curve["error"] > error)), 1), len(STEPS) - 1)
-    line = np.polyfit(*(np.log(curve[name][k - 1 : k + 1]) for name in ("error", against)), 1)
-    return float(np.exp(np.polyval(line, np.log(error))))
+    line = np.polyfit(*(np.log(curve[name][k - 1 : k + 1]) for name in ("error", "cost")), 1)
+    cost = float(np.exp(np.polyval(line, np.log(error))))
+    # Times are too noisy to extrapolate: only their rate is carried over.
+    return cost, cost * float(np.interp(cost, curve["cost"], curve["seconds"] / curve["cost"]))
 
 
 def main(folder: Path) -> None:
@@ -77,10 +81,7 @@ def main(folder: Path) -> None:
     draw(results, [[*FOURTH, "pade6_4"], [*SIXTH, "pade20_6"]], "seconds", folder / "paper-3.png")
     print("To an error of 1e-6: cost in maps, then milliseconds, for (a), (b) and (c)")
     for method in COSTS:
-        costs, seconds = (
-            np.array([needed(curves[method], against) for curves in results.values()])
-            for against in ("cost", "seconds")
-        )
+        costs, seconds = np.transpose([needed(curves[method]) for curves in results.values()])
         print(f"{method:9}", *(f"{value:8.0f}" for value in (*costs, *(1e3 * seconds))))
 
 
