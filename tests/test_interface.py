@@ -30,7 +30,8 @@ def fields(kind):
 def members(kind):
     own = (base for base in kind.__mro__ if base.__module__.startswith("qcm"))
     names = {name for base in own for name in vars(base) if not name.startswith("_")}
-    return {name: getattr(kind, name) for name in sorted(names - {"model_config"})}
+    names = sorted(name for name in names if not name.startswith("model_") or name == "model_copy")
+    return {name: getattr(kind, name) for name in names}
 
 
 def public():

@@ -115,7 +115,8 @@ def test_a_long_run_comes_in_short_legs(options):
 
 def test_ctrl_c_ends_an_endless_run():
     script = """
-import numpy as np, qcm
+import signal, numpy as np, qcm
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
 model = qcm.Tridiagonal(diagonal=[(np.arange(5000), "sin(t)")], off_diagonal=[np.ones(4999)])
 stepper = qcm.Propagator(model, np.ones(5000), dt=0.01)
 stepper.advance(0.01)
@@ -127,7 +128,10 @@ stepper.advance(1e9)
         with pytest.raises(subprocess.TimeoutExpired):
             process.wait(0.5)
         process.send_signal(signal.SIGINT)
-        assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]
+        try:
+            assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]
+        finally:
+            process.kill()
 
 
 @pytest.mark.parametrize(
