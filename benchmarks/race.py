@@ -112,7 +112,8 @@ def _compete(solver: str, name: str, results: Any) -> None:
         return
     if solver.startswith("qcm"):  # It gets the target as its tol, and no search.
         for target in (*TARGETS, 1e-3, 1e-4, 1e-5, 1e-7, 1e-8):
-            if heat.run(*next(iter(variants.items())), target).seconds < 10 and target in TARGETS:
+            heat.run(*next(iter(variants.items())), target)  # This run may have had to compile.
+            if target in TARGETS:
                 heat.run(*next(iter(variants.items())), target, seconds=2)
     elif len(variants) == 1:
         if not all(heat.refine(*next(iter(variants.items())), target) for target in TARGETS):
