@@ -122,6 +122,8 @@ def _draw(results: Results, path: Path) -> None:
         for target in TARGETS:
             ax.axhline(target, color="0.8", lw=0.8, zorder=0)
         ax.set(title=name, xlabel="seconds", ylabel="error", ylim=(1e-12, 1e-2))
+        low, high = ax.get_xlim()
+        ax.set_xlim(min(low, high / 30), high)  # Any narrower, and the labels of ticks collide.
     for ax in (*axes[len(results) :], corner):
         ax.axis("off")
     corner.legend(handles.values(), handles, loc="center")

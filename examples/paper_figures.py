@@ -31,6 +31,7 @@ def measure(v0: float, omega: float) -> dict[str, Curve]:
     curves = {}
     for method, cost in COSTS.items():
         steps, errors, seconds = STEPS * (8 if method == "cay1_2" else 1), [], []
+        qcm.propagate(model, np.eye(100), (-4, 4), method=method, dt=0.16)  # It may compile.
         for count in steps:
             options = {"method": method, "dt": 8 / count}
             runs: list[qcm.Result] = []
