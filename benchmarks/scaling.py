@@ -92,7 +92,8 @@ def best_fixed(name: str, method: str, limit: float) -> tuple[float, int]:
     while True:
         result = run(dt=span / steps, observables=case.observables)
         if (error := np.linalg.norm(result.final_state - answer, 2)) <= 1e-6:
-            return seconds(partial(run, dt=span / steps, observables=case.observables), 0.5), steps
+            again = partial(run, dt=span / steps, observables=case.observables)
+            return seconds(again, 0.5), result.stats["steps"]  # Outputs may force more steps.
         if result.stats["seconds"] > limit and steps > 8:
             return np.inf, 0
         steps = int(steps * np.clip((error / 1e-6) ** (1 / 12), 1.04, 2)) + 1
