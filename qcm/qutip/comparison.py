@@ -74,6 +74,8 @@ def compare(
     rehearsal = Run(model, state, times, Options(**stepping))
     list(islice(rehearsal.batches(), 4))  # Loads the kernels, which is no part of the time.
     stepper = rehearsal.stepper
+    if "observables" in options:  # They have kernels of their own.
+        propagate(stepper.model, state, np.asarray(times)[:1], observables=options["observables"])
     ours = propagate(stepper.model, state, times, **options)
 
     local = (stepper.options.tol or DEFAULT_TOL) / 100
