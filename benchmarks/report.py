@@ -123,7 +123,8 @@ def _draw(results: Results, path: Path) -> None:
             ax.axhline(target, color="0.8", lw=0.8, zorder=0)
         ax.set(title=name, xlabel="seconds", ylabel="error", ylim=(1e-12, 1e-2))
         low, high = ax.get_xlim()
-        ax.set_xlim(min(low, high / 30), high)  # Any narrower, and the labels of ticks collide.
+        ax.set_xlim(min(low, high / 30), high)  # Wide enough to hold a labelled tick.
+        ax.tick_params(which="minor", labelbottom=False)
     for ax in (*axes[len(results) :], corner):
         ax.axis("off")
     corner.legend(handles.values(), handles, loc="center")
