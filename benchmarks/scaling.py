@@ -88,12 +88,13 @@ def best_fixed(name: str, method: str, limit: float) -> tuple[float, int]:
     """The time and number of the fewest equal steps that reach 1e-6, if within `limit` seconds."""
     case, answer = CASES[name][0](), exact(name)
     span, steps = float(np.ptp(case.times)), 8
-    run = partial(qcm.propagate, case.model(), case.state, case.times, method=method, store="final")
+    options = {"method": method, "store": "final", "observables": case.observables}
+    run = partial(qcm.propagate, case.model(), case.state, case.times, **options)
     while True:
-        result = run(dt=span / steps, observables=case.observables)
+        result = run(dt=span / steps)
         if (error := np.linalg.norm(result.final_state - answer, 2)) <= 1e-6:
-            again = partial(run, dt=span / steps, observables=case.observables)
-            return seconds(again, 0.5), result.stats["steps"]  # Outputs may force more steps.
+            # Outputs may force more steps than were asked for.
+            return seconds(partial(run, dt=span / steps), 0.5), result.stats["steps"]
         if result.stats["seconds"] > limit and steps > 8:
             return np.inf, 0
         steps = int(steps * np.clip((error / 1e-6) ** (1 / 12), 1.04, 2)) + 1

@@ -30,8 +30,9 @@ def fields(kind):
 def members(kind):
     own = (base for base in kind.__mro__ if base.__module__.startswith("qcm"))
     names = {name for base in own for name in vars(base) if not name.startswith("_")}
-    names = sorted(name for name in names if not name.startswith("model_") or name == "model_copy")
-    return {name: getattr(kind, name) for name in names}
+    # Pydantic puts these on each class; the last three only in older versions.
+    names -= {"model_config", "model_fields", "model_computed_fields", "model_post_init"}
+    return {name: getattr(kind, name) for name in sorted(names)}
 
 
 def public():

@@ -71,11 +71,9 @@ def compare(
     on steps and no renormalising. `qutip_options` replaces any of that.
     """
     stepping = {f.name: options[f.name] for f in fields(Options) if f.name in options}
-    rehearsal = Run(model, state, times, Options(**stepping))
+    rehearsal = Run(model, state, times, Options(**stepping), options.get("observables"))
     list(islice(rehearsal.batches(), 4))  # Loads the kernels, which is no part of the time.
     stepper = rehearsal.stepper
-    if "observables" in options:  # They have kernels of their own.
-        propagate(stepper.model, state, np.asarray(times)[:1], observables=options["observables"])
     ours = propagate(stepper.model, state, times, **options)
 
     local = (stepper.options.tol or DEFAULT_TOL) / 100
