@@ -14,7 +14,7 @@ from qcm.models.schrodinger import Absorber, Schrodinger1D
 from qcm.models.tridiagonal import Tridiagonal
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
-from qcm.sweep import SweepResult, sweep
+from qcm.studies.sweep import SweepResult, sweep
 
 __version__ = "0.1.0"
 

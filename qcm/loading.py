@@ -19,7 +19,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     from qcm.archive.hdf5 import Source
     from qcm.engine.streaming import load_run
-    from qcm.sweep import load_sweep
+    from qcm.studies.sweep import load_sweep
 
     source = Source(path)
     return load_sweep(source) if source.content == "sweep" else load_run(source)

@@ -93,8 +93,9 @@ def test_it_works_with_nowhere_to_keep_kernels(tmp_path):
     """Files in the place of the caches' folders stop even root from writing there."""
     ignore = shutil.ignore_patterns("__pycache__")
     copy = shutil.copytree(Path(qcm.__file__).parent, tmp_path / "qcm", ignore=ignore)
-    blocked = copy / "linalg" / "__pycache__"
-    blocked.touch()
+    for package in list(copy.rglob("__init__.py")):
+        (package.parent / "__pycache__").touch()
+    blocked = copy / "__pycache__"
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     code = """
 import qcm

@@ -1,1 +1,1 @@
-"""Methods, step control, and the loop that turns a model and a state into a result."""
+"""One run: the stepper, its outputs, its warnings and its result."""

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.engine.options import Options
 from qcm.linalg.norms import spectral
 from qcm.models.base import Model
+from qcm.stepping.options import Options
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array, require_memory, vector
-from qcm.engine.options import DEFAULT_DRIFT_LIMIT, Options
 from qcm.engine.result import Result
 from qcm.engine.run import Collector, Run
 from qcm.models.general import as_model
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
+from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
 
 
 def propagate(

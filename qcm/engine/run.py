@@ -8,13 +8,13 @@ import numpy as np
 
 from qcm.archive.record import Batch, Record, Request
 from qcm.arrays import Array, require_memory, vector
-from qcm.engine.flow import Position
 from qcm.engine.monitor import Alarms, warn
 from qcm.engine.observables import Observables
-from qcm.engine.options import Options
 from qcm.engine.progress import Progress
 from qcm.engine.stepper import Stepper
 from qcm.models.tree import to_tree
+from qcm.stepping.flow import Position
+from qcm.stepping.options import Options
 
 
 def read_times(times: Any) -> Array:

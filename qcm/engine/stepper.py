@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array, real_number, require_memory
-from qcm.engine.adaptive import AdaptiveSteps
-from qcm.engine.estimate import Scale
-from qcm.engine.fixed import FixedSteps
-from qcm.engine.flow import Flow, Leg, Position, spread_over
 from qcm.engine.monitor import Alarms, Drift
-from qcm.engine.options import DEFAULT_DRIFT_LIMIT, Options
 from qcm.linalg.norms import frobenius
 from qcm.linalg.threads import reserving_cores
 from qcm.models.general import LinearSystem, as_model
 from qcm.models.operands import as_state, common_dims, dims_of, is_complex
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
+from qcm.stepping.adaptive import AdaptiveSteps
+from qcm.stepping.estimate import Scale
+from qcm.stepping.fixed import FixedSteps
+from qcm.stepping.flow import Flow, Leg, Position, spread_over
+from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
 
 
 class Stepper:

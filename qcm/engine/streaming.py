@@ -10,13 +10,13 @@ from qcm.archive.hdf5 import Source
 from qcm.archive.record import Checkpoint, Record, Request
 from qcm.archive.runs import RunWriter, read_run
 from qcm.engine.fingerprint import fingerprint, same_description, same_numbers
-from qcm.engine.flow import Position
-from qcm.engine.options import Options
 from qcm.engine.result import Result
 from qcm.engine.run import Run
 from qcm.models.base import Model
 from qcm.models.operands import as_dims
 from qcm.models.tree import HoldsFunctionError, from_tree
+from qcm.stepping.flow import Position
+from qcm.stepping.options import Options
 
 Path = str | os.PathLike[str]
 

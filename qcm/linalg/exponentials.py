@@ -9,11 +9,11 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.linalg.lanes import LANES
 from qcm.linalg.operators import Exponents, Operators
-from qcm.linalg.pairs import Pairs
-from qcm.linalg.rational import Rational, SingularMapError
-from qcm.linalg.segments import Segments
-from qcm.linalg.series import ROUNDING, products
-from qcm.linalg.stencil import Stencil
+from qcm.linalg.series.expansion import ROUNDING, products
+from qcm.linalg.series.segments import Segments
+from qcm.linalg.series.stencil import Stencil
+from qcm.linalg.solves.pairs import Pairs
+from qcm.linalg.solves.rational import Rational, SingularMapError
 from qcm.linalg.structure import Solver, Structure
 from qcm.linalg.threads import over_columns
 

@@ -10,17 +10,17 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.linalg.banded import Band
 from qcm.linalg.chain import lay_out
-from qcm.linalg.factored import Factored
 from qcm.linalg.lanes import LANES
 from qcm.linalg.operators import Exponents, Operators
-from qcm.linalg.rational import Rational
-from qcm.linalg.segments import Segments
-from qcm.linalg.sparse_lu import Fill, analyse_fill
-from qcm.linalg.stencil import SHORTEST, Stencil
-from qcm.linalg.strips import Strips
-from qcm.linalg.superlu import SuperLU
+from qcm.linalg.series.segments import Segments
+from qcm.linalg.series.stencil import SHORTEST, Stencil
+from qcm.linalg.solves.banded import Band
+from qcm.linalg.solves.factored import Factored
+from qcm.linalg.solves.rational import Rational
+from qcm.linalg.solves.sparse_lu import Fill, analyse_fill
+from qcm.linalg.solves.strips import Strips
+from qcm.linalg.solves.superlu import SuperLU
 
 _SHORT_CHAIN = 8  # up to here, the strips would be separators alone
 _MANY_COLUMNS = 4  # from here, a column to a lane beats one column at a time

@@ -11,11 +11,10 @@ from scipy import sparse
 from qcm.arrays import Array, numbers, require_memory
 from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.coefficients.formula import Formula
-from qcm.engine.methods import NAMES
 from qcm.engine.observables import Observables
-from qcm.engine.options import Options
 from qcm.engine.run import read_times
 from qcm.frozen import Frozen, fields_of
+from qcm.methods.names import NAMES
 from qcm.modelfile.model import KINDS, read_model
 from qcm.modelfile.tables import build, spelled, under
 from qcm.modelfile.text import read_tables
@@ -24,6 +23,7 @@ from qcm.models.operands import as_state
 from qcm.models.schrodinger import Schrodinger1D
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
+from qcm.stepping.options import Options
 
 FORMAT = 1
 

@@ -1,6 +1,5 @@
 """The many-level Rosen–Zener model of Blanes, Casas and Iserles."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,11 @@ from qcm.arrays import Array, require_memory
 from qcm.coefficients.base import AnyCoefficient
 from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.coefficients.pulses import Cosine, Sech
+from qcm.linalg.transforms.sines import sine_transform
 from qcm.models.base import QuantumModel
 from qcm.models.operands import Dims, as_operator
 from qcm.models.system import System
 from qcm.models.terms import Term, Varying
-
-_MATRIX_UP_TO = 200  # a product with the sine matrix beats the fast transform
 
 
 class RosenZener(QuantumModel):
@@ -84,20 +82,6 @@ class RosenZener(QuantumModel):
         return System(self._terms_with(sparse.diags_array(levels)), self.dim, basis=_sine_waves)
 
 
-@lru_cache(4)
-def _sine_matrix(k: int) -> Array:
-    turns = np.outer(np.arange(1, k + 1), np.arange(1, k + 1)) % (2 * k + 2)
-    return np.sqrt(2 / (k + 1)) * np.sin(np.pi * turns / (k + 1))
-
-
 def _sine_waves(states: Array) -> Array:
-    """The orthogonal sine transform of each band, along the last axis."""
-    k = states.shape[-1] // 2
-    if k <= _MATRIX_UP_TO:
-        bands, waves = states.reshape(-1, k), np.empty((states.size // k, k), complex)
-        waves.real = np.ascontiguousarray(bands.real) @ _sine_matrix(k)
-        waves.imag = np.ascontiguousarray(bands.imag) @ _sine_matrix(k)
-        return waves.reshape(states.shape)
-    from scipy.fft import dst
-
-    return dst(states.reshape(-1, k), type=1, norm="ortho").reshape(states.shape)
+    """The sine transform of each band, along the last axis."""
+    return sine_transform(states.reshape(-1, states.shape[-1] // 2)).reshape(states.shape)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import qutip
 
-from qcm.engine.options import DEFAULT_TOL, Options
 from qcm.engine.propagate import propagate
 from qcm.engine.result import Result
 from qcm.engine.run import Run
 from qcm.linalg.norms import spectral
 from qcm.qutip.convert import held_outside, to_qobj
+from qcm.stepping.options import DEFAULT_TOL, Options
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from qcm.engine.options import Options
+from qcm.stepping.options import Options
 
 # There is no budget of steps, so any `nsteps` is met.
 DEFAULTS: dict[str, Any] = {

@@ -6,10 +6,10 @@ import numpy as np
 import qutip
 
 from qcm.archive.record import Batch
-from qcm.engine.methods import NAMES
 from qcm.engine.monitor import DriftWarning, warn
 from qcm.engine.run import Run
 from qcm.linalg.norms import frobenius
+from qcm.methods.names import NAMES
 from qcm.models.conservation import NotHermitianError
 from qcm.qutip.coefficients import expression
 from qcm.qutip.convert import from_qobjevo

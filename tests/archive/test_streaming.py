@@ -11,7 +11,7 @@ import pytest
 import qcm
 from benchmarks import kills
 from qcm.archive import files, hdf5, journal, runs
-from qcm.engine import flow
+from qcm.stepping import flow
 from tests.helpers import UP, X, Z, distance, integrate
 
 TIMES = np.linspace(0, 6, 25)

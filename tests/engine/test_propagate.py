@@ -12,8 +12,8 @@ import pytest
 import qcm
 from benchmarks import cases
 from qcm.engine import progress
-from qcm.engine.options import Options
 from qcm.engine.run import Run
+from qcm.stepping.options import Options
 from tests.helpers import UP, X, Y, Z
 
 TIMES = np.linspace(0, 2, 5)

@@ -1,0 +1,1 @@
+"""Exact exponentials, from products with the matrix alone."""

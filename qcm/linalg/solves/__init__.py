@@ -1,0 +1,1 @@
+"""Rational maps of a matrix, by one solver for each structure."""

@@ -1,0 +1,120 @@
+"""Solvers that factor each map once and apply it to every column: banded and sparse LU."""
+
+import numpy as np
+
+from qcm.arrays import Array, require_memory
+from qcm.linalg.jit import kernel, routine
+from qcm.linalg.lanes import LANES, aligned_zeros
+from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.solves.banded import UNROLLED, Band, factor_band, map_band
+from qcm.linalg.solves.elements import from_lanes, to_lanes
+from qcm.linalg.solves.rational import Rational, SingularMapError, dither
+from qcm.linalg.solves.sparse_lu import Fill, factor_fill, map_fill
+
+_REUSES = 64  # of one factorisation: its rounding adds up for as long as it serves
+
+
+class Factored:
+    """`place` is each row's position in `layout`. With `in_lanes`, eight columns go at once."""
+
+    def __init__(
+        self, operators: Operators, place: Array, layout: Band | Fill, in_lanes: bool
+    ) -> None:
+        self._place, self._order = place, np.argsort(place)
+        self._layout, self._in_lanes = layout, in_lanes
+        slots = layout.slots(place[operators.row], place[operators.col])
+        rows = np.arange(operators.dim)
+        self._entries = (operators.term, slots, 1j * operators.value, layout.slots(rows, rows))
+        if isinstance(layout, Fill):
+            self.name = "sparse LU"
+        elif layout.pivoted:
+            self.name = "banded, pivoted"
+        else:
+            self.name = "tridiagonal columns" if in_lanes and layout.below == 1 else "banded"
+
+    def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
+        layout = self._layout
+        require_memory(16.0 * len(rational) * layout.size, "the LU factors", 'use method="cf6"')
+        state = x.take(self._order, axis=1)
+        if self._in_lanes:
+            state = to_lanes(state)
+        out = np.empty((len(exponents.stops), *state.shape), state.dtype)
+        lu = np.empty((len(rational), layout.size), complex)
+        length = (len(self._place) + 2 * UNROLLED) * 2 * (LANES if self._in_lanes else 1)
+        y = aligned_zeros(length).view(state.dtype)
+        band, fill = (layout, None) if isinstance(layout, Band) else (None, layout)
+        singular = _run(band, fill, self._entries, state, *exponents, rational.maps, lu, y, out)
+        if singular >= 0:
+            raise SingularMapError(singular)
+        return (from_lanes(out, len(x)) if self._in_lanes else out).take(self._place, axis=2)
+
+
+@routine
+def _repeats(weights: Array, offsets: Array, k: int) -> bool:
+    same = k % _REUSES > 0 and offsets[k] == offsets[k - 1]
+    for j in range(weights.shape[1]):
+        same = same and weights[k, j] == weights[k - 1, j]
+    return same
+
+
+@routine
+def _form(entries: tuple[Array, ...], w: Array, scale: float, lu: Array) -> None:
+    """i·scale·Σ wⱼHⱼ, in each row of lu."""
+    (term, slots, values, _), first = entries, lu[0]
+    for e in range(len(first)):
+        first[e] = 0
+    for e in range(len(term)):
+        weight = scale * w[np.uintp(term[e])]
+        first[np.uintp(slots[e])] += complex(weight * values[e].real, weight * values[e].imag)
+    for m in range(1, len(lu)):
+        for e in range(len(first)):
+            lu[m, e] = first[e]
+
+
+@kernel
+def _run(
+    band: Band | None,
+    fill: Fill | None,
+    entries: tuple[Array, ...],
+    state: Array,
+    weights: Array,
+    offsets: Array,
+    stops: Array,
+    first: int,
+    maps: tuple[Array, Array, Array, Array],
+    lu: Array,
+    y: Array,
+    out: Array,
+) -> int:
+    """Return the number of the first singular exponential, or −1."""
+    scale, shift, alpha, beta = maps
+    dim = len(entries[3])
+    swaps, row = np.empty((len(scale), dim), np.intp), np.empty(dim, np.complex128)
+    frame, one = 0, 1.0
+    for k in range(len(weights)):
+        is_new = not _repeats(weights, offsets, k)
+        if is_new:
+            one = dither(first + k)
+            _form(entries, weights[k], one, lu)
+        for m in range(len(scale) if is_new else 0):
+            real = one / scale[m]  # The maps are divided by their scales, and so share their K.
+            for e in entries[3]:
+                lu[m, np.uintp(e)] += complex(real, real * shift[m] - one * offsets[k])
+            if band is not None:  # noqa: SIM102 (Numba prunes only a bare test for None)
+                if not factor_band(band, lu[m], swaps[m]):
+                    return k
+            if fill is not None:
+                factor_fill(fill, lu[m], row)
+        for c in range(len(state)):  # One vector takes all the maps while it is in cache.
+            for m in range(len(scale)):
+                factor = one / scale[m] * alpha[m]
+                if band is not None:
+                    map_band(band, lu[m], swaps[m], state[c], y, factor, beta[m])
+                if fill is not None:
+                    map_fill(fill, lu[m], state[c], y, factor, beta[m])
+        if k + 1 == stops[frame]:
+            for c in range(len(state)):
+                for i in range(state.shape[1]):
+                    out[frame, c, i] = state[c, i]
+            frame += 1
+    return -1

@@ -1,0 +1,161 @@
+"""Decoupled two-level systems, eight at a time, in closed form.
+
+Each block of K is the traceless Hermitian matrix [[z, u], [ū, −z]], whose square is r²·I with
+r² = z² + |u|². A polynomial N(−iK) is therefore p − i·q·K with real p and q, and a whole product
+of Cayley maps N(−iK)/N(iK) costs one division. The kernel follows the first column (a, b) of each
+block's propagator [[a, −b̄], [b, ā]], so its cost does not depend on the number of states.
+"""
+
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.jit import kernel, routine
+from qcm.linalg.lanes import (
+    LANES,
+    Lanes,
+    abs2,
+    aligned_zeros,
+    conj,
+    load,
+    load_parts,
+    reciprocal,
+    splat,
+    store,
+    times_i,
+)
+from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.solves.rational import Rational, dither
+
+Planes = tuple[Array, Array, Array | None]  # each (terms, pairs), padded with zeros
+
+
+class Pairs:
+    """Runs Σ wⱼ(Hⱼ − meanⱼ·I): the offsets of the exponents must be `weights @ means`."""
+
+    name = "two-level"
+
+    def __init__(self, upper: Array, lower: Array, blocks: Array, means: Array) -> None:
+        self.means = means
+        self._upper, self._lower = upper, lower
+        groups = -(-len(upper) // LANES)
+        planes = aligned_zeros(3 * max(len(means), 2) * groups * LANES).reshape(
+            3, -1, groups * LANES
+        )
+        planes[:, : len(means), : len(upper)] = blocks
+        self._planes = planes[0], planes[1], planes[2] if blocks[2].any() else None  # z, Re u, Im u
+
+    @classmethod
+    def find(cls, operators: Operators) -> Self | None:
+        """The solver, if the rows pair off and all blocks of a term have one trace."""
+        dim, count = operators.dim, operators.count
+        if not operators.hermitian or dim % 2 or len(operators.term) > 2 * dim * count:
+            return None
+        above = operators.col > operators.row
+        rows, cols = operators.row[above], operators.col[above]
+        partner = np.full(dim, -1)
+        partner[rows], partner[cols] = cols, rows
+        if partner.min() < 0 or (partner[rows] != cols).any() or (partner[cols] != rows).any():
+            return None
+        upper = np.flatnonzero(partner > np.arange(dim))
+        lower = partner[upper]
+        entries = np.zeros((2, count, dim), complex)
+        off_diagonal = (operators.col != operators.row).astype(np.intp)
+        entries[off_diagonal, operators.term, operators.row] = operators.value
+        top, bottom, u = entries[0].real[:, upper], entries[0].real[:, lower], entries[1][:, upper]
+        means = (top + bottom) / 2
+        if (np.abs(means - means[:, :1]) > EPS * np.abs(means)).any():
+            return None
+        blocks = np.array([(top - bottom) / 2, u.real, u.imag])
+        return cls(upper, lower, blocks, means[:, 0])
+
+    def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
+        out = np.empty((len(exponents.stops), *x.shape), complex)
+        weights, _, stops, first = exponents
+        blocks = self._planes, self._upper, self._lower
+        _run(*blocks, x, weights, stops, first, *_polynomials(rational), out)
+        return out
+
+
+@cache
+def _polynomials(rational: Rational) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """p and q in powers of r², highest first; padded, since each length is compiled apart."""
+    assert rational.numerator is not None
+    # N(−iK) = Σ nₖ(−i)ᵏKᵏ: the signs go +, +, −, −, … once −iK is taken out of the odd terms.
+    signed = [float(n) * (-1) ** (k // 2) for k, n in enumerate(rational.numerator)]
+    signed += [0.0] * ((5 if len(signed) <= 5 else 9) - len(signed))
+    return tuple(signed[::2][::-1]), tuple(signed[1::2][::-1])
+
+
+@routine
+def _term(planes: Planes, group: int, j: int, weight: float) -> tuple[Lanes, Lanes]:
+    at = j * planes[0].shape[1] + group
+    return weight * load(planes[0], at), weight * load_parts(planes[1], planes[2], at)
+
+
+@routine
+def _horner(coefficients: tuple[float, ...], r2: Lanes) -> Lanes:
+    total = splat(coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * r2 + coefficient
+    return total
+
+
+@routine
+def _turn(
+    planes: Planes, group: int, w: Array, even: Any, odd: Any, one: float
+) -> tuple[Lanes, Lanes, Lanes]:
+    """(p − iqK)/(p + iqK) as 1 − sag − i·[[z, u], [ū, −z]]."""
+    z, u = _term(planes, group, 0, w[0])
+    more = _term(
+        planes, group, 1, w[min(1, len(w) - 1)]
+    )  # A loop this short would cost more than its work.
+    z, u = z + more[0], u + more[1]
+    for j in range(2, len(w)):
+        more = _term(planes, group, j, w[j])
+        z, u = z + more[0], u + more[1]
+    r2 = z * z + abs2(u)
+    p, q = one * _horner(even, r2), one * _horner(odd, r2)
+    q2r2 = q * q * r2
+    scale = reciprocal(p * p + q2r2)
+    turn = scale * (2.0 * p * q)
+    return scale * (2.0 * q2r2), turn * z, turn * u
+
+
+@kernel
+def _run(
+    planes: Planes,
+    upper: Array,
+    lower: Array,
+    x: Array,
+    weights: Array,
+    stops: Array,
+    first: int,
+    even: tuple[float, ...],
+    odd: tuple[float, ...],
+    out: Array,
+) -> None:
+    column = np.empty(4 * LANES)
+    for group in range(0, len(upper), LANES):
+        a, b = splat(1 + 0j), splat(0j)
+        frame = 0
+        for k in range(len(weights)):
+            sag, z, u = _turn(planes, group, weights[k], even, odd, dither(first + k))
+            # Adding the change keeps rounding small.
+            a, b = (
+                a - (sag * a + times_i(z * a + u * b)),
+                b - (sag * b + times_i(conj(u) * a - z * b)),
+            )
+            if k + 1 == stops[frame]:
+                store(column, 0, a)
+                store(column, 2 * LANES, b)
+                for lane in range(min(LANES, len(upper) - group)):
+                    top, bottom = upper[group + lane], lower[group + lane]
+                    a1 = complex(column[lane], column[LANES + lane])
+                    b1 = complex(column[2 * LANES + lane], column[3 * LANES + lane])
+                    for c in range(len(x)):
+                        out[frame, c, top] = a1 * x[c, top] - b1.conjugate() * x[c, bottom]
+                        out[frame, c, bottom] = b1 * x[c, top] + a1.conjugate() * x[c, bottom]
+                frame += 1

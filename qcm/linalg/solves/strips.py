@@ -1,0 +1,200 @@
+"""The tridiagonal solver, eight strips at a time.
+
+Plain elimination waits on one division per row. Here row 0 of each strip is a separator. All
+strips are eliminated at once, each carrying its fill-in to its separator; the eight separators
+then form a small tridiagonal system; back substitution finishes the map.
+
+The matrix is c + iK with Re c > 0, so that the maps of one exponential share their K. Its Hermitian
+part is positive definite, and elimination needs no pivoting.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.chain import COUPLING, DIAGONAL, LOSS, ROW, Chain, form, gather, scatter
+from qcm.linalg.jit import kernel, routine
+from qcm.linalg.lanes import (
+    LANES,
+    Lanes,
+    abs2,
+    any_lane,
+    conj,
+    flush,
+    join,
+    load,
+    load_complex,
+    load_parts,
+    reciprocal,
+    splat,
+    store,
+    times_i,
+)
+from qcm.linalg.operators import Exponents
+from qcm.linalg.solves.rational import Rational, dither
+
+# Fill-in decays along a strip. Once |fill|² is below this it cannot change a digit, and is dropped.
+_SPENT = 1e-40
+# Added to each right-hand side, so that the tails of a wavefunction never become denormal (slow).
+_FLOOR = 1e-150
+
+
+class _Matrix(NamedTuple):
+    """K, as the planes that `form` fills."""
+
+    depth: int
+    d: Array
+    loss: Array
+    loss_stride: int  # 0 if there is no loss, so that one row of zeros serves
+    real: Array
+    twist: Array | None
+
+
+class Strips:
+    name = "tridiagonal"
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+
+    def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
+        chain, out = self._chain, np.empty((len(exponents.stops), *x.shape), complex)
+        formed, work = chain.buffers(4, LANES, 1), chain.buffers(4, ROW, 0)
+        stride, twist = LANES * int(chain.first[LOSS] < chain.first[COUPLING]), chain.twist(formed)
+        matrix = _Matrix(
+            chain.depth, formed[DIAGONAL], formed[LOSS], stride, formed[COUPLING], twist
+        )
+        _run(chain, formed, matrix, x, *exponents, rational.maps, work, out)
+        return out
+
+
+@routine
+def _diagonal(matrix: _Matrix, c: complex, i: int) -> Lanes:
+    return c + join(load(matrix.loss, i * matrix.loss_stride), load(matrix.d, i * LANES))
+
+
+@routine
+def _coupling(matrix: _Matrix, i: int) -> Lanes:
+    return load_parts(matrix.real, matrix.twist, i * LANES)
+
+
+@routine
+def _eliminate(matrix: _Matrix, c: complex, floor: float, work: Array, ends: Array) -> None:
+    """Leave row i as yᵢ + i·inverseᵢ·eᵢ·yᵢ₊₁ = rhsᵢ, as if the separators were zero."""
+    x, rhs, inverses = work[0], work[1], work[2]
+    pivot, owed = _diagonal(matrix, c, 1), splat(0j)
+    for i in range(1, matrix.depth):
+        e, scale = _coupling(matrix, i), reciprocal(abs2(pivot))
+        inverse = conj(pivot) * scale
+        # In this order, one multiply-add is all that waits on the division.
+        pivot = _diagonal(matrix, c, i + 1) + (abs2(e) * conj(pivot)) * scale
+        solved = inverse * (load_complex(x, i * ROW) + floor - times_i(owed))
+        store(inverses, i * ROW, inverse)
+        store(rhs, i * ROW, solved)
+        owed = conj(e) * solved
+    last = matrix.depth - 1
+    store(ends, 4 * ROW, abs2(_coupling(matrix, last)) * load_complex(inverses, last * ROW))
+    store(ends, 5 * ROW, times_i(owed))
+
+
+@routine
+def _carry_fill(matrix: _Matrix, c: complex, work: Array, ends: Array) -> int:
+    """Add fillᵢ·y₀ to the left of each row; return the first row with no fill.
+
+    This is a pass of its own because one loop would need more registers than AVX2 has.
+    """
+    x, rhs, inverses, fills = work[0], work[1], work[2], work[3]
+    corner, corner_rhs, e = _diagonal(matrix, c, 0), load_complex(x, 0), _coupling(matrix, 0)
+    down, across = times_i(conj(e)), times_i(e)  # the separator's column and row
+    filled = 1
+    while filled < matrix.depth and any_lane(down):
+        first, filled = filled, min(filled + 8, matrix.depth)
+        for i in range(first, filled):
+            e, inverse = _coupling(matrix, i), load_complex(inverses, i * ROW)
+            fill = inverse * down
+            store(fills, i * ROW, fill)
+            corner -= across * fill
+            corner_rhs -= across * load_complex(rhs, i * ROW)
+            down = times_i(-1.0 * conj(e) * fill)
+            across = down if matrix.twist is None else times_i(-1.0 * e * (inverse * across))
+        down, across = flush(down, _SPENT), flush(across, _SPENT)
+    for k, value in enumerate((corner, corner_rhs, down, across)):
+        store(ends, k * ROW, value)
+    return filled
+
+
+@routine
+def _end(ends: Array, k: int, lane: int) -> complex:
+    return complex(ends[k * ROW + lane], ends[k * ROW + LANES + lane])
+
+
+@routine
+def _solve_separators(ends: Array, small: Array) -> None:
+    """Solve for the separators. Rows 0 and 1 of `ends` become each strip's own and next one."""
+    pivot, rhs = _end(ends, 0, 0), _end(ends, 1, 0)
+    for lane in range(LANES):
+        inverse = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
+        solved, ahead = inverse * rhs, inverse * _end(ends, 3, lane)
+        small[0, lane], small[1, lane] = solved, ahead
+        if lane + 1 < LANES:
+            pivot = _end(ends, 0, lane + 1) + _end(ends, 4, lane) - _end(ends, 2, lane) * ahead
+            rhs = _end(ends, 1, lane + 1) - _end(ends, 5, lane) - _end(ends, 2, lane) * solved
+    y = 0j
+    for lane in range(LANES - 1, -1, -1):
+        ends[ROW + lane], ends[ROW + LANES + lane] = y.real, y.imag
+        y = small[0, lane] - small[1, lane] * y
+        ends[lane], ends[LANES + lane] = y.real, y.imag
+
+
+@routine
+def _substitute(
+    matrix: _Matrix, filled: int, work: Array, ends: Array, alpha: complex, beta: complex
+) -> None:
+    x, rhs, inverses, fills = work[0], work[1], work[2], work[3]
+    separator, y = load_complex(ends, 0), load_complex(ends, ROW)
+    cayley = alpha.imag == 0 and beta == -1
+    for i in range(matrix.depth - 1, 0, -1):
+        known = load_complex(rhs, i * ROW)
+        if i < filled:
+            known -= load_complex(fills, i * ROW) * separator
+        y = known - times_i(_coupling(matrix, i) * load_complex(inverses, i * ROW) * y)
+        old = load_complex(x, i * ROW)
+        store(x, i * ROW, alpha.real * y - old if cayley else alpha * y + beta * old)
+    store(x, 0, alpha * separator + beta * load_complex(x, 0))
+
+
+@kernel
+def _run(
+    chain: Chain,
+    formed: Array,
+    matrix: _Matrix,
+    x: Array,
+    weights: Array,
+    offsets: Array,
+    stops: Array,
+    first: int,
+    maps: tuple[Array, Array, Array, Array],
+    work: Array,
+    out: Array,
+) -> None:
+    scale, shift, alpha, beta = maps
+    ends, small = np.empty(6 * ROW), np.empty((2, LANES), np.complex128)
+    for column in range(len(x)):
+        scatter(chain, x[column], work[0])
+        floor = 0.0
+        for z in x[column]:
+            floor = max(floor, _FLOOR * (abs(z.real) + abs(z.imag)))
+        frame = 0
+        for k in range(len(weights)):
+            one = dither(first + k)
+            form(chain, weights[k], one, 0.0, formed, 0)
+            for m in range(len(scale)):
+                real = one / scale[m]
+                c = complex(real, real * shift[m] - one * offsets[k])
+                _eliminate(matrix, c, floor, work, ends)
+                filled = _carry_fill(matrix, c, work, ends)
+                _solve_separators(ends, small)
+                _substitute(matrix, filled, work, ends, real * alpha[m], beta[m])
+            if k + 1 == stops[frame]:
+                gather(chain, work[0], 1e20 * floor, out[frame, column])
+                frame += 1

@@ -1,0 +1,46 @@
+"""SuperLU, for wide matrices that need pivoting, so that no pattern can be fixed in advance."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array
+from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.solves.rational import Rational, SingularMapError
+
+
+class SuperLU:
+    name = "sparse LU, pivoted"
+
+    def __init__(self, operators: Operators) -> None:
+        dim = operators.dim
+        keys = np.concatenate([operators.col * dim + operators.row, np.arange(dim) * (dim + 1)])
+        keys, slots = np.unique(keys, return_inverse=True)
+        self._pattern = keys % dim, np.searchsorted(keys, np.arange(dim + 1) * dim)
+        self._diagonal = slots[-dim:]
+        self._spread = sparse.csr_array(
+            (1j * operators.value, (slots[:-dim], operators.term)),
+            shape=(len(keys), operators.count),
+        )
+
+    def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
+        from scipy.sparse.linalg import splu
+
+        matrix = sparse.csc_array((np.zeros(self._spread.shape[0], complex), *self._pattern))
+        frames, factors, previous = list[Array](), list[Any](), None
+        for k, (weights, offset) in enumerate(zip(*exponents[:2], strict=True)):
+            if previous != (*weights, offset):
+                factors, previous = [], (*weights, offset)
+                for scale, shift in zip(rational.scale, rational.shift, strict=True):
+                    matrix.data[:] = self._spread @ (scale * weights)
+                    matrix.data[self._diagonal] += complex(1, shift - scale * offset)
+                    try:
+                        factors.append(splu(matrix))
+                    except RuntimeError:
+                        raise SingularMapError(k) from None
+            for lu, alpha, beta in zip(factors, rational.alpha, rational.beta, strict=True):
+                x = alpha * lu.solve(x.T).T + beta * x
+            if k + 1 == exponents.stops[len(frames)]:
+                frames.append(x)
+        return np.array(frames)

@@ -1,0 +1,1 @@
+"""Changes to a basis in which a matrix is diagonal."""

@@ -1,0 +1,28 @@
+"""The orthogonal sine transform, which is its own inverse."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from qcm.arrays import Array
+
+_MATRIX_UP_TO = 200  # a product with the sine matrix beats the fast transform
+
+
+@lru_cache(4)
+def _sine_matrix(k: int) -> Array:
+    turns = np.outer(np.arange(1, k + 1), np.arange(1, k + 1)) % (2 * k + 2)
+    return np.sqrt(2 / (k + 1)) * np.sin(np.pi * turns / (k + 1))
+
+
+def sine_transform(rows: Array) -> Array:
+    """Of each row of a complex matrix."""
+    k = rows.shape[1]
+    if k <= _MATRIX_UP_TO:
+        waves = np.empty(rows.shape, complex)
+        waves.real = np.ascontiguousarray(rows.real) @ _sine_matrix(k)
+        waves.imag = np.ascontiguousarray(rows.imag) @ _sine_matrix(k)
+        return waves
+    from scipy.fft import dst
+
+    return dst(rows, type=1, norm="ortho")

@@ -1,0 +1,1 @@
+"""One step: products of maps, Magnus, Runge–Kutta and diagonalisation."""

@@ -1,0 +1,80 @@
+"""Methods that are a product of exponentials, exact or rational, of combinations of the α's."""
+
+from functools import cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.series.expansion import ROUNDING
+from qcm.linalg.solves.rational import Rational, SingularMapError
+from qcm.methods.response import Response
+from qcm.schemes import pade
+from qcm.schemes.order import Table
+
+
+class Mode(NamedTuple):
+    """How far a run may depart from the method as it is defined."""
+
+    centred: bool = False  # subtract the energy, and restore its phase exactly
+    cut: float = ROUNDING  # where a series for an exponential ends
+
+
+class Method(Protocol):
+    name: str
+    order: int
+    alphas: int  # how many of the α's it uses
+    maps: int  # solves or exponentials in one step
+    solver: str  # what did the latest run
+
+    @property
+    def response(self) -> Response: ...
+
+    def cost(self, family: Exponentials, size: float) -> float:
+        """Nanoseconds for one step with h‖H − center‖ = size."""
+
+    def run(self, family: Exponentials, x: Array, alphas: Array, stops: Array, mode: Mode) -> Array:
+        """The states after `stops` steps. `alphas` is (α's, terms, steps), with iα = Σ wⱼHⱼ.
+
+        A `SingularMapError` carries the number of the step.
+        """
+
+
+@cache
+def approximant(degree: int, damped: bool = False) -> Rational:
+    numerator = None if damped else pade.numerator(degree, degree)
+    return Rational(*pade.factors(degree, damped), numerator)
+
+
+_response = cache(Response)
+
+
+class Product:
+    """`table` has the first factor last. Without `rational` the exponentials are exact."""
+
+    def __init__(
+        self, name: str, order: int, table: Table, rational: Rational | None, steady: bool = False
+    ) -> None:
+        self.name, self.order, self.solver = name, order, ""
+        self._table, self._rational = np.array(table[::-1]), rational
+        self._steady = steady  # It is for constant H, where factors are used again.
+        self.alphas = len(table[0])
+        self.maps = len(table) * (len(rational) if rational else 1)
+        is_exact = steady and rational is None
+        self.response = _response(() if is_exact else tuple(row[0] for row in table), rational)
+        self._share = sum(abs(row[0]) for row in table) / len(table)
+
+    def cost(self, family: Exponentials, size: float) -> float:
+        return len(self._table) * family.cost(self._rational, size * self._share, self._steady)
+
+    def run(self, family: Exponentials, x: Array, alphas: Array, stops: Array, mode: Mode) -> Array:
+        factors, (_, terms, steps) = len(self._table), alphas.shape
+        stages = (self._table @ alphas.reshape(self.alphas, -1)).reshape(factors, terms, steps)
+        weights = np.ascontiguousarray(stages.transpose(2, 0, 1)).reshape(steps * factors, terms)
+        try:
+            return family.run(x, weights, stops * factors, self._rational, *mode)
+        except SingularMapError as error:
+            raise SingularMapError(error.index // factors) from None
+        finally:
+            self.solver = family.solver_name

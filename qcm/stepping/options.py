@@ -1,0 +1,74 @@
+"""The options that decide how steps are taken."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import real_number, vector
+from qcm.methods.names import NAMES, method_for
+from qcm.models.tree import to_tree
+from qcm.schemes.quadrature import Quadrature
+from qcm.schemes.scheme import Scheme
+
+DEFAULT_TOL = 1e-8
+DEFAULT_DRIFT_LIMIT = 1e-8
+FIXED_STEP_METHOD = "cay13_6"
+
+
+def _positive(value: Any, name: str) -> float:
+    number = np.inf if isinstance(value, float) and value == np.inf else real_number(value, name)
+    if not number > 0:
+        raise ValueError(f"{name}: expected a positive number, got {value!r}")
+    return number
+
+
+@dataclass
+class Options:
+    """Checked, with defaults filled in: exactly one of `tol` and `dt` is set."""
+
+    method: str | Scheme = "auto"
+    tol: float | None = None
+    dt: float | None = None
+    max_step: float | None = None
+    breakpoints: Any = ()
+    quadrature: Quadrature | None = None
+    drift_limit: float = DEFAULT_DRIFT_LIMIT
+
+    def __post_init__(self) -> None:
+        if self.tol is not None and self.dt is not None:
+            raise ValueError(f"expected tol or dt, got both: tol={self.tol!r}, dt={self.dt!r}")
+        if self.dt is None:
+            self.tol = DEFAULT_TOL if self.tol is None else _positive(self.tol, "tol")
+            if self.tol >= 1:
+                raise ValueError(f"tol: expected a relative error below 1, got {self.tol!r}")
+        else:
+            self.dt = _positive(real_number(self.dt, "dt"), "dt")
+        if self.max_step is not None:
+            self.max_step = _positive(self.max_step, "max_step")
+        self.drift_limit = _positive(self.drift_limit, "drift_limit")
+        self.breakpoints = vector(np.atleast_1d(self.breakpoints), "breakpoints", real=True)
+        self._check_method()
+
+    def tree(self) -> dict[str, Any]:
+        return {field.name: to_tree(getattr(self, field.name)) for field in fields(self)}
+
+    def _check_method(self) -> None:
+        known = ("auto", *NAMES)
+        is_name = isinstance(self.method, str) and self.method in known
+        if not (is_name or isinstance(self.method, Scheme)):
+            raise ValueError(
+                f"method: expected a qcm.Scheme or one of {', '.join(known)}; "
+                f"got {self.method!r:.80}"
+            )
+        if self.quadrature is None:
+            return
+        if not isinstance(self.quadrature, Quadrature):
+            raise ValueError(f"quadrature: expected a qcm.Quadrature, got {self.quadrature!r:.80}")
+        method = method_for(FIXED_STEP_METHOD if self.method == "auto" else self.method)
+        if self.quadrature.order < 2 * method.alphas:
+            name = "auto" if self.method == "auto" else method.name
+            raise ValueError(
+                f"quadrature: the rule has order {self.quadrature.order}, "
+                f"but method {name} needs order {2 * method.alphas}"
+            )

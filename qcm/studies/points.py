@@ -1,0 +1,126 @@
+"""The points of a sweep: what each is, and computing one."""
+
+import inspect
+import math
+import time
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qcm.archive.record import Point, Request
+from qcm.arrays import Array
+from qcm.engine.fingerprint import fingerprint
+from qcm.engine.run import Collector, Run, read_times
+from qcm.frozen import cause_of
+from qcm.models.base import Model
+from qcm.models.general import as_model
+from qcm.models.operands import is_qutip
+from qcm.models.tree import to_tree
+from qcm.stepping.options import Options
+
+
+class Failure(NamedTuple):
+    """A point that gave no result."""
+
+    parameters: dict[str, Any]
+    message: str
+
+
+def _is_function(value: Any) -> bool:
+    return callable(value) and not (is_qutip(value) or is_qutip(value, "QobjEvo"))
+
+
+def _read_axes(over: Any) -> dict[str, list[Any]]:
+    if not isinstance(over, Mapping) or not over:
+        raise ValueError(f"over: expected a dict of name → values, got {over!r:.80}")
+    axes = {}
+    for name, values in over.items():
+        if isinstance(values, str) or not np.iterable(values) or not len(values := list(values)):
+            raise ValueError(f"over[{name!r}]: expected a list of values, got {values!r:.80}")
+        axes[name] = [value.item() if isinstance(value, np.generic) else value for value in values]
+    return axes
+
+
+class Points:
+    """Points are numbered in C order. What is wrong for all of them is refused here."""
+
+    def __init__(
+        self, model: Any, state: Any, times: Any, over: Any, observables: Any, options: Options
+    ) -> None:
+        self.axes, self.times, self.options = _read_axes(over), read_times(times), options
+        self.shape = tuple(map(len, self.axes.values()))
+        self.count = math.prod(self.shape)
+        self._model = model if _is_function(model) else as_model(model)
+        self._state, self._observables = state, observables
+        if isinstance(self._model, Model):
+            known = type(self._model).model_fields
+            if unknown := [name for name in self.axes if name not in known]:
+                kind = type(self._model).__name__
+                raise ValueError(
+                    f"over: {kind} has no field {unknown[0]!r}; it has {', '.join(known)}"
+                )
+        else:
+            try:
+                inspect.signature(self._model).bind(**self.axes)
+            except TypeError as error:
+                raise ValueError(
+                    f"over: the model function does not take these names: {error}"
+                ) from None
+
+    def parameters(self, index: int) -> dict[str, Any]:
+        places = np.unravel_index(index, self.shape)
+        return {
+            name: values[k] for (name, values), k in zip(self.axes.items(), places, strict=True)
+        }
+
+    def _run(self, index: int) -> Run:
+        parameters = self.parameters(index)
+        if isinstance(self._model, Model):
+            model: Model = self._model.model_copy(update=parameters)
+        else:
+            model = as_model(self._model(**parameters))
+        state = self._state(model) if _is_function(self._state) else self._state
+        return Run(model, state, self.times, self.options, self._observables, "final")
+
+    def __call__(self, index: int, deadline: float) -> Point | str | None:
+        """The point; or why it failed; or None, once `time.monotonic` has passed the deadline."""
+        try:
+            run = self._run(index)
+            collector, alarms = Collector(run), []
+            for batch in run.watched(lambda *alarm: alarms.append(alarm)):
+                collector.add(batch)
+                if run.done < len(run.times) and time.monotonic() > deadline:
+                    return None
+        except Exception as error:
+            cause = cause_of(error)
+            return f"{type(cause).__name__}: {cause}"
+        record = collector.record()
+        estimate = record.summary["error_estimate"]
+        error_estimate = np.nan if estimate is None else estimate
+        return Point(record.final_state, record.drift, error_estimate, record.expect, tuple(alarms))
+
+    def witnesses(self) -> dict[int, tuple[Any, list[Array]]]:
+        """For a few points, the description and samples that tell this sweep from another."""
+        found = {}
+        for index in {0, self.count // 2, self.count - 1}:
+            try:
+                run = self._run(index)
+                first = next(run.batches())
+                assert first is not None
+                samples = [fingerprint(run.stepper.model, self.times), first.states.ravel()]
+                found[index] = run.request().description, [*samples, *first.expect.values()]
+            except Exception:  # The point will fail again, and be reported then.
+                continue
+        return found
+
+    def request(self) -> Request:
+        observables = dict.fromkeys(self._observables or {})
+        description = {
+            "model": to_tree(self._model),
+            "over": to_tree(self.axes),
+            "options": self.options.tree(),
+            "observables": to_tree(observables),
+            "witnesses": {str(index): list(pair) for index, pair in self.witnesses().items()},
+        }
+        return Request(description, self.times, np.zeros(0))

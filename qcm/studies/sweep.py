@@ -1,0 +1,222 @@
+"""One problem at many values of its parameters."""
+
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qcm.archive.record import Point, Request
+from qcm.arrays import Array, require_memory
+from qcm.engine.fingerprint import same_description, same_numbers
+from qcm.engine.monitor import warn
+from qcm.engine.progress import Progress
+from qcm.models.tree import HoldsFunctionError, from_tree
+from qcm.stepping.options import Options
+from qcm.studies.points import Failure, Points
+from qcm.studies.pool import dispatcher
+
+if TYPE_CHECKING:
+    from qcm.archive.hdf5 import Source
+    from qcm.archive.sweeps import SweepWriter
+
+
+class SweepResult:
+    """The outputs of `sweep`. Every array has one leading axis for each name in `over`.
+
+    A point that failed, or is not yet computed, holds NaN.
+
+    Attributes:
+        over: name → the list of its values.
+        times: the output times.
+        final_states: shape (*axes, dim), or (*axes, dim, columns).
+        expect: name → shape (*axes, times).
+        drift: shape (*axes, times).
+        error_estimate: shape (*axes); NaN with `dt`.
+        failures: (parameters, message) for each point that failed in this call.
+        complete: whether every point is there.
+    """
+
+    def __init__(
+        self,
+        over: dict[str, list[Any]],
+        times: Array,
+        done: dict[int, Point],
+        failures: list[Failure],
+    ) -> None:
+        self.over, self.times, self.failures = over, times.copy(), failures
+        shape = tuple(map(len, over.values()))
+        self._done, self._count = len(done), int(np.prod(shape))
+        self.complete = self._done == self._count
+
+        def grid(values: list[Any], empty: tuple[int, ...] = ()) -> Array:
+            stack = np.array(values) + 0.0 if values else np.zeros((0, *empty))
+            out = np.full((self._count, *stack.shape[1:]), np.nan, stack.dtype)
+            out[list(done)] = stack
+            return out.reshape(*shape, *stack.shape[1:])
+
+        points = list(done.values())
+        self.final_states = grid([point.final_state for point in points], (0,))
+        self.drift = grid([point.drift for point in points], times.shape)
+        self.error_estimate = grid([point.error_estimate for point in points])
+        names = points[0].expect if points else {}
+        self.expect = {name: grid([point.expect[name] for point in points]) for name in names}
+
+    def plot(self, what: str | int | None = None, ax: Any = None) -> Any:
+        """Draw a final value as a line (one axis) or a map (two), and return the matplotlib axes.
+
+        Args:
+            what: the name of an observable, or the number of a level for its population. By
+                default the first observable, or else level 0.
+            ax: the axes; by default those of a new figure.
+        """
+        from qcm.plot import plot_sweep
+
+        return plot_sweep(self, what, ax)
+
+    def __repr__(self) -> str:
+        axes = " × ".join(f"{len(values)} {name}" for name, values in self.over.items())
+        failed = f", {len(self.failures)} failed" if self.failures else ""
+        expect = f", expect {list(self.expect)}" if self.expect else ""
+        return f"<SweepResult: {axes}, {self._done} of {self._count} points{failed}{expect}>"
+
+
+def sweep(
+    model: Any,
+    state: Any,
+    times: Any,
+    over: Mapping[str, Any],
+    executor: Any = None,
+    archive: str | os.PathLike[str] | None = None,
+    *,
+    observables: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> SweepResult:
+    """`propagate` at every combination of some parameters.
+
+    A point that fails is listed in `failures`, with a warning, and stops no other.
+
+    Args:
+        model: a model whose fields `over` names, or a function of those names that returns one.
+        state: as for `propagate`, or a function model → state. Its shape is the same at all points.
+        times: the output times.
+        over: name → values.
+        executor: a `concurrent.futures` executor or a Dask `Client`; by default the local cores.
+        archive: a file that gets each point as it comes. If it holds a part of the same sweep, only
+            the rest is computed. Only this process writes it.
+        overwrite: whether to start `archive` afresh.
+        observables, progress, options: as for `propagate`: method, tol, dt, max_step, breakpoints,
+            quadrature and drift_limit.
+    """
+    if options.pop("store", "final") != "final":
+        raise ValueError('store: a sweep keeps only final states, so expected "final"')
+    points = Points(model, state, times, over, observables, Options(**options))
+    require_memory(32.0 * points.count * len(points.times), "the sweep", "use fewer points")
+    done: dict[int, Point] = {}
+    failures: dict[int, Failure] = {}
+    with ExitStack() as stack:
+        bar, writer = stack.enter_context(Progress(progress)), None
+        run_all = dispatcher(points, executor)
+        if archive is not None:
+            writer = _open(stack, archive, points.request(), done, overwrite)
+        missing = [index for index in range(points.count) if index not in done]
+        for index, outcome in stack.enter_context(closing(run_all(missing))):
+            if isinstance(outcome, Point):
+                outcome = _misfit(outcome, next(iter(done.values()), outcome)) or outcome
+            if isinstance(outcome, Point):
+                done[index] = outcome
+                if writer:
+                    writer.add(index, outcome)
+            else:
+                message = (
+                    outcome if isinstance(outcome, str) else f"its worker was lost: {outcome!r}"
+                )
+                failures[index] = Failure(points.parameters(index), message)
+            bar.show((len(done) + len(failures)) / points.count)
+        result = SweepResult(
+            points.axes, points.times, done, [failures[k] for k in sorted(failures)]
+        )
+        if writer and result.complete:
+            writer.finish(
+                Point(result.final_states, result.drift, result.error_estimate, result.expect)
+            )
+    _report(result, points, done)
+    return result
+
+
+def _misfit(point: Point, other: Point) -> str | None:
+    shapes = [[v.shape for v in (p.final_state, *p.expect.values())] for p in (point, other)]
+    return (
+        None if shapes[0] == shapes[1] else f"its outputs have shapes {shapes[0]}, not {shapes[1]}"
+    )
+
+
+def _report(result: SweepResult, points: Points, done: dict[int, Point]) -> None:
+    if result.failures:
+        parameters, message = result.failures[0]
+        if not done:
+            raise ValueError(f"every point failed; the first, at {parameters}: {message}")
+        count = f"{len(result.failures)} of {points.count}"
+        warn(f"{count} points failed; the first, at {parameters}: {message}", UserWarning)
+    firsts: dict[type[Warning], str] = {}
+    for index in sorted(done):
+        for message, category in done[index].alarms:
+            firsts.setdefault(category, f"at {points.parameters(index)}: {message}")
+    for category, message in firsts.items():
+        warn(message, category)
+
+
+def _open(
+    stack: ExitStack, path: Any, request: Request, done: dict[int, Point], overwrite: bool
+) -> "SweepWriter | None":
+    """Fill `done` from the archive. There is no writer if that is complete."""
+    from qcm.archive.hdf5 import Source
+    from qcm.archive.sweeps import SweepWriter, read_points
+
+    writer = stack.enter_context(SweepWriter(path))
+    exists = writer.claim.path.exists() and not overwrite
+    if exists:
+        source = Source(path)
+        done.update(read_points(source))
+        if done and not _same_sweep(source.request, request):
+            raise ValueError(f"{path} holds another sweep; pass overwrite=True to replace it")
+        if source.complete:
+            return None
+    writer.begin(request, bool(done))
+    return writer
+
+
+def _same_sweep(a: Request, b: Request) -> bool:
+    def witnessed(index: str) -> bool:
+        (tree, samples), (other_tree, others) = (r.description["witnesses"][index] for r in (a, b))
+        return same_description(tree, other_tree) and all(map(same_numbers, samples, others))
+
+    both = a.description["witnesses"].keys() & b.description["witnesses"].keys()
+    axes = [list(r.description["over"]["items"].items()) for r in (a, b)]
+    names = [list(r.description["observables"]["items"]) for r in (a, b)]
+    return (
+        np.array_equal(a.times, b.times)
+        and names[0] == names[1]
+        and all(same_description(a.description[k], b.description[k]) for k in ("model", "options"))
+        and same_description(*axes)
+        and all(map(witnessed, both))
+    )
+
+
+def load_sweep(source: "Source") -> SweepResult:
+    from qcm.archive.sweeps import read_points
+
+    def value(tree: Any) -> Any:
+        try:
+            return from_tree(tree)
+        except HoldsFunctionError as error:
+            return f"function {error}"
+
+    done = read_points(source)
+    with source.reading():
+        axes = source.request.description["over"]["items"]
+        over = {name: [value(tree) for tree in values] for name, values in axes.items()}
+        return SweepResult(over, source.request.times, done, [])

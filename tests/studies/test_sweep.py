@@ -1,0 +1,185 @@
+import os
+import signal
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import qcm
+from qcm.linalg import threads
+from qcm.studies import pool
+from tests.helpers import UP, X, Z
+
+MAP = {"v0": np.linspace(0.5, 5, 20), "omega": np.linspace(0, 4, 20)}
+MODEL, STATE, SPAN = qcm.RosenZener(k=4), np.eye(8)[0], [-4, 0, 4]
+OPTIONS = {"tol": 1e-6, "observables": {"first": np.diag(STATE)}}
+RATES = {"rate": [1, 2, 3, 4]}
+
+
+def rabi(rate):
+    return [(X, lambda t: rate)]
+
+
+def assert_rabi(result):
+    assert result.complete
+    assert result.final_states[:, 0] == pytest.approx(np.cos(RATES["rate"]), abs=1e-8)
+
+
+@pytest.fixture(scope="module")
+def serial():
+    models = [
+        MODEL.model_copy(update={"v0": v, "omega": w}) for v in MAP["v0"] for w in MAP["omega"]
+    ]
+    return [qcm.propagate(model, STATE, SPAN, **OPTIONS) for model in models]
+
+
+@pytest.fixture(scope="module")
+def client():
+    size = {"n_workers": 2, "threads_per_worker": 1}
+    cluster = LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **size)
+    with cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def processes(monkeypatch):
+    monkeypatch.setattr(pool, "_PATIENCE", 0)
+    monkeypatch.setattr(threads, "available_threads", lambda: 2)
+
+
+@pytest.fixture(params=["default", "threads", "dask"])
+def executor(request):
+    if request.param == "threads":
+        with ThreadPoolExecutor(2) as executor:
+            yield executor
+    else:
+        yield request.getfixturevalue("client" if request.param == "dask" else "processes")
+
+
+def test_a_map_equals_the_serial_one(executor, serial):
+    result = qcm.sweep(MODEL, STATE, SPAN, MAP, executor, **OPTIONS)
+    assert result.final_states.shape == (20, 20, 8)
+    assert np.array_equal(result.final_states.reshape(400, 8), [r.final_state for r in serial])
+    assert np.array_equal(
+        result.expect["first"].reshape(400, 3), [r.expect["first"] for r in serial]
+    )
+
+
+def test_lambdas(executor):
+    assert_rabi(qcm.sweep(lambda rate: [(X, lambda t: rate)], UP, [0, 1], RATES, executor))
+
+
+def test_lambdas_on_a_plain_process_pool():
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        assert_rabi(qcm.sweep(lambda rate: [rate * X], UP, [0, 1], RATES, executor))
+
+
+def test_a_model_that_cannot_travel(processes):
+    lock = threading.Lock()
+
+    def model(rate):
+        with lock:
+            return [rate * X]
+
+    assert_rabi(qcm.sweep(model, UP, [0, 1], RATES))
+    with ProcessPoolExecutor(1) as executor, pytest.raises(ValueError, match="cannot be sent"):
+        qcm.sweep(model, UP, [0, 1], RATES, executor)
+
+
+def test_a_state_for_each_model():
+    result = qcm.sweep(lambda rate: [rate * X], lambda model: model.eigenstate(0), [0, 1], RATES)
+    assert result.final_states[:, 0] == pytest.approx(np.exp(1j * np.arange(1, 5)) / 2**0.5)
+
+
+def test_a_failed_point_loses_no_other(executor):
+    with pytest.warns(UserWarning, match=r"1 of 3 points failed.*'width': -1.*greater than 0"):
+        result = qcm.sweep(MODEL, STATE, SPAN, {"width": [1, -1, 2]}, executor)
+    assert [failure.parameters for failure in result.failures] == [{"width": -1}]
+    assert np.isnan(result.final_states).any(axis=1).tolist() == [False, True, False]
+    assert not result.complete
+
+
+def test_a_point_that_kills_its_process_loses_no_other(processes):
+    def model(rate):
+        if rate == 2:
+            os._exit(1)
+        return [rate * X]
+
+    with pytest.warns(UserWarning, match=r"1 of 4 points failed.*'rate': 2.*worker was lost"):
+        result = qcm.sweep(model, UP, [0, 1], RATES)
+    assert result.final_states[[0, 2, 3], 0] == pytest.approx(np.cos([1, 3, 4]), abs=1e-8)
+
+
+def test_a_killed_dask_worker_loses_nothing(client, tmp_path):
+    def model(rate):
+        if rate == 3 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return [rate * X]
+
+    assert_rabi(qcm.sweep(model, UP, [0, 1], RATES, client))
+    assert (tmp_path / "killed").exists()
+
+
+def test_a_second_call_computes_only_what_is_missing(tmp_path):
+    computed, broken = [], {2}
+
+    def watch(t, state):
+        if t:
+            computed.append(round(np.arccos(state[0].real) * 10))
+        return t
+
+    def model(rate):
+        return [(X, np.nan if rate in broken else rate)]
+
+    def run(over=RATES, **options):
+        with ThreadPoolExecutor(1) as executor:
+            path = tmp_path / "sweep.h5"
+            return qcm.sweep(
+                model, UP, [0, 0.1], over, executor, path, observables={"t": watch}, **options
+            )
+
+    with pytest.warns(UserWarning, match="1 of 4"):
+        run()
+    assert not qcm.load(tmp_path / "sweep.h5").complete
+    broken.clear()
+    results = [run(), run(), qcm.load(tmp_path / "sweep.h5")]
+    assert computed == [1, 3, 4, 2]
+    for result in results:
+        assert (result.complete, result.over) == (True, RATES)
+        assert result.final_states[:, 0] == pytest.approx(np.cos([0.1, 0.2, 0.3, 0.4]))
+    for change in ({"tol": 1e-5}, {"over": {"rate": [1, 2, 3, 5]}}):
+        with pytest.raises(ValueError, match="holds another sweep"):
+            run(**change)
+    assert run({"rate": [7]}, overwrite=True).over == {"rate": [7]}
+
+
+def test_an_archive_knows_another_function(tmp_path):
+    qcm.sweep(rabi, UP, [0, 1], RATES, archive=tmp_path / "sweep.h5")
+    with pytest.raises(ValueError, match="holds another sweep"):
+        qcm.sweep(lambda rate: rabi(2 * rate), UP, [0, 1], RATES, archive=tmp_path / "sweep.h5")
+
+
+def test_warnings_come_back_with_their_point(executor):
+    with pytest.warns(qcm.AccuracyWarning, match="at {'rate': 1}"):
+        qcm.sweep(lambda rate: [Z, (X, f"{rate}*t")], UP, [0, 1], RATES, executor, tol=1e-18)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"over": {"v": [1]}}, "no field 'v'; it has k, v0"),
+        ({"over": {"v0": []}}, "expected a list of values"),
+        ({"over": [1]}, "over: expected a dict"),
+        ({"model": rabi}, "does not take these names"),
+        ({"state": UP}, "every point failed.*state: expected shape"),
+        ({"executor": 2}, "executor: expected"),
+        ({"method": "rk4"}, "method: expected"),
+    ],
+)
+def test_bad_input(changes, message):
+    with pytest.raises(ValueError, match=message):
+        qcm.sweep(**{"model": MODEL, "state": STATE, "times": SPAN, "over": MAP, **changes})
