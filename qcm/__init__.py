@@ -1,5 +1,6 @@
 """Time-dependent quantum dynamics with Cayley–Magnus methods."""
 
+from qcm import readers as _readers  # noqa: F401
 from qcm.coefficients.base import Expression
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled

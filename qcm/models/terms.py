@@ -1,6 +1,5 @@
 """The two kinds of term that a model is a sum of."""
 
-import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +19,8 @@ from qcm.models.operands import (
 )
 
 ONE = Constant(1.0)
+
+_READERS: dict[str, Callable[[Any], list[Any]]] = {}
 
 
 class Term(NamedTuple):
@@ -78,11 +79,13 @@ def read_coefficient(value: Any, label: str) -> Coefficient:
         raise ValueError(f"the coefficient of {label}: {error}") from None
 
 
+def register_reader(name: str, reader: Callable[[Any], list[Any]]) -> None:
+    """`reader` turns an object of QuTiP's class `name` into a list of terms."""
+    _READERS[name] = reader
+
+
 def _expand(term: Any) -> list[Any]:
-    """A QobjEvo as its terms. Only the bridge can open one, so it is called by name."""
-    if is_qutip(term, "QobjEvo"):
-        return importlib.import_module("qcm.qutip.convert").terms_of(term)
-    return [term]
+    return next((read(term) for name, read in _READERS.items() if is_qutip(term, name)), [term])
 
 
 def read_terms(given: Any, dims: Dims | None) -> tuple[tuple[Any, ...], Dims | None]:
