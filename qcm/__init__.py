@@ -1,10 +1,10 @@
 """Time-dependent quantum dynamics with Cayley–Magnus methods."""
 
 from qcm import readers as _readers  # noqa: F401
+from qcm.alerts import AccuracyWarning, DriftWarning
 from qcm.coefficients.base import Expression
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled
-from qcm.engine.monitor import AccuracyWarning, DriftWarning
 from qcm.engine.propagate import propagate, propagator
 from qcm.engine.result import Result
 from qcm.engine.stepper import Propagator

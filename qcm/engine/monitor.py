@@ -1,35 +1,15 @@
 """Watching a run: the drift of its invariant, and the warnings that it earns."""
 
-import inspect
-import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from qcm.alerts import AccuracyWarning, DriftWarning, warn
 from qcm.arrays import Array
 from qcm.linalg.norms import spectral
 from qcm.models.base import Model
 from qcm.stepping.options import Options
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
-
-
-class DriftWarning(UserWarning):
-    """The norm, or the form that the model keeps, has moved by more than `drift_limit`."""
-
-
-class AccuracyWarning(UserWarning):
-    """The error may be larger than `tol`."""
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 class Drift:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from qcm.alerts import warn
 from qcm.archive.record import Batch, Record, Request
 from qcm.arrays import Array, require_memory, vector
-from qcm.engine.monitor import Alarms, warn
+from qcm.engine.monitor import Alarms
 from qcm.engine.observables import Observables
 from qcm.engine.progress import Progress
 from qcm.engine.stepper import Stepper

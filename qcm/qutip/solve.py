@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import qutip
 
+from qcm.alerts import DriftWarning, warn
 from qcm.archive.record import Batch
-from qcm.engine.monitor import DriftWarning, warn
 from qcm.engine.run import Run
 from qcm.linalg.norms import frobenius
 from qcm.methods.names import NAMES

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qcm.alerts import warn
 from qcm.archive.record import Point, Request
 from qcm.arrays import Array, require_memory
 from qcm.engine.fingerprint import same_description, same_numbers
-from qcm.engine.monitor import warn
 from qcm.engine.progress import Progress
 from qcm.models.tree import HoldsFunctionError, from_tree
 from qcm.stepping.options import Options

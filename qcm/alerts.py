@@ -1,0 +1,23 @@
+"""The warnings, and how they are given."""
+
+import inspect
+import os
+import warnings
+
+_PACKAGE = os.path.dirname(__file__)
+
+
+class DriftWarning(UserWarning):
+    """The norm, or the form that the model keeps, has moved by more than `drift_limit`."""
+
+
+class AccuracyWarning(UserWarning):
+    """The error may be larger than `tol`."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
