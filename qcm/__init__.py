@@ -1,7 +1,7 @@
 """Time-dependent quantum dynamics with Cayley–Magnus methods."""
 
 from qcm import readers as _readers  # noqa: F401
-from qcm.alerts import AccuracyWarning, DriftWarning
+from qcm.alerts import AccuracyWarning, DriftWarning, SlowRunWarning
 from qcm.coefficients.base import Expression
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled
@@ -37,6 +37,7 @@ __all__ = [
     "Scheme",
     "Schrodinger1D",
     "Sech",
+    "SlowRunWarning",
     "SweepResult",
     "Tridiagonal",
     "load",

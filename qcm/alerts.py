@@ -15,9 +15,16 @@ class AccuracyWarning(UserWarning):
     """The error may be larger than `tol`."""
 
 
+class SlowRunWarning(UserWarning):
+    """At its present pace the run will take over an hour."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line outside this package."""
+    """Warn at the first line outside this package and pydantic, which calls its validators."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+    while frame and (
+        frame.f_code.co_filename.startswith(_PACKAGE + os.sep)
+        or frame.f_globals.get("__name__", "").startswith("pydantic.")
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from qcm.arrays import Array
+from qcm.coefficients.edges import Switch
 from qcm.coefficients.fields import Number, scalar
 from qcm.coefficients.formula import Formula
 from qcm.coefficients.vectorise import Vectorised
@@ -24,11 +25,14 @@ class Traits(NamedTuple):
     opaque: bool = False  # may hide a pulse or a jump anywhere
     jumps: Array = _NONE  # of the value or a derivative: steps land on these
     peaks: Array = _NONE  # times that bracket what is narrow: the scan starts from these
+    switches: tuple[tuple[Switch, ...], ...] = ()  # of each expression: they yield more of both
 
 
 def merge_traits(traits: Iterable[Traits]) -> Traits:
-    real, opaque, jumps, peaks = zip(Traits(real=True), *traits, strict=True)
-    return Traits(all(real), any(opaque), np.concatenate(jumps), np.concatenate(peaks))
+    real, opaque, jumps, peaks, switches = zip(Traits(real=True), *traits, strict=True)
+    return Traits(
+        all(real), any(opaque), np.concatenate(jumps), np.concatenate(peaks), sum(switches, ())
+    )
 
 
 class Coefficient(Frozen):
@@ -43,6 +47,13 @@ class Coefficient(Frozen):
 
     def _traits(self) -> Traits:
         raise NotImplementedError
+
+    def _bandwidth(self, t: Array) -> Array | float:
+        """The highest angular frequency between the jumps and peaks around each time.
+
+        It is −inf where the coefficient vanishes, which carries through a product.
+        """
+        return 0.0
 
     def __call__(self, t: Any) -> Any:
         times = np.asarray(t, float)
@@ -109,6 +120,9 @@ class Sum(Coefficient):
     def _values(self, t: Array) -> Array:
         return reduce(np.add, (part._values(t) for part in self.parts))
 
+    def _bandwidth(self, t: Array) -> Array | float:
+        return reduce(np.maximum, (part._bandwidth(t) for part in self.parts))
+
     def _traits(self) -> Traits:
         return merge_traits(part._traits() for part in self.parts)
 
@@ -119,6 +133,9 @@ class Product(Coefficient):
     def _values(self, t: Array) -> Array:
         return reduce(np.multiply, (part._values(t) for part in self.parts))
 
+    def _bandwidth(self, t: Array) -> Array | float:
+        return sum(part._bandwidth(t) for part in self.parts)
+
     def _traits(self) -> Traits:
         return merge_traits(part._traits() for part in self.parts)
 
@@ -128,6 +145,9 @@ class Conjugate(Coefficient):
 
     def _values(self, t: Array) -> Array:
         return self.of._values(t).conj()
+
+    def _bandwidth(self, t: Array) -> Array | float:
+        return self.of._bandwidth(t)
 
     def _traits(self) -> Traits:
         return self.of._traits()
@@ -157,7 +177,9 @@ class Expression(Coefficient):
         return self._formula(t=t) + np.zeros(len(t))
 
     def _traits(self) -> Traits:
-        return Traits(real=not self._formula.is_complex, opaque=bool(self._formula.used))
+        formula = self._formula
+        switches = (found,) if (found := formula.switches()) else ()
+        return Traits(not formula.is_complex, bool(formula.used), switches=switches)
 
 
 class Function(Coefficient):

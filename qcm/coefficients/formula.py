@@ -9,10 +9,14 @@ import difflib
 import operator
 import warnings
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+
+from qcm.arrays import Array
+from qcm.coefficients.edges import Switch
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 150
@@ -69,6 +73,11 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*"})
 
+_KINKED = ("abs", "sign", "heaviside")  # at 0
+_STEPPED = ("floor", "ceil")  # at each integer
+_PEAKED = ("exp", "sech", "cosh", "tanh", "erf", "erfc", "atan", "arctan")  # around 0
+_LARGEST = 1e100  # stands for an infinite argument in the search for its roots
+
 Node = Any  # a NumPy scalar, the name of a variable, or (function, *nodes)
 
 
@@ -80,6 +89,7 @@ class Formula:
     ) -> None:
         self._variables, self._constants = variables, {**_CONSTANTS, **(params or {})}
         self.used: set[str] = set()
+        self._switches: list[tuple[Node, Any]] = []
         try:
             if clash := set(params or ()) & {*variables, *FUNCTIONS}:
                 raise ValueError(f"{clash.pop()!r} cannot be the name of a parameter")
@@ -98,12 +108,22 @@ class Formula:
         """The value at one time, as cheaply as may be."""
         return complex(_evaluate(self._root, {"t": np.float64(t)}))
 
+    def switches(self) -> tuple[Switch, ...]:
+        """Where a formula in t alone can change suddenly, innermost first."""
+        return tuple(
+            Switch(partial(_argument, node), kind)
+            for node, kind in dict.fromkeys(self._switches)
+            if _varies(node)
+        )
+
     def _read(self, node: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:
             raise ValueError(f"nested more than {MAX_DEPTH} operations deep")
 
         def call(function: Callable[..., Any], *parts: ast.expr) -> Node:
-            return _apply(function, *(self._read(part, depth + 1) for part in parts))
+            nodes = [self._read(part, depth + 1) for part in parts]
+            self._switches += _switches_of(node, nodes)
+            return _apply(function, *nodes)
 
         match node:
             case ast.Constant(value=int() | float() | complex() as v) if not isinstance(v, bool):
@@ -138,6 +158,31 @@ class Formula:
         )
 
 
+def _switches_of(node: ast.expr, parts: list[Node]) -> list[tuple[Node, str]]:
+    """The arguments, and the kinds, of the switches in one operation on `parts`."""
+    match node:
+        case ast.Compare() | ast.Call(func=ast.Name(id="min" | "max")):
+            pairs = (pair for pair in pairwise(parts) if any(map(_varies, pair)))
+            return [((operator.sub, *pair), "zero") for pair in pairs]
+        case ast.BinOp(op=ast.Mod()) if any(map(_varies, parts)):
+            return [((operator.truediv, *parts), "integer")]
+        case ast.Call(func=ast.Name(id=name)):
+            kinds = {"zero": _KINKED, "integer": _STEPPED, "peak": _PEAKED}
+            return [(parts[0], kind) for kind, names in kinds.items() if name in names]
+    return []
+
+
+def _argument(node: Node, t: Array) -> Array:
+    """The real part, kept finite: where an argument is undefined, `where` may discard it."""
+    with np.errstate(all="ignore"):
+        values = np.real(_evaluate(node, {"t": t}))
+    return np.fmin(np.fmax(values, -_LARGEST), _LARGEST)
+
+
+def _varies(node: Node) -> bool:
+    return isinstance(node, str | tuple)
+
+
 def _parse(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise ValueError(f"{len(text)} characters long; the limit is {MAX_LENGTH}")
@@ -167,7 +212,7 @@ def _finite(value: Any) -> Node:
 
 def _apply(function: Callable[..., Any], *parts: Node) -> Node:
     """The call as a node, worked out at once if it is constant."""
-    if any(isinstance(part, str | tuple) for part in parts):
+    if any(map(_varies, parts)):
         return (function, *parts)
     with np.errstate(all="ignore"):
         return _finite(function(*parts))

@@ -1,179 +1,210 @@
-"""Finding where signals jump, and how fast they vary, before any step is taken.
+"""Finding where signals jump, and how fast they vary, before any step is taken."""
 
-The span is covered by panels on which every signal is a polynomial of low degree, to within a
-threshold. Panels that fail are halved, and neighbours that pass together are joined. So a
-panel's width is the local time scale, and a jump shows as a panel that can be halved no further.
-The samples are Chebyshev points: no periodic signal can hide between them.
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from qcm.arrays import EPS, Array
+from qcm.arrays import Array
+from qcm.coefficients.panels import (
+    VALUE_ROUNDING,
+    Panels,
+    Signals,
+    TooManyPanelsError,
+    cover,
+    derivative_matrix,
+    grain_of,
+    halve,
+    misfit,
+    sample,
+    sample_times,
+)
+from qcm.coefficients.roughness import Noise, locate_breaks, noise_in, seams
 
-Signals = Callable[[Array], Array]  # times (n,) → real values (signals, n)
-
-_POINTS, _DEGREE = 17, 13
-_NODES = (1 - np.cos(np.linspace(0, np.pi, _POINTS))) / 2
-_GAP = float(np.diff(_NODES).max())
-FINEST = 1 / 5200  # of the span: what takes 512 panels
-_PANELS = 16  # in the span, where nothing can hide
-_MOST_PANELS = 2**17  # past this the rest is left to step control
-_SLIVER = 2.0**-26  # of the span: a panel this narrow marks a jump or a kink
-
-
-def _fit(points: Array) -> tuple[Array, Array]:
-    """Matrices from values at `points` to the misfit there, and to the fit on `_NODES`."""
-    basis = chebyshev.chebvander(2 * points - 1, _DEGREE)
-    solve = np.linalg.pinv(basis)
-    misfit = np.eye(len(points)) - basis @ solve
-    return misfit.T.copy(), (chebyshev.chebvander(2 * _NODES - 1, _DEGREE) @ solve).T.copy()
-
-
-_MISFIT = _fit(_NODES)[0]
-_JOINT_MISFIT, _JOINED = _fit(np.concatenate([_NODES, 1 + _NODES]) / 2)
-
-
-class Landscape(NamedTuple):
-    edges: Array  # of the panels
-    longest: Array  # per panel, the longest step that follows the signals; inf if they are flat
-    jumps: Array  # found by the scan
-    doubts: Array  # for each of them, the area of signal that was too narrow to resolve
-    low: Array  # the range of each signal
-    high: Array
+STEPS_IN_A_PANEL = 3  # with three nodes each, about as many as the fit has terms
+_ISOLATED = 3  # halvings that each leave one rough half suggest a break in it
+_WIDESPREAD = 256  # rough panels at once suggest noise
+_NOISE_MARGIN = 4  # A few probes do not meet the largest of many errors.
+_SEAM_MARGIN = 8  # Two panels that each just pass may fail together.
+_SLIVER = 4  # in grains: a panel too narrow to halve
+_GRADED = 2.0**10  # in grains: only a singularity makes panels so narrow
+_NARROW = 2.0**-26  # of the scan: where the grain is coarse, a panel must be this narrow too
+_UNSEEN_AREA = 10  # of a singularity, over its height times a grain
+_DERIVATIVES = 4  # whose variation is measured; higher ones are lost in rounding
 
 
-class _Panels(NamedTuple):
-    start: Array
-    end: Array
-    node: Array  # place in the tree of halvings: 1 at a root, 2k and 2k + 1 below k
-    values: Array  # (panels, signals, points)
+@dataclass
+class Scan:
+    panels: Panels
+    breaks: Array  # the jumps and kinks that were found
+    threshold: float  # the signals are within this of their fits
+    noise: Noise | None  # what raised the threshold
+    grain: float
 
-    def where(self, which: Array) -> "_Panels":
-        return _Panels(*(field[which] for field in self))
+    def __post_init__(self) -> None:
+        start, end, node, values = self.panels
+        low, high = values.min(axis=2), values.max(axis=2)
+        self.low, self.high = low.min(axis=0), high.max(axis=0)  # of each signal
+        self.is_flat = self._is_level(low, high).all(axis=1) | (end - start <= _SLIVER * self.grain)
+        # Step doubling takes two steps in any case, and they must suffice for a whole stretch.
+        steps = np.where(node == 1, 2, STEPS_IN_A_PANEL)
+        self.longest_steps = np.where(self.is_flat, np.inf, (end - start) / steps)
+
+    def _is_level(self, low: Array, high: Array) -> Array:
+        return high - low <= self.threshold + VALUE_ROUNDING * np.abs(high)
+
+    @cached_property
+    def ranges(self) -> Array:
+        """How far each signal moves; 0 for one that is constant."""
+        return np.where(self._is_level(self.low, self.high), 0, self.high - self.low)
+
+    def extremes(self, signal: int) -> Array:
+        """The times at which a signal is lowest and highest."""
+        start, end, _, values = self.panels
+        times = sample_times(start, end, self.grain).ravel()
+        return times[[values[:, signal].argmin(), values[:, signal].argmax()]]
+
+    @cached_property
+    def plateaus(self) -> int:
+        """The number of distinct values that the signals take where they are flat."""
+        levels = self.panels.values[self.is_flat, :, 0]
+        return len(np.unique(np.round(levels / self.threshold), axis=0)) if len(levels) > 1 else 1
+
+    def jumps_at(self, times: Array) -> Array:
+        """(times, signals), at these inner edges of panels."""
+        start, _, _, values = self.panels
+        k = start.searchsorted(times).clip(max=len(start) - 1)
+        return values[k, :, 0] - values[(k - 1).clip(0), :, -1]
+
+    def singularities(self) -> tuple[Array, Array]:
+        """Where panels shrink to the rounding of time, and the area that each leaves in doubt."""
+        start, end, _, values = self.panels
+        narrow = end - start < min(_GRADED * self.grain, _NARROW * (end[-1] - start[0]))
+        heights = np.ptp(values[narrow], axis=2).max(axis=1)
+        return start[narrow], _UNSEEN_AREA * self.grain * heights
+
+    @cached_property
+    def _variations(self) -> tuple[Array, Array]:
+        """(derivatives, signals): the sums of the jumps, and the variation between them."""
+        start, end, _, values = self.panels
+        orders = np.arange(_DERIVATIVES)[:, None, None, None]
+        width = np.maximum(end - start, _SLIVER * self.grain)[:, None, None]
+        derivatives = (values - values[:, :, :1]) @ _derivative_matrices() / width**orders
+        derivatives[0] = values
+        derivatives[1:, self.is_flat] = 0
+        jumps = np.abs(derivatives[:, 1:, :, 0] - derivatives[:, :-1, :, -1]).sum(axis=1)
+        return jumps, np.abs(np.diff(derivatives)).sum(axis=(1, 3))
+
+    def variation_above(self, frequency: float) -> Array:
+        """V with |∫g·exp(iEt)dt| ≤ V/E for all E ≥ frequency, apart from the terms at the ends.
+
+        Integrating by parts M + 1 times gives Σₘ (jumps of g⁽ᵐ⁾)/Eᵐ + (variation of g⁽ᴹ⁾)/Eᴹ.
+        """
+        jumps, between = self._variations
+        powers = frequency ** -np.arange(_DERIVATIVES, dtype=float)[:, None]
+        return (np.cumsum(jumps * powers, axis=0) + between * powers).min(axis=0)
 
 
-def scan(signals: Signals, edges: Array, span: float, threshold: float, finest: float) -> Landscape:
-    """Scan between rising `edges`, part of a run of length `span`.
+@cache
+def _derivative_matrices() -> Array:
+    return np.array([derivative_matrix(order) for order in range(_DERIVATIVES)])[:, None]
 
-    Any feature that lasts `finest` holds a sample; 0 says that the signals hide none. The edges
-    themselves are never sampled: a signal may jump or end there.
+
+def scan(
+    signals: Signals, edges: Array, density: Array, threshold: float, span: float, most: int
+) -> Scan:
+    """Scan between rising `edges`, which are never sampled, in a run of length `span`.
+
+    Each stretch starts with `density` panels in a unit of time. More than `most` panels are a
+    `TooManyPanelsError`.
     """
-    density = min(_GAP / finest, _MOST_PANELS / span) if finest else _PANELS / span
-    grain = 2 * EPS * max(abs(edges[0]), abs(edges[-1]))
-    panels = _resolve(signals, edges[:-1], edges[1:], density, threshold, grain)
-    narrow = max(_SLIVER * (edges[-1] - edges[0]), 8 * grain)
-
-    def find_breaks(panels: _Panels) -> Array:
-        left, right, doubts = _slivers(panels, narrow)
-        seams = _seams(signals, panels, 8 * threshold, grain) if finest else left[:0]
-        seams = seams[left.searchsorted(seams, "right") == right.searchsorted(seams)]
-        return np.hstack([[left, right, doubts], [seams, seams, 0 * seams]])
-
-    breaks = find_breaks(panels)
-    if breaks.size:
-        # Cut them out and look again, or the panels would stay graded towards each jump.
-        left, right = np.sort(breaks[:2])
+    scanner = _Scanner(signals, threshold, span, grain_of(edges[0], edges[-1]), most)
+    panels = scanner.resolve(edges[:-1], edges[1:], density)
+    if scanner.brackets.size:
+        # Cut the breaks out and look again, or the panels would stay graded towards each.
+        left, right = np.sort(scanner.brackets)
         cuts = np.unique(np.concatenate([edges, left, right]))
         kept = left.searchsorted(cuts[:-1], "right") == right.searchsorted(cuts[1:])
-        if kept.any():
-            starts, ends = cuts[:-1][kept], cuts[1:][kept]
-            panels = _resolve(signals, starts, ends, density, 8 * threshold, grain)
-            breaks = np.hstack([breaks, find_breaks(panels)])
-    low, high = panels.values.min(axis=2), panels.values.max(axis=2)
-    flat = (high - low <= threshold + 64 * EPS * np.abs(high)).all(axis=1)
-    bounds = np.concatenate([edges[:1], panels.start[1:], edges[-1:]])
-    # Step control compares one step with two, so a whole stretch cannot take fewer than two.
-    longest = np.where(flat, np.inf, np.diff(bounds) / np.where(panels.node == 1, 2, 3))
-    left, right, doubts = breaks
-    return Landscape(bounds, longest, (left + right) / 2, doubts, low.min(axis=0), high.max(axis=0))
+        starts, ends = cuts[:-1][kept], cuts[1:][kept]
+        panels = scanner.resolve(starts, ends, density[edges.searchsorted(starts, "right") - 1])
+    left, right = scanner.brackets
+    # Between adjacent doubles, the later is the first that has the new value.
+    breaks = np.sort(np.where(right - left <= scanner.grain, right, (left + right) / 2))
+    return Scan(panels, breaks, scanner.threshold, scanner.noise, scanner.grain)
 
 
-def _slivers(panels: _Panels, narrow: float) -> tuple[Array, Array, Array]:
-    """Where each run of narrowest panels begins and ends, and the area that it leaves in doubt."""
-    width = panels.end - panels.start
-    if width.min() >= narrow:
-        return width[:0], width[:0], width[:0]
-    beside = np.concatenate([[np.inf], width, [np.inf]])
-    # Rounding makes the two halves of a panel differ, so "narrowest" needs some slack.
-    lowest = (width < 1.5 * beside[:-2]) & (width < 1.5 * beside[2:])
-    start, end, _, values = panels.where(lowest & (width < narrow) & (panels.node > 1))
-    first = np.flatnonzero(start > np.append(-np.inf, end[:-1]))
-    areas = np.abs(values @ _MISFIT).max(axis=(1, 2)) * (end - start)
-    return start[first], np.maximum.reduceat(end, first), 10 * np.add.reduceat(areas, first)
+class _Scanner:
+    def __init__(
+        self, signals: Signals, threshold: float, span: float, grain: float, most: int
+    ) -> None:
+        self._signals, self._span, self._most = signals, span, most
+        self.threshold, self.grain = threshold, grain
+        self.brackets = np.zeros((2, 0))  # the times before and after each break
+        self.noise: Noise | None = None
 
+    def resolve(self, starts: Array, ends: Array, density: Array) -> Panels:
+        """Panels in order of time, each as wide as the signals allow."""
+        start, end, node = cover(starts, ends, density, self._most)
+        done: list[Panels] = []
+        isolated = np.zeros(len(start), np.intp)
+        halved = 0
+        while True:
+            values = sample(self._signals, sample_times(start, end, self.grain))
+            panels = Panels(start, end, node, values)
+            error = misfit(values, end - start, self.grain).max(axis=1)
+            rough = self._judge(panels, error)
+            if not rough.any():
+                done.append(panels)
+                break
+            # The first `halved` panels are left halves, and their right halves follow.
+            alone = rough[: 2 * halved] & ~np.roll(rough[: 2 * halved], halved)
+            isolated[: 2 * halved] = np.where(alone, isolated[: 2 * halved] + 1, 0)
+            rough &= end - start > _SLIVER * self.grain
+            done.append(panels.where(~rough))
+            if not rough.any():
+                break
+            start, end, node, isolated, halved = self._divide(panels.where(rough), isolated[rough])
+            if len(start) + sum(len(part.start) for part in done) > self._most:
+                raise TooManyPanelsError
+        panels = Panels.in_order(done).joined(self.threshold, self.grain)
+        at = seams(self._signals, panels, starts, _SEAM_MARGIN * self.threshold, self.grain)
+        if len(at):
+            self.brackets = np.hstack([self.brackets, [at, at]])
+        return panels
 
-def _sample(signals: Signals, start: Array, end: Array, grain: float) -> Array:
-    inset = np.minimum(grain, end - start)[:, None] * (0.5 - _NODES)
-    times = start[:, None] + (end - start)[:, None] * _NODES + inset
-    return signals(times.ravel()).reshape(-1, *times.shape).transpose(1, 0, 2)
+    def _judge(self, panels: Panels, error: Array) -> Array:
+        """Which panels are rough, once the threshold is above any noise."""
+        rough = error > self.threshold
+        if np.count_nonzero(rough) >= _WIDESPREAD and (
+            noise := noise_in(
+                self._signals, panels.where(rough), self._span, self.threshold, self.grain
+            )
+        ):
+            self.noise, self.threshold = noise, _NOISE_MARGIN * noise.level
+            rough = error > self.threshold
+        return rough
 
-
-def _seams(signals: Signals, panels: _Panels, threshold: float, grain: float) -> Array:
-    """Jumps and kinks that fall exactly between two panels, as those at round times do."""
-    width, node = panels.end - panels.start, panels.node[1:]
-    inner = node & (node - 1) != 0  # The first panel of a stretch has a power of two.
-    at, reach = panels.start[1:][inner], np.minimum(width[:-1], width[1:])[inner] / 4
-    if not len(at) or len(at) > _MOST_PANELS // 2:
-        return at[:0]
-    values = _sample(signals, at - reach, at + reach, grain)
-    return at[~_fits(values, _MISFIT, 2 * reach, threshold, grain)]
-
-
-def _resolve(
-    signals: Signals, starts: Array, ends: Array, density: float, threshold: float, grain: float
-) -> _Panels:
-    """Panels in order of time, each as wide as the signals allow."""
-    counts = 2 ** np.ceil(np.log2(np.maximum((ends - starts) * density, 1)) - 1e-9).astype(int)
-    root = np.repeat(np.arange(len(starts)), counts)
-    k, count = np.arange(len(root)) - (np.cumsum(counts) - counts)[root], counts[root]
-    start = starts[root] + (ends - starts)[root] * (k / count)
-    end = np.where(k + 1 == count, ends[root], np.append(start[1:], 0))
-    node, done = count + k, []
-    while True:
-        values = _sample(signals, start, end, grain)
-        panels = _Panels(start, end, node, values)
-        rough = ~_fits(values, _MISFIT, end - start, threshold, grain) & (end - start > 2 * grain)
-        if not rough.any() or 2 * rough.sum() > _MOST_PANELS:
-            break
-        done.append(panels.where(~rough))
-        start, end, node = start[rough], end[rough], node[rough]
-        middle = (start + end) / 2
-        start, end = np.append(start, middle), np.append(middle, end)
-        node = np.append(2 * node, 2 * node + 1)
-    if done:
-        panels = _Panels(*map(np.concatenate, zip(*done, panels, strict=True)))
-        panels = panels.where(np.argsort(panels.start))
-    return _join(panels, threshold, grain)
-
-
-def _fits(values: Array, misfit: Array, width: Array, threshold: float, grain: float) -> Array:
-    flat = values.reshape(-1, values.shape[2])
-    error = np.abs(flat @ misfit).max(axis=1) - 100 * EPS * np.abs(flat).max(axis=1)
-    if (doubtful := np.flatnonzero(error > threshold)).size:
-        # Times are rounded too. The median rise between samples is blind to a jump.
-        rises = np.sort(np.abs(np.diff(flat[doubtful])))[:, flat.shape[1] // 2]
-        error[doubtful] -= 4 * flat.shape[1] * rises * grain / width[doubtful // values.shape[1]]
-    return (error <= threshold).reshape(values.shape[:2]).all(axis=1)
-
-
-def _join(panels: _Panels, threshold: float, grain: float) -> _Panels:
-    """Replace two halves by their parent wherever it passes, up the tree."""
-    panels = panels._replace(values=panels.values.copy())
-    fresh = np.ones(len(panels.node), bool)
-    while True:
-        start, end, node, values = panels
-        halves = (node[:-1] % 2 == 0) & (node[1:] == node[:-1] + 1)
-        left = np.flatnonzero(halves & (fresh[:-1] | fresh[1:]))
-        both = np.concatenate([values[left], values[left + 1]], axis=2)
-        passes = _fits(both, _JOINT_MISFIT, end[left + 1] - start[left], threshold, grain)
-        if not passes.any():
-            return panels
-        left = left[passes]
-        end[left], node[left], values[left] = end[left + 1], node[left] // 2, both[passes] @ _JOINED
-        kept, fresh = np.ones(len(node), bool), np.zeros(len(node), bool)
-        kept[left + 1], fresh[left] = False, True
-        panels, fresh = panels.where(kept), fresh[kept]
+    def _divide(self, rough: Panels, isolated: Array) -> tuple[Array, Array, Array, Array, int]:
+        """Cut each panel at its break, if one is found, and otherwise in the middle."""
+        start, end, node, _ = rough
+        cut = (isolated > 0) & (isolated % _ISOLATED == 0)
+        left = right = start[:0]
+        if cut.any():
+            found, left, right = locate_breaks(
+                self._signals, start[cut], end[cut], self.threshold, self.grain
+            )
+            # A bracket on the panel's end is a singularity at an edge, which halving follows.
+            inner = np.minimum(left - start[cut][found], end[cut][found] - right) > (
+                _SLIVER * self.grain
+            )
+            found[found], left, right = inner, left[inner], right[inner]
+            cut[cut] = found
+            self.brackets = np.hstack([self.brackets, [left, right]])
+        halves, roots = halve(start[~cut], end[~cut], node[~cut]), np.ones(2 * len(left), np.intp)
+        return (
+            np.concatenate([halves[0], start[cut], right]),
+            np.concatenate([halves[1], left, end[cut]]),
+            np.concatenate([halves[2], roots]),
+            np.concatenate([isolated[~cut], isolated[~cut], 0 * roots]),
+            len(start) - len(left),
+        )

@@ -36,6 +36,9 @@ class Piecewise(Coefficient):
         k = np.searchsorted(self.edges, t, side="right") - 1
         return np.where((k >= 0) & (k < len(self.values)), self.values.take(k, mode="clip"), 0.0)
 
+    def _bandwidth(self, t: Array) -> Array:
+        return np.where(self._values(t) != 0, 0, -np.inf)
+
     def _traits(self) -> Traits:
         return Traits(real=np.isrealobj(self.values), jumps=self.edges)
 

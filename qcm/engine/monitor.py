@@ -11,6 +11,20 @@ from qcm.linalg.norms import spectral
 from qcm.models.base import Model
 from qcm.stepping.options import Options
 
+_CAUSES = {
+    "rounding": "is out of reach of double precision for this run",
+    "clock": "is out of reach because double precision rounds times this far from t = 0, and "
+    "with them the coefficients (count time from the start of the run)",
+    "noise": "is out of reach because a coefficient is noisy, or computed in single precision",
+    "singularity": "is out of reach because a coefficient is singular",
+    "truncation": "was spent before the end of this run",
+}
+_AMPLIFIED = {
+    "rounding": "is out of reach because the flow amplifies the rounding of double precision",
+    "truncation": "was missed because the flow has amplified the errors of earlier steps "
+    "(propagate, which knows the end, allows for that; else start with a smaller tol)",
+}
+
 
 class Drift:
     """‖X*JX − X₀*JX₀‖₂ / ‖X₀‖₂² for frames (n, columns, dim)."""
@@ -54,10 +68,12 @@ class Alarms:
                 DriftWarning,
             )
 
-    def check_error(self, estimate: float | None) -> None:
+    def check_error(self, estimate: float | None, causes: Callable[[], tuple[str, bool]]) -> None:
+        """`causes` gives the largest source of the error, and whether it has been amplified."""
         if estimate is not None and estimate > (tol := self._options.tol or 0):
+            source, amplified = causes()
+            cause = _AMPLIFIED.get(source, _CAUSES[source]) if amplified else _CAUSES[source]
             self._warn(
-                f"tol = {tol:g} is out of reach of double precision for this run: "
-                f"the error reached is about {estimate:.2g}",
+                f"tol = {tol:g} {cause}: the error reached is about {estimate:.2g}",
                 AccuracyWarning,
             )

@@ -110,7 +110,7 @@ class Run:
                 if batch:
                     alarms.check_drift(batch.times, batch.drift)
                 bar.show(self.fraction)
-        alarms.check_error(self.stepper.error_estimate())
+        alarms.check_error(self.stepper.error_estimate(), self.stepper.causes)
 
     def _batch(self, frames: Array) -> Batch:
         first = int(self._marks.searchsorted(self.done))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array, real_number, require_memory
+from qcm.engine.forecast import Forecast
 from qcm.engine.monitor import Alarms, Drift
 from qcm.linalg.norms import frobenius
 from qcm.linalg.threads import reserving_cores
@@ -16,10 +17,12 @@ from qcm.models.operands import as_state, common_dims, dims_of, is_complex
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.adaptive import AdaptiveSteps
-from qcm.stepping.estimate import Scale
 from qcm.stepping.fixed import FixedSteps
 from qcm.stepping.flow import Flow, Leg, Position, spread_over
+from qcm.stepping.local_error import Scale
 from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
+
+_COMPLEX = 1e-7  # of the state: a smaller imaginary part may be what is left of terms that cancel
 
 
 class Stepper:
@@ -40,7 +43,8 @@ class Stepper:
         self.drift = Drift(x, system.form, scale.spectral)
         self.position = Position(t0, system.basis(x) if system.basis else x)
         self.is_real = isinstance(self.model, LinearSystem) and not is_complex(state)
-        flow = Flow(system, len(x), options.quadrature)
+        self._flow = flow = Flow(system, len(x), options.quadrature)
+        self._forecast, flow.is_real = Forecast(), self.is_real
         fixed = options.dt is not None
         self._steps = FixedSteps(flow, options) if fixed else AdaptiveSteps(flow, options, scale)
         self._first_span = self._travelled = 0.0
@@ -62,7 +66,7 @@ class Stepper:
             pass
         frames = self.to_user_basis(self.position.x[None])
         alarms.check_drift(np.array([t]), self.drift(frames))
-        alarms.check_error(self.error_estimate())
+        alarms.check_error(self.error_estimate(), self.causes)
         return self.shaped(frames)[0].copy()
 
     def _legs(self, times: Array, done: int, share: float, span: float) -> Iterator[Leg]:
@@ -79,9 +83,11 @@ class Stepper:
 
     def _follow(self, legs: Iterator[Leg]) -> Iterator[Leg]:
         while True:
+            started = time.perf_counter()
             with reserving_cores(self.position.x):
                 if (leg := next(legs, None)) is None:
                     return
+            self._forecast.add(time.perf_counter() - started, leg.pace)
             self.position = leg.position
             yield leg
 
@@ -91,7 +97,10 @@ class Stepper:
     def shaped(self, frames: Array) -> Array:
         """Frames (n, columns, dim) in the user's basis, as n states shaped like the first."""
         if self.is_real:
-            if frobenius(frames.imag + 0j).max() > 1e-7 * frobenius(frames).max():
+            # While A is real, an imaginary part is only the error of the complex maps.
+            if not self._flow.is_real and (
+                frobenius(frames.imag + 0j).max() > _COMPLEX * frobenius(frames).max()
+            ):
                 raise ValueError(
                     f"A turns complex before t = {self.position.t:.9g}, though it seemed real: "
                     "pass a complex state"
@@ -101,6 +110,10 @@ class Stepper:
 
     def error_estimate(self) -> float | None:
         return None if self.options.tol is None else self.position.error
+
+    def causes(self) -> tuple[str, bool]:
+        assert isinstance(self._steps, AdaptiveSteps)
+        return self._steps.causes(self.position)
 
     def stats(self, seconds: float) -> dict[str, Any]:
         at, choice = self.position, self.options.method

@@ -83,6 +83,14 @@ class Operators:
         matrix.eliminate_zeros()
         return matrix
 
+    def dense(self, weights: Array) -> Array:
+        """Σ wⱼHⱼ as a NumPy array, or a stack of them for rows of weights."""
+        terms = np.zeros((self.count, self.dim, self.dim), complex)
+        terms[self.term, self.row, self.col] = self.value
+        return (weights @ terms.reshape(self.count, self.dim**2)).reshape(
+            *weights.shape[:-1], self.dim, self.dim
+        )
+
     def matrices(self) -> list[Any]:
         return [self.matrix(unit) for unit in np.eye(self.count)]
 

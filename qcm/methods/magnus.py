@@ -46,7 +46,10 @@ class Magnus:
     def cost(self, family: Exponentials, size: float) -> float:
         return self.alphas * family.cost(None, size) + 5e6 * (family.operators.count > _FEW_TERMS)
 
-    def run(self, family: Exponentials, x: Array, alphas: Array, stops: Array, mode: Mode) -> Array:
+    def run(
+        self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
+    ) -> Array:
+        alphas = rates * sizes
         if alphas.shape[2] == 1 or family.operators.count > _FEW_TERMS:
             return self._step_by_step(family.operators, x, alphas, stops, mode)
         if self._known is None or self._known[0] is not family:

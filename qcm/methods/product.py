@@ -34,8 +34,10 @@ class Method(Protocol):
     def cost(self, family: Exponentials, size: float) -> float:
         """Nanoseconds for one step with h‖H − center‖ = size."""
 
-    def run(self, family: Exponentials, x: Array, alphas: Array, stops: Array, mode: Mode) -> Array:
-        """The states after `stops` steps. `alphas` is (α's, terms, steps), with iα = Σ wⱼHⱼ.
+    def run(
+        self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
+    ) -> Array:
+        """The states after `stops` steps. `rates` is (α's, terms, steps), with iα/h = Σ wⱼHⱼ.
 
         A `SingularMapError` carries the number of the step.
         """
@@ -68,7 +70,10 @@ class Product:
     def cost(self, family: Exponentials, size: float) -> float:
         return len(self._table) * family.cost(self._rational, size * self._share, self._steady)
 
-    def run(self, family: Exponentials, x: Array, alphas: Array, stops: Array, mode: Mode) -> Array:
+    def run(
+        self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
+    ) -> Array:
+        alphas = rates * sizes
         factors, (_, terms, steps) = len(self._table), alphas.shape
         stages = (self._table @ alphas.reshape(self.alphas, -1)).reshape(factors, terms, steps)
         weights = np.ascontiguousarray(stages.transpose(2, 0, 1)).reshape(steps * factors, terms)

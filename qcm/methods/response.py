@@ -8,7 +8,7 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.linalg.solves.rational import Rational
 
-RESONANCE = 6.0  # At h·ΔE = 2π the errors of successive steps add in phase.
+_LOST = 0.05  # radians in the fine run; the coarse one is then wrong by several
 
 
 class Response:
@@ -32,7 +32,7 @@ class Response:
         if self.rational is None:
             return math.inf
         z, errors = self._errors
-        return float(z[max(int(errors.searchsorted(0.05 / steps)) - 1, 0)])
+        return float(z[max(int(errors.searchsorted(_LOST / steps)) - 1, 0)])
 
     @cached_property
     def stroboscopic(self) -> float:
@@ -40,10 +40,7 @@ class Response:
         is_even = self.rational is None and len(set(self._weights)) == 1
         return 2 * math.pi / self._weights[0] if is_even else math.inf
 
-    @cached_property
-    def stiff_slope(self) -> float:
-        """For large z a step's phase tends to a multiple of π, as this number over z."""
-        if self.rational is None or self.rational.numerator is None:
-            return math.inf
-        slope = np.sum(1 / self._weights[self._weights != 0]) * np.sum(2 / self.rational.scale)
-        return max(abs(float(slope)), 1.0)
+    @property
+    def is_damped(self) -> bool:
+        """Whether a step tends to 0 for large z, and not to ±1."""
+        return self.rational is not None and self.rational.numerator is None

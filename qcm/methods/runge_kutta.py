@@ -48,7 +48,10 @@ class GaussLegendre:
             self._known = family, Structure(wide).solver(wide, family.columns, pivoted=True)
         return self._known[1]
 
-    def run(self, family: Exponentials, x: Array, alphas: Array, stops: Array, mode: Mode) -> Array:
+    def run(
+        self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
+    ) -> Array:
+        alphas = rates * sizes
         solver, frames = self._solver(family), list[Array]()
         self.solver = solver.name
         samples = np.einsum("la,ajs->slj", self._at_nodes, alphas)

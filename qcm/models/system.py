@@ -62,7 +62,8 @@ class System:
         self._factor = factor
         self._terms = _fold_constants([term for term in terms if isinstance(term, Term)])
         traits = [term.coefficient._traits() for term in self._terms]
-        self.traits = merge_traits([*traits, Traits(real=True, opaque=bool(self.varying))])
+        merged = merge_traits([*traits, Traits(real=True, opaque=bool(self.varying))])
+        self.traits = merged._replace(jumps=np.unique(merged.jumps), peaks=np.unique(merged.peaks))
 
         # One channel for the real part of each coefficient, then one for each imaginary part.
         self._complex = [k for k, trait in enumerate(traits) if not trait.real]
@@ -159,6 +160,11 @@ class System:
         ).T
         return np.concatenate([scaled, elements.real, elements.imag])
 
+    def bandwidth(self, t: Array) -> Array:
+        """The highest angular frequency that a coefficient declares, around each time."""
+        declared = (term.coefficient._bandwidth(t) for term in self._terms)
+        return reduce(np.maximum, declared, np.zeros(len(t)))
+
     def check(self, t: Array) -> None:
         """Raise what stepping through these times would raise."""
         self.weights(t)
@@ -167,8 +173,11 @@ class System:
 
     def is_real(self, t: Array) -> bool:
         """Whether A = −iH is real at these times."""
-        operators = self.operators
-        used = np.count_nonzero(self.weights(t), axis=1)[operators.term] > 0
-        return not operators.value.real[used].any() and not (
+        return not self.weights(t)[self.complex_in_a].any() and not (
             self.varying and self.samples(t).value.real.any()
         )
+
+    @cached_property
+    def complex_in_a(self) -> Array:
+        """The operators that would make A = −iH complex."""
+        return np.unique(self.operators.term[self.operators.value.real != 0])

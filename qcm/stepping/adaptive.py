@@ -1,180 +1,193 @@
 """Steps chosen so that the global error stays within a tolerance.
 
-Window by window: choose a method and a step, take the window, and let the budget judge it.
-A flow that can amplify errors is rehearsed first, to learn how much smaller the budget must be.
+Window by window: plan it, take it twice, and let the budget judge the local error. A flow that
+can amplify errors is rehearsed first, to learn how much smaller the budget must be.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
-import numpy as np
-
-from qcm.arrays import EPS, Array
-from qcm.linalg.norms import frobenius
-from qcm.methods.names import method_for
-from qcm.methods.product import Method, Mode
-from qcm.stepping import auto
+from qcm.arrays import Array
+from qcm.stepping.amplification import CarriedError
 from qcm.stepping.budget import Budget
-from qcm.stepping.estimate import Estimator, Scale, Trial
-from qcm.stepping.flow import Flow, Leg, Position, Snapshot, inside
+from qcm.stepping.flow import Flow, Leg, Limit, Pace, Position, Snapshot
+from qcm.stepping.local_error import Attempt, Scale, Trial
+from qcm.stepping.mesh import Mesh
 from qcm.stepping.options import Options
-from qcm.stepping.route import Route, Window
-from qcm.stepping.terrain import explore
+from qcm.stepping.planner import OVERHEAD, Plan, Planner, hopeless
+from qcm.stepping.sections import Section, Sections
 
-_OVERHEAD = 2e5  # nanoseconds of Python for each window
-_WEIGHING = 8  # and of judging it, for each entry of H and further column
-_LONGEST_WINDOW = 5e8  # nanoseconds
-_STALLED = 300  # windows in a row that fail, or whose pace would never arrive
+_HARMLESS_GAIN = 0.01  # the logarithm of an amplification that the safety factor covers
+_LEAST_ALLOWANCE = 1e-3  # of tol, spread over the run: it goes on when tol is already spent
+_BELOW_DOUBT = 0.1  # Steps aim no lower than this part of an error that they cannot remove.
+_REHEARSALS = 3
+_REHEARSAL_FITS, _REHEARSAL_AIM = 0.8, 0.3  # of the allowance: the real run will differ a little
+_MISPLANNED = 4  # A window that would cost so many times its plan is planned again.
+_STALLED = 300  # windows in a row that fail, or whose steps would never arrive
+_NEVER = 1e11  # steps
+_JUST_AFTER = 1e-9  # of a section: where H is read for a plan, clear of a jump at the start
 
 
 class AdaptiveSteps:
     def __init__(self, flow: Flow, options: Options, scale: Scale) -> None:
         assert options.tol is not None
         self._flow, self._options, self._scale, self._tol = flow, options, scale, options.tol
-        self._estimator = Estimator(flow, scale)
-        self._choosers: dict[bool, auto.Chooser] = {}  # for varying H, and for steady H
-        self._tally: Counter[tuple[str, str]] = Counter()
-        self._carried: Array | None = None  # the error as a vector, where the flow can amplify it
-        self._lossy = not flow.system.conserved
+        self._planner = Planner(flow, options)
+        self._tally: Counter[tuple[str, str]] = Counter()  # steps, by method and solver
+        self._sources: dict[str, float] = {}  # of the error, before any amplification
+        self._gain = 0.0  # the logarithm of a bound on the amplification so far
+        self._carried: CarriedError | None = None
 
     def legs(self, times: Array, at: Position, share: float, span: float) -> Iterator[Leg]:
         """From `at` through the `times` beyond it, to an error of `share` of the tolerance.
 
         `span` is the length of the whole run, which sets how finely the coefficients are scanned.
         """
-        last = float(times[-1])
-        times = np.concatenate([[at.t], inside(at.t, last, times), [last]])
-        route, doubt, may_amplify = explore(
-            self._flow.system, times, self._options, self._tol, span
-        )
-        at = at._replace(error=at.error + doubt)
-        total = max(share * self._tol - at.error, 1e-3 * self._tol * abs(last - at.t) / span)
+        sections = Sections(self._flow.system, times, self._options, span)
+        sections.starting_at(at.t)  # Bad input is met now.
         if at.method and not self._tally:
             self._tally[at.method, at.solver] = at.steps
-        march = self._rehearse if may_amplify else self._march
-        return march(route, last, at, total)
+        least = _LEAST_ALLOWANCE * self._tol * abs(sections.last - at.t) / span
+        return self._through(sections, at, max(share * self._tol - at.error, least), True)
 
-    def _rehearse(self, route: Route, last: float, start: Position, total: float) -> Iterator[Leg]:
-        """Repeat the run unseen, with a smaller budget each time, until its error fits."""
-        self._estimator.splits_ripple = False
-        wanted, previous, carried, tally = total, math.inf, self._carried, self._tally.copy()
-        if carried is None:  # An error from before a checkpoint may point anywhere.
-            carried = start.error * self._anywhere(start.x)
-        for _ in range(3):
-            self._carried = carried
-            for leg in self._march(route, last, start, total):
-                start = start._replace(maps=leg.position.maps)
-                yield Leg(leg.frames[:0], start)  # Time for a progress bar or a deadline.
-            error = leg.position.error - start.error
-            if error <= 0.8 * wanted or error > previous / 2:
+    def causes(self, at: Position) -> tuple[str, bool]:
+        """The largest source of the error so far, and whether the flow has amplified it."""
+        largest = max(self._sources, key=self._sources.__getitem__, default="truncation")
+        grown = at.error > 2 * sum(self._sources.values()) or self._scale.relative(at.x) > 2
+        return largest, self._carried is not None and grown
+
+    def _through(
+        self, sections: Sections, at: Position, allowance: float, rehearse: bool
+    ) -> Generator[Leg, None, tuple[Position, float]]:
+        """To the end. Returns the position there, and the sum of the local errors."""
+        spent, least = 0.0, _LEAST_ALLOWANCE * allowance
+        while at.t != sections.last:
+            section = sections.starting_at(at.t)
+            if self._gain + section.gain > _HARMLESS_GAIN:
+                self._carried = self._carried or CarriedError.of_size(at.error, at.x, self._scale)
+                if rehearse:
+                    at, rest = yield from self._rehearse(sections, at, allowance - spent)
+                    allowance, least, rehearse = spent + rest, min(least, rest), False
+            self._gain += section.gain
+            self._count(section.doubts)
+            doubt, part = (
+                sum(section.doubts.values()),
+                section.mesh.length / abs(sections.last - at.t),
+            )
+            total = max(max(allowance - spent, least) * part - doubt, _BELOW_DOUBT * doubt)
+            budget = Budget(total)
+            at = yield from self._march(section, at._replace(error=at.error + doubt), budget, part)
+            spent += doubt + budget.spent
+        return at, spent
+
+    def _rehearse(
+        self, sections: Sections, start: Position, wanted: float
+    ) -> Generator[Leg, None, tuple[Position, float]]:
+        """Run unseen, with a smaller allowance each time, until the amplified error fits.
+
+        Returns the start with the work counted, and the allowance.
+        """
+        before = self._carried, self._tally, self._sources, self._gain
+        allowance, previous = wanted, math.inf
+        for _ in range(_REHEARSALS):
+            self._tally, self._sources = before[1].copy(), before[2].copy()
+            legs = self._through(sections, start, allowance, False)
+            try:
+                while True:  # Each leg is a time for a progress bar, a deadline or Ctrl-C.
+                    leg = next(legs)
+                    start = start._replace(maps=leg.position.maps)
+                    yield Leg(leg.frames[:0], start, leg.pace)
+            except StopIteration as stop:
+                end, spent = stop.value
+            self._carried, self._tally, self._sources, self._gain = before
+            error = end.error - start.error
+            if error <= _REHEARSAL_FITS * wanted or error > previous / 2:
                 break
-            total, previous = total * 0.3 * wanted / error, error
-        self._carried, self._tally = carried, tally
-        yield from self._march(route, last, start, total)
+            allowance, previous = min(allowance, spent) * _REHEARSAL_AIM * wanted / error, error
+        return start, allowance
 
-    def _march(self, route: Route, last: float, at: Position, total: float) -> Iterator[Leg]:
-        budget, before, stalled = Budget(total), at.error, 0
-        snapshot = self._flow.snapshot(at.t + 1e-6 * (last - at.t))
-        while at.t != last:
-            left = abs(last - at.t)
-            steady = self._is_steady(route, at.t, left)
-            chooser = self._chooser(steady, snapshot, at.x, left)
-            method, window = self._plan(chooser, route, at.t, last, snapshot, steady)
-            count, fraction = len(window.fine.sizes), abs(window.fine.last - at.t) / left
-            exact = steady and method.response.rational is None
-            with np.errstate(over="ignore", invalid="ignore"):
-                trial = self._estimator.attempt(method, window, at.x, budget.share(fraction), exact)
-            snapshot, checks = trial.snapshot, 0 if exact else count // 2
+    def _march(
+        self, section: Section, at: Position, budget: Budget, part: float
+    ) -> Generator[Leg, None, Position]:
+        """Through a section, which is this `part` of the time left."""
+        mesh, before, stalled = section.mesh, at.error, 0
+        snapshot: Snapshot | None = None
+        while at.t != mesh.last:
+            plan, attempt = self._prepare(section, at, snapshot)
+            method, window, snapshot = plan.method, plan.window, attempt.snapshot
+            fraction = 1 - mesh.work_left(window.fine.last) / mesh.work_left(at.t)
+            trial = attempt.run(at.x, budget.share(fraction))
+            accepted, room = budget.judge(trial.error, fraction)
+            accepted &= not attempt.is_ill_conditioned(trial, budget.share(fraction))
+            self._planner.update(plan, accepted, room)
+
+            count = len(window.fine.sizes)
+            checks = len(window.coarse.sizes) if window.coarse else 0
             at = at._replace(maps=at.maps + (count + checks) * method.maps)
-
-            accepted, room = budget.judge(trial.errors, fraction)
-            chooser.learn(window.longest, accepted, room)
-            stalled = stalled + 1 if left > 1e11 * window.longest or not accepted else 0
-            if stalled > _STALLED:
-                raise _hopeless(at.t, window.longest)
+            is_stuck = not accepted or abs(mesh.last - at.t) > _NEVER * window.longest
+            if (stalled := stalled + 1 if is_stuck else 0) > _STALLED:
+                raise hopeless(at.t, window.longest)
             if not accepted:
                 continue
 
-            budget.spend(trial.errors, fraction)
-            error = before + budget.spent
-            if self._carried is not None:
-                error = max(error, at.error, self._carry(self._carried, method, window, trial))
+            amplified = self._account(attempt, at.x, trial, budget, fraction)
+            error = max(before + budget.spent, amplified, at.error)
             self._tally[method.name, method.solver] += count
             leader = max(self._tally, key=self._tally.__getitem__)
-            at = Position(window.fine.last, trial.end, error, at.steps + count, at.maps, *leader)
-            yield Leg(trial.frames[window.outputs], at)
+            pace = _pace(mesh, at.t, window.fine.last, part, window.longest, plan.limit)
+            at = Position(
+                window.fine.last, trial.frames[-1], error, at.steps + count, at.maps, *leader
+            )
+            yield Leg(trial.frames[: window.outputs], at, pace)
+        return at
 
-    def _is_steady(self, route: Route, t: float, left: float) -> bool:
-        """Whether H stays constant for long enough to be worth a window of its own."""
-        if self._options.method != "auto" or not (calm := route.steady_for(t)):
-            return False
-        usual = self._choosers.get(False)
-        return calm > min(
-            0.99 * left, 30 * min(usual.pace, route.spacing(t)) if usual else left / 99
+    def _prepare(
+        self, section: Section, at: Position, snapshot: Snapshot | None
+    ) -> tuple[Plan, Attempt]:
+        """Plan from H as it last was, and again if it turns out far larger in the window."""
+        mesh = section.mesh
+        steady = self._planner.is_steady(mesh, at.t)
+        if snapshot is None or steady:
+            snapshot = self._flow.snapshot(at.t + _JUST_AFTER * (mesh.last - at.t))
+        while True:
+            plan = self._planner.plan(section, at.t, at.x, snapshot, steady)
+            attempt = Attempt(self._flow, self._scale, section, plan.method, plan.window)
+            if (
+                plan.method.response.rational is not None
+                or attempt.snapshot.radius <= snapshot.radius
+            ):
+                return plan, attempt
+            snapshot, steps = attempt.snapshot, len(plan.window.fine.sizes)
+            cost = self._flow.step_cost(plan.method, snapshot, plan.window.longest)
+            if cost <= _MISPLANNED * (plan.cost + OVERHEAD / steps):
+                return plan, attempt
+
+    def _account(
+        self, attempt: Attempt, x: Array, trial: Trial, budget: Budget, fraction: float
+    ) -> float:
+        """Pay for a window. Returns the amplified error, where the flow can amplify."""
+        error, paid = trial.error, budget.unresolved
+        budget.spend(error, fraction)
+        unresolved = budget.unresolved - paid
+        truncation = error.truncation + unresolved
+        self._count({"truncation": truncation, "rounding": error.arithmetic, "clock": error.clock})
+        if self._carried is None:
+            return 0.0
+        self._carried, size = self._carried.through(
+            self._flow, self._scale, attempt, x, trial, unresolved
         )
+        return size
 
-    def _chooser(self, steady: bool, snapshot: Snapshot, x: Array, left: float) -> auto.Chooser:
-        if steady not in self._choosers:
-            if self._options.method == "auto":
-                candidates = (auto.for_steady if steady else auto.for_varying)(
-                    self._tol, self._lossy
-                )
-            else:
-                candidates = [auto.Candidate(method_for(self._options.method))]
-            family, weights = snapshot
-            moved = family.operators.apply(weights, float(weights @ family.survey(x)[0]), x)
-            spread = float(frobenius(moved)) / (float(frobenius(x)) or 1)
-            # Steps that cost less than a window's overhead might as well be short.
-            free = _OVERHEAD / self._flow.step_cost(candidates[0].method, snapshot, 0.0)
-            pace = 1 / max(spread, max(free * (not steady), 2) / left)
-            self._choosers[steady] = auto.Chooser(candidates, self._flow, pace)
-        return self._choosers[steady]
-
-    def _plan(
-        self,
-        chooser: auto.Chooser,
-        route: Route,
-        t: float,
-        last: float,
-        snapshot: Snapshot,
-        steady: bool,
-    ) -> tuple[Method, Window]:
-        limit, loss = self._options.max_step or math.inf, 0.0
-        if self._lossy:  # What the reversed flow would gain.
-            reverse = math.copysign(1, t - last) * snapshot.weights
-            loss = max(float(snapshot.family.operators.gain(reverse)), 0.0)
-        method, step, cost = chooser.choose(snapshot, min(route.spacing(t), limit), loss)
-        if (step := min(step, limit)) < 4 * EPS * abs(t) or step < 1e-300:
-            raise _hopeless(t, step)
-        # A window that is a small part of the run can borrow from the rest, and is seldom wasted.
-        family = snapshot.family
-        overhead = _OVERHEAD + _WEIGHING * len(family.operators.row) * (family.columns - 1)
-        worth = min(chooser.trust * overhead / cost, route.length / 6 / step)
-        worth = min(max(worth, 4 * _OVERHEAD / cost), 4096)
-        count = int(min(max(worth, 8), max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
-        stiff = 2 * step * snapshot.radius > method.response.resolved(count)
-        return method, route.window(t, step, count, self._flow.most_frames, steady, stiff)
-
-    def _anywhere(self, like: Array) -> Array:
-        """A generic direction, of relative size 1."""
-        noise = np.random.default_rng(0).standard_normal(like.shape) + 0j
-        return noise / self._scale.relative(noise)
-
-    def _carry(self, carried: Array, method: Method, window: Window, trial: Trial) -> float:
-        """Move the error vector through the window and add the window's own; return its size."""
-        moved = self._flow.run(method, carried, window.fine, Mode(True))
-        carried, (truncation, _, rounding) = moved[-1], trial.errors
-        for part, size in ((trial.difference, truncation), (self._anywhere(carried), rounding)):
-            # The estimates are not good enough to let one part cancel another.
-            turn = np.exp(1j * np.angle(np.vdot(part, carried)))
-            carried = carried + part * (turn * size / (self._scale.relative(part) or 1))
-        self._carried = carried
-        return self._scale.relative(moved[frobenius(moved).argmax()]) + truncation + rounding
+    def _count(self, errors: dict[str, float]) -> None:
+        for source, error in errors.items():
+            self._sources[source] = self._sources.get(source, 0.0) + error
 
 
-def _hopeless(t: float, step: float) -> ValueError:
-    return ValueError(
-        f"the step has shrunk to {step:.3g} at t = {t:.12g}, and the run would never end: "
-        "a coefficient is singular or noisy there, or H is too large for this span of time"
-    )
+def _pace(mesh: Mesh, start: float, end: float, part: float, step: float, limit: Limit) -> Pace:
+    """By time or by panels, whichever is the more hopeful: short steps in a pulse soon end."""
+    later = abs(mesh.last - start) / mesh.length + 1 / part - 1  # in sections like this one
+    by_time = abs(end - start) / mesh.length / later
+    panels = mesh.panels_left(start)
+    by_panels = (panels - mesh.panels_left(end)) / (panels + 1 / part - 1)
+    return Pace(max(by_time, by_panels), step, limit)

@@ -1,65 +1,61 @@
-"""Sharing a tolerance among the windows of a run. Errors are relative to the first state.
+"""Sharing a tolerance among the windows of a section. Errors are relative to the first state.
 
-A flow that does not amplify carries an error along without letting it grow, so the windows'
-errors at most add up, and each may spend the share that its length earns.
+A flow that does not amplify carries an error along without letting it grow, so
+
+    error ≤ Σ (truncation + rounding) + max unresolved.
 """
 
 import math
 
 from qcm.arrays import EPS
-from qcm.stepping.estimate import Errors
+from qcm.stepping.local_error import LocalError
 
-_AIM = 0.7  # of what a window is allowed
+_AIM = 0.8  # of what a window may spend: aiming at all of it would fail every second time
+_OVERDRAFT = 4.0  # times its share: borrowing from later windows is cheaper than a second try
+_UNRESOLVED = 0.3  # of the total may go to levels whose phase is lost
+_RESERVE = 0.05  # of the total is for sudden transients, which take no time but need some error
+_WITHDRAWAL = 0.02  # of what is left of the reserve, for one window
+_INVISIBLE = 0.03  # of the rounding: a smaller estimate says nothing of the room for longer steps
+_TINY = 1e-300
 
 
 class Budget:
     def __init__(self, total: float) -> None:
-        self._total = total
-        self._summed = self._ripple = 0.0
-        self._favours = 0
+        self._total, self._reserve = total, _RESERVE * total
+        self._summed = self.unresolved = 0.0
 
     @property
     def spent(self) -> float:
-        return self._summed + self._ripple
+        return self._summed + self.unresolved
 
     @property
     def _rest(self) -> float:
-        return max(0.95 * self._total - self.spent, 0.0)
-
-    @property
-    def _favour(self) -> float:
-        """A sudden transient takes no time, but needs some error. These sum to the last 5 %."""
-        return 1e-3 * self._total / (1 + self._favours / 49) ** 2
+        return max(self._total - self._reserve - self.spent, 0.0)
 
     def share(self, fraction: float) -> float:
-        """For a window that covers this fraction of the time left."""
-        return max(self._rest * min(fraction, 1.0), self._favour)
+        """For a window that does this fraction of the work left."""
+        return max(self._rest * fraction, _WITHDRAWAL * self._reserve)
 
-    def judge(self, errors: Errors, fraction: float) -> tuple[bool, float]:
-        """Whether to accept the window, and by what factor its error could have been larger.
-
-        A window may borrow from later ones: that is cheaper than taking it again.
-        """
-        noise = 2 * errors.rounding + 8 * EPS  # Below this, shorter steps only make things worse.
+    def judge(self, error: LocalError, fraction: float) -> tuple[bool, float]:
+        """Whether to accept a window, and by what factor its error could have been larger."""
+        floor = 2 * error.rounding + error.noise + 8 * EPS  # Shorter steps cannot get below this.
         share, rest = self.share(fraction), self._rest
-        most = max(share, min(4 * share, share + 0.7 * (rest - share)))
-        room = max(min(0.3 * self._total - self._ripple, 0.5 * rest), 0.0)
-        highest = max(self._ripple + room, noise)
-        added = errors.truncation + errors.rounding
-        fits = added + max(errors.ripple - self._ripple, 0) <= max(rest, most)
-        is_noise = errors.truncation + errors.ripple <= noise
-        accepted = is_noise or (
-            errors.ripple <= highest and (errors.truncation <= noise or (added <= most and fits))
-        )
-        aim = max(_AIM * share - errors.rounding, noise / 2)
-        spare = _AIM * highest / max(errors.ripple, 1e-300)
-        # A ripple need not shrink with the step, so one that fits must not drive it down.
-        ratio = min(aim / max(errors.truncation, 1e-300), max(spare, 1.0) if accepted else spare)
-        # An estimate that is all rounding says nothing of how much room there is.
-        return accepted, math.inf if errors.truncation + errors.ripple < 0.03 * noise else ratio
+        ceiling = min(_UNRESOLVED * self._total, self.unresolved + rest / 2)
+        ceiling = max(ceiling, self.unresolved, floor)
+        most = max(share, min(_OVERDRAFT * share, share + _AIM * (rest - share)))
+        most = min(most, max(rest, share) - max(error.unresolved - self.unresolved, 0))
+        accepted = error.unresolved <= ceiling
+        accepted &= error.truncation <= max(most - error.rounding, floor)
+        if error.truncation + error.unresolved < _INVISIBLE * floor:
+            return accepted, math.inf
+        room = max(_AIM * share - error.rounding, floor / 2) / max(error.truncation, _TINY)
+        spare = _AIM * ceiling / max(error.unresolved, _TINY)
+        # The unresolved part need not shrink with the step, so one that fits does not cut it.
+        spare = max(spare, 1.0) if error.unresolved <= ceiling else spare
+        return accepted, min(room, spare)
 
-    def spend(self, errors: Errors, fraction: float) -> None:
-        added = errors.truncation + errors.rounding
-        self._favours += added > self._rest * fraction
+    def spend(self, error: LocalError, fraction: float) -> None:
+        added = error.truncation + error.rounding
+        self._reserve -= min(max(added - self._rest * fraction, 0), _WITHDRAWAL * self._reserve)
         self._summed += added
-        self._ripple = max(self._ripple, errors.ripple)
+        self.unresolved = max(self.unresolved, error.unresolved)

@@ -8,7 +8,7 @@ from qcm.arrays import EPS, Array
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.methods.names import method_for
 from qcm.methods.product import Mode
-from qcm.stepping.flow import Flow, Leg, Position, Steps, inside, spread_over
+from qcm.stepping.flow import GOLDEN, Flow, Leg, Pace, Position, Steps, inside, spread_over
 from qcm.stepping.options import FIXED_STEP_METHOD, Options
 
 _LEG = 2e8  # nanoseconds
@@ -38,7 +38,7 @@ class FixedSteps:
         ends = np.cumsum(counts).astype(np.intp)
         outputs = ends[np.searchsorted(sign * knots, sign * times[1:]) - 1]
 
-        snapshot = self._flow.snapshot(first + 0.381966 * (last - first))
+        snapshot = self._flow.snapshot(first + GOLDEN * (last - first))
         cost = self._flow.step_cost(self._method, snapshot, np.abs(lengths / counts).max())
         room = _MOST_WEIGHTS // (self._method.maps * (1 + len(snapshot.weights)))
         length = max(1, min(int(_LEG / cost), room))
@@ -58,9 +58,10 @@ class FixedSteps:
             edges = knots[stretch] + (numbers - marks[stretch]) * sizes[stretch]
             stops = np.union1d(wanted, end) - done
             steps = Steps(edges[:-1], sizes[stretch[:-1]], stops, edges[0], edges[-1])
+            samples = self._flow.sample(method, steps)
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    frames = self._flow.run(method, at.x, steps, Mode())
+                    frames = self._flow.run(method, at.x, samples, stops, Mode())
             except SingularMapError as error:
                 raise ValueError(
                     f"a map of the step from t = {edges[error.index]:.12g} is singular: the step "
@@ -68,7 +69,8 @@ class FixedSteps:
                 ) from None
             if not np.isfinite(frames[-1]).all():
                 raise ValueError(f"the state overflows between t = {edges[0]:g} and {edges[-1]:g}")
+            pace = Pace((end - done) / (marks[-1] - done), abs(steps.sizes[0]), "dt")
             count, done = end - done, end
             work = at.steps + count, at.maps + count * method.maps
             at = Position(float(edges[-1]), frames[-1], 0.0, *work, method.name, method.solver)
-            yield Leg(frames[: len(wanted)], at)
+            yield Leg(frames[: len(wanted)], at, pace)

@@ -1,6 +1,6 @@
 """Taking given steps with a given method: coefficients in, states out."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from qcm.methods.product import Method, Mode
 from qcm.models.system import System
 from qcm.schemes.quadrature import Quadrature, sampling
 
-_FRAME_ENTRIES = 2**20
+_FRAME_ENTRIES = 2**20  # 16 MB of outputs in one leg
+_INSET = 16 * EPS  # of the time: surely on this side of a jump that was placed to rounding
+GOLDEN = 0.381966  # a fraction of a span at which no round time falls
+
+Limit = Literal["dt", "max_step", "coefficients", "accuracy"]
 
 
 class Steps(NamedTuple):
@@ -34,11 +38,20 @@ class Position(NamedTuple):
     solver: str = ""
 
 
+class Pace(NamedTuple):
+    """What a forecast of the run's time is made from."""
+
+    progress: float  # the part of the work that was left which a leg has done
+    step: float
+    limit: Limit  # what set the step
+
+
 class Leg(NamedTuple):
     """A stretch of a run that took at most a second or so."""
 
     frames: Array  # (outputs passed, columns, dim)
     position: Position
+    pace: Pace
 
 
 class Snapshot(NamedTuple):
@@ -49,34 +62,47 @@ class Snapshot(NamedTuple):
 
     @property
     def radius(self) -> float:
+        """Half the width of the spectrum, or more."""
         return float(np.abs(self.weights) @ self.family.operators.bounds.radius)
+
+
+class Samples(NamedTuple):
+    """The coefficients of the terms that separate, on some steps."""
+
+    steps: Steps
+    family: Exponentials
+    rates: Array  # (α's, terms, steps): iα/h = Σ wⱼHⱼ
+    nodes: Array  # (nodes, steps): the times
 
 
 class Flow:
     def __init__(self, system: System, columns: int, quadrature: Quadrature | None) -> None:
         self.system = system
         self.most_frames = max(2, _FRAME_ENTRIES // (system.dim * columns))  # in one leg
+        self.is_real = False  # Set it, and it stays so until A is seen to be complex.
         self._columns, self._quadrature = columns, quadrature
         self._full = self._real = Exponentials(system.operators, columns)
         if system.real_channels < system.operators.count:
             self._real = Exponentials(system.operators.first(system.real_channels), columns)
         self._varying: Exponentials | None = None
-        self._hardest: tuple[Exponentials, Array] = self._real, np.zeros((0, 0))
 
-    def _family(self, g: Array) -> tuple[Exponentials, Array]:
+    def _weights(self, t: Array) -> tuple[Exponentials, Array]:
         """Functions that could be complex seldom are, and real ones allow faster solvers."""
-        count = self.system.real_channels
+        g, count = self.system.weights(t), self.system.real_channels
+        self.is_real = self.is_real and not g[self.system.complex_in_a].any()
         return (self._full, g) if g[count:].any() else (self._real, g[:count])
 
-    def _with_samples(self, family: Exponentials, t: Array) -> Exponentials:
-        operators = family.operators + self.system.samples(t)
-        self._varying = Exponentials(operators, self._columns, like=self._varying)
+    def _with_f(self, family: Exponentials, t: Array) -> Exponentials:
+        """The family, and after it the part of H that does not separate, at each time."""
+        f = self.system.samples(t)
+        self.is_real = self.is_real and not f.value.real.any()
+        self._varying = Exponentials(family.operators + f, self._columns, like=self._varying)
         return self._varying
 
     def snapshot(self, t: float) -> Snapshot:
-        family, g = self._family(self.system.weights(np.array([t])))
+        family, g = self._weights(np.array([t]))
         if self.system.varying:
-            return Snapshot(self._with_samples(family, np.array([t])), np.append(g, 1.0))
+            return Snapshot(self._with_f(family, np.array([t])), np.append(g, 1.0))
         return Snapshot(family, g[:, 0].copy())
 
     def step_cost(self, method: Method, snapshot: Snapshot, step: float) -> float:
@@ -87,62 +113,53 @@ class Flow:
             return cost + 4e5 + 100 * len(operators.row)
         return cost + 30 * method.alphas * (1 + operators.count)
 
-    def hardest(self) -> tuple[Snapshot, Array]:
-        """H where it was widest in the latest run, and how far each weight moved in that run."""
-        family, means = self._hardest
-        step = (family.operators.norms @ np.abs(means)).argmax()
-        travel = np.abs(means[:, 1:] - means[:, :-1]).sum(axis=1)
-        return Snapshot(family, means[:, step].copy()), travel
-
-    def run(self, method: Method, x: Array, steps: Steps, mode: Mode) -> Array:
-        """The states at the stops."""
+    def sample(self, method: Method, steps: Steps) -> Samples:
         nodes, to_alphas = sampling(self._quadrature, method.alphas)
-        t = self._times(nodes, steps)
-        family, g = self._family(self.system.weights(t.ravel()))
-        g = g.reshape(len(g), *t.shape)
+        t = _times(nodes, steps)
+        family, g = self._weights(t.ravel())
+        rates = (to_alphas @ g.reshape(len(g), *t.shape)).transpose(1, 0, 2)
+        return Samples(steps, family, rates, t)
+
+    def signals(self, samples: Samples) -> Array:
+        """(signals, steps): the size of each term of H in the middle of each step."""
         if self.system.varying:
-            return self._run_varying(method, x, steps, mode, family, g, t)
-        rates = (to_alphas @ g).transpose(1, 0, 2)
-        self._hardest = family, rates[0]
-        return method.run(family, x, rates * steps.sizes, steps.stops, mode)
+            return self.system.signals(samples.steps.starts + samples.steps.sizes / 2)
+        return samples.rates[0] * samples.family.operators.norms[:, None]
 
-    @staticmethod
-    def _times(nodes: Array, steps: Steps) -> Array:
-        """(nodes, steps). A node on the end of a step moves just inside: a jump may sit there."""
-        t = steps.starts + nodes[:, None] * steps.sizes
-        if (ends := (nodes < 1e-9) | (nodes > 1 - 1e-9)).any():
-            inset = np.minimum(
-                16 * EPS * max(abs(steps.first), abs(steps.last)), abs(steps.sizes) / 2
-            )
-            t[ends] += np.sign(0.5 - nodes[ends, None]) * np.copysign(inset, steps.sizes)
-        low, high = sorted((steps.first, steps.last))
-        return np.minimum(np.maximum(t, low, out=t), high, out=t)
+    def snapshot_at(self, samples: Samples, k: int, node: float) -> Snapshot:
+        """H at this fraction of step k, on the step's own side of any jump."""
+        if self.system.varying:
+            return self.snapshot(float(_times(np.array([node]), samples.steps)[0, k]))
+        rates = samples.rates[:, :, k]
+        return Snapshot(samples.family, (node - 0.5) ** np.arange(len(rates)) @ rates)
 
-    def _run_varying(
-        self,
-        method: Method,
-        x: Array,
-        steps: Steps,
-        mode: Mode,
-        fixed: Exponentials,
-        g: Array,
-        t: Array,
-    ) -> Array:
-        """Each step has its own family: the fixed terms, and F at the step's nodes."""
+    def run(self, method: Method, x: Array, samples: Samples, stops: Array, mode: Mode) -> Array:
+        """The states after these counts of steps."""
+        steps, fixed, rates, t = samples
+        if not self.system.varying:
+            return method.run(fixed, x, rates, steps.sizes, stops, mode)
         to_alphas = sampling(self._quadrature, method.alphas)[1]
-        frames, widest = list[Array](), -1.0
-        for k, size in enumerate(steps.sizes):
-            family = self._with_samples(fixed, t[:, k])
-            rates = np.hstack([to_alphas @ g[:, :, k].T, to_alphas])[:, :, None]
-            if (width := family.operators.norms @ np.abs(rates[0, :, 0])) > widest:
-                self._hardest, widest = (family, rates[0]), width
+        frames, once = list[Array](), np.ones(1, np.intp)
+        for k in range(len(steps.sizes)):  # Each step has its own family: F at its nodes.
+            family = self._with_f(fixed, t[:, k])
+            both = np.hstack([rates[:, :, k], to_alphas])[:, :, None]
             try:
-                x = method.run(family, x, rates * size, np.ones(1, np.intp), mode)[0]
+                x = method.run(family, x, both, steps.sizes[k : k + 1], once, mode)[0]
             except SingularMapError:
                 raise SingularMapError(k) from None
-            if k + 1 == steps.stops[len(frames)]:
+            if k + 1 == stops[len(frames)]:
                 frames.append(x)
         return np.array(frames)
+
+
+def _times(nodes: Array, steps: Steps) -> Array:
+    """(nodes, steps). A node on the end of a step moves just inside: a jump may sit there."""
+    t = steps.starts + nodes[:, None] * steps.sizes
+    if (ends := np.abs(nodes - 0.5) > 0.5 - 1e-9).any():
+        inset = np.minimum(_INSET * max(abs(steps.first), abs(steps.last)), abs(steps.sizes) / 2)
+        t[ends] += np.sign(0.5 - nodes[ends, None]) * np.copysign(inset, steps.sizes)
+    low, high = sorted((steps.first, steps.last))
+    return np.minimum(np.maximum(t, low, out=t), high, out=t)
 
 
 def inside(first: float, last: float, times: Array) -> Array:
@@ -153,5 +170,5 @@ def inside(first: float, last: float, times: Array) -> Array:
 def spread_over(first: float, last: float, count: int) -> Array:
     """Times all over a span, as close to its ends as steps come, for checks before the work."""
     inset = min(2 * EPS * max(abs(first), abs(last)) / (abs(last - first) or 1), 0.5)
-    golden = (np.arange(count - 2) + 0.381966) / max(count - 2, 1)  # No round time is among these.
+    golden = (np.arange(count - 2) + GOLDEN) / max(count - 2, 1)
     return first + (last - first) * np.concatenate([[inset], golden, [1 - inset]])

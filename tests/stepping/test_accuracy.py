@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 import qcm
-from benchmarks import cases, reference, survey
+from benchmarks import cases, families, reference, survey
 from qcm.methods.names import NAMES
 from tests.helpers import UP, X, Z, distance, excited, integrate, random_hermitian
 
@@ -18,7 +18,7 @@ CLOSE = {"abs": 2e-8}  # a population, from a state that is within 1e-8
 # Among the later seeds, a far level once hid from the estimate in each of its ways.
 @pytest.mark.parametrize("seed", [0, 1, *range(3, 36), 92, 278, 416, 578, 1658])
 def test_random_problems(seed):
-    outcome = survey.trial(seed)
+    outcome = survey.Trial(seed, families.FAMILIES[seed % 6]).run()
     assert outcome.doubt < 0.1 * outcome.tol
     assert outcome.error <= outcome.tol
     assert not outcome.warned

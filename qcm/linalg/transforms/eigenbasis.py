@@ -1,0 +1,125 @@
+"""The eigenvectors of Σ wⱼHⱼ, with low levels that keep their digits beside enormous ones."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.operators import Operators
+from qcm.linalg.structure import Structure
+
+BATCHED_UP_TO = 32  # rows: NumPy takes a whole stack of such matrices in one call
+_BACKWARD_ERROR = 4 * EPS  # of LAPACK's eigensolvers, relative to the matrix
+_DEFLATION = 1e-2  # Levels below this part of the highest are worth diagonalising again.
+
+
+class Eigenbasis(NamedTuple):
+    """H = V·diag(energies)·V⁻¹. States are rows, so both matrices are kept transposed."""
+
+    energies: Array
+    errors: Array  # of each energy, from rounding
+    analysis: Array  # V⁻ᵀ
+    synthesis: Array  # Vᵀ
+    condition: float  # how much V and its inverse can magnify an error
+
+    @property
+    def nbytes(self) -> int:
+        is_shared = np.may_share_memory(self.analysis, self.synthesis)
+        return self.synthesis.nbytes * (2 - is_shared)
+
+
+def times(x: Array, matrix: Array) -> Array:
+    """x @ matrix for complex x, without making a complex copy of a large real matrix."""
+    if np.iscomplexobj(matrix) or len(matrix) <= BATCHED_UP_TO:
+        return x @ matrix
+    parts = np.concatenate([x.real, x.imag]) @ matrix
+    return parts[: len(x)] + 1j * parts[len(x) :]
+
+
+def cost(operators: Operators, structure: Structure) -> float:
+    """Nanoseconds for one eigenbasis."""
+    dim, is_real = operators.dim, not operators.value.imag.any()
+    if not operators.hermitian:
+        return 1e4 + 2000 * dim**2 + 2.0 * dim**3
+    if dim > BATCHED_UP_TO and is_real and structure.bandwidth <= 1:
+        return 2e5 + 60 * dim**2
+    return 5e3 + (60 * dim**2 + 0.12 * dim**3) * (1 if is_real else 4)
+
+
+def eigenbases(
+    operators: Operators, structure: Structure, weights: Array, accuracy: float
+) -> list[Eigenbasis]:
+    """One for each row of weights. Energies whose error exceeds `accuracy` are refined."""
+    hermitian, dim = operators.hermitian, operators.dim
+    if dim <= BATCHED_UP_TO:
+        matrices: Any = operators.dense(weights)
+        solutions: Any = zip(*_decompose(matrices, hermitian), strict=True)
+    else:
+        matrices = [operators.matrix(row) for row in weights]
+        matrices = [matrix if matrix.data.imag.any() else matrix.real for matrix in matrices]
+        solutions = (_decompose_sparse(matrix, structure, hermitian) for matrix in matrices)
+    return [
+        _refined(matrix, solution, hermitian, accuracy)
+        for matrix, solution in zip(matrices, solutions, strict=True)
+    ]
+
+
+def _decompose(matrices: Array, hermitian: bool) -> tuple[Array, Array, Array]:
+    """The eigenvalues, V and V⁻¹."""
+    if hermitian:
+        energies, vectors = np.linalg.eigh(matrices)
+        return energies, vectors, vectors.mT.conj()
+    energies, vectors = np.linalg.eig(matrices)
+    return energies, vectors, np.linalg.inv(vectors)
+
+
+def _decompose_sparse(matrix: Any, structure: Structure, hermitian: bool) -> tuple[Array, ...]:
+    if not hermitian or np.iscomplexobj(matrix) or structure.bandwidth > 1:
+        return _decompose(matrix.toarray(), hermitian)
+    from scipy.linalg import eigh_tridiagonal
+
+    order = np.argsort(structure.place)
+    chain = matrix[order][:, order]
+    energies, vectors = eigh_tridiagonal(chain.diagonal(), chain.diagonal(1))
+    vectors = vectors[structure.place]
+    return energies, vectors, vectors.T
+
+
+def _refined(
+    matrix: Any, solution: Sequence[Array], hermitian: bool, accuracy: float
+) -> Eigenbasis:
+    """Rayleigh–Ritz on the low levels, again and again, and on a cluster of high ones.
+
+    LAPACK errs by ε‖H‖ in every level. But the low levels' span is right to ε, and H projected on
+    it holds no large number, so its own eigenvalues have errors to match. The same goes for levels
+    in a wall, once its height is taken off.
+    """
+    energies, vectors, inverse = solution
+    condition = 1.0 if hermitian else float(np.linalg.norm(inverse, axis=1).max())
+    # A non-normal matrix can be far larger than its eigenvalues.
+    top = np.abs(energies).max() if hermitian else abs(matrix).sum(axis=1).max()
+    errors, block = np.full(len(energies), _BACKWARD_ERROR * top), np.arange(len(energies))
+
+    def project(levels: Array, shift: float) -> float:
+        shifted = sparse.csr_array(matrix) - shift * sparse.eye_array(len(energies))
+        projected = inverse[levels] @ (shifted @ vectors[:, levels])
+        values, turn, back = _decompose(projected, hermitian)
+        energies[levels], vectors[:, levels] = shift + values, (right := vectors[:, levels] @ turn)
+        inverse[levels] = right.T.conj() if hermitian else back @ inverse[levels]
+        size = np.abs(values).max() if hermitian else np.linalg.norm(projected, 1)
+        # The rows' errors in forming the projection are independent.
+        formed = np.linalg.norm(np.abs(right) * (abs(shifted) @ np.abs(right)), axis=0)
+        errors[levels] = EPS * abs(shift) + _BACKWARD_ERROR * (size + formed)
+        return float(size)
+
+    while _BACKWARD_ERROR * top * condition > accuracy:
+        is_low = np.abs(energies[block]) < _DEFLATION * top
+        if is_low.all() or not is_low.any():
+            break
+        high, block = block[~is_low], block[is_low]
+        if np.abs(energies[high] - energies[high[0]].real).max() < _DEFLATION * top:
+            project(high, energies[high[0]].real)
+        top = project(block, 0.0)
+    return Eigenbasis(energies, errors, inverse.T, vectors.T, condition)

@@ -1,0 +1,97 @@
+"""Steps under a constant H, taken in its eigenbasis: any length costs the same."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.solves.rational import SingularMapError
+from qcm.linalg.transforms import eigenbasis
+from qcm.linalg.transforms.eigenbasis import Eigenbasis, times
+from qcm.methods.product import Mode
+from qcm.methods.response import Response
+
+_KEPT = 2**29  # bytes of eigenbases; the least recently used make way
+_LARGEST = 2**30  # bytes of one matrix of eigenvectors
+
+
+class Diagonalisation:
+    """Values of H that differ by less than `accuracy`, an energy, share one eigenbasis."""
+
+    name, solver = "eigenbasis", "diagonalisation"
+    order, alphas, maps = 16, 1, 1
+    response = Response()
+
+    def __init__(self, accuracy: float) -> None:
+        self._accuracy = accuracy
+        self._bases: dict[tuple[int, bytes], Eigenbasis] = {}
+        self.rounding = 0.0  # the norm of the error that the latest run may have made
+
+    def cost(self, family: Exponentials, size: float) -> float:
+        return 1e4 + family.operators.dim**2 * (0.6 + 0.2 * family.columns)
+
+    def setup_cost(self, family: Exponentials, values: int, visits: int) -> float:
+        """Nanoseconds to find the eigenbases still wanted, for H that takes so many values."""
+        operators = family.operators
+        size = operators.dim**2 * (8 if operators.hermitian else 32)
+        if size > _LARGEST:
+            return math.inf
+        wanted = max(values - len(self._bases), 0) if values * size <= _KEPT else visits
+        if values == 1 and self._bases:
+            return 0.0
+        return wanted * eigenbasis.cost(operators, family.structure)
+
+    def run(
+        self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
+    ) -> Array:
+        weights = rates[0].T
+        levels = np.round(weights * (family.operators.norms / self._accuracy)) + 0.0
+        changes = np.flatnonzero((levels[1:] != levels[:-1]).any(axis=1)) + 1
+        marks = [0, *changes.tolist(), len(sizes)]
+        bases = self._bases_for(family, weights[marks[:-1]], levels[marks[:-1]])
+        frames, rounding = np.empty((len(stops), *x.shape), complex), 0.0
+        passed = stops.searchsorted(marks, "right").tolist()
+        for basis, (first, last), (k, end) in zip(
+            bases, pairwise(marks), pairwise(passed), strict=True
+        ):
+            elapsed = sizes[first:last].cumsum()
+            wanted = elapsed[[*(stops[k:end] - first - 1), -1]]
+            start = times(x, basis.analysis)
+            amplitudes = start * np.exp(np.multiply.outer(wanted, -1j * basis.energies))[:, None]
+            states = times(amplitudes.reshape(-1, x.shape[1]), basis.synthesis)
+            states = states.reshape(amplitudes.shape)
+            frames[k:end], x = states[:-1], states[-1]
+            rounding += _rounding(basis, start, float(elapsed[-1]))
+        self.rounding = rounding
+        return frames
+
+    def _bases_for(self, family: Exponentials, weights: Array, levels: Array) -> list[Eigenbasis]:
+        operators, kept = family.operators, self._bases
+        # Where H is a function, each step brings its own operators.
+        identity = hash((operators.value.tobytes(), operators.col.tobytes()))
+        keys = [(identity, row.tobytes()) for row in levels]
+        if new := {key: k for k, key in enumerate(keys) if key not in kept}:
+            try:
+                found = eigenbasis.eigenbases(
+                    operators, family.structure, weights[list(new.values())], self._accuracy
+                )
+            except np.linalg.LinAlgError:  # H is defective.
+                raise SingularMapError(0) from None
+            kept.update(zip(new, found, strict=True))
+        bases = [kept[key] for key in keys]
+        for key in dict.fromkeys(keys):
+            kept[key] = kept.pop(key)
+        for key in list(kept)[: -max(_KEPT // (bases[0].nbytes + 1000), 1)]:
+            del kept[key]
+        return bases
+
+
+def _rounding(basis: Eigenbasis, amplitudes: Array, duration: float) -> float:
+    """Each level's phase is in doubt for as long as the level lasts, and each product errs."""
+    lasting = np.full(len(basis.energies), abs(duration))
+    if np.iscomplexobj(basis.energies):
+        lasting /= np.maximum(-duration * basis.energies.imag, 1)
+    doubts = basis.errors * lasting + EPS * math.sqrt(len(lasting))
+    return basis.condition * float(np.linalg.norm(amplitudes * doubts))

@@ -1,0 +1,51 @@
+"""The methods that `auto` chooses among, with first guesses of their steps."""
+
+import math
+from dataclasses import dataclass
+
+from qcm.methods.product import Method, Product, approximant
+from qcm.schemes.tables import CF4, CF6_FIVE, MIDPOINT
+
+_MILD_LOSS = 5.0  # h·Γ. Beyond it a negative weight's gain, or a map that tends to ±1, does harm.
+_EXACT_GAIN = 1.2  # in the step, from having no Padé error
+_DAMPED_LOSS = 0.8  # in the step, from a Padé error one order lower
+_UNCHECKED = 1e3  # An exact step need only stay short enough for a rational one to get its turn.
+
+
+@dataclass(eq=False)
+class Candidate:
+    method: Method
+    ratio: float = 1.0  # its step over the reference step; a guess until the method has been tried
+    most_loss: float = math.inf  # the largest h·Γ that it may take
+    exact: bool = False  # It makes no truncation error, and needs no second run.
+
+
+def _ratio(tol: float, order: int, reference: int, constant: float) -> float:
+    """Steps go as tol^(1/order). The constants are those seen on the benchmarks."""
+    return constant * tol ** (1 / order - 1 / reference)
+
+
+def for_varying(tol: float, lossy: bool) -> list[Candidate]:
+    """Short schemes pay where outputs or jumps force short steps."""
+    fourth, second = _ratio(tol, 4, 6, 0.6), _ratio(tol, 2, 6, 0.3)
+    mild = _MILD_LOSS if lossy else math.inf
+    candidates = [
+        Candidate(Product("pade20_6", 6, CF6_FIVE, approximant(4)), 1.0, mild),
+        Candidate(Product("cf5_6", 6, CF6_FIVE, None), _EXACT_GAIN, mild),
+        Candidate(Product("pade6_4", 4, CF4, approximant(3)), fourth, mild),
+        Candidate(Product("cf4", 4, CF4, None), _EXACT_GAIN * fourth, mild),
+        Candidate(Product("cay1_2", 2, MIDPOINT, approximant(1)), second, mild),
+    ]
+    damped = Product("damped6_4", 4, CF4, approximant(3, damped=True))
+    return candidates + [Candidate(damped, _DAMPED_LOSS * fourth)] * lossy
+
+
+def for_steady(tol: float, lossy: bool) -> list[Candidate]:
+    """Where H is constant, one exponential is the whole step."""
+    name, order = ("damped8_15", 15) if lossy else ("pade8_16", 16)
+    short = Product("pade2_4", 4, MIDPOINT, approximant(2), steady=True)
+    return [
+        Candidate(Product(name, order, MIDPOINT, approximant(8, lossy), steady=True)),
+        Candidate(short, _ratio(tol, 4, 16, 0.5), most_loss=1.0),
+        Candidate(Product("exponential", 16, MIDPOINT, None, steady=True), _UNCHECKED, exact=True),
+    ]

@@ -1,0 +1,94 @@
+"""Choosing, window by window, the step and the method that cover time most cheaply.
+
+The step follows the elementary controller h ← h·room^(1/p), where `room` is the error allowed over
+the error made. Costs are rough nanoseconds.
+"""
+
+import math
+from typing import NamedTuple
+
+from qcm.stepping.candidates import Candidate
+from qcm.stepping.flow import Flow, Snapshot
+
+_HYSTERESIS = 1.2  # A rival must promise this much more, since a change can cost a window.
+_LONGEST_STEP = 2.5e8  # nanoseconds, so that a leg stays short
+_LEAST_SERIES = 20  # times its fixed cost: a series cut shorter than this is wasteful
+_STROBOSCOPIC = 0.7  # of the step at which the fine and the coarse run see a level stand still
+_HIGHEST_ORDER = 10  # A higher one holds only at errors below rounding.
+_CAUTION = 2  # times the order when the step grows, for a longer step reaches higher levels
+_MOST_GROWTH, _BLIND_GROWTH = 4.0, 16.0  # the second where the error is too small to be seen
+_LEAST_SHRINK, _MOST_SHRINK = 0.9, 0.1
+_STEEPEST_TREND = 0.7  # Gustafsson's prediction: a step that has been falling will fall again.
+_SETTLED = 2.0  # A step that wants to grow by less than this is about right.
+_STIFF_GROWTH = 100.0  # Where only the loss holds the step back, a method that damps has its turn.
+
+
+class Choice(NamedTuple):
+    candidate: Candidate
+    step: float
+    cost: float  # of one step, which outputs may shorten
+    rate: float  # the cost of a unit of time
+
+
+class Controller:
+    """Each candidate's step is its ratio times one reference step, which follows the run.
+
+    The first window after a change of method corrects that method's ratio instead.
+    """
+
+    def __init__(self, candidates: list[Candidate], flow: Flow, step: float) -> None:
+        self._candidates, self._flow, self.step = candidates, flow, step
+        self._chosen = candidates[0]
+        self._tried: Candidate | None = None
+        self._loss, self._growth, self._rejections = 0.0, _MOST_GROWTH, 0
+        self._wished: float | None = None  # the step that the last accepted window asked for
+        self.is_proven = self.is_settled = False  # The last window passed; it wanted little growth.
+
+    def choose(self, snapshot: Snapshot, spacing: float, loss: float) -> Choice:
+        """Outputs and breaks come `spacing` apart, and `loss` is the highest rate of decay."""
+        self._loss = loss
+        choice = min(
+            (self._offer(candidate, snapshot, spacing) for candidate in self._candidates),
+            key=lambda offer: offer.rate / (_HYSTERESIS if offer.candidate is self._chosen else 1),
+        )
+        self._chosen = choice.candidate
+        return choice
+
+    def _offer(self, candidate: Candidate, snapshot: Snapshot, spacing: float) -> Choice:
+        method, step = candidate.method, candidate.ratio * self.step
+        if self._loss:
+            step = min(step, candidate.most_loss / self._loss)
+        if method.response.stroboscopic < math.inf and (radius := snapshot.radius):
+            step = min(step, _STROBOSCOPIC * method.response.stroboscopic / (2 * radius))
+        cost = self._flow.step_cost(method, snapshot, min(step, spacing))
+        if cost > _LONGEST_STEP and method.response.rational is None:
+            longest = max(_LONGEST_STEP, _LEAST_SERIES * self._flow.step_cost(method, snapshot, 0))
+            step = min(step, spacing) * min(1.0, longest / cost)
+            cost = self._flow.step_cost(method, snapshot, step)
+        return Choice(candidate, step, cost, cost / min(step, spacing))
+
+    def update(self, taken: float, accepted: bool, room: float) -> None:
+        """With a step of `taken`, the error could have been `room` times as large."""
+        chosen = self._chosen
+        self.is_proven = accepted
+        self._rejections = 0 if accepted else self._rejections + 1
+        order = min(chosen.method.order, _HIGHEST_ORDER) * (_CAUTION if room > 1 else 1)
+        # An error that does not follow the order is met by ever larger cuts.
+        most = self._growth if accepted else _LEAST_SHRINK ** (self._rejections**2)
+        factor = max(min(room ** (1 / order), most), _MOST_SHRINK)
+        self._growth = _BLIND_GROWTH if room == math.inf else _MOST_GROWTH
+        self.is_settled = factor < _SETTLED
+        if not self.is_settled and 2 * taken * self._loss > chosen.most_loss:
+            factor = _STIFF_GROWTH
+        step = taken * factor
+        if accepted:
+            wished, self._wished = self._wished, step if room < math.inf else None
+            if wished and chosen is self._tried and factor < most:
+                step *= min(max(step / wished, _STEEPEST_TREND), 1)
+        if factor >= 1:  # A step that was cut short says nothing against a longer one.
+            step = max(step, chosen.ratio * self.step)
+        if self._tried in (None, chosen):
+            self.step = step / chosen.ratio
+        else:
+            chosen.ratio = step / self.step
+        self._tried = chosen

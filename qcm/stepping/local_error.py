@@ -1,0 +1,232 @@
+"""The error that one window adds, by step doubling. docs/error-model.md derives each term."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.norms import frobenius, spectral
+from qcm.linalg.solves.rational import SingularMapError
+from qcm.methods.diagonalisation import Diagonalisation
+from qcm.methods.product import Method, Mode
+from qcm.stepping.flow import Flow, Samples, Snapshot
+from qcm.stepping.mesh import Window
+from qcm.stepping.sections import Section
+from qcm.stepping.unresolved import Corner
+
+_SAFETY = 2.5  # Two unit vectors differ by at most 2; the rest is for the estimate's own error.
+_HIGHEST_ORDER = 6  # No method is trusted to gain more than 2⁶ from halving its step.
+_REDUCED_ORDER = 2  # what is left of any order for the effect of an unresolved level
+_RESONANCE = 6.0  # Near h·ΔE = 2π the errors of successive steps add in phase.
+_SERIES_RESONANCE = 8.0  # the same for Gershgorin's bound on ΔE, which is a third too wide
+_STROBOSCOPIC = 0.9  # of the step at which both runs see a level stand still
+_LEAST_FILTER_ORDER = 13  # What leaks through must be less than the phase error, ∝ (hE)⁹.
+_FILTER_MARGIN = 5  # above the order of a method that is higher still
+_MIXED = 0.5  # A difference with ‖K²d‖ above this part of ‖d‖ holds unresolved levels.
+_SERIES_CUT = 0.003  # of the window's share: the coarse run's series need not reach rounding
+_SOLVE_ROUNDING = 0.25  # of ε, for each solve: their errors are dithered, and partly cancel
+_ILL_CONDITIONED = 100  # times the rounding of a series: a basis that loses more is given up
+_BIAS = 0.25  # of ε·t: the nodes of equal steps can all be rounded the same way
+_OVERFLOW, _HUGE = 1e150, 1e120  # Squares of the first are still finite.
+
+
+class Scale(NamedTuple):
+    """The norms of the first state, which errors are relative to."""
+
+    frobenius: float
+    spectral: float
+
+    @classmethod
+    def of(cls, x: Array) -> "Scale":
+        return cls(float(frobenius(x)) or 1.0, float(spectral(x)) or 1.0)
+
+    def relative(self, x: Array) -> float:
+        size = float(frobenius(x)) / self.frobenius
+        return size if len(x) == 1 else max(size, float(spectral(x)) / self.spectral)
+
+
+class LocalError(NamedTuple):
+    truncation: float
+    unresolved: float = 0.0
+    arithmetic: float = 0.0  # from rounding the numbers
+    clock: float = 0.0  # from rounding the times
+    noise: float = 0.0  # of the coefficients, which the section has paid for
+
+    @property
+    def rounding(self) -> float:
+        return self.arithmetic + self.clock
+
+
+class Trial(NamedTuple):
+    frames: Array  # at the window's fine stops
+    difference: Array | None  # the fine run less the coarse, at the end
+    error: LocalError
+
+
+class Attempt:
+    """One window with one method. It samples the coefficients at once; `run` takes the steps."""
+
+    def __init__(
+        self, flow: Flow, scale: Scale, section: Section, method: Method, window: Window
+    ) -> None:
+        self._flow, self._scale, self._section = flow, scale, section
+        self.method, self.window = method, window
+        self.samples: Samples = flow.sample(method, window.fine)
+        self._signals = flow.signals(self.samples)
+        self._widest = int(np.abs(self._signals).sum(axis=0).argmax())
+        self.snapshot: Snapshot = flow.snapshot_at(self.samples, self._widest, 1.0)
+        self._duration = abs(window.fine.last - window.fine.first)
+
+    def run(self, x: Array, share: float) -> Trial:
+        """`share` is about the error that would be accepted."""
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return self._run(x, share)
+        except SingularMapError:
+            return Trial(x[None], None, LocalError(math.inf))
+
+    def is_ill_conditioned(self, trial: Trial, share: float) -> bool:
+        """Whether an eigenbasis has lost digits that are needed, and that a series would keep."""
+        if not isinstance(self.method, Diagonalisation) or trial.error.rounding <= share:
+            return False
+        family, weights = self.snapshot
+        phase = self._duration * float(np.abs(weights) @ family.operators.norms)
+        size = max(self._scale.relative(trial.frames[-1]), 1)
+        usual = EPS * (len(self.window.fine.sizes) + phase) * size
+        return not family.operators.hermitian and trial.error.rounding > _ILL_CONDITIONED * usual
+
+    def _run(self, x: Array, share: float) -> Trial:
+        flow, method, (fine, coarse, _, _) = self._flow, self.method, self.window
+        # Where phases can be lost, the state is also wanted at the time of the snapshot.
+        corner, stops = self._corner(x), fine.stops
+        at = int(stops.searchsorted(self._widest + 1))
+        is_extra = corner is not None and stops[at] != self._widest + 1
+        stops = np.insert(stops, at, self._widest + 1) if is_extra else stops
+        frames = flow.run(method, x, self.samples, stops, Mode(centred=True))
+        widest, frames = frames[at], np.delete(frames, at, axis=0) if is_extra else frames
+        if not frobenius(frames[-1]) < _OVERFLOW:
+            if frobenius(x) > _HUGE:
+                raise ValueError(f"the state overflows soon after t = {fine.first:.9g}")
+            return Trial(frames, None, LocalError(math.inf))
+        if coarse is None:
+            return Trial(frames, None, LocalError(0.0, 0.0, self._arithmetic(x, frames[-1])))
+
+        cut = max(_SERIES_CUT * share / (len(fine.sizes) * method.maps), Mode().cut)
+        differences = flow.run(
+            method, x, flow.sample(method, coarse), coarse.stops, Mode(True, cut)
+        )
+        differences -= frames if len(frames) == len(differences) else frames[fine.stops % 2 == 0]
+        sizes = frobenius(differences)
+        if not sizes.max() < _OVERFLOW:
+            return Trial(frames, None, LocalError(math.inf))
+        difference, slopes = differences[sizes.argmax()], self._slopes()
+        if method.response.rational is None:
+            errors = self._with_exact_phases(difference, slopes), 0.0
+        elif corner is None:
+            errors = self._resolved(difference, self._centre(x)), 0.0
+        else:
+            errors = self._with_lost_phases(difference, slopes, corner, x, widest)
+        rounding = self._arithmetic(x, frames[-1]), self._clock(slopes, frames[-1])
+        noise = self._section.noise * self._duration
+        return Trial(frames, -differences[-1], LocalError(*errors, *rounding, noise))
+
+    def _slopes(self) -> Array:
+        """(signals, pairs): how far each term of H moves in a step. No pair holds a jump."""
+        return np.abs(self._signals[:, 1::2] - self._signals[:, ::2])
+
+    def _centre(self, x: Array) -> float:
+        """The energy that the steps subtract from H, and restore exactly."""
+        family, weights = self.snapshot
+        return float(weights @ family.energies(x, self.method.response.rational))
+
+    def _corner(self, x: Array) -> Corner | None:
+        """The energy above which the window loses phases, unless H has none so high."""
+        if self.method.response.rational is None:
+            return None
+        (family, weights), sizes = self.snapshot, self.window.fine.sizes
+        frequency = self.method.response.resolved(len(sizes)) / self.window.longest
+        centre = self._centre(x)
+        if (
+            abs(weights @ family.operators.bounds.center - centre) + self.snapshot.radius
+            < frequency
+        ):
+            return None
+        order = max(_LEAST_FILTER_ORDER, self.method.order + _FILTER_MARGIN)
+        return Corner(self.snapshot, centre, math.copysign(frequency, sizes[0]), order)
+
+    def _richardson(self, size: float, order: int) -> float:
+        return _SAFETY * size / (2 ** min(order, self.method.order) - 1)
+
+    def _resolved(self, difference: Array, centre: float) -> float:
+        """Richardson's estimate, rising to all of the difference as it nears a resonance."""
+        (family, weights), window = self.snapshot, self.window
+        size = self._scale.relative(difference)
+        z = min(self.method.response.resolved(len(window.fine.sizes)), _RESONANCE)
+        weights, centre = weights * (window.longest / z), centre * (window.longest / z)
+        once = family.operators.apply(weights, centre, difference)
+        weighted = frobenius(family.operators.apply(weights, centre, once))
+        weighted *= size / (frobenius(difference) or 1)
+        return max(self._richardson(size, _HIGHEST_ORDER), min(float(weighted), _SAFETY * size))
+
+    def _with_exact_phases(self, difference: Array, slopes: Array) -> float:
+        """A far level leaves no trace in the difference, yet spoils the order: all of H counts."""
+        step, size = self.window.longest, self._scale.relative(difference)
+        width = 2 * step * self.snapshot.radius
+        if width > _STROBOSCOPIC * self.method.response.stroboscopic:
+            return math.inf
+        weighted = size * min((width / _SERIES_RESONANCE) ** 4, _SAFETY)
+        return max(self._richardson(size, _HIGHEST_ORDER), weighted) * self._crossing(slopes)
+
+    def _crossing(self, slopes: Array) -> float:
+        """A level crossing lasts 1/√‖Ḣ‖. A longer step sees only that part of the transition."""
+        return math.sqrt(max(self.window.longest * float(slopes.sum(axis=0).max(initial=0)), 1))
+
+    def _with_lost_phases(
+        self, difference: Array, slopes: Array, corner: Corner, x: Array, widest: Array
+    ) -> tuple[float, float]:
+        """The truncation error below the corner, and the unresolved error above it."""
+        relative, norm = self._scale.relative, self._scale.frobenius
+        held = relative(corner.above(widest))
+        if frobenius(corner.times(corner.times(difference))) > _MIXED * frobenius(difference):
+            size, difference = relative(difference), corner.below(difference)
+            held = max(held, math.sqrt(max(size**2 - relative(difference) ** 2, 0)))
+        truncation = self._resolved(difference, corner.energy)
+
+        fed, shift = corner.source(widest, self._section)
+        if shift:
+            ranges = self._section.scan.ranges[: len(slopes)]
+            moved = (slopes[ranges > 0] / ranges[ranges > 0, None]).max(initial=0)
+            bound = shift / (norm * float(frobenius(widest))) * moved**2 * self._duration
+            truncation = max(
+                truncation, min(bound, self._richardson(relative(difference), _REDUCED_ORDER))
+            )
+        if self.method.response.is_damped:  # It destroys all that is unresolved, lossy or not.
+            start = corner._replace(snapshot=self._flow.snapshot_at(self.samples, 0, 0.0))
+            truncation += relative(start.undamped(start.above(x), self.window.fine.sizes[0]))
+        return truncation, _SAFETY * held + fed / norm
+
+    def _arithmetic(self, start: Array, end: Array) -> float:
+        (family, weights), method = self.snapshot, self.method
+        if isinstance(method, Diagonalisation):
+            return method.rounding / self._scale.frobenius
+        x = start if frobenius(start) > 2 * frobenius(end) else end
+        count: float = len(self.window.fine.sizes) * method.maps
+        # A solve perturbs each entry of H in its last digit; a series, H as a whole.
+        if method.response.rational is None:
+            sizes = family.operators.norms
+        else:
+            sizes, count = family.survey(end)[1], _SOLVE_ROUNDING * count
+        phase = self._duration * float(np.abs(weights) @ sizes)
+        return EPS * (count + phase) * float(frobenius(x)) / self._scale.frobenius
+
+    def _clock(self, slopes: Array, end: Array) -> float:
+        """A node off by δ errs by h·δ·Ḣ. Such errors add in quadrature, but for a common shift."""
+        fine, operators = self.window.fine, self.snapshot.family.operators
+        net = np.minimum(np.ptp(self._signals, axis=1), 2 * slopes.sum(axis=1))
+        travel = np.sqrt(2 * np.vecdot(slopes, slopes)) + _BIAS * net
+        if self._flow.system.varying:
+            size = travel.sum() * frobenius(end)
+        else:
+            size = frobenius(operators.apply(travel / operators.norms, 0.0, end))
+        return EPS * max(abs(fine.first), abs(fine.last)) * float(size) / self._scale.frobenius

@@ -1,0 +1,139 @@
+"""What the next window is to be: its method, its step and its length. Costs are nanoseconds."""
+
+import math
+from typing import NamedTuple
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.norms import frobenius
+from qcm.methods.diagonalisation import Diagonalisation
+from qcm.methods.names import method_for
+from qcm.methods.product import Method
+from qcm.stepping import candidates
+from qcm.stepping.amplification import growth_rate
+from qcm.stepping.candidates import Candidate
+from qcm.stepping.controller import Choice, Controller
+from qcm.stepping.flow import Flow, Limit, Snapshot
+from qcm.stepping.mesh import Mesh, Window
+from qcm.stepping.options import Options
+from qcm.stepping.sections import Section
+
+OVERHEAD = 2e5  # of Python, for each window
+_WEIGHING = 8  # of judging a window, for each entry of H and further column
+_TRIAL_WINDOW, _USUAL_WINDOW = 4, 12  # times its overhead; the first while the step is a guess
+_LEAST_WINDOWS = 10  # in a long run: a small part can borrow from the rest, and is seldom wasted
+_FEWEST_STEPS, _MOST_STEPS = 8, 4096  # in a window: enough to average, few enough for the cache
+_LONGEST_WINDOW = 5e8
+_LONG_PLATEAU = 30  # steps: a constant H gets windows of its own if it lasts so long
+_MOST_GROWTH = 2.0  # h·γ: a rational step follows exp(γt) only so far
+
+
+class Plan(NamedTuple):
+    method: Method
+    window: Window
+    cost: float  # of one step
+    limit: Limit
+
+
+class Planner:
+    def __init__(self, flow: Flow, options: Options) -> None:
+        assert options.tol is not None
+        self._flow, self._options, self._tol = flow, options, options.tol
+        self._controllers: dict[bool, Controller] = {}  # for varying H, and for steady H
+        self._learner: Controller | None = None  # what chose the latest step
+        self._eigenbasis: Diagonalisation | None = None
+        self._may_diagonalise = True
+        self._rent = 0.0  # what steady windows have cost without diagonalising
+
+    def is_steady(self, mesh: Mesh, t: float) -> bool:
+        """Whether H stays constant for long enough to be worth a window of its own."""
+        if self._options.method != "auto" or not (plateau := mesh.steady_for(t)):
+            return False
+        usual = self._controllers.get(False)
+        if usual is None or plateau >= abs(mesh.last - t):
+            return True
+        return plateau > _LONG_PLATEAU * min(usual.step, mesh.spacing(t))
+
+    def plan(self, section: Section, t: float, x: Array, snapshot: Snapshot, steady: bool) -> Plan:
+        """`snapshot` is H about here."""
+        mesh, longest = section.mesh, self._options.max_step or math.inf
+        controller = self._controller(steady, snapshot, x, abs(mesh.last - t))
+        loss = 0.0
+        if not self._flow.system.hermitian:
+            onward = snapshot._replace(weights=math.copysign(1, mesh.last - t) * snapshot.weights)
+            if not self._flow.system.conserved:  # The loss is what the reversed flow would gain.
+                loss = max(float(onward.family.operators.gain(-onward.weights)), 0.0)
+            if section.gain and (rate := growth_rate(onward)) > 0:
+                longest = min(longest, _MOST_GROWTH / rate)
+        spacing = min(mesh.spacing(t), longest)
+        choice, self._learner = controller.choose(snapshot, spacing, loss), controller
+        if steady and (exact := self._diagonalising(section, t, snapshot, spacing, choice)):
+            choice, self._learner = exact, None
+        if (step := min(choice.step, longest)) < max(4 * EPS * abs(t), 1e-300):
+            raise hopeless(t, step)
+
+        count = self._count(choice.cost, mesh.length / step, snapshot, controller)
+        paired = not choice.candidate.exact
+        window = mesh.window(t, step, count, self._flow.most_frames, steady, paired)
+        if steady and self._learner:
+            self._rent += OVERHEAD + choice.cost * len(window.fine.sizes)
+        limit: Limit = "max_step" if step == self._options.max_step else "accuracy"
+        if min(mesh.longest_step(t), spacing) < step:
+            limit = "coefficients"
+        return Plan(choice.candidate.method, window, choice.cost, limit)
+
+    def update(self, plan: Plan, accepted: bool, room: float) -> None:
+        if self._learner:
+            self._learner.update(plan.window.longest, accepted, room)
+        elif not accepted:  # H is defective, or so far from normal that a basis loses the digits.
+            self._may_diagonalise = False
+
+    def _controller(self, steady: bool, snapshot: Snapshot, x: Array, left: float) -> Controller:
+        if steady not in self._controllers:
+            if self._options.method == "auto":
+                kind = candidates.for_steady if steady else candidates.for_varying
+                rivals = kind(self._tol, lossy=not self._flow.system.conserved)
+            else:
+                rivals = [Candidate(method_for(self._options.method))]
+            family, weights = snapshot
+            moved = family.operators.apply(weights, float(weights @ family.survey(x)[0]), x)
+            spread = float(frobenius(moved)) / (float(frobenius(x)) or 1)  # of the state's energy
+            # Steps that cost less than a window's overhead might as well be short.
+            free = 0 if steady else OVERHEAD / self._flow.step_cost(rivals[0].method, snapshot, 0)
+            step = 1 / max(spread, max(free, 2) / left)
+            self._controllers[steady] = Controller(rivals, self._flow, step)
+        return self._controllers[steady]
+
+    def _diagonalising(
+        self, section: Section, t: float, snapshot: Snapshot, spacing: float, rival: Choice
+    ) -> Choice | None:
+        """Rent or buy: diagonalise once the other way has cost more, or is sure to."""
+        if not self._may_diagonalise:
+            return None
+        method = self._eigenbasis = self._eigenbasis or Diagonalisation(section.scan.threshold)
+        time, pieces = section.mesh.steady_ahead(t)
+        setup = method.setup_cost(snapshot.family, section.scan.plateaus, pieces)
+        cost = self._flow.step_cost(method, snapshot, 0)
+        if not self._controllers[True].is_settled:  # The rival's step may yet grow far longer.
+            sure = min(time, _FEWEST_STEPS * min(rival.step, spacing))
+        else:
+            sure = time
+        saving = (rival.rate - cost / spacing) * sure
+        if saving + OVERHEAD <= 0 or setup > self._rent + OVERHEAD + saving:
+            return None
+        return Choice(Candidate(method, exact=True), math.inf, cost + setup / pieces, 0.0)
+
+    def _count(self, cost: float, steps: float, snapshot: Snapshot, controller: Controller) -> int:
+        """The steps in a window, of a section that would take `steps` of this cost."""
+        family = snapshot.family
+        overhead = OVERHEAD + _WEIGHING * len(family.operators.row) * (family.columns - 1)
+        worth = _USUAL_WINDOW if controller.is_proven else _TRIAL_WINDOW
+        count = min(worth * overhead / cost, steps / _LEAST_WINDOWS) if self._learner else math.inf
+        count = min(max(count, _TRIAL_WINDOW * OVERHEAD / cost, _FEWEST_STEPS), _MOST_STEPS)
+        return int(min(count, max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
+
+
+def hopeless(t: float, step: float) -> ValueError:
+    return ValueError(
+        f"the step has shrunk to {step:.3g} at t = {t:.12g}, and the run would never end: "
+        "a coefficient is singular or noisy there, or H is too large for this span of time"
+    )

@@ -1,0 +1,88 @@
+"""The error at energies so high that a rational step loses their phase.
+
+There the fine and the coarse run are equally wrong, and far higher they even agree, for every map
+tends to ±1. So step doubling is no guide. But neither the computed nor the true state can differ
+by more than what each holds at those energies, which Butterworth filters in H measure.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.norms import frobenius
+from qcm.linalg.operators import Operators
+from qcm.linalg.solves.filters import high_pass, high_pass_over_k, low_pass
+from qcm.linalg.solves.rational import Rational
+from qcm.stepping.flow import Snapshot
+from qcm.stepping.sections import Section
+
+_LOW_ORDER = 4  # The low pass only has to remove what is far above the corner.
+_GAP = 0.5  # A level that the drive moves by this part of its energy may come into resonance.
+_FILTER_ROUNDING = 16 * EPS
+
+
+class Source(NamedTuple):
+    """What the changes of H do through the unresolved levels."""
+
+    fed: float  # the most that they can put there, in a whole section
+    shift: float  # ⟨ΔH·P/E·ΔH⟩: the second-order shift of the resolved levels' energy
+
+
+class Corner(NamedTuple):
+    """K = (H − energy)/frequency. The steps resolve the levels with |K| < 1."""
+
+    snapshot: Snapshot
+    energy: float
+    frequency: float  # negative when time runs backwards, so that loss stays loss
+    order: int  # of the high pass
+
+    def _filter(self, x: Array, rational: Rational) -> Array:
+        family, weights = self.snapshot
+        return family.filter(x, weights / self.frequency, self.energy / self.frequency, rational)
+
+    def times(self, x: Array) -> Array:
+        family, weights = self.snapshot
+        return family.operators.apply(weights / self.frequency, self.energy / self.frequency, x)
+
+    def below(self, x: Array) -> Array:
+        return self._filter(x, low_pass(_LOW_ORDER))
+
+    def above(self, x: Array) -> Array:
+        return self._filter(x, high_pass(self.order))
+
+    def undamped(self, x: Array, step: float) -> Array:
+        """The part of x that the loss of H leaves after a step: about exp(−hΓ)x."""
+        family, weights = self.snapshot
+        matrix = family.operators.matrix(weights)
+        loss = Operators.of([(matrix - matrix.conj().T).tocsr() / 2], matrix.shape[0], False)
+        return Exponentials(loss, len(x)).filter(x, np.array([step]), 0.0, low_pass(_LOW_ORDER))
+
+    def source(self, x: Array, section: Section) -> Source:
+        """By the adiabatic theorem if the gap to those levels stays open, else by Duhamel's."""
+        operators, swing = section.swing
+        if not swing.any():
+            return Source(0.0, 0.0)
+        low, frequency = self.below(x), abs(self.frequency)
+        mean = float(swing @ operators.survey(low)[0])
+
+        def swung(y: Array) -> Array:
+            return operators.apply(swing, mean, y)
+
+        def over_energy(y: Array) -> Array:
+            return self._filter(y, high_pass_over_k(self.order)) / frequency
+
+        pushed = swung(low)
+        kick = over_energy(pushed)  # P·ΔH·x/E
+        size = float(frobenius(kick))
+        if size * frequency <= _FILTER_ROUNDING * frobenius(pushed):
+            return Source(0.0, 0.0)
+        energy = float(frobenius(self.times(kick))) * frequency / size
+        fed, gap = section.kicks(frequency) * size, _GAP * max(energy, frequency)
+        # The commutator of ΔH with the kick tells how far the drive moves the gap that is crossed.
+        if 2 * swing @ operators.bounds.radius > gap and (
+            frobenius(swung(kick) - over_energy(swung(self.below(swung(x))))) > gap * size
+        ):
+            fed = max(fed, section.mesh.length * energy * size)
+        return Source(fed, energy * size**2)

@@ -1,0 +1,320 @@
+"""Inputs that break one assumption of the error model each. The run must notice."""
+
+import math
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+from numpy import pi
+from scipy.linalg import expm
+
+import qcm
+from benchmarks import assumptions, reference, survey
+from qcm.engine import forecast
+from qcm.stepping import sections
+from tests.helpers import UP, X, Z, distance, integrate
+
+LADDER = np.eye(3, k=1) + np.eye(3, k=-1)
+GROUND = np.eye(3)[0]
+
+
+def turned(angle):
+    return np.array([np.cos(angle), -1j * np.sin(angle)])
+
+
+def stated_error(caught):
+    return float(str(caught[0].message).rpartition("about ")[2])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("family", assumptions.FAMILIES, ids=lambda family: family.__name__)
+def test_random_problems(family, seed):
+    outcome = survey.Trial(seed, family).run()
+    assert outcome.doubt < 0.1 * outcome.tol
+    assert outcome.error <= (outcome.estimate if outcome.warned else outcome.tol)
+    assert not outcome.warned or family in (assumptions.late, assumptions.gain)
+
+
+class TestFarLevels:
+    @pytest.mark.parametrize("method", ["auto", "pade20_6"])
+    @pytest.mark.parametrize(
+        "square",
+        [qcm.Piecewise(np.arange(601), (-1.0) ** np.arange(600)), "sign(sin(pi*t))"],
+        ids=["class", "text"],
+    )
+    def test_jumps_kick_in_phase(self, square, method):
+        still = np.diag([0, 51 * pi, 130.3 * pi])
+        cycle = expm(-1j * (still - 0.1 * LADDER)) @ expm(-1j * (still + 0.1 * LADDER))
+        terms = [still, (0.1 * LADDER, square)]
+        result = qcm.propagate(terms, GROUND, [0, 600], tol=1e-2, method=method)
+        assert np.linalg.norm(result.final_state - np.linalg.matrix_power(cycle, 300)[:, 0]) < 1e-2
+
+    def test_kinks_kick_in_phase(self):
+        still, drive = np.diag([0, 18 * pi, 47.4 * pi]), lambda t: 1e-3 * abs(np.sin(pi * t))
+        cycle = integrate(lambda t: -1j * (still + drive(t) * LADDER), np.eye(3), [0, 1])[-1]
+        result = qcm.propagate([still, (LADDER, drive)], GROUND, [0, 2400], tol=3e-4)
+        assert np.linalg.norm(result.final_state - np.linalg.matrix_power(cycle, 2400)[:, 0]) < 3e-4
+
+    @pytest.mark.parametrize("method", ["auto", "pade20_6", "cf6"])
+    def test_a_crossing_far_shorter_than_a_step(self, method):
+        terms = [
+            (np.diag([0, 0, 1.0]) + 1e-2 * LADDER, lambda t: 1),
+            (np.diag([0, 1e4, 0]), np.sin),
+        ]
+        result = qcm.propagate(terms, GROUND, [-1.3, 1.4], tol=5e-5, method=method)
+        assert distance(result.states, reference.solve(terms, GROUND, result.times, 3e-5)) < 5e-5
+
+    def test_a_method_that_damps_does_not_drop_a_far_level(self):
+        terms = [np.diag([0, -1e9j, 3e4]), (np.diag([1.0, 0, 0]), "cos(t)")]
+        model = qcm.Hamiltonian(terms=terms, hermitian=False)
+        result = qcm.propagate(model, [1, 0, 1e-3], [0, 1], tol=1e-5)
+        expected = [np.exp(-1j * np.sin(1)), 0, 1e-3 * np.exp(-3e4j)]
+        assert np.linalg.norm(result.final_state - expected) < 1e-5
+
+
+class TestHiddenPulses:
+    def test_a_sum_of_cosines(self):
+        teeth = (
+            qcm.Cosine(0.2 * np.exp(-((k / 60) ** 2)), 2 * pi * k, -1.1 * pi * k)
+            for k in range(1, 301)
+        )
+        result = qcm.propagate([(X, sum(teeth, 0.1))], UP, [0, 16], tol=1e-4)
+        assert np.linalg.norm(result.final_state - turned(1.6)) < 1e-4
+
+    def test_a_fast_carrier_is_followed_only_under_its_envelope(self):
+        pulse = qcm.Gaussian(1e6, 0.7, 1e-6) * qcm.Cosine(1, 1e6, -0.7e6)
+        result = qcm.propagate([(X, pulse)], UP, [0, 1000])
+        assert np.linalg.norm(result.final_state - turned(math.sqrt(2 * pi / math.e))) < 1e-8
+        assert result.stats["steps"] < 10**4
+
+    @pytest.mark.parametrize(
+        ("text", "area"),
+        [
+            ("300*(0.37 <= t%1 < 0.371)", 30),
+            ("1e4*max(0, 1 - abs(t - 37.3)/1e-4)", 1),
+            ("1e3*(cos(t) > cos(1e-4))", 3.1),
+            ("1e3*(tanh((t - 61)/1e-5) - tanh((t - 61.0005)/1e-5))", 1),
+            ("1e2*exp(-((t%10 - 3.3)/1e-3)**2)", math.sqrt(pi)),
+        ],
+    )
+    def test_an_expression_spells_them_out(self, text, area):
+        result = qcm.propagate([(X, text)], UP, [0, 100], tol=1e-7)
+        assert np.linalg.norm(result.final_state - turned(area)) < 1e-7
+
+    def test_edges_that_are_rounded_alike_in_every_period(self):
+        with pytest.warns(qcm.AccuracyWarning, match="rounds times") as caught:
+            result = qcm.propagate([(X, "1e5*(0.37 <= t%1 < 0.37001)")], UP, [0, 500])
+        error = np.linalg.norm(result.final_state - turned(500e5 * (0.37001 - 0.37)))
+        assert 1e-8 < error < stated_error(caught) < 10 * error
+
+
+class TestGain:
+    @pytest.mark.parametrize(
+        ("terms", "state", "end", "tol"),
+        [
+            ([(0.09j * Z, lambda t: 1), (X, lambda t: 0.1 * np.cos(18 * t))], [0, 1], 110, 1e-3),
+            (
+                [
+                    ([[0, 1j], [-1j, 0]], lambda t: 1),
+                    ([[0, 0], [-0.2j, 0]], lambda t: np.cos(2 * t)),
+                ],
+                [1, 0],
+                250,
+                1e-6,
+            ),
+        ],
+        ids=["a growing mode", "Mathieu"],
+    )
+    def test_over_many_short_advances(self, terms, state, end, tol):
+        stepper = qcm.Propagator(qcm.Hamiltonian(terms=terms, hermitian=False), state, tol=tol)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for t in np.linspace(0, end, 1201):
+                stepper.advance(t)
+        exact = reference.solve(terms, np.array(state), [0, end], 5e-3)[-1]
+        error = np.linalg.norm(stepper.state - exact)
+        assert error <= stepper.error_estimate <= max(1000 * error, tol)
+        assert len(caught) == (stepper.error_estimate > tol)
+        assert all("amplifie" in str(warning.message) for warning in caught)
+
+    def test_it_amplifies_rounding(self):
+        model = qcm.Hamiltonian(terms=[[[2.5j, 1.5], [1.5, -2.5j]]], hermitian=False)
+        decaying = np.array([1, -3j]) / math.sqrt(10)
+        with pytest.warns(qcm.AccuracyWarning, match="amplifies the rounding") as caught:
+            result = qcm.propagate(model, decaying, [0, 13])
+        assert (
+            np.linalg.norm(result.final_state - decaying * np.exp(-26))
+            < stated_error(caught)
+            < 0.01
+        )
+
+    def test_a_mode_that_is_exactly_empty_is_harmless(self):
+        model = qcm.Hamiltonian(terms=[np.diag([3j, 0]), (Z, "cos(t)")], hermitian=False)
+        result = qcm.propagate(model, [0, 1], [0, 20])
+        assert np.linalg.norm(result.final_state - [0, np.exp(1j * np.sin(20))]) < 1e-8
+
+    @pytest.mark.parametrize("method", ["auto", "cay1_2"])
+    def test_a_tiny_seed_grows(self, method):
+        model = qcm.Hamiltonian(terms=[np.diag([0, 1j])], hermitian=False)
+        result = qcm.propagate(model, [1, 1e-10], [0, 20], tol=1e-3, method=method)
+        assert np.linalg.norm(result.final_state - [1, 1e-10 * np.exp(20)]) < 1e-3
+
+
+class TestLateStarts:
+    @staticmethod
+    def run(start, tol):
+        terms = [Z, (X, qcm.Gaussian(1, start + 4, 1))]
+        return qcm.propagate(terms, UP, start + np.linspace(0, 8, 5), tol=tol).states
+
+    def test_within_reach(self):
+        assert distance(self.run(1e9, 1e-5), self.run(0, 1e-10)) < 1e-5
+
+    def test_out_of_reach_says_why(self):
+        with pytest.warns(qcm.AccuracyWarning, match="far from t = 0") as caught:
+            states = self.run(1e9, 1e-8)
+        assert distance(states, self.run(0, 1e-10)) < stated_error(caught) < 1e-6
+
+    @pytest.mark.parametrize("method", ["auto", "pade20_6"])
+    def test_a_constant_h_loses_nothing(self, method):
+        result = qcm.propagate([50 * X], UP, [1e9, 1e9 + 100], method=method)
+        assert np.linalg.norm(result.final_state - turned(5000)) < 1e-8
+
+
+@pytest.mark.parametrize("steps", [{}, {"method": "pade20_6"}, {"method": "pade6_4", "dt": 0.002}])
+def test_a_real_decay_stays_real(steps):
+    model = qcm.LinearSystem(terms=[[[-2, 1], [2, -1]]])
+    result = qcm.propagate(model, [1.0, -1], np.linspace(0, 100, 5), **steps)
+    assert result.states.dtype == float
+    assert np.abs(result.states - np.outer(np.exp(-3 * result.times), [1, -1])).max() < 1e-8
+
+
+class TestConstantH:
+    def test_a_hundred_million_periods(self):
+        h = 2 * pi * (np.diag([0, 5e9, 9.8e9]) + 1e6 * LADDER)
+        result = qcm.propagate([h], [0, 1, 0], [0, 1e-2], tol=1e-5)
+        assert np.linalg.norm(result.final_state - expm(-1e-2j * h)[:, 1]) < 1e-5
+        assert result.stats["maps"] < 10
+
+    def test_with_loss(self):
+        model = qcm.Hamiltonian(terms=[1e9 * X - 3j * np.eye(2)], hermitian=False)
+        result = qcm.propagate(model, UP, [0, 0.125], tol=1e-6)
+        assert np.linalg.norm(result.final_state - np.exp(-0.375) * turned(1.25e8)) < 1e-6
+        assert result.stats["maps"] < 10
+
+    def test_an_exceptional_point_has_no_eigenbasis(self):
+        h = X + np.diag([0, -2j])
+        result = qcm.propagate(qcm.Hamiltonian(terms=[h], hermitian=False), UP, [0, 3], tol=1e-11)
+        assert np.linalg.norm(result.final_state - expm(-3j * h) @ UP) < 1e-11
+
+    def test_a_tail_in_a_wall(self):
+        model = qcm.Schrodinger1D(x_min=-6, x_max=6, points=601, potential="1e10*(abs(x) > 4.01)")
+        result = qcm.propagate(
+            model, model.gaussian(0, 0.5, 3), [0, 3], observables={"x": model.position}
+        )
+        assert result.expect["x"][-1] == pytest.approx(-0.59456839, abs=1e-4)
+        assert result.stats["maps"] < 10**4
+
+    def test_a_radial_grid_from_just_off_zero(self):
+        model = qcm.Schrodinger1D(x_min=1e-5, x_max=60, points=1200, potential="-1/x + 1/x**2")
+        result = qcm.propagate(
+            model, model.gaussian(10, 2), [0, 10], observables={"r": model.position}
+        )
+        assert result.expect["r"][-1] == pytest.approx(9.552567, abs=1e-3)
+        assert result.stats["maps"] < 10**5
+
+    def test_free_flight_between_smooth_pulses(self):
+        pulses = qcm.Gaussian(1e8, 0.25, 1e-8) + qcm.Gaussian(1e8, 0.75, 1e-8)
+        result = qcm.propagate([1e8 * X, (X, pulses)], UP, [0, 1], tol=1e-5)
+        assert np.linalg.norm(result.final_state - turned(1e8 + 2 * math.sqrt(2 * pi))) < 1e-5
+        assert result.stats["steps"] < 10**4
+
+
+class TestHopelessRuns:
+    @pytest.fixture(autouse=True)
+    def impatient(self, monkeypatch):
+        monkeypatch.setattr(forecast, "_OBSERVED", 0.3)
+
+    @pytest.mark.parametrize(
+        ("drive", "options", "cause"),
+        [
+            ("cos(t)", {"dt": 1e-12}, "step is 1e-12: dt"),
+            (qcm.Cosine(), {"max_step": 1e-11}, "step is 1e-11: max_step"),
+            (qcm.Cosine(1, 1e10), {"tol": 1e-3}, "the coefficients vary"),
+            ("1e10*(2 + cos(t))", {"tol": 1e-3}, "loosen tol"),
+        ],
+    )
+    def test_they_say_so(self, drive, options, cause):
+        warning = qcm.SlowRunWarning
+        with warnings.catch_warnings(action="error"), pytest.raises(warning, match=cause):
+            qcm.propagate([Z, (X, drive)], UP, [0, 1], **options)
+
+    def test_a_wall_under_a_drive(self):
+        model = qcm.Schrodinger1D(
+            x_min=-6,
+            x_max=6,
+            points=601,
+            potential="1e12*(abs(x) > 4.01)",
+            drives=[("x", "cos(t)")],
+        )
+        warning = qcm.SlowRunWarning
+        with warnings.catch_warnings(action="error"), pytest.raises(warning, match="wall"):
+            qcm.propagate(model, model.gaussian(0, 0.5, 3), [0, 3])
+        assert (
+            qcm.propagate(model, model.gaussian(0, 0.5, 3), [0, 3], tol=1e-5).error_estimate < 1e-5
+        )
+
+    def test_one_slow_leg_is_no_forecast(self, monkeypatch):
+        """As the first is, when it compiles."""
+        now, pauses = time.perf_counter, iter([0, 0, 1e5])
+        late = [0]
+
+        def clock():
+            late[0] += next(pauses, 0)
+            return now() + late[0]
+
+        monkeypatch.setattr(time, "perf_counter", clock)
+        with warnings.catch_warnings(action="error"):
+            result = qcm.propagate([Z, (X, "cos(t)")], UP, [0, 1], dt=2e-6)
+        assert result.stats["seconds"] > 1e5
+
+
+class TestNoise:
+    def test_a_random_coefficient_is_refused_after_one_look(self):
+        rng, calls = np.random.default_rng(0), []
+        with pytest.raises(ValueError, match=r"term 1 is noisy .* qcm\.Sampled"):
+            qcm.propagate([Z, (X, lambda t: calls.append(t) or rng.normal())], UP, [0, 1])
+        assert len(calls) < 30_000
+
+    def test_faint_noise_is_harmless(self):
+        rng = np.random.default_rng(0)
+        result = qcm.propagate(
+            [(X, lambda t: 1 + 1e-11 * rng.normal(size=np.shape(t)))], UP, [0, 1]
+        )
+        assert np.linalg.norm(result.final_state - turned(1)) < 1e-8
+
+    def test_single_precision_is_named(self):
+        with pytest.warns(qcm.AccuracyWarning, match="single precision") as caught:
+            result = qcm.propagate([(X, lambda t: np.float32(np.cos(t)))], UP, [0, 10])
+        assert np.linalg.norm(result.final_state - turned(np.sin(10))) < stated_error(caught) < 1e-4
+
+
+class TestLongScans:
+    @pytest.mark.parametrize("times", [[0, 200], np.linspace(200, 0, 7)])
+    @pytest.mark.parametrize("square", ["sign(sin(3*t))", lambda t: np.sign(np.sin(3 * t))])
+    def test_sections_join_up(self, monkeypatch, square, times):
+        monkeypatch.setattr(sections, "_MOST_SAMPLES", 0)
+        monkeypatch.setattr(sections, "_MOST_PANELS", 100)
+        result = qcm.propagate([(X, square)], UP, times)
+        areas = np.arccos(np.cos(3 * result.times)) / 3
+        assert distance(result.states, turned(areas - areas[0]).T) < 1e-8
+
+    def test_fifty_thousand_periods_take_little_memory(self):
+        end = 50_000.25 * 2 * pi / 3
+        tracemalloc.start()
+        result = qcm.propagate([(X, "sign(sin(3*t))")], UP, [0, end], tol=1e-6)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert np.linalg.norm(result.final_state - turned(pi / 6)) < 1e-6
+        assert peak < 100e6
