@@ -9,7 +9,7 @@ from scipy import sparse
 
 from qcm.arrays import Array, real_number
 from qcm.frozen import Frozen
-from qcm.models.eigen import eigenvector
+from qcm.models.eigen import eigenpairs
 from qcm.models.system import System
 from qcm.models.terms import Term, Varying
 
@@ -66,13 +66,29 @@ class QuantumModel(Model):
         """A(t) = −iH(t)/ħ, of shape (dim, dim)."""
         return self._sum(t) * (-1j / self._hbar())
 
+    def eigenstates(self, count: int, t: float = 0) -> tuple[Array, Array]:
+        """The lowest `count` levels of H(t), as (energies, vectors); loss is left out.
+
+        The energies rise, and repeat for a degenerate level. The vectors are orthonormal columns,
+        of shape (dim, count); column n is `eigenstate(n, t)`, whatever `count` is.
+        """
+        return self._eigenpairs(0, _whole(count, "count", 1, self.dim), t)
+
     def eigenstate(self, n: int, t: float = 0) -> Array:
         """The n-th eigenvector of H(t), counting from 0 at the lowest energy; loss is left out.
 
         It has shape (dim,) and unit 2-norm, and its first large component is real and positive.
         """
-        if not isinstance(n, int | np.integer) or not 0 <= n < self.dim:
-            raise ValueError(f"n: expected a whole number from 0 to {self.dim - 1}, got {n!r}")
+        n = _whole(n, "n", 0, self.dim - 1)
+        return self._eigenpairs(n, n + 1, t)[1][:, 0]
+
+    def _eigenpairs(self, first: int, stop: int, t: float) -> tuple[Array, Array]:
         matrix = self._sum(t)
         self._system.check(np.array([float(t)]))
-        return eigenvector((matrix + matrix.conj().T) / 2, n)
+        return eigenpairs((matrix + matrix.conj().T) / 2, first, stop)
+
+
+def _whole(value: int, name: str, low: int, high: int) -> int:
+    if not isinstance(value, int | np.integer) or not low <= value <= high:
+        raise ValueError(f"{name}: expected a whole number from {low} to {high}, got {value!r}")
+    return int(value)

@@ -1,58 +1,139 @@
-"""One eigenvector of a sparse Hermitian matrix."""
+"""The lowest levels of a sparse Hermitian matrix.
 
+Between levels that are equal, or nearly so, any change in the arithmetic gives other vectors. So
+the arithmetic that leads to level n depends on the matrix and on n, and never on how many levels
+were asked for.
+"""
+
+from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array
+from qcm.arrays import EPS, Array, require_memory
 from qcm.linalg.operators import Operators
 from qcm.linalg.structure import Structure
+from qcm.models import lanczos
 
-_DENSE_UP_TO = 500
-_BANDED_UP_TO = 24
+_DENSE_ROWS = 500  # (dim/this)² levels by Lanczos cost about as much as all of them by LAPACK
+_MESH = 8  # bandwidth²/dim of a plane mesh, even a periodic one, is below this: its LU is cheap
+_WALL = 1e6  # a row this much larger than an ordinary one is a wall, or a hole
+_LOW_ROWS = 15  # an ordinary row is the median of this many lowest ones, so a few may be holes
+_NEGLIGIBLE = 1e-11  # an overlap
+# Gaps, relative to the couplings and the energy:
+_DEGENERATE = 64 * EPS  # rounding alone
+_CLUSTERED = 1e-12  # inverse iteration must take such levels together
+_SEPARATED = EPS / _NEGLIGIBLE  # it leaves such levels orthogonal without help
 
 
-def eigenvector(matrix: Any, n: int) -> Array:
-    """The n-th from below, of unit norm, with its first large component real and positive."""
-    from scipy import linalg
-    from scipy.sparse.linalg import eigsh
-
-    dim = matrix.shape[0]
-    matrix = sparse.csr_array(matrix / (abs(matrix).max() or 1))
+def eigenpairs(matrix: Any, first: int, stop: int) -> tuple[Array, Array]:
+    """Levels first … stop − 1. Each column's first large component is real and positive."""
+    dim, unit = matrix.shape[0], abs(matrix).max() or 1
+    require_memory(64.0 * dim * (stop - first), f"{stop - first} eigenstates", "ask for fewer")
+    matrix = sparse.csr_array(matrix / unit)
     if not matrix.imag.count_nonzero():
-        matrix = matrix.real
+        matrix = sparse.csr_array(matrix.real, copy=True)
+    matrix.eliminate_zeros()
+    vectors = _eigenvectors(matrix, first, stop)
+    energies = unit * np.vecdot(vectors.T, (matrix @ vectors).T).real
+    sizes = np.abs(vectors)
+    leads = vectors[np.argmax(sizes > 0.5 * sizes.max(axis=0), axis=0), np.arange(stop - first)]
+    # Rounding alone can put the energies of a degenerate level out of order.
+    return np.maximum.accumulate(energies), vectors * (np.abs(leads) / leads) + 0j
+
+
+def _eigenvectors(matrix: Any, first: int, stop: int) -> Array:
+    dim = matrix.shape[0]
     structure = Structure(Operators.of([matrix], dim, True))
-    order, width = np.argsort(structure.place), structure.bandwidth
-    matrix = matrix[order][:, order]
-    if width <= 1 < dim and matrix.dtype == float:
-        diagonals = matrix.diagonal(), matrix.diagonal(1)
-        vector = linalg.eigh_tridiagonal(*diagonals, select="i", select_range=(n, n))[1][:, 0]
-    elif dim <= _DENSE_UP_TO or 10 * n > dim:
-        vector = linalg.eigh(matrix.toarray(), subset_by_index=(n, n))[1][:, 0]
-    else:
-        options: dict[str, Any] = {"which": "SA"}
-        if width <= _BANDED_UP_TO:  # A fine grid is too stiff for plain Lanczos: shift and invert.
-            band = [np.pad(matrix.diagonal(-k), (0, k)) for k in range(width + 1)]
-            options = {"sigma": _below_spectrum(np.array(band))}
-        start = np.random.default_rng(0).standard_normal(dim)
-        values, vectors = eigsh(matrix.tocsc(), k=n + 1, v0=start, **options)
-        vector = vectors[:, np.argmax(values)]
-    vector = vector[structure.place]
-    lead = vector[np.argmax(np.abs(vector) > 0.5 * np.abs(vector).max())]
-    return vector * (abs(lead) / lead) + 0j
+    if not structure.bandwidth:
+        places = np.argsort(matrix.diagonal().real, kind="stable")[first:stop]
+        return 1.0 * (np.arange(dim)[:, None] == places)
+    if structure.bandwidth == 1:
+        order = np.argsort(structure.place)
+        chain = matrix[order][:, order]
+        diagonal, links = chain.diagonal().real, chain.diagonal(-1)
+        if (
+            np.abs(links) > EPS * np.abs(diagonal[1:])
+        ).all():  # In pieces, it may be all one level.
+            gauge = np.cumprod(np.append(1, np.sign(links)))
+            vectors = _of_chain(diagonal, np.abs(links), first, stop)
+            return (np.sign(gauge)[:, None] * vectors)[structure.place]
+    below_walls = _below_walls(matrix)
+    singly = max((dim // _DENSE_ROWS) ** 2, below_walls)
+    found = np.empty((0, dim), matrix.dtype)
+    if singly:
+        factorise = below_walls or structure.bandwidth**2 <= _MESH * dim
+        method = lanczos.by_solves if factorise else lanczos.by_products
+        found = method(matrix, min(stop, singly))
+    if stop <= singly:
+        return found[first:].T
+    return np.hstack([found.T, _all_the_rest(matrix, found.T)])[:, first:stop]
 
 
-def _below_spectrum(band: Array) -> float:
-    """Just below the lowest eigenvalue: the largest shift that leaves a Cholesky factor."""
+def _below_walls(matrix: Any) -> int:
+    """About how many levels the rounding of far larger rows would spoil, in all but a solve."""
+    diagonal, sizes = matrix.diagonal().real, abs(matrix).sum(axis=1)
+    rising = sizes[np.argsort(diagonal, kind="stable")]
+    ordinary = np.median(rising[rising > 0][:_LOW_ROWS])
+    limit = sizes.max() / _WALL
+    return int(np.count_nonzero(diagonal < limit)) if ordinary < limit else 0
+
+
+def _of_chain(diagonal: Array, links: Array, first: int, stop: int) -> Array:
+    """Bisection and inverse iteration, a cluster at a time. Levels far below are not needed."""
     from scipy import linalg
 
-    low, high = -2.0 * len(band), 2.0 * len(band)
-    for _ in range(36):
-        middle = (low + high) / 2
-        try:
-            linalg.cholesky_banded(band - middle * np.eye(len(band), 1), lower=True)
-            low = middle
-        except linalg.LinAlgError:
-            high = middle
-    return low - 10 * (high - low)
+    # By default bisection stops at the rounding of the largest entry, which may be a wall.
+    options = {"select": "i", "tol": EPS * links.min(), "lapack_driver": "stebz"}
+    coupling = 2 * links.max()
+
+    @cache
+    def energy(n: int) -> float:
+        return linalg.eigvalsh_tridiagonal(diagonal, links, select_range=(n, n), **options)[0]
+
+    def within(gap: float, low: int, high: int) -> bool:
+        if low < 0 or high == len(diagonal):
+            return False
+        return energy(high) - energy(low) <= gap * (coupling + abs(energy(high)))
+
+    low, high = first, stop
+    while within(_SEPARATED, low - 1, first) or within(_CLUSTERED, low - 1, low):
+        low -= 1
+    while within(_CLUSTERED, high - 1, high):
+        high += 1
+    cuts = [low, *(n for n in range(low + 1, high) if not within(_CLUSTERED, n - 1, n)), high]
+    clusters = [
+        linalg.eigh_tridiagonal(diagonal, links, select_range=(a, b - 1), **options)[1]
+        for a, b in pairwise(cuts)
+    ]
+    return np.linalg.qr(np.hstack(clusters))[0][:, first - low : stop - low]
+
+
+def _all_the_rest(matrix: Any, found: Array) -> Array:
+    """The eigenvectors above the columns of `found`, and orthogonal to them, by dense algebra."""
+    from scipy import linalg
+
+    dim, known = found.shape
+    remedy = f"ask for at most the lowest {known}"
+    require_memory(6.0 * matrix.dtype.itemsize * dim**2, "this many eigenstates", remedy)
+    energies, vectors = linalg.eigh(matrix.toarray(), driver="evd")
+    if known:  # A cluster may be found in part: diagonalise what is left of it.
+        overlaps = vectors.conj().T @ found
+        reach = np.flatnonzero(np.abs(overlaps).max(axis=1) > _NEGLIGIBLE)[-1] + 1
+        left = linalg.qr(overlaps[:reach])[0][:, known:]
+        lowest, mixing = np.linalg.eigh(left.conj().T * energies[:reach] @ left)
+        energies = np.concatenate([lowest, energies[reach:]])
+        vectors = np.hstack([vectors[:, :reach] @ (left @ mixing), vectors[:, reach:]])
+    scales = lanczos.couplings(matrix).max() + np.abs(energies[1:])
+    cuts = np.flatnonzero(np.diff(energies) > _DEGENERATE * scales) + 1
+    return np.hstack([_localised(level) for level in np.split(vectors, cuts, axis=1)])
+
+
+def _localised(level: Array) -> Array:
+    """The basis of a degenerate level in which a position is diagonal, whatever rounding chose."""
+    if level.shape[1] == 1:
+        return level
+    position = np.sqrt(np.arange(len(level)))  # Uneven, so that no mirror symmetry makes a tie.
+    return level @ np.linalg.eigh(level.conj().T * position @ level)[1]

@@ -1,0 +1,123 @@
+"""The eigenvectors of a large Hermitian matrix, one at a time, from below.
+
+A Krylov space holds just one vector of a degenerate level: the projection of its start. So each
+level gets a new start, orthogonal to all that was found. No level is missed, and the start, not
+rounding, picks the vector. ARPACK does neither: it runs on past convergence and restarts at random.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import count, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import EPS, Array
+
+_RESIDUAL = 16 * EPS  # relative to the matrix: just clear of the rounding in a product
+_BASIS = 24  # vectors before the first restart, and solves with one shift
+# A new shift leaves this share of the way to the Ritz value. A level that it could jump over
+# has grown 1e7 times in `_BASIS` steps, and so would have shown.
+_APPROACH = 1 / 8
+_CLEARANCE = 1e-9  # of the first shift from Gershgorin's bound, which a ring attains
+
+
+class _Ritz(NamedTuple):
+    """The lowest Ritz pair. The next step overwrites `basis`."""
+
+    value: float
+    residual: float
+    weights: Array
+    basis: Array
+
+    def vector(self) -> Array:
+        return self.weights @ self.basis
+
+
+def couplings(matrix: Any) -> Array:
+    """The radius of each row's Gershgorin disc."""
+    return abs(matrix - sparse.diags_array(matrix.diagonal())).sum(axis=1)
+
+
+def by_products(matrix: Any, levels: int) -> Array:
+    """The lowest eigenvectors, as rows, from products with the matrix."""
+    found = np.empty((levels, matrix.shape[0]), matrix.dtype)
+    tolerance = _RESIDUAL * abs(matrix).sum(axis=1).max()
+    for n in range(levels):
+        steps = _lanczos(matrix.dot, _start(n, matrix), found[:n])
+        pair = next(pair for pair in steps if pair.residual <= tolerance)
+        found[n] = _unit(pair.vector(), found[:n])
+    return found
+
+
+def by_solves(matrix: Any, levels: int) -> Array:
+    """The same by shift and invert. The shift climbs, but stays below the next level."""
+    found = np.empty((levels, matrix.shape[0]), matrix.dtype)
+    radii = couplings(matrix)
+    coupling, bound = radii.max(), (matrix.diagonal().real - radii).min()
+    shift = bound - _CLEARANCE * (coupling + abs(bound))
+    solve = _resolvent(matrix, shift)
+    for n in range(levels):
+        vector = _start(n, matrix)
+        while True:
+            for pair in islice(_lanczos(solve, vector, found[:n]), _BASIS):
+                distance = -1 / pair.value
+                scale = coupling + abs(shift + distance)
+                settled = pair.residual * distance**2 <= _RESIDUAL * scale
+                if settled or pair.residual * distance <= EPS:
+                    break
+            vector = pair.vector()
+            if settled and distance <= scale:  # A far shift rounds the levels together.
+                break
+            shift += (1 - _APPROACH) * distance
+            solve = _resolvent(matrix, shift)
+        found[n] = _unit(-solve(_unit(vector, found[:n])), found[:n])  # Clears out high walls.
+    return found
+
+
+def _resolvent(matrix: Any, shift: float) -> Callable[[Array], Array]:
+    """x → (shift − H)⁻¹x, whose lowest eigenvalue belongs to the first level above the shift."""
+    from scipy.sparse.linalg import splu
+
+    return splu(sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)).solve
+
+
+def _start(n: int, matrix: Any) -> Array:
+    """From the one generator whose stream NumPy never changes."""
+    return np.random.RandomState(n).standard_normal(matrix.shape[0]).astype(matrix.dtype)
+
+
+def _components(x: Array, rows: Array) -> Array:
+    return (rows @ x.conj()).conj()
+
+
+def _unit(x: Array, found: Array) -> Array:
+    """Normalised, and orthogonal to the rows of `found`. Twice is enough (Kahan)."""
+    for _ in range(2):
+        x = x - _components(x, found) @ found
+    return x / np.linalg.norm(x)
+
+
+def _lanczos(apply: Callable[[Array], Array], start: Array, found: Array) -> Iterator[_Ritz]:
+    """Thick-restart Lanczos in the complement of `found`, fully reorthogonalised.
+
+    The basis grows at each restart, so that in the end it holds any band of close levels.
+    """
+    kept, values = np.empty((0, len(start)), start.dtype), np.empty(0)
+    direction = _unit(start, found)
+    for size in count(_BASIS, 2):
+        basis = np.pad(kept, ((0, size - len(kept)), (0, 0)))
+        projected = np.diag(np.pad(values, (0, size - len(kept)))).astype(start.dtype)
+        for j in range(len(kept), size):
+            basis[j] = direction
+            image, so_far = apply(direction), basis[: j + 1]
+            for _ in range(2):
+                image -= _components(image, found) @ found
+                overlaps = _components(image, so_far)
+                image -= overlaps @ so_far
+                projected[: j + 1, j] += overlaps
+            values, weights = np.linalg.eigh(projected[: j + 1, : j + 1], "U")
+            length = np.linalg.norm(image)
+            yield _Ritz(values[0], length * abs(weights[j, 0]), weights[:, 0], so_far)
+            direction = image / length
+        kept, values = weights[:, : size // 2].T @ basis, values[: size // 2]
