@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.engine.observables import Observables
 from qcm.frozen import same
 from qcm.models.base import Model
 from qcm.models.terms import Term
 
 _SUMS = 32
 _COEFFICIENT_SAMPLES, _OPERATOR_SAMPLES = 8192, 64
+_OBSERVABLE_SAMPLES = 256
 
 
 def _pooled(values: Array) -> Array:
@@ -36,6 +38,18 @@ def fingerprint(model: Model, times: Array) -> Array:
             samples = (term.csr(t, model.dim) for t in spread(_OPERATOR_SAMPLES).tolist())
             rows.append(np.concatenate([_pooled(sample @ probe) for sample in samples]))
     return np.array([_pooled(row) for row in rows], complex)
+
+
+def observed(observables: Observables, times: Array) -> list[Array]:
+    """For each observable that is a model, sums over its values in one state, at output times."""
+    some, rows = times[:: -(-len(times) // _OBSERVABLE_SAMPLES)], []
+    for name, model in observables.given.items():
+        if isinstance(model, Model):
+            levels, measure = np.arange(model.dim), observables.measures[name]
+            state = ((2 + np.sin(levels)) * np.exp(1j * np.sqrt(levels)))[None]
+            values = [measure(np.array([t]), state[None], state)[0] for t in some]
+            rows.append(_pooled(np.array(values, complex)))
+    return rows
 
 
 def same_numbers(a: Array, b: Array) -> bool:

@@ -1,62 +1,157 @@
 """Expectation values and user functions of the state, for many frames at once."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.frozen import cause_of
 from qcm.linalg.operators import Operators
+from qcm.models.base import Model, QuantumModel
+from qcm.models.conservation import NotHermitianError
+from qcm.models.general import Hamiltonian
 from qcm.models.operands import Dims, as_operator, common_dims, dims_of, is_qutip
+from qcm.models.projector import Projector
+from qcm.models.system import System
+from qcm.models.terms import Term, is_list_of_terms
+
+# (times, frames, states) → values. `frames` (n, columns, dim) and `states` (n, …) are the same
+# states in two layouts.
+Measure = Callable[[Array, Array, Array], Array]
+
+_ROUNDING = 1e-13  # relative to the largest entry: less skew than this is Hermitian
 
 
 class Observables:
     def __init__(self, given: Mapping[str, Any] | None, dim: int, dims: Dims | None) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"observables: expected a dict of name → operator, got {given!r:.80}")
-        self.given: dict[str, Any] = {}  # CSR arrays and functions
-        self._operators: dict[str, Operators] = {}
-        self._shapes: dict[str, tuple[int, ...]] = {}
+        self.given: dict[str, Any] = {}  # CSR arrays, projectors, models and functions
+        self.measures: dict[str, Measure] = {}
         for name, value in (given or {}).items():
             if not isinstance(name, str) or not name:
                 raise ValueError(f"observables: expected names that are text, got {name!r:.80}")
-            if is_qutip(value, "QobjEvo"):
-                value = _timed(value)
-            if is_qutip(value) or not callable(value):
-                label = f"observable {name!r}"
-                common_dims(dims, dims_of(value), label)
-                value = as_operator(value, label)
-                if value.shape[0] != dim:
-                    raise ValueError(f"{label}: expected shape {(dim, dim)}, got {value.shape}")
-                skew = np.abs((value - value.conj().T).data).max(initial=0)
-                hermitian = skew <= 1e-13 * np.abs(value.data).max(initial=0)
-                self._operators[name] = Operators.of([value], dim, hermitian)
-            self.given[name] = value
+            label = f"observable {name!r}"
+            self.given[name] = _read(value, label, dim, dims)
+            self.measures[name] = _measure(self.given[name], label)
 
     def __call__(self, times: Array, frames: Array, states: Array) -> dict[str, Array]:
-        """`frames` (n, columns, dim) and `states` (n, …) are the same states in two layouts."""
-        expect = {}
-        for name in self.given:
-            if operator := self._operators.get(name):
-                values = operator.brackets(frames.reshape(-1, frames.shape[2]))
-                values = values.reshape(len(frames), *states.shape[2:])
-                all_real = np.isrealobj(states) and np.isrealobj(self.given[name])
-                expect[name] = values.real if operator.hermitian or all_real else values
-            else:
-                pairs = zip(times.tolist(), states, strict=True)
-                expect[name] = np.array([self._call(name, t, state) for t, state in pairs])
-        return expect
+        return {name: measure(times, frames, states) for name, measure in self.measures.items()}
 
-    def _call(self, name: str, t: float, state: Array) -> Array:
-        value = np.array(self.given[name](t, state.copy()))
-        shape = self._shapes.setdefault(name, value.shape)
-        if value.dtype.kind not in "biufc" or value.shape != shape:
-            raise ValueError(
-                f"observable {name!r}: expected numbers of one shape at all times, "
-                f"got {value!r:.80} at t = {t:.9g}"
-            )
+
+def _read(value: Any, label: str, dim: int, dims: Dims | None) -> Any:
+    if is_qutip(value, "QobjEvo"):
+        return _timed(value)
+    if callable(value) and not is_qutip(value):
         return value
+    if is_list_of_terms(value):
+        # Told its size, a model of functions alone is not tried at t = 0, which the run may avoid.
+        size = (
+            (dim,) if all(callable(term) and not hasattr(term, "dims") for term in value) else None
+        )
+        try:
+            value = Hamiltonian(terms=value, dims=size, hermitian=False)
+        except ValueError as error:
+            raise ValueError(f"{label}: {cause_of(error)}") from None
+    if isinstance(value, QuantumModel | Projector):
+        shape, its_dims = (value.dim, value.dim), getattr(value, "dims", None)
+    elif isinstance(value, Model):
+        raise ValueError(f"{label}: a {type(value).__name__} has no H(t); give a list of terms")
+    else:
+        its_dims, value = dims_of(value), as_operator(value, label)
+        shape = value.shape
+    common_dims(dims, its_dims, label)
+    if shape != (dim, dim):
+        raise ValueError(f"{label}: expected shape {(dim, dim)}, got {shape}")
+    return value
 
 
 def _timed(operator: Any) -> Any:
     return lambda t, state: np.vecdot(state.T, (as_operator(operator(t), "observable") @ state).T)
+
+
+def _measure(value: Any, label: str) -> Measure:
+    if isinstance(value, Projector):
+        return lambda times, frames, states: _shaped(value.brackets(frames), states)
+    if isinstance(value, QuantumModel):
+        return _of_model(value, label)
+    return _of_function(value, label) if callable(value) else _of_matrix(value)
+
+
+def _shaped(values: Array, states: Array) -> Array:
+    return values.reshape(len(states), *states.shape[2:])
+
+
+def _brackets(operator: Operators, frames: Array) -> Array:
+    """As (n, columns)."""
+    return operator.brackets(frames.reshape(-1, frames.shape[2])).reshape(frames.shape[:2])
+
+
+def _of_matrix(matrix: Any) -> Measure:
+    skew = np.abs((matrix - matrix.conj().T).data).max(initial=0)
+    hermitian = skew <= _ROUNDING * np.abs(matrix.data).max(initial=0)
+    operator = Operators.of([matrix], matrix.shape[0], hermitian)
+
+    def measure(times: Array, frames: Array, states: Array) -> Array:
+        values = _shaped(_brackets(operator, frames), states)
+        all_real = np.isrealobj(states) and np.isrealobj(matrix)
+        return values.real if hermitian or all_real else values
+
+    return measure
+
+
+def _of_model(model: QuantumModel, label: str) -> Measure:
+    """⟨H(t)⟩: real wherever the sum is Hermitian, and an error if the model wrongly says it is."""
+    dim, terms, must_be_hermitian = model.dim, model._terms(), model._system.conserved
+    separable = [(t, Operators.of([t.matrix], dim, False)) for t in terms if isinstance(t, Term)]
+    varying = [term for term in terms if not isinstance(term, Term)]
+    try:
+        as_hermitian = model._system if must_be_hermitian else System(terms, dim)
+    except NotHermitianError:
+        as_hermitian = None
+
+    def is_hermitian(times: Array) -> bool:
+        if as_hermitian is None:
+            return False
+        try:
+            as_hermitian.weights(times)
+            for k in range(len(times) if varying else 0):  # All at once could fill the memory.
+                as_hermitian.check(times[k : k + 1])
+        except NotHermitianError:
+            if must_be_hermitian:
+                raise
+            return False
+        return True
+
+    def measure(times: Array, frames: Array, states: Array) -> Array:
+        values = np.zeros(frames.shape[:2], complex)
+        try:
+            for term, operator in separable:
+                values += term.values(times)[:, None] * _brackets(operator, frames)
+            for function in varying:
+                for k, (t, frame) in enumerate(zip(times.tolist(), frames, strict=True)):
+                    values[k] += np.vecdot(frame, (function.csr(t, dim) @ frame.T).T)
+            real = is_hermitian(times) or (np.isrealobj(states) and not values.imag.any())
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from error
+        return _shaped(values.real if real else values, states)
+
+    return measure
+
+
+def _of_function(function: Callable[[float, Array], Any], label: str) -> Measure:
+    shape = None
+
+    def call(t: float, state: Array) -> Array:
+        nonlocal shape
+        value = np.array(function(t, state.copy()))
+        shape = value.shape if shape is None else shape
+        if value.dtype.kind not in "biufc" or value.shape != shape:
+            raise ValueError(
+                f"{label}: expected numbers of one shape at all times, "
+                f"got {value!r:.80} at t = {t:.9g}"
+            )
+        return value
+
+    return lambda times, frames, states: np.array(list(map(call, times.tolist(), states)))

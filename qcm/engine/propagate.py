@@ -38,7 +38,7 @@ def propagate(
     Args:
         model: a model, a QobjEvo, or a list of terms for `Hamiltonian`.
         state: shape (dim,), or (dim, columns) for several states at once, or a Qobj. It is never
-            changed or normalised.
+            changed or normalised. A density matrix is taken as columns too, with a warning.
         times: the output times, rising or falling, with the start first. Repeats are allowed.
         method: a name or a `Scheme`. "auto" picks the fastest for `tol`, and "cay13_6" for `dt`.
         tol: the bound on the global error at every output, in the 2-norm, relative to `state`,
@@ -48,7 +48,8 @@ def propagate(
         max_step: the longest step.
         breakpoints: times that steps must land on.
         quadrature: the rule that samples A in each step; Gauss–Legendre by default.
-        observables: name → operator, or function (t, state) → numbers.
+        observables: name → an operator, a list of terms, a model for ⟨H(t)⟩, or a function
+            (t, state) → numbers.
         store: "all" keeps every state, "final" only the last.
         drift_limit: a larger drift gives a `DriftWarning`, unless the model is lossy.
         archive: a file that the run is written to as it goes, for `load` and `resume`.

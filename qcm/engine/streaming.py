@@ -9,7 +9,7 @@ import numpy as np
 from qcm.archive.hdf5 import Source
 from qcm.archive.record import Checkpoint, Record, Request
 from qcm.archive.runs import RunWriter, read_run
-from qcm.engine.fingerprint import fingerprint, same_description, same_numbers
+from qcm.engine.fingerprint import fingerprint, observed, same_description, same_numbers
 from qcm.engine.result import Result
 from qcm.engine.run import Run
 from qcm.models.base import Model
@@ -35,6 +35,8 @@ def stream(run: Run, path: Path, overwrite: bool, progress: bool | None) -> Resu
     def request() -> Request:
         asked = run.request()
         asked.description["fingerprint"] = fingerprint(run.stepper.model, run.times)
+        if samples := observed(run.observables, run.times):
+            asked.description["observed"] = samples
         return asked
 
     with RunWriter(path) as writer:
@@ -108,6 +110,7 @@ def _check_same(path: Path, run: Run, request: Request, record: Record) -> None:
     if not (
         same_description(now["observables"], then["observables"])
         and list(given) == list(record.expect)
+        and all(map(same_numbers, observed(run.observables, run.times), then.get("observed", [])))
         and all(repeats(name, value) for name, value in given.items() if callable(value))
     ):
         raise ValueError(

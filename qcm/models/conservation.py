@@ -14,6 +14,7 @@ from qcm.arrays import Array
 
 _ROUNDING = 1e-13  # relative to the matrix: an operator's own asymmetry
 _CANCELLATION = 1e-11  # relative to the parts that must cancel: two ways to compute one phase
+_SINGLE = 1e-5  # what a few products in single precision leave, or numbers of six digits
 
 
 class NotHermitianError(ValueError):
@@ -28,7 +29,7 @@ class Conservation:
     """For Σ gⱼ(t)·matricesⱼ with real g."""
 
     def __init__(self, matrices: Sequence[Any], labels: Sequence[str], form: Any | None) -> None:
-        self._form, self._labels = form, labels
+        self._matrices, self._labels, self._form = matrices, labels, form
         self._defects = [self._defect(matrix) for matrix in matrices]
         self._sizes = np.array([self._scale(matrix) for matrix in matrices])
         defects = np.array([_size(defect) for defect in self._defects])
@@ -43,6 +44,18 @@ class Conservation:
 
     def _scale(self, matrix: Any) -> float:
         return _size(matrix if self._form is None else self._form @ matrix)
+
+    def _coarse_rounding(self, matrix: Any) -> float:
+        """The defect that single precision could explain.
+
+        It leaves no entry without a mirror image, as a weak term without its conjugate does.
+        """
+        matrix = sparse.csr_array(matrix)
+        defect = _size(self._defect(matrix))
+        lone = _size(matrix - matrix.multiply(matrix.T != 0))
+        return _SINGLE * (
+            defect if self._form is None and 2 * lone > defect else self._scale(matrix)
+        )
 
     @cached_property
     def _triangle(self) -> Array:
@@ -63,7 +76,7 @@ class Conservation:
         if failed.any():
             k = int(np.argmax(failed))
             labels = [self._labels[j] for j in self.faulty.tolist() if g[j, k]]
-            self._refuse(labels, defects[k] / (self._sizes @ np.abs(g[:, k])), t, k)
+            self._refuse(labels, defects[k], g[:, k], None if t is None else t[k])
 
     def check_with(self, extra: Any, labels: Sequence[str], g: Array, t: float) -> None:
         """At one time, with a further matrix in the sum."""
@@ -71,18 +84,28 @@ class Conservation:
         for j in self.faulty[g[self.faulty] != 0]:
             defect = defect + g[j] * self._defects[j]
         if _size(defect) > _ROUNDING * size + self._allowed @ np.abs(g):
-            scale = float(size + self._sizes @ np.abs(g))
-            self._refuse(labels, _size(defect) / scale, np.array([t]), 0)
+            self._refuse(labels, _size(defect), g, t, extra)
 
-    def _refuse(self, labels: Sequence[str], defect: float, t: Array | None, k: int) -> None:
-        when = "" if t is None else f" at t = {t[k]:.12g}"
-        found = f"{when} (relative defect {defect:.2g}, from {', '.join(dict.fromkeys(labels))})"
+    def _refuse(
+        self, labels: Sequence[str], defect: float, g: Array, t: float | None, *extra: Any
+    ) -> None:
+        size = self._sizes @ np.abs(g) + sum(map(self._scale, extra))
+        suspects = [*(g[j] * self._matrices[j] for j in self.faulty.tolist()), *extra]
+        is_rounding = defect <= sum(map(self._coarse_rounding, suspects))
+        when = "" if t is None else f" at t = {t:.12g}"
+        sources = ", ".join(dict.fromkeys(labels))
+        found = f"{when} (relative defect {defect / size:.2g}, from {sources})"
+        rounding = (
+            "if that is the rounding of single precision or of printed digits, "
+            "build the terms in double precision"
+        )
         if self._form is None:
+            remedy = f"{rounding} or pass (H + H†)/2" if is_rounding else "add the conjugate term"
             raise NotHermitianError(
-                f"the sum of the terms is not Hermitian{found}; add the conjugate term, "
+                f"the sum of the terms is not Hermitian{found}; {remedy}, "
                 "or allow loss with Hamiltonian(terms=..., hermitian=False)"
             )
         raise ValueError(
             f"the sum of the terms does not satisfy A*J + JA = 0{found}; "
-            "correct it, or pass form=None to claim no invariant"
+            f"{rounding if is_rounding else 'correct it'}, or pass form=None to claim no invariant"
         )

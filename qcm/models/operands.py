@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from qcm.alerts import warn
 from qcm.arrays import Array, numbers
 
 Dims = tuple[int, ...]
+
+_TYPED = 1e-4  # A density matrix may be given in single precision, or to a few digits.
 
 
 def is_qutip(value: Any, name: str = "Qobj") -> bool:
@@ -60,12 +63,30 @@ def as_state(value: Any, dim: int) -> Array:
             f"state: expected shape ({dim},) or ({dim}, columns) for a model of dimension {dim}, "
             f"got {state.shape}"
         )
+    if _is_density_matrix(state):
+        warn(
+            "state: this looks like a density matrix, but a matrix is taken as column states, "
+            "which gives Uρ and not UρU†; form that from U = qcm.propagator(...), or pass a ket, "
+            "or columns L with ρ = LL† and add up their expectation values",
+            UserWarning,
+        )
     return state
 
 
+def _is_density_matrix(state: Array) -> bool:
+    dim = len(state)
+    if state.shape != (dim, dim) or dim == 1 or abs(np.trace(state) - 1) > dim**0.5 * _TYPED:
+        return False
+    is_hermitian = np.abs(state - state.conj().T).max() <= _TYPED
+    return bool(is_hermitian and np.linalg.eigvalsh(state)[0] >= -_TYPED)
+
+
 def dims_of(value: Any) -> Dims | None:
-    """The tensor factors that a Qobj's rows are made of."""
-    return as_dims(value.dims[0]) if is_qutip(value) and not value.issuper else None
+    """The tensor factors that a Qobj's rows are made of. A restricted space is no such product."""
+    if not (is_qutip(value) or is_qutip(value, "QobjEvo")) or value.issuper:
+        return None
+    dims = as_dims(value.dims[0])
+    return dims if math.prod(dims or ()) == value.shape[0] else (value.shape[0],)
 
 
 def as_dims(value: Any) -> Dims | None:

@@ -17,6 +17,7 @@ from qcm.coefficients.formula import Formula
 from qcm.coefficients.vectorise import Vectorised
 from qcm.frozen import Frozen
 from qcm.models.base import QuantumModel
+from qcm.models.poles import checked_once, warn_of_poles
 from qcm.models.system import System
 from qcm.models.terms import ONE, Term, Varying
 
@@ -191,7 +192,13 @@ class Schrodinger1D(QuantumModel):
         return terms
 
     def _lower(self) -> System:
-        return System(self._terms(), self.dim, factor=1 / self.hbar, conserved=not self.absorber)
+        terms = self._terms()
+        for k, term in enumerate(terms):
+            if isinstance(term, Term):
+                warn_of_poles(term.matrix.diagonal().real, term.label, self.x)
+            else:
+                terms[k] = term._replace(function=checked_once(term.function, term.label, self.x))
+        return System(terms, self.dim, factor=1 / self.hbar, conserved=not self.absorber)
 
 
 def _takes_time(function: Callable[..., Any]) -> bool:

@@ -88,6 +88,19 @@ def _expand(term: Any) -> list[Any]:
     return next((read(term) for name, read in _READERS.items() if is_qutip(term, name)), [term])
 
 
+def is_list_of_terms(value: Any) -> bool:
+    """Whether it is meant as [H0, (H1, f), ...], rather than as the rows of a matrix."""
+
+    def is_term(item: Any) -> bool:
+        return is_operator(item) or callable(item) or _is_pair(item)
+
+    return isinstance(value, list | tuple) and any(map(is_term, value))
+
+
+def _is_pair(term: Any) -> bool:
+    return isinstance(term, list | tuple) and len(term) == 2 and is_operator(term[0])
+
+
 def read_terms(given: Any, dims: Dims | None) -> tuple[tuple[Any, ...], Dims | None]:
     """Each term as (CSR array, coefficient) or as a function, and the dims that they share."""
     if is_operator(given) or callable(given):
@@ -101,7 +114,7 @@ def read_terms(given: Any, dims: Dims | None) -> tuple[tuple[Any, ...], Dims | N
         if callable(term) and not is_operator(term):
             terms.append(term)
             continue
-        is_pair = isinstance(term, list | tuple) and len(term) == 2 and is_operator(term[0])
+        is_pair = _is_pair(term)
         if isinstance(term, list | tuple) and not (is_pair or is_operator(term)):
             raise ValueError(f"{label}: expected an operator or (operator, coefficient)")
         operator, coefficient = term if is_pair else (term, ONE)

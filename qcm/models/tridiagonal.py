@@ -10,6 +10,7 @@ from scipy import sparse
 from qcm.arrays import Array, vector
 from qcm.coefficients.base import Conjugate
 from qcm.models.base import QuantumModel
+from qcm.models.poles import warn_of_poles
 from qcm.models.system import System
 from qcm.models.terms import ONE, Term, Varying, read_coefficient
 
@@ -76,4 +77,6 @@ class Tridiagonal(QuantumModel):
         return terms
 
     def _lower(self) -> System:
+        for k, (values, _) in enumerate(self.diagonal):
+            warn_of_poles(values.real, f"diagonal term {k}")
         return System(self._terms(), self.dim)
