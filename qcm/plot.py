@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.models.schrodinger import Schrodinger1D
 
 _MOST_LINES = 8
 _MOST_FRAMES, _MOST_POINTS = 600, 2000  # A picture shows no more, and states may be on disk.
@@ -31,6 +32,16 @@ def _densities(result: Any) -> tuple[Array, Array]:
     return result.times[frames], np.array([s.reshape(len(s), -1).sum(axis=1) for s in squares])
 
 
+def _grid(result: Any) -> Array | None:
+    """The points, if any. An archive has them even if it only names the potential."""
+    if result.model is not None:
+        return getattr(result.model, "x", None)
+    tree = result._request.description["model"]
+    if tree["kind"] != "Schrodinger1D":
+        return None
+    return Schrodinger1D(**{key: tree[key] for key in ("x_min", "x_max", "points", "boundary")}).x
+
+
 def _observables(result: Any, ax: Any, names: list[str] | None = None) -> None:
     if not result.expect:
         raise ValueError("the run has no observables to plot")
@@ -51,15 +62,19 @@ def _observables(result: Any, ax: Any, names: list[str] | None = None) -> None:
 
 def _populations(result: Any, ax: Any) -> None:
     times, densities = _densities(result)
-    for level in np.sort(np.argsort(-densities.max(axis=0), kind="stable")[:_MOST_LINES]):
-        ax.plot(times, densities[:, level], label=str(level))
-    ax.set(xlabel="time", ylabel="population")
-    ax.legend(title="level" if densities.shape[1] <= _MOST_LINES else "fullest levels", ncols=2)
+    x = _grid(result)
+    what, ylabel = (
+        ("level", "population") if x is None else ("grid point", "probability at a point")
+    )
+    for k in np.sort(np.argsort(-densities.max(axis=0), kind="stable")[:_MOST_LINES]):
+        ax.plot(times, densities[:, k], label=str(k) if x is None else f"x = {x[k]:.6g}")
+    ax.set(xlabel="time", ylabel=ylabel)
+    ax.legend(title=what if densities.shape[1] <= _MOST_LINES else f"fullest {what}s", ncols=2)
 
 
 def _density(result: Any, ax: Any) -> None:
     times, densities = _densities(result)
-    x, label, title = getattr(result.model, "x", None), "x", "|ψ(x, t)|²"
+    x, label, title = _grid(result), "x", "|ψ(x, t)|²"
     if x is None:
         x, label, title = np.arange(densities.shape[1]), "level", "population"
     else:
@@ -88,7 +103,7 @@ _PLOTS: dict[str, Callable[[Any, Any], None]] = {
 
 def plot_run(result: Any, what: str | None, ax: Any) -> Any:
     if what is None:
-        by_state = "density" if hasattr(result.model, "x") else "populations"
+        by_state = "populations" if _grid(result) is None else "density"
         what = "observables" if result.expect else "drift" if result.states is None else by_state
     if what not in _PLOTS and what not in result.expect:
         raise ValueError(
@@ -110,7 +125,7 @@ def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
     elif isinstance(what, int) and 0 <= what < result.final_states.shape[rank]:
         values, label = (
             np.abs(result.final_states.take(what, axis=rank)) ** 2,
-            f"final population of level {what}",
+            f"final population of basis state {what}",
         )
     else:
         raise ValueError(

@@ -35,6 +35,15 @@ def test_a_density_integrates_to_one(ax):
     assert ax.collections[0].get_array().data.sum(axis=0) * 0.1 == pytest.approx(1)
 
 
+@pytest.mark.parametrize("potential", ["x**2", lambda x: x**2])
+def test_the_populations_of_a_grid_are_those_of_points(ax, potential, tmp_path):
+    model = qcm.Schrodinger1D(x_min=-1, x_max=1, points=3, potential=potential)
+    qcm.propagate(model, [0, 1, 0], TIMES, archive=tmp_path / "run.h5")
+    qcm.load(tmp_path / "run.h5").plot("populations", ax)
+    assert drawn(ax)[1:] == ("probability at a point", ["x = -1", "x = 0", "x = 1"])
+    assert ax.get_legend().get_title().get_text() == "grid point"
+
+
 def test_without_states(ax):
     result = qcm.propagate([X], UP, TIMES, store="final")
     assert drawn(result.plot(ax=ax))[1] == "drift"

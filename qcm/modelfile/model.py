@@ -28,6 +28,11 @@ def read_model(table: Any) -> Model:
     return _read(table, KINDS, "model")
 
 
+def read_terms(terms: list[Any], key: str) -> list[Any]:
+    """Terms as in `model.terms`, for an observable."""
+    return _field("terms", terms, key)
+
+
 def _read(table: Any, kinds: dict[str, Any], key: str) -> Any:
     kind, rest = split_kind(table, kinds, key)
     fields = with_keys(rest, kind.model_fields, key)

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 from scipy import sparse
 
+from qcm.alerts import warn
 from qcm.arrays import Array, numbers, require_memory
 from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.coefficients.formula import Formula
@@ -15,11 +16,13 @@ from qcm.engine.observables import Observables
 from qcm.engine.run import read_times
 from qcm.frozen import Frozen, fields_of
 from qcm.methods.names import NAMES
-from qcm.modelfile.model import KINDS, read_model
+from qcm.modelfile.model import KINDS, read_model, read_terms
 from qcm.modelfile.tables import build, spelled, under
 from qcm.modelfile.text import read_tables
 from qcm.models.base import Model, QuantumModel
 from qcm.models.operands import as_state
+from qcm.models.poles import warn_of_poles
+from qcm.models.projector import Projector
 from qcm.models.schrodinger import Schrodinger1D
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
@@ -75,7 +78,8 @@ class _Options(Frozen):
 
 
 class _Population(Frozen):
-    population: Whole
+    population: Whole | None = None
+    eigenstate: Whole | None = None
     through: Whole | None = None
 
 
@@ -89,7 +93,8 @@ def read_problem(path: Path) -> Problem:
         if file.format != FORMAT:
             raise ValueError(f"format: expected {FORMAT}, got {file.format}")
         model, times = read_model(file.model), _times(file.times)
-        options = _options(file.options) | {"observables": _observables(file.observables, model)}
+        options = _options(file.options)
+        options["observables"] = _observables(file.observables, model, times[0])
         return Problem(model, _state(file.state, model, times[0]), times, options)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -117,6 +122,17 @@ def _level(level: int, model: Model) -> int:
     return level
 
 
+def _warn_on_a_grid(model: Model, key: str, first: int, last: int) -> None:
+    if isinstance(model, Schrodinger1D):
+        points = f"the grid point at x = {model.x[first]:g}"
+        if last > first:
+            points = f"the grid points from x = {model.x[first]:g} to {model.x[last]:g}"
+        warn(
+            f"{key} means {points}, and no energy level; for that, write eigenstate = {first}",
+            UserWarning,
+        )
+
+
 def _state(table: Any, model: Model, start: float) -> Array:
     given = {k: v for k, v in fields_of(build(_State, table, "state")).items() if v is not None}
     if len(given) != 1:
@@ -126,7 +142,8 @@ def _state(table: Any, model: Model, start: float) -> Array:
     ((how, value),) = given.items()
     with under(f"state.{how}"):
         if how == "level":
-            return np.eye(1, model.dim, _level(value, model))[0]
+            _warn_on_a_grid(model, "state.level", _level(value, model), value)
+            return np.eye(1, model.dim, value)[0]
         if how == "values":
             return as_state(value, model.dim)
         if how == "eigenstate" and isinstance(model, QuantumModel):
@@ -152,32 +169,52 @@ def _options(table: Any) -> dict[str, Any]:
     return given | {"store": store}
 
 
-def _observables(table: dict[str, Any], model: Model) -> dict[str, Any]:
+def _observables(table: dict[str, Any], model: Model, start: float) -> dict[str, Any]:
     operators: dict[str, Any] = {}
     for name, value in table.items():
-        with under(f"observables.{name}"):
-            operator = _observable(value, model, f"observables.{name}")
+        with under(key := f"observables.{name}"):
+            operator = _observable(value, model, start, key)
             operators |= Observables({name: operator}, model.dim, None).given
     return operators
 
 
-def _observable(value: Any, model: Model, key: str) -> Any:
+def _observable(value: Any, model: Model, start: float, key: str) -> Any:
     if isinstance(value, dict):
-        span = build(_Population, value, key)
-        first = _level(span.population, model)
-        last = first if span.through is None else _level(span.through, model)
-        if last < first:
-            raise ValueError(f"through: expected at least {first}, got {last}")
-        levels = np.arange(model.dim)
-        return sparse.diags_array(1.0 * ((first <= levels) & (levels <= last)))
+        return _population(value, model, start, key)
+    if isinstance(value, list) and any(isinstance(term, dict) for term in value):
+        return read_terms(value, key)
     if not isinstance(value, str):
         return value
     if (word := value.strip().lower()) == "norm":
         return sparse.eye_array(model.dim)
+    if word == "energy":
+        return model
     if not isinstance(model, Schrodinger1D):
-        raise ValueError(f'expected "norm", {{population = n}} or a matrix, got {value!r:.60}')
+        raise ValueError(
+            'expected "norm", "energy", {population = n}, {eigenstate = n}, a matrix or terms, '
+            f"got {value!r:.60}"
+        )
     if word in ("position", "momentum"):
         return getattr(model, word)
-    return sparse.diags_array(
-        numbers(Formula(value, ("x",))(x=model.x) + 0 * model.x, "its values")
-    )
+    values = numbers(Formula(value, ("x",))(x=model.x) + 0 * model.x, "its values")
+    warn_of_poles(values.real, key, model.x)
+    return sparse.diags_array(values)
+
+
+def _population(table: dict[str, Any], model: Model, start: float, key: str) -> Any:
+    """The projector on some basis states, or on some eigenstates of H at the start."""
+    span = build(_Population, table, key)
+    given = [n for n in (span.population, span.eigenstate) if n is not None]
+    if len(given) != 1:
+        raise ValueError(f"expected one of population, eigenstate; got {list(table)}")
+    first = _level(given[0], model)
+    last = first if span.through is None else _level(span.through, model)
+    if last < first:
+        raise ValueError(f"through: expected at least {first}, got {last}")
+    if span.population is not None:
+        _warn_on_a_grid(model, f"{key}.population", first, last)
+        levels = np.arange(model.dim)
+        return sparse.diags_array(1.0 * ((first <= levels) & (levels <= last)))
+    if not isinstance(model, QuantumModel):
+        raise ValueError(f"a {type(model).__name__} has no eigenstates")
+    return Projector(vectors=model._eigenpairs(first, last + 1, start)[1])

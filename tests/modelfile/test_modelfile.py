@@ -72,6 +72,50 @@ def test_files_as_people_save_them(read, content):
     assert same(read(content), read(CLEAN))
 
 
+def test_levels_on_a_grid_are_points_and_say_so(read):
+    with pytest.warns(UserWarning, match="state.level means the grid point at x = -5.*eigenstate"):
+        assert read(CLEAN.replace("eigenstate", "level")).state.tolist() == [1] + 19 * [0]
+    with pytest.warns(UserWarning, match="observables.p.population means the grid points from"):
+        result = run(read(CLEAN + "[observables]\np = { population = 8, through = 9 }"))
+    assert result.expect["p"] == pytest.approx((np.abs(result.states[:, 8:10]) ** 2).sum(axis=1))
+
+
+def test_populations_of_eigenstates(read, tmp_path):
+    text = "[observables]\none = { eigenstate = 1 }\nlow = { eigenstate = 0, through = 2 }"
+    problem = read(CLEAN.replace("stop = 1", "start = 0.5\nstop = 3") + text)
+    qcm.propagate(*problem[:3], **problem.options, archive=tmp_path / "run.h5")
+    result = qcm.load(tmp_path / "run.h5")
+    levels = np.abs(result.states @ np.linalg.eigh(problem.model.matrix(0.5).toarray())[1]) ** 2
+    assert result.expect["one"] == pytest.approx(levels[:, 1], abs=1e-12)
+    assert result.expect["low"] == pytest.approx(levels[:, :3].sum(axis=1), abs=1e-12)
+    assert levels[:, 1].max() > 0.1
+
+
+def test_observables_that_depend_on_time(read):
+    problem = read("""
+        model = { kind = "hamiltonian", terms = [[[[0, 1], [1, 0]], "2*t"]] }
+        state = { values = [0.6, 0.8] }
+        times = [0, 2]
+        [observables]
+        E = "energy"
+        o = [{ operator = [[0, 1], [1, 0]], coefficient = { kind = "cosine", omega = 3 } }]""")
+    assert [v[-1] for v in run(problem).expect.values()] == pytest.approx([3.84, 0.96 * np.cos(6)])
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("{ eigenstate = 20 }", "from 0 to 19"),
+        ("{ eigenstate = 2, through = 1 }", "at least 2"),
+        ("{ eigenstate = 0, population = 0 }", "one of population, eigenstate"),
+        ("{ through = 1 }", "one of population, eigenstate"),
+    ],
+)
+def test_bad_populations(read, table, message):
+    with pytest.raises(ValueError, match=f"observables.p: .*{message}"):
+        read(f"{CLEAN}[observables]\np = {table}")
+
+
 def test_a_caret_is_a_power(read):
     assert same(read(CLEAN.replace("**", "^")).model.matrix(0), read(CLEAN).model.matrix(0))
 
