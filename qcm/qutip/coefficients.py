@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from numbers import Number
 from typing import Any
 
 import numpy as np
 import qutip
 
+from qcm.alerts import warn
 from qcm.coefficients.base import (
     Coefficient,
     Conjugate,
@@ -19,7 +19,8 @@ from qcm.coefficients.base import (
 )
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Sampled, Spline
-from qcm.qutip.internals import contents
+from qcm.qutip.internals import compiles_strings, contents
+from qcm.qutip.strings import has_foreign_names, own_expression, same_expression
 
 
 class Pointwise:
@@ -61,15 +62,25 @@ def _pointwise(coefficient: Coefficient) -> Callable[[float], complex]:
     return coefficient
 
 
-def expression(text: str, args: dict[str, Any]) -> Expression | None:
-    """One of QuTiP's strings as an `Expression`, if it is plain arithmetic."""
-    params = {
-        name: value for name, value in args.items() if isinstance(value, Number) and name in text
-    }
+def to_coefficient(function: Callable[..., complex]) -> Any:
+    """QuTiP calls it with t alone, whatever style of signature the user has set."""
+    return qutip.coefficient(function, function_style="pythonic")
+
+
+def read_string(text: str, args: dict[str, Any]) -> Any:
+    """QuTiP's coefficient for a string; a faster one where that is sure to be the same."""
+    if expression := same_expression(text, args, compiles_strings()):
+        return to_coefficient(expression)
+    if (own := own_expression(text, args)) is None:
+        return text
+    # qcm's own reading serves where QuTiP has none, as for sech(t).
     try:
-        return None if "^" in text else Expression(text.replace("np.", ""), params)
-    except ValueError:
-        return None
+        if not has_foreign_names(text, args):
+            return qutip.coefficient(text, args=args)
+    except Exception:  # QuTiP raises no narrower class.
+        pass
+    warn(f"QuTiP cannot evaluate {text!r:.80}; it is read as a qcm.Expression", UserWarning)
+    return to_coefficient(own)
 
 
 def from_coefficient(coefficient: Any) -> Coefficient:
@@ -82,7 +93,7 @@ def from_coefficient(coefficient: Any) -> Coefficient:
         ):
             return Spline(knots, powers)
         case "StrFunctionCoefficient", (str(text), dict(args)):
-            return expression(text, args) or Function(coefficient)
+            return same_expression(text, args) or Function(coefficient)
         case "SumCoefficient", _ if len(parts) == 2:
             return Sum(parts)
         case "MulCoefficient", _ if len(parts) == 2:

@@ -13,9 +13,9 @@ from qcm.arrays import numbers
 from qcm.frozen import cause_of
 from qcm.models.base import QuantumModel
 from qcm.models.general import Hamiltonian, as_model
-from qcm.models.operands import as_dims, as_operator
+from qcm.models.operands import as_dims, as_operator, dims_of
 from qcm.models.terms import ONE, Term, Varying
-from qcm.qutip.coefficients import Pointwise, from_coefficient
+from qcm.qutip.coefficients import Pointwise, from_coefficient, to_coefficient
 from qcm.qutip.internals import has_feedback, operator_function
 
 
@@ -62,12 +62,13 @@ def held_outside(model: Any, span: tuple[float, float], dims: Any = None) -> Any
             return (
                 operator
                 if term.coefficient == ONE
-                else [operator, Pointwise(term.coefficient, span)]
+                else [operator, to_coefficient(Pointwise(term.coefficient, span))]
             )
         return lambda t: to_qobj(factor * term.csr(float(np.clip(t, *span)), model.dim), dims)
 
+    parts = map(part, model._terms())
     # In one list, an operator and a function would be taken for an operator and its coefficient.
-    return reduce(add, (qutip.QobjEvo(part(term)) for term in model._terms()))
+    return reduce(add, (qutip.QobjEvo(p, function_style="pythonic") for p in parts))
 
 
 def from_qobjevo(operator: Any, hermitian: bool = True) -> Hamiltonian:
@@ -77,7 +78,7 @@ def from_qobjevo(operator: Any, hermitian: bool = True) -> Hamiltonian:
     if not operator.isoper or operator.dims[0] != operator.dims[1]:
         raise ValueError(f"expected an operator on one space, got dims {operator.dims}")
     try:
-        return Hamiltonian(terms=[operator], dims=operator.dims[0], hermitian=hermitian)
+        return Hamiltonian(terms=[operator], dims=dims_of(operator), hermitian=hermitian)
     except ValueError as error:
         raise cause_of(error) from None
 
@@ -90,11 +91,11 @@ def terms_of(operator: Any) -> list[Any]:
             "qcm solves linear equations only, so use one of QuTiP's own methods"
         )
 
-    def term(part: Any) -> Any:
+    def term(index: int, part: Any) -> Any:
         if isinstance(part, qutip.Qobj):
             return part
         if isinstance(part[0], qutip.Qobj):
             return part[0], from_coefficient(part[1])
-        return operator_function(*part)
+        return operator_function(operator, index)
 
-    return [term(part) for part in operator.to_list()]
+    return [term(index, part) for index, part in enumerate(operator.to_list())]

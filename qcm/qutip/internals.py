@@ -1,9 +1,13 @@
 """All that depends on QuTiP's version, or on what it does not document."""
 
+import inspect
 from typing import Any
 
 import qutip
+from qutip.core.coefficient import str_env
 from qutip.solver.integrator import Integrator
+
+STRING_NAMES = frozenset(str_env)  # what a string may use besides t and its arguments
 
 
 def integrator_is_supported() -> bool:
@@ -37,11 +41,24 @@ def contents(coefficient: Any) -> tuple[str, tuple[Any, ...]]:
     return type(coefficient).__name__, tuple(flat)
 
 
-def operator_function(element: Any, args: dict[str, Any]) -> Any:
-    """t → Qobj, from what `to_list` gives for a term that is a function."""
-    return (
-        element if hasattr(element, "replace_arguments") else qutip.QobjEvo(element, args).__call__
-    )
+def operator_function(operator: Any, index: int) -> Any:
+    """t → Qobj, for a term that is a function. `to_list` would lose the style of its signature."""
+    return qutip.QobjEvo(operator._getstate()["elements"][index]).__call__
+
+
+def compiles_strings() -> bool:
+    return bool(qutip.settings.compile["use_cython"])
+
+
+def positional_extras() -> list[str]:
+    """What `qutip.sesolve` takes by position after `tlist`: up to 5.2, e_ops, args and options."""
+    parameters = list(inspect.signature(qutip.sesolve).parameters.values())[3:]
+    return [p.name.lstrip("_") for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+
+
+def same_space(a: Any, b: Any) -> bool:
+    """Of the rows. `dims` would not tell one restriction of the excitations from another."""
+    return bool(a._dims[0] == b._dims[0])
 
 
 def set_final_state(result: Any, state: Any) -> None:

@@ -1,5 +1,8 @@
 """`sesolve`, with QuTiP's signature and QuTiP's result."""
 
+import time
+from collections.abc import Callable, Iterator
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -7,13 +10,14 @@ import qutip
 
 from qcm.alerts import DriftWarning, warn
 from qcm.archive.record import Batch
+from qcm.arrays import Array
 from qcm.engine.run import Run
 from qcm.linalg.norms import frobenius
 from qcm.methods.names import NAMES
 from qcm.models.conservation import NotHermitianError
-from qcm.qutip.coefficients import expression
+from qcm.qutip.coefficients import read_string
 from qcm.qutip.convert import from_qobjevo
-from qcm.qutip.internals import set_final_state
+from qcm.qutip.internals import positional_extras, same_space, set_final_state
 from qcm.qutip.settings import DEFAULTS, options_from
 
 _SOLVER_OPTIONS = {
@@ -26,6 +30,20 @@ _SOLVER_OPTIONS = {
 }
 
 
+def _with_qutips_positions(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Lets the keywords come by position wherever the installed QuTiP does."""
+
+    @wraps(function)
+    def call(*values: Any, **keywords: Any) -> Any:
+        extras = values[3:]
+        if extras and len(extras) <= len(names := positional_extras()):
+            return function(*values[:3], **dict(zip(names, extras, strict=False)), **keywords)
+        return function(*values, **keywords)
+
+    return call
+
+
+@_with_qutips_positions
 def sesolve(
     H: Any,
     psi0: Any,
@@ -48,14 +66,14 @@ def sesolve(
             "normalize_output" (off by default), "progress_bar", "progress_kwargs", "breakpoints",
             and "method" or "scheme" for one of qcm's methods. Any other is refused.
     """
-    options = _read_options(options or {})
+    started, options = time.perf_counter(), _read_options(options or {})
     if not isinstance(psi0, qutip.Qobj):
         raise ValueError(f"psi0: expected a Qobj, got {type(psi0).__name__}")
     operator = qutip.QobjEvo(_with_expressions(H, args or {}), args, tlist=tlist, compress=False)
-    try:
-        return _solve(from_qobjevo(operator), psi0, tlist, e_ops, options)
-    except NotHermitianError:
-        return _solve(from_qobjevo(operator, hermitian=False), psi0, tlist, e_ops, options)
+    result = qutip.solver.Result(e_ops, options, solver="sesolve", stats={})
+    result.stats["init time"] = time.perf_counter() - started
+    _solve(operator, psi0, tlist, options, result)
+    return result
 
 
 def _read_options(given: dict[str, Any]) -> dict[str, Any]:
@@ -77,14 +95,53 @@ def _with_expressions(H: Any, args: dict[str, Any]) -> Any:
     """Strings that are plain arithmetic need not wait for QuTiP to compile them."""
     match H:
         case list([qutip.Qobj() as operator, str(text)]):
-            return [operator, expression(text, args) or text]
+            return [operator, read_string(text, args)]
         case list():
             return [_with_expressions(part, args) for part in H]
     return H
 
 
-def _solve(model: Any, psi0: Any, tlist: Any, e_ops: Any, options: dict[str, Any]) -> Any:
-    result = qutip.solver.Result(e_ops, options, solver="sesolve", stats={})
+class _Outputs:
+    """A run that gives each output once. QuTiP allows loss untold, and it may show only late."""
+
+    def __init__(self, start: Callable[[bool], Run]) -> None:
+        self._start = start
+        try:
+            self.run = start(True)
+        except NotHermitianError:
+            self.run = start(False)
+
+    def __iter__(self) -> Iterator[tuple[Batch, int]]:
+        """Each batch, and how many of its outputs were given before."""
+        given = 0
+        try:
+            for batch in filter(None, self.run.watched()):
+                given = self.run.done
+                yield batch, 0
+        except NotHermitianError:
+            self.run = self._start(False)  # From the start, so that one `tol` covers it all.
+            for batch in filter(None, self.run.watched()):
+                yield batch, max(given - (self.run.done - len(batch.times)), 0)
+
+
+def _warn_of_other_dims(operator: Any, operands: dict[str, Any]) -> None:
+    for name, operand in operands.items():
+        if not same_space(operator, operand):
+            its, theirs = (np.array(x.dims[0]).tolist() for x in (operand, operator))
+            warn(
+                f"{name} has dims {its} and H has {theirs}: not the same space, "
+                "which QuTiP refuses; they are matched index by index",
+                UserWarning,
+            )
+
+
+def _typed_as_by_qutip(values: Array, operator: Any) -> Array:
+    is_real = operator.isherm and qutip.settings.core["auto_real_casting"]
+    return values.real if is_real else values.astype(complex)
+
+
+def _solve(operator: Any, psi0: Any, tlist: Any, options: dict[str, Any], result: Any) -> None:
+    started = time.perf_counter()
     normalise = options["normalize_output"] and psi0.isket and abs(psi0.norm() - 1) < 1e-12
     in_bulk = {  # The engine's name → QuTiP's key
         f"e_ops[{key!r}]": key
@@ -93,19 +150,26 @@ def _solve(model: Any, psi0: Any, tlist: Any, e_ops: Any, options: dict[str, Any
     }
     singly = {key: e_op for key, e_op in result.e_ops.items() if key not in in_bulk.values()}
     observables = {name: result.e_ops[key].op for name, key in in_bulk.items()}
-    run = Run(model, psi0, tlist, options_from(options), observables)
-    keep = not result.e_ops if options["store_states"] is None else options["store_states"]
-    bar = qutip.ui.progress_bars[options["progress_bar"]](
-        len(run.times), **options["progress_kwargs"]
+    settings = options_from(options)
+    outputs = _Outputs(
+        lambda hermitian: Run(from_qobjevo(operator, hermitian), psi0, tlist, settings, observables)
     )
+    _warn_of_other_dims(operator, {"psi0": psi0, **observables})
+    count = len(outputs.run.times)
+    keep = not result.e_ops if options["store_states"] is None else options["store_states"]
+    bar = qutip.ui.progress_bars[options["progress_bar"]](count, **options["progress_kwargs"])
+    prepared = time.perf_counter()
 
-    def add(batch: Batch) -> None:
+    for batch, known in outputs:
         states = batch.states.reshape(len(batch.times), *psi0.shape)
         norms = frobenius(states) if normalise else np.ones(len(states))
         for name, key in in_bulk.items():
-            result.e_data[key].extend((batch.expect[name] / norms**2).tolist())
-        for t, state, norm in zip(batch.times.tolist(), states, norms, strict=True):
-            is_last = len(result.times) + 1 == len(run.times)
+            values = _typed_as_by_qutip(batch.expect[name] / norms**2, observables[name])
+            result.e_data[key].extend(values[known:].tolist())
+        for t, state, norm in zip(
+            batch.times[known:].tolist(), states[known:], norms[known:], strict=True
+        ):
+            is_last = len(result.times) + 1 == count
             if keep or singly or (is_last and options["store_final_state"]):
                 qobj = qutip.Qobj(state / norm, dims=psi0._dims, copy=False)
                 for key, e_op in singly.items():
@@ -116,17 +180,17 @@ def _solve(model: Any, psi0: Any, tlist: Any, e_ops: Any, options: dict[str, Any
                     set_final_state(result, qobj)
             result.times.append(t)
             bar.update()
-
-    for batch in filter(None, run.watched()):
-        add(batch)
     bar.finished()
-    if not model.hermitian and psi0.isket and options["normalize_output"] is None:
+
+    is_lossy = not outputs.run.stepper.model._system.conserved
+    if is_lossy and psi0.isket and options["normalize_output"] is None:
         warn(
             "H is not Hermitian, and unlike QuTiP qcm does not renormalise by default; "
             'say which you want with options={"normalize_output": True or False}',
             DriftWarning,
         )
-    summary = run.summary()
+    summary = outputs.run.summary()
     result.stats.update(summary["stats"], error_estimate=summary["error_estimate"])
-    result.stats["run time"] = result.stats.pop("seconds")
-    return result
+    del result.stats["seconds"]
+    result.stats["preparation time"] = prepared - started
+    result.stats["run time"] = time.perf_counter() - prepared

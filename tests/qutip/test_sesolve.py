@@ -123,6 +123,103 @@ def test_feedback_is_refused(solve):
         solve([H0, [H1, lambda t, state: state.norm()]], PSI, TIMES, args=args)
 
 
+def agrees(solve, h, state=PSI, e_ops=(H0,), **rest):
+    ours = solve(h, state, TIMES, e_ops=list(e_ops), **rest)
+    theirs = qutip.sesolve(h, state, TIMES, e_ops=list(e_ops), options=TIGHT, **rest)
+    return all(
+        a.dtype == b.dtype and np.allclose(a, b, rtol=0, atol=1e-6)
+        for a, b in zip(ours.expect, theirs.expect, strict=True)
+    )
+
+
+@BOTH
+@pytest.mark.parametrize(
+    "text", ["(t > 1) and 0.3", "e*np.e**(-t)", "abs((t - 1)**0.5)", "(sin(t) > 0.5) + (t > 1)"]
+)
+def test_strings_that_qcm_would_read_otherwise(solve, text):
+    assert agrees(solve, [[H1, text]], args={"e": 0.3})
+
+
+@pytest.mark.parametrize("text", ["sech(t)", "0 if t < 0 else 2/(e**t + e**-t)", "np.sech(t)"])
+def test_a_string_that_only_qcm_can_read(text):
+    with pytest.warns(UserWarning, match="QuTiP cannot evaluate"):
+        result = qcm.qutip.sesolve([qutip.sigmax(), text], qutip.basis(2, 0), [0, 3])
+    assert result.final_state[0, 0] == pytest.approx(1 / np.cosh(3), abs=1e-8)
+
+
+@BOTH
+def test_the_dict_style(solve):
+    def operator(t, values):
+        return values["w"] * t * H1
+
+    with qutip.CoreOptions(function_coefficient_style="dict"):
+        assert agrees(solve, [H0, [H1, "0.3*t"], operator], args=ARGS)
+        assert qcm.qutip.compare([(H1, "t"), lambda t: t * H0], PSI, TIMES).distance < 1e-7
+    assert agrees(solve, qutip.QobjEvo(operator, ARGS, function_style="dict"))
+
+
+@BOTH
+def test_restricted_excitations(solve):
+    a, b = qutip.enr_destroy([3, 3], 2)
+    hop, state = a.dag() * b + b.dag() * a, qutip.enr_fock([3, 3], 2, [1, 0])
+    assert agrees(solve, [[hop, "t"], lambda t: t * a.dag() * a], state, [a.dag() * a])
+    assert qutip.expect(a.dag() * a, solve(hop, state, [0, 1]).final_state) == pytest.approx(
+        np.cos(1) ** 2
+    )
+    assert qcm.qutip.compare(hop, state, TIMES).distance < 1e-7
+
+
+def test_qutip_decides_what_is_real():
+    parity = (1j * np.pi * qutip.num(200)).expm()
+    assert agrees(qcm.qutip.sesolve, qutip.num(200) / 200, qutip.basis(200, 1), [parity])
+    with qutip.CoreOptions(auto_real_casting=False):
+        assert agrees(qcm.qutip.sesolve, H1)
+
+
+@BOTH
+def test_callbacks_run_once_and_in_order_though_loss_shows_late(solve):
+    a, seen, times = qutip.destroy(40), [], np.linspace(0, 40, 401)
+    drive, loss = a + a.dag(), -0.1j * qutip.num(40)
+    e_ops = [lambda t, _: seen.append(("a", t)), lambda t, _: seen.append(("b", t)), a.dag() * a]
+    result = solve(
+        lambda t: drive + (30 < t < 31) * loss,
+        qutip.basis(40, 0),
+        times,
+        e_ops=e_ops,
+        options={"normalize_output": False, "rtol": 1e-5},
+    )
+    assert seen == [(name, t) for t in times for name in "ab"]
+    final = (-9j * drive).expm() * (-1j * (drive + loss)).expm() * (-30j * drive).expm()
+    assert len(result.expect[2]) == len(times)
+    assert result.expect[2][-1] == pytest.approx(
+        qutip.expect(a.dag() * a, final * qutip.basis(40, 0)), abs=1e-3
+    )
+
+
+def test_stats_have_qutips_keys():
+    ours, theirs = (solve(H0, PSI, TIMES).stats for solve in (qcm.qutip.sesolve, qutip.sesolve))
+    assert {*theirs, "steps", "error_estimate"} <= set(ours)
+
+
+def test_other_dims_warn():
+    with pytest.warns(UserWarning, match=r"psi0 has dims \[6\] and H has \[2, 3\]"):
+        flat = qcm.qutip.sesolve(H0, qutip.Qobj(PSI.full()), [0, 1])
+    assert np.allclose(flat.final_state.full(), ((-1j * H0).expm() * PSI).full())
+    with pytest.warns(UserWarning, match=r"e_ops\[0\] has dims \[6\]"):
+        qcm.qutip.sesolve(H0, PSI, [0, 1], e_ops=qutip.num(6))
+
+
+def test_positions_are_those_of_the_installed_qutip(monkeypatch):
+    problem = [[qutip.sigmax(), "w"]], qutip.basis(2, 0), [0, 1], [qutip.sigmaz()], ARGS
+    monkeypatch.setattr(qutip, "sesolve", lambda H, psi0, tlist, _e_ops, _args, *, e_ops: None)
+    assert qcm.qutip.sesolve(*problem).expect[0][-1] == pytest.approx(np.cos(4))
+    with pytest.raises(TypeError, match="multiple values"):
+        qcm.qutip.sesolve(*problem, args=ARGS)
+    monkeypatch.setattr(qutip, "sesolve", lambda H, psi0, tlist, *, e_ops: None)
+    with pytest.raises(TypeError, match="positional"):
+        qcm.qutip.sesolve(*problem)
+
+
 def test_new_args_and_a_reused_buffer():
     h = qutip.QobjEvo([H0, [H1, lambda t, w: np.cos(w * t)]], args=ARGS)
     solvers = [qutip.SESolver(h.copy(), options=options) for options in ({"method": "qcm"}, TIGHT)]
