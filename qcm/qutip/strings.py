@@ -153,6 +153,8 @@ class _Kinds:
         _require(kind > _Kind.TRUTH or (self._is_pure_python(node) and not self._compiled))
         if isinstance(node.op, ast.Mod):
             _require(kind <= _Kind.REAL and not self._compiled)
+            # NumPy's integers give 0 modulo a false comparison.
+            _require(not any(isinstance(part, ast.Compare) for part in ast.walk(node.right)))
         return max(kind, _Kind.REAL if isinstance(node.op, ast.Sub) else _Kind.NONNEGATIVE)
 
     def _power(self, base: ast.expr, exponent: ast.expr) -> _Kind:

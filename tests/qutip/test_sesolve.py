@@ -147,15 +147,14 @@ def test_a_string_that_only_qcm_can_read(text):
     assert result.final_state[0, 0] == pytest.approx(1 / np.cosh(3), abs=1e-8)
 
 
-@BOTH
-def test_the_dict_style(solve):
+def test_the_dict_style():
     def operator(t, values):
         return values["w"] * t * H1
 
     with qutip.CoreOptions(function_coefficient_style="dict"):
-        assert agrees(solve, [H0, [H1, "0.3*t"], operator], args=ARGS)
+        assert agrees(qcm.qutip.sesolve, [H0, [H1, "0.3*t"], operator], args=ARGS)
         assert qcm.qutip.compare([(H1, "t"), lambda t: t * H0], PSI, TIMES).distance < 1e-7
-    assert agrees(solve, qutip.QobjEvo(operator, ARGS, function_style="dict"))
+    assert agrees(qcm.qutip.sesolve, qutip.QobjEvo(operator, ARGS, function_style="dict"))
 
 
 @BOTH
@@ -176,23 +175,22 @@ def test_qutip_decides_what_is_real():
         assert agrees(qcm.qutip.sesolve, H1)
 
 
-@BOTH
-def test_callbacks_run_once_and_in_order_though_loss_shows_late(solve):
+def test_callbacks_run_once_and_in_order_though_loss_shows_late():
     a, seen, times = qutip.destroy(40), [], np.linspace(0, 40, 401)
     drive, loss = a + a.dag(), -0.1j * qutip.num(40)
     e_ops = [lambda t, _: seen.append(("a", t)), lambda t, _: seen.append(("b", t)), a.dag() * a]
-    result = solve(
+    result = qcm.qutip.sesolve(
         lambda t: drive + (30 < t < 31) * loss,
         qutip.basis(40, 0),
         times,
         e_ops=e_ops,
-        options={"normalize_output": False, "rtol": 1e-5},
+        options={"normalize_output": False},
     )
     assert seen == [(name, t) for t in times for name in "ab"]
     final = (-9j * drive).expm() * (-1j * (drive + loss)).expm() * (-30j * drive).expm()
     assert len(result.expect[2]) == len(times)
     assert result.expect[2][-1] == pytest.approx(
-        qutip.expect(a.dag() * a, final * qutip.basis(40, 0)), abs=1e-3
+        qutip.expect(a.dag() * a, final * qutip.basis(40, 0)), abs=1e-6
     )
 
 

@@ -52,6 +52,7 @@ STRINGS = st.recursive(
 @example("on + (cos(t) > 0)")
 @example("(t - 1)**0.5")
 @example("sqrt(flat*t)")
+@example("2 % (cos(t) > 0)")
 @example("max(0, log(t))")
 def test_generated_strings(text):
     try:
