@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qcm import cgroups
+
 Array = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
@@ -47,13 +49,15 @@ def real_number(value: Any, name: str) -> float:
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse an allocation of `size` bytes that this machine cannot hold."""
+    """Refuse an allocation of `size` bytes that exceeds this machine's memory, or our quota."""
     try:
         total: float = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
+    except (AttributeError, ValueError, OSError):
         total = math.inf
-    if size > total:
+    quota = cgroups.memory_quota()
+    if size > (limit := min(total, quota)):
+        holder = "this process's cgroup allows" if quota < total else "this machine has"
         raise ValueError(
             f"{what} would take {size / 2**30:.3g} GiB of memory, "
-            f"and this machine has {total / 2**30:.3g} GiB; {remedy}"
+            f"and {holder} {limit / 2**30:.3g} GiB; {remedy}"
         )

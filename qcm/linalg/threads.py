@@ -1,5 +1,6 @@
 """Sharing the columns of a state among threads."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from qcm import cgroups
 from qcm.arrays import Array
 from qcm.linalg.lanes import LANES
 
@@ -29,14 +31,15 @@ def _blas() -> Any:
 
 
 def available_threads() -> int:
-    """The cores this process may use, under the usual variables and threadpoolctl's limits."""
+    """The cores this process may use, under its quota, the usual variables and threadpoolctl."""
     if granted := _granted.get():
         return granted
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     settings = (os.environ.get(name, "").split(",")[0] for name in LIMITS)
     limits = [int(setting) for setting in settings if setting.isdecimal()]
     limits += [library["num_threads"] for library in _blas().info()]
-    return min(limit for limit in (cores or 1, *limits) if limit > 0)
+    cores = math.ceil(min(cores or 1, cgroups.cpu_quota()))
+    return min(limit for limit in (cores, *limits) if limit > 0)
 
 
 @contextmanager
