@@ -54,8 +54,10 @@ def trial(seed: int, folder: Path) -> str:
         time.sleep(1e-3)
     time.sleep(rng.uniform(0, 1.3 * whole.stats["seconds"] + 0.1))
     assert writer.pid is not None
-    if writer.is_alive():
-        os.kill(writer.pid, signal.SIGINT if seed % 4 == 3 else signal.SIGKILL)
+    if seed % 4 == 3 and writer.is_alive():
+        os.kill(writer.pid, signal.SIGINT)
+    else:
+        writer.kill()
     writer.join()
 
     left = qcm.load(path)

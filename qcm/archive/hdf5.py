@@ -5,27 +5,28 @@ import math
 import os
 import signal
 import threading
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
 from platform import python_version
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 from urllib.parse import quote
 
 import h5py
 import numpy as np
 
-from qcm.archive.files import write_all
-from qcm.archive.journal import Journal
+from qcm.archive.files import BLOCK, write_all
+from qcm.archive.handles import Handle
+from qcm.archive.journal import LABEL, START, Journal
 from qcm.archive.record import Request
+from qcm.archive.userblock import find_hdf5, fitting, is_being_written
 from qcm.arrays import Array, require_memory
 
-VERSION = 1
-BLOCK = 2**24  # bytes moved at a time
+# A file bears the oldest version that describes it, so that older releases read all they can.
+PLAIN_VERSION, JOURNAL_VERSION = 1, 2
+_FIXED_ROOM = "arrays/journal"
 _CHUNK = 2**20  # bytes
-_PAGE = 4096
 _LIBRARIES = ("qcm", "numpy", "scipy", "numba", "h5py", "pydantic", "qutip")
 
 
@@ -42,6 +43,14 @@ def versions() -> dict[str, str]:
             return "not installed"
 
     return {"python": python_version(), **{name: version(name) for name in _LIBRARIES}}
+
+
+class Room(NamedTuple):
+    """Space for a journal, in bytes."""
+
+    slot: int
+    size: int
+    fixed: bool = False  # in a dataset, which can have any size; else in the user block
 
 
 class _Shield:
@@ -90,6 +99,7 @@ class Writer:
 
     def __init__(self, root: h5py.File, shield: _Shield) -> None:
         self.root, self._shield = root, shield
+        self.journal_start = START
 
     def array(self, name: str, values: Any) -> None:
         """`values` need only have a shape and slices."""
@@ -122,13 +132,12 @@ class Writer:
         for name, values in expect.items():
             self.array(expect_path(name), values)
 
-    def reserve_journal(self, slot: int) -> int:
-        """Note where a journal will begin, past the end of the HDF5 data. The last thing to do."""
-        self.root.attrs["journal"] = [0, slot]
-        self.root.flush()
-        start = (self.root.id.get_filesize() // _PAGE + 2) * _PAGE
-        self.root.attrs.modify("journal", [start, slot])
-        return start
+    def reserve_journal(self, room: Room) -> None:
+        if room.fixed:
+            data = self.root.create_dataset(_FIXED_ROOM, (room.size,), np.uint8)
+            data[-1] = 0  # HDF5 finds it a place at the first write.
+            self.journal_start = data.id.get_offset()
+        self.root.attrs["journal"] = [self.journal_start, room.slot]
 
 
 def expect_path(name: str) -> str:
@@ -138,63 +147,98 @@ def expect_path(name: str) -> str:
 
 
 @contextmanager
-def writing(file: BinaryIO, content: str, request: Request, complete: bool) -> Iterator[Writer]:
+def writing(
+    file: BinaryIO, content: str, request: Request, complete: bool, room: Room | None = None
+) -> Iterator[Writer]:
     shield = _Shield(file)
+    front = fitting(START + room.size) if room and not room.fixed else None
+    # The 1.10 structures carry checksums. So do text attributes, if of fixed length.
+    layout = {"libver": ("v110", "v110"), "userblock_size": front}
     try:
-        # The 1.10 structures carry checksums. So do text attributes, if of fixed length.
-        with shield.deferring_interrupts(), h5py.File(shield, "w", libver=("v110", "v110")) as root:
-            root.attrs.update(format=np.bytes_("qcm"), version=VERSION)
+        with shield.deferring_interrupts(), h5py.File(shield, "w", **layout) as root:
+            version = JOURNAL_VERSION if room else PLAIN_VERSION
+            root.attrs.update(format=np.bytes_("qcm"), version=version)
             root.attrs.update(content=np.bytes_(content), complete=int(complete))
             writer = Writer(root, shield)
             writer.tree("description", {"versions": versions(), **request.description})
             writer.array("times", request.times)
             writer.array("initial_state", request.state)
+            if room:
+                writer.reserve_journal(room)
             yield writer
     finally:
         shield.check()
+    if front:
+        file.seek(0)
+        write_all(file, LABEL)
 
 
 class Source:
     """An archive open for reading. It takes no lock, and outlives a replacement of its path."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.name = os.fspath(path)
-        self._file = open(os.path.expanduser(path), "rb", buffering=0)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self._turn = threading.RLock()
+        self.name, path = os.fspath(path), os.path.expanduser(path)
+        if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
+            raise ArchiveError(f"{self.name}: not a qcm archive: not a regular file")
+        self._handle = Handle(path)
+        file = self._handle.file
+        is_labelled = file.read(len(LABEL)) == LABEL
+        while True:  # A live writer moves HDF5's part from time to time.
+            place = find_hdf5(file)
+            self._is_ours = is_labelled or place is not None
+            try:
+                self._read_header()
+            except ArchiveError:
+                if find_hdf5(file) == place:
+                    self.close()
+                    raise
+            else:
+                if find_hdf5(file) == place:
+                    return
+
+    def _read_header(self) -> None:
         with self.reading(), self.hdf5() as root:
             if not np.array_equal(root.attrs.get("format"), b"qcm"):
                 raise ArchiveError(f"{self.name}: an HDF5 file, but not a qcm archive")
-            if (version := int(root.attrs["version"])) > VERSION:
+            self.version = int(root.attrs["version"])
+            if self.version > JOURNAL_VERSION:
                 raise ArchiveError(
-                    f"{self.name}: format version {version} is newer than this qcm, which reads "
-                    f"up to version {VERSION}; upgrade qcm"
+                    f"{self.name}: format version {self.version} is newer than this qcm, which "
+                    f"reads up to version {JOURNAL_VERSION}; upgrade qcm"
                 )
             self.content, self.complete = (
                 root.attrs["content"].decode(),
                 bool(root.attrs["complete"]),
             )
             self.journal_place = [int(n) for n in root.attrs.get("journal", [])]
-            self.journal = Journal(self._file, *self.journal_place) if self.journal_place else None
+            self.fixed_room = len(root.get(_FIXED_ROOM, ()))  # bytes
             arrays = (self.array(root[name]) for name in ("times", "initial_state"))
             self.request = Request(self.tree(root, "description"), *arrays)
+
+    def close(self) -> None:
+        self._handle.close()
+
+    def is_being_written(self) -> bool:
+        return is_being_written(self._handle.file)
+
+    def journal(self) -> Journal:
+        """For use within one `reading`, of an archive that has a `journal_place`."""
+        return Journal(self._handle.file, *self.journal_place)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Whatever goes wrong in here is the file's fault."""
-        with self._turn:
+        with self._handle.turn:
             try:
                 yield
             except ArchiveError:
                 raise
             except Exception as error:
-                self._file.seek(0)
-                is_hdf5 = self._file.read(4) == b"\x89HDF"
-                problem = f"damaged ({error})" if is_hdf5 else "not a qcm archive: not HDF5"
+                problem = f"damaged ({error})" if self._is_ours else "not a qcm archive: not HDF5"
                 raise ArchiveError(f"{self.name}: {problem}") from error
 
     def hdf5(self) -> h5py.File:
-        return h5py.File(self._file, "r")
+        return h5py.File(self._handle.file, "r")
 
     def expect_content(self, content: str) -> None:
         if self.content != content:

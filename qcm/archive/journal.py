@@ -1,9 +1,9 @@
-"""The part of an unfinished archive that follows its HDF5 header.
+"""The part of an unfinished archive that changes.
 
-HDF5 updates its structures in place, so a kill at the wrong moment can ruin a whole file. The
-header is therefore never touched, and progress goes into bytes that HDF5 ignores:
+HDF5 updates its structures in place, so a kill at the wrong moment can ruin a whole file. Progress
+therefore goes into bytes that HDF5 leaves alone, the user block in front of its own:
 
-    slot 0 | slot 1 | entry | entry | …
+    label | slot 0 | slot 1 | entry | entry | … | free | HDF5
 
 Entries are only appended. A commit syncs them, then writes the older slot, which says where they
 end. A torn slot fails its checksum, and the other one still holds. Slots and entries are blocks:
@@ -23,8 +23,12 @@ import numpy as np
 from qcm.archive.files import write_all
 from qcm.arrays import Array
 
+LABEL = b"qcm: an unfinished archive, for qcm.load and qcm.resume\n"
+START = 64  # of the journal, after the label. In format 1 it followed HDF5's part.
+
 _HEAD = struct.Struct("<QI")
 _NOTES = 4096  # bytes that a slot has beyond its arrays' data
+_FRAMING = 1024  # bytes that an array's .npy header and its block's head stay within
 
 
 class Commit(NamedTuple):
@@ -36,6 +40,11 @@ class Commit(NamedTuple):
 
 def slot_size(arrays: Sequence[Array]) -> int:
     return _NOTES + sum(array.nbytes for array in arrays)
+
+
+def entries_size(entries: Sequence[Sequence[Array]]) -> int:
+    """A bound on the bytes that they take."""
+    return sum(_FRAMING + array.nbytes for entry in entries for array in entry)
 
 
 def _block(arrays: Sequence[Array]) -> memoryview:
@@ -52,18 +61,18 @@ class Journal:
     """`file` is unbuffered; the journal begins at `start`, and each slot has `slot` bytes."""
 
     def __init__(self, file: BinaryIO, start: int, slot: int) -> None:
-        self._file, self._start, self._slot = file, start, slot
+        self.file, self._start, self._slot = file, start, slot
 
     def _write(self, at: int, data: bytes | memoryview) -> None:
-        self._file.seek(self._start + at)
-        write_all(self._file, data)
+        self.file.seek(self._start + at)
+        write_all(self.file, data)
 
     def _read(self, at: int, size: int) -> bytes:
-        if not 0 <= self._start + at <= os.fstat(self._file.fileno()).st_size - size:
+        if not 0 <= self._start + at <= os.fstat(self.file.fileno()).st_size - size:
             raise ValueError("its journal is cut short")
-        self._file.seek(self._start + at)
+        self.file.seek(self._start + at)
         parts = []
-        while size and (part := self._file.read(size)):
+        while size and (part := self.file.read(size)):
             parts.append(part)
             size -= len(part)
         return b"".join(parts)
@@ -82,12 +91,12 @@ class Journal:
             block = _block(entry)
             self._write(end, block)
             end += len(block)
-        os.fsync(self._file.fileno())
+        os.fsync(self.file.fileno())
         commit = Commit(last.number + 1, end, notes, arrays)
         block = _block([np.frombuffer(json.dumps(commit[:3]).encode(), np.uint8), *arrays])
         assert len(block) <= self._slot
         self._write(commit.number % 2 * self._slot, block)
-        os.fsync(self._file.fileno())
+        os.fsync(self.file.fileno())
         return commit
 
     def entry(self, at: int) -> list[Array]:

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from qcm.archive.hdf5 import BLOCK
+from qcm.archive.files import BLOCK
 from qcm.arrays import Array, require_memory
 
 
-def states_from(read: Callable[[int, int], Array], shape: tuple[int, ...], dtype: Any) -> Any:
+def states_from(
+    read: Callable[[int, int], Array], close: Callable[[], None], shape: tuple[int, ...], dtype: Any
+) -> Any:
     """A plain array if that is small, else `LazyStates`. `read` gives a range of frames."""
-    lazy = LazyStates(read, shape, np.dtype(dtype))
+    lazy = LazyStates(read, close, shape, np.dtype(dtype))
     return lazy if lazy.nbytes > BLOCK else lazy[:]
 
 
@@ -21,9 +23,13 @@ class LazyStates(NDArrayOperatorsMixin):
     """A read-only array, time first. Indexing reads the frames that it touches; the rest, all."""
 
     def __init__(
-        self, read: Callable[[int, int], Array], shape: tuple[int, ...], dtype: Any
+        self,
+        read: Callable[[int, int], Array],
+        close: Callable[[], None],
+        shape: tuple[int, ...],
+        dtype: Any,
     ) -> None:
-        self._read, self.shape, self.dtype = read, shape, dtype
+        self._read, self._close, self.shape, self.dtype = read, close, shape, dtype
         self.ndim, self.size = len(shape), math.prod(shape)
         self.nbytes = self.size * dtype.itemsize
         self._rows = max(1, BLOCK * len(self) // max(self.nbytes, 1))
@@ -75,3 +81,9 @@ class LazyStates(NDArrayOperatorsMixin):
 
     def __repr__(self) -> str:
         return f"<states on disk: shape {self.shape}, {self.dtype}>"
+
+
+def close_states(states: Any) -> None:
+    """Close the file behind states that will not be read."""
+    if isinstance(states, LazyStates):
+        states._close()

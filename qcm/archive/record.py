@@ -62,3 +62,4 @@ class Point(NamedTuple):
     error_estimate: Any  # NaN with fixed steps
     expect: dict[str, Array]
     alarms: tuple[tuple[str, type[Warning]], ...] = ()  # warnings to give; not archived
+    digest: Any = np.nan  # of the problem that was solved; NaN if not known

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from qcm.archive.appender import Appender
-from qcm.archive.files import Claim
-from qcm.archive.hdf5 import BLOCK, Source, writing
-from qcm.archive.journal import Journal
-from qcm.archive.lazy import states_from
+from qcm.archive.files import BLOCK, Claim
+from qcm.archive.hdf5 import Source, Writer, writing
+from qcm.archive.lazy import LazyStates, close_states, states_from
 from qcm.archive.record import Batch, Checkpoint, Record, Request
 from qcm.arrays import Array
 
@@ -25,26 +24,29 @@ def save_run(path: Path, request: Request, record: Record, overwrite: bool) -> N
     with Claim(path) as claim:
         if not overwrite:
             claim.refuse_existing()
-        _write(claim, request, record)
+        with claim.replacement() as file, writing(file, "run", request, record.complete) as writer:
+            _write(writer, record)
 
 
-def _write(claim: Claim, request: Request, record: Record) -> None:
-    with claim.replacement() as file, writing(file, "run", request, record.complete) as writer:
-        writer.tree("summary", record.summary)
-        writer.array("final_state", record.final_state)
-        writer.array("drift", record.drift)
-        writer.expect(record.expect)
-        if record.states is not None:
-            writer.array("states", record.states)
+def _write(writer: Writer, record: Record) -> None:
+    writer.tree("summary", record.summary)
+    writer.array("final_state", record.final_state)
+    writer.array("drift", record.drift)
+    writer.expect(record.expect)
+    if record.states is not None:
+        writer.array("states", record.states)
 
 
 def read_run(source: Source) -> tuple[Record, Checkpoint | None]:
+    """The file stays open only for states that are still to be read."""
     source.expect_content("run")
     with source.reading():
-        if source.journal:
-            record, checkpoint = _read_journal(source, source.journal)
+        if source.journal_place:
+            record, checkpoint = _read_journal(source)
         else:
             record, checkpoint = _read_datasets(source), None
+        if not isinstance(record.states, LazyStates):
+            source.close()
         request, count = source.request, len(record.drift)
         lengths = {len(v) for v in (*record.expect.values(), record.states) if v is not None}
         whole = count == len(request.times) or not record.complete
@@ -63,18 +65,19 @@ def _read_datasets(source: Source) -> Record:
         expect, summary = source.expect(root), source.tree(root, "summary")
         stored = source.request.description["store"] == "all"
         form = (root["states"].shape, root["states"].dtype) if stored else None
-    states = states_from(read, *form) if form else None
+    states = states_from(read, source.close, *form) if form else None
     return Record(states, final, drift, expect, summary, source.complete)
 
 
-def _read_journal(source: Source, journal: Journal) -> tuple[Record, Checkpoint]:
+def _read_journal(source: Source) -> tuple[Record, Checkpoint]:
     """Entries are [drift, *observables], each followed by [states] if those are kept."""
-    commit, stored = journal.latest(), source.request.description["store"] == "all"
+    journal, stored = source.journal(), source.request.description["store"] == "all"
+    commit = journal.latest()
     places = list(journal.places(commit))
     entries = [journal.entry(at) for at in (places[::2] if stored else places)]
     drift, *values = map(np.concatenate, zip(*entries, strict=True))
     firsts = np.cumsum([0, *(len(entry[0]) for entry in entries)])
-    block = lru_cache(1)(lambda k: journal.entry(places[2 * k + 1])[0])
+    block = lru_cache(1)(lambda k: source.journal().entry(places[2 * k + 1])[0])
 
     def read(start: int, stop: int) -> Array:
         blocks = range(firsts.searchsorted(start, "right") - 1, firsts.searchsorted(stop))
@@ -84,7 +87,8 @@ def _read_journal(source: Source, journal: Journal) -> tuple[Record, Checkpoint]
             )
 
     state, final = commit.arrays
-    states = states_from(read, (len(drift), *final.shape), final.dtype) if stored else None
+    shape = (len(drift), *final.shape)
+    states = states_from(read, source.close, shape, final.dtype) if stored else None
     expect, checkpoint = (
         dict(zip(source.observables, values, strict=True)),
         Checkpoint(state, **commit.notes),
@@ -108,6 +112,7 @@ class RunWriter(Appender):
         self._request, self._keep_states = request, keep_states
 
     def go_on(self, record: Record) -> None:
+        close_states(record.states)
         self.reopen()
         self._pending, self._keep_states = ((), None, record.final_state), record.states is not None
 
@@ -144,7 +149,6 @@ class RunWriter(Appender):
 
     def finish(self) -> Source:
         """Turn the journal into plain HDF5. Until that is whole, the journal stays in place."""
-        self.flush()
-        source = Source(self.claim.path)
-        _write(self.claim, source.request, read_run(source)[0]._replace(complete=True))
+        with self.finishing() as (source, writer):
+            _write(writer, read_run(source)[0])
         return Source(self.claim.path)

@@ -18,6 +18,8 @@ from qcm.models.general import as_model
 from qcm.models.operands import is_qutip
 from qcm.models.tree import to_tree
 from qcm.stepping.options import Options
+from qcm.studies.checks import answers, muted
+from qcm.studies.digest import digest, holds_functions
 
 
 class Failure(NamedTuple):
@@ -42,17 +44,45 @@ def _read_axes(over: Any) -> dict[str, list[Any]]:
     return axes
 
 
+def _described(error: Exception) -> str:
+    cause = cause_of(error)
+    return f"{type(cause).__name__}: {cause}"
+
+
+def _solve(run: Run, deadline: float) -> Point | str | None:
+    try:
+        collector, alarms = Collector(run), []
+        for batch in run.watched(lambda *alarm: alarms.append(alarm)):
+            collector.add(batch)
+            if run.done < len(run.times) and time.monotonic() > deadline:
+                return None
+    except Exception as error:
+        return _described(error)
+    record = collector.record()
+    estimate = record.summary["error_estimate"]
+    error_estimate = np.nan if estimate is None else estimate
+    return Point(record.final_state, record.drift, error_estimate, record.expect, tuple(alarms))
+
+
 class Points:
     """Points are numbered in C order. What is wrong for all of them is refused here."""
 
     def __init__(
-        self, model: Any, state: Any, times: Any, over: Any, observables: Any, options: Options
+        self,
+        model: Any,
+        state: Any,
+        times: Any,
+        over: Any,
+        observables: Any,
+        options: Options,
+        archived: bool,
     ) -> None:
         self.axes, self.times, self.options = _read_axes(over), read_times(times), options
         self.shape = tuple(map(len, self.axes.values()))
         self.count = math.prod(self.shape)
         self._model = model if _is_function(model) else as_model(model)
-        self._state, self._observables = state, observables
+        self._state, self._observables, self._archived = state, observables, archived
+        self.holds_functions = holds_functions([self._model, state, self.axes, observables])
         if isinstance(self._model, Model):
             known = type(self._model).model_fields
             if unknown := [name for name in self.axes if name not in known]:
@@ -74,38 +104,52 @@ class Points:
             name: values[k] for (name, values), k in zip(self.axes.items(), places, strict=True)
         }
 
-    def _run(self, index: int) -> Run:
+    def _run(self, index: int, checking: bool = False) -> Run:
         parameters = self.parameters(index)
         if isinstance(self._model, Model):
             model: Model = self._model.model_copy(update=parameters)
         else:
             model = as_model(self._model(**parameters))
         state = self._state(model) if _is_function(self._state) else self._state
-        return Run(model, state, self.times, self.options, self._observables, "final")
+        observables = muted(self._observables) if checking else self._observables
+        return Run(model, state, self.times, self.options, observables, "final")
 
     def __call__(self, index: int, deadline: float) -> Point | str | None:
         """The point; or why it failed; or None, once `time.monotonic` has passed the deadline."""
+        return self._compute(index, deadline, self._archived)[0]
+
+    def attested(self, index: int) -> tuple[Point | str | None, complex]:
+        """The outcome for another process, and the digest of what was solved; NaN for nothing."""
+        return self._compute(index, math.inf, self._archived or self.holds_functions)
+
+    def _compute(
+        self, index: int, deadline: float, digested: bool
+    ) -> tuple[Point | str | None, complex]:
         try:
             run = self._run(index)
-            collector, alarms = Collector(run), []
-            for batch in run.watched(lambda *alarm: alarms.append(alarm)):
-                collector.add(batch)
-                if run.done < len(run.times) and time.monotonic() > deadline:
-                    return None
         except Exception as error:
-            cause = cause_of(error)
-            return f"{type(cause).__name__}: {cause}"
-        record = collector.record()
-        estimate = record.summary["error_estimate"]
-        error_estimate = np.nan if estimate is None else estimate
-        return Point(record.final_state, record.drift, error_estimate, record.expect, tuple(alarms))
+            return _described(error), math.nan
+        outcome = _solve(run, deadline)
+        solved = digest(run) if digested and outcome is not None else math.nan
+        return outcome._replace(digest=solved) if isinstance(outcome, Point) else outcome, solved
+
+    def answered_by(self, index: int, solved: complex, outcome: Point | str) -> bool | None:
+        """Whether an outcome from elsewhere, with that digest, is this point's; None if unsure."""
+        point = outcome if isinstance(outcome, Point) else None
+        try:
+            run = self._run(index, checking=True)
+            if point is None and np.isnan(solved):
+                return False  # It can be set up here, and there it could not.
+            return answers(run, solved, point)
+        except Exception:
+            return True if point is None else None
 
     def witnesses(self) -> dict[int, tuple[Any, list[Array]]]:
-        """For a few points, the description and samples that tell this sweep from another."""
+        """For a few points, the whole description and samples. Format 1 checks by these alone."""
         found = {}
         for index in {0, self.count // 2, self.count - 1}:
             try:
-                run = self._run(index)
+                run = self._run(index, checking=True)
                 first = next(run.batches())
                 assert first is not None
                 samples = [fingerprint(run.stepper.model, self.times), first.states.ravel()]

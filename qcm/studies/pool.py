@@ -1,5 +1,8 @@
 """Running a job on many indices: on this machine's cores, on any executor, or on Dask."""
 
+import math
+import multiprocessing
+import os
 import pickle
 import time
 from collections import deque
@@ -12,19 +15,43 @@ from concurrent.futures import (
     as_completed,
     wait,
 )
-from functools import lru_cache, partial
-from typing import Any
+from contextlib import closing
+from functools import partial
+from typing import Any, Protocol
 
+from qcm.alerts import warn
 from qcm.linalg import threads
+from qcm.studies.shipping import pack, unpack
 
-# (index, deadline) → its outcome, or None if `time.monotonic` passed the deadline first.
-Job = Callable[[int, float], Any]
+
+class Job(Protocol):
+    holds_functions: bool  # If so, what comes from another process is checked in this one.
+
+    def __call__(self, index: int, deadline: float) -> Any:
+        """The outcome, or None if `time.monotonic` passed the deadline first."""
+
+    def attested(self, index: int) -> tuple[Any, Any]:
+        """The outcome, and evidence of what was solved."""
+
+    def answered_by(self, index: int, evidence: Any, outcome: Any, /) -> bool | None:
+        """Whether this process would have solved the same; None if it cannot tell."""
+
+    def parameters(self, index: int) -> dict[str, Any]: ...
+
+
 Outcomes = Generator[tuple[int, Any], None, None]  # An exception stands for a lost worker.
 
 _PATIENCE = 0.7  # seconds of work here, before processes are worth starting
 _BATCH = 0.1  # seconds of work that make a message worth sending
 _IDLE = 60  # seconds after which a spare process ends
-_pool_used = -float("inf")
+_pool_used = -math.inf
+_pool_owner: int | None = None  # the process that started the pool
+
+_DIFFERENT = (
+    "had another model, state or observable. Some function depends on what is not sent with it, "
+    "such as a variable of an installed package or a file, or is random: pass such values as "
+    "arguments, and seed random numbers from the parameters"
+)
 
 
 def dispatcher(job: Job, executor: Any) -> Callable[[list[int]], Outcomes]:
@@ -39,25 +66,55 @@ def dispatcher(job: Job, executor: Any) -> Callable[[list[int]], Outcomes]:
     if isinstance(executor, ThreadPoolExecutor):
         return partial(_on_threads, job, executor=executor)
     try:
-        return partial(_elsewhere, _packed(job), executor=executor)
-    except (TypeError, pickle.PicklingError) as error:
+        packed = pack(job, job.holds_functions)
+    except pickle.PicklingError as error:
         raise ValueError(f"the model cannot be sent to another process: {error}") from error
-
-
-def _packed(job: Job) -> bytes:
-    import cloudpickle  # It takes lambdas too, whatever the executor's own pickler does.
-
-    return cloudpickle.dumps(job)
-
-
-_unpacked = lru_cache(1)(pickle.loads)
+    return lambda indices: _checked(job, _elsewhere(packed, indices, executor))
 
 
 def _work(job: Job | bytes, indices: list[int]) -> tuple[list[Any], float]:
-    """What a worker runs: the outcomes, and the seconds that they took."""
-    function, started = _unpacked(job) if isinstance(job, bytes) else job, time.monotonic()
+    """What a worker runs: a report on each index, and the seconds that they took."""
+    if isinstance(job, bytes):
+        try:
+            compute = unpack(job).attested
+        except Exception as error:
+            return [f"could not load it ({type(error).__name__}: {error})"] * len(indices), 0.0
+    else:
+        compute = partial(job, deadline=math.inf)
+    started = time.perf_counter()
     with threads.granting(1):
-        return [function(index, float("inf")) for index in indices], time.monotonic() - started
+        return [compute(index) for index in indices], time.perf_counter() - started
+
+
+def _checked(job: Job, reports: Outcomes) -> Outcomes:
+    """The outcomes in other processes' reports. What is not this process's own is done again."""
+    redone: dict[int, str] = {}
+    unchecked = []
+    with closing(reports):
+        for index, report in reports:
+            outcome = report
+            if isinstance(report, str):
+                redone[index] = report
+            elif isinstance(report, tuple):
+                outcome, evidence = report
+                verdict = job.answered_by(index, evidence, outcome) if job.holds_functions else True
+                if verdict is None:
+                    unchecked.append(index)
+                elif not verdict:
+                    redone[index] = _DIFFERENT
+            yield index, job(index, math.inf) if index in redone else outcome
+    if redone:
+        warn(
+            f"{len(redone)} of the points had to be computed in this process, one at a time. For "
+            f"the first, at {job.parameters(min(redone))}, the worker {redone[min(redone)]}",
+            UserWarning,
+        )
+    if unchecked:
+        warn(
+            f"{len(unchecked)} of the points from workers cannot be checked, the first at "
+            f"{job.parameters(min(unchecked))}: here a function fails, or an observable is random",
+            UserWarning,
+        )
 
 
 def _gathered(submit: Callable[[list[int]], Future[Any]], indices: list[int]) -> Outcomes:
@@ -94,21 +151,32 @@ def _elsewhere(packed: bytes, indices: list[int], executor: Any) -> Outcomes:
     return _gathered(lambda batch: tasks.submit(_work, shared, batch), indices)
 
 
+def _may_start_processes() -> bool:
+    """A worker of a `multiprocessing.Pool` may not, and a fork inherits a pool that is dead."""
+    return not multiprocessing.current_process().daemon and _pool_owner in (None, os.getpid())
+
+
 def _locally(job: Job, indices: list[int]) -> Outcomes:
     """Small sweeps end here before processes could have started."""
-    left, workers, packed = deque(indices), threads.available_threads(), b""
-    if workers > 1 and len(indices) > 1:
-        try:
-            packed = _packed(job)
-        except (TypeError, pickle.PicklingError):  # It holds a lock, say: threads can share that.
-            with ThreadPoolExecutor(workers) as executor:
-                yield from _on_threads(job, indices, executor)
-            return
-    is_warm = time.monotonic() < _pool_used + _IDLE
-    deadline = time.monotonic() + _PATIENCE * (not is_warm) if packed else float("inf")
+    left, workers, deadline = deque(indices), threads.available_threads(), math.inf
+    if workers > 1 and len(indices) > 1 and _may_start_processes():
+        is_warm = time.monotonic() < _pool_used + _IDLE
+        deadline = time.monotonic() + _PATIENCE * (not is_warm)
     while left and time.monotonic() < deadline:
         if (outcome := job(left[0], deadline)) is not None:
             yield left.popleft(), outcome
+    if not left:
+        return
+    try:
+        packed = pack(job, job.holds_functions)
+    except pickle.PicklingError:  # It holds a lock, say: threads can share that.
+        with ThreadPoolExecutor(workers) as executor:
+            yield from _on_threads(job, list(left), executor)
+    else:
+        yield from _checked(job, _despite_crashes(packed, left, workers))
+
+
+def _despite_crashes(packed: bytes, left: deque[int], workers: int) -> Outcomes:
     lost = []
     for index, outcome in _on_processes(packed, left, workers):
         if isinstance(outcome, BrokenExecutor):
@@ -120,9 +188,10 @@ def _locally(job: Job, indices: list[int]) -> Outcomes:
 
 
 def _on_processes(packed: bytes, left: deque[int], workers: int) -> Outcomes:
-    global _pool_used
+    global _pool_used, _pool_owner
     from loky import get_reusable_executor  # Its workers do not run the user's script again.
 
+    _pool_owner, pool = os.getpid(), None
     running: dict[Future[Any], list[int]] = {}
     size, one_thread = 1, dict.fromkeys(threads.LIMITS, "1")
     try:
@@ -142,9 +211,11 @@ def _on_processes(packed: bytes, left: deque[int], workers: int) -> Outcomes:
                     yield from ((index, error) for index in batch)
                     continue
                 outcomes, seconds = future.result()
-                size = max(1, min(2 * size, int(_BATCH * len(batch) / seconds)))
+                size = max(1, min(2 * size, int(_BATCH * len(batch) / max(seconds, 1e-9))))
                 _pool_used = time.monotonic()
                 yield from zip(batch, outcomes, strict=True)
     finally:
-        if running:
+        if pool and running:
             pool.shutdown(wait=False, kill_workers=True)
+        elif pool and multiprocessing.parent_process():
+            pool.shutdown()  # A child would wait for its idle workers before it could end.

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qcm.alerts import warn
-from qcm.archive.record import Point, Request
+from qcm.archive.record import Point
 from qcm.arrays import Array, require_memory
-from qcm.engine.fingerprint import same_description, same_numbers
 from qcm.engine.progress import Progress
 from qcm.models.tree import HoldsFunctionError, from_tree
 from qcm.stepping.options import Options
@@ -19,7 +18,6 @@ from qcm.studies.pool import dispatcher
 
 if TYPE_CHECKING:
     from qcm.archive.hdf5 import Source
-    from qcm.archive.sweeps import SweepWriter
 
 
 class SweepResult:
@@ -106,14 +104,14 @@ def sweep(
         over: name → values.
         executor: a `concurrent.futures` executor or a Dask `Client`; by default the local cores.
         archive: a file that gets each point as it comes. If it holds a part of the same sweep, only
-            the rest is computed. Only this process writes it.
+            the rest is computed; each stored point is checked. Only this process writes it.
         overwrite: whether to start `archive` afresh.
         observables, progress, options: as for `propagate`: method, tol, dt, max_step, breakpoints,
             quadrature and drift_limit.
     """
     if options.pop("store", "final") != "final":
         raise ValueError('store: a sweep keeps only final states, so expected "final"')
-    points = Points(model, state, times, over, observables, Options(**options))
+    points = Points(model, state, times, over, observables, Options(**options), archive is not None)
     require_memory(32.0 * points.count * len(points.times), "the sweep", "use fewer points")
     done: dict[int, Point] = {}
     failures: dict[int, Failure] = {}
@@ -121,7 +119,9 @@ def sweep(
         bar, writer = stack.enter_context(Progress(progress)), None
         run_all = dispatcher(points, executor)
         if archive is not None:
-            writer = _open(stack, archive, points.request(), done, overwrite)
+            from qcm.studies.stored import open_archive
+
+            done, writer = open_archive(stack, archive, points, overwrite)
         missing = [index for index in range(points.count) if index not in done]
         for index, outcome in stack.enter_context(closing(run_all(missing))):
             if isinstance(outcome, Point):
@@ -140,9 +140,9 @@ def sweep(
             points.axes, points.times, done, [failures[k] for k in sorted(failures)]
         )
         if writer and result.complete:
-            writer.finish(
-                Point(result.final_states, result.drift, result.error_estimate, result.expect)
-            )
+            digests = np.reshape([done[k].digest for k in range(points.count)], points.shape)
+            grids = result.final_states, result.drift, result.error_estimate, result.expect
+            writer.finish(Point(*grids, digest=digests + 0j))
     _report(result, points, done)
     return result
 
@@ -167,43 +167,6 @@ def _report(result: SweepResult, points: Points, done: dict[int, Point]) -> None
             firsts.setdefault(category, f"at {points.parameters(index)}: {message}")
     for category, message in firsts.items():
         warn(message, category)
-
-
-def _open(
-    stack: ExitStack, path: Any, request: Request, done: dict[int, Point], overwrite: bool
-) -> "SweepWriter | None":
-    """Fill `done` from the archive. There is no writer if that is complete."""
-    from qcm.archive.hdf5 import Source
-    from qcm.archive.sweeps import SweepWriter, read_points
-
-    writer = stack.enter_context(SweepWriter(path))
-    exists = writer.claim.path.exists() and not overwrite
-    if exists:
-        source = Source(path)
-        done.update(read_points(source))
-        if done and not _same_sweep(source.request, request):
-            raise ValueError(f"{path} holds another sweep; pass overwrite=True to replace it")
-        if source.complete:
-            return None
-    writer.begin(request, bool(done))
-    return writer
-
-
-def _same_sweep(a: Request, b: Request) -> bool:
-    def witnessed(index: str) -> bool:
-        (tree, samples), (other_tree, others) = (r.description["witnesses"][index] for r in (a, b))
-        return same_description(tree, other_tree) and all(map(same_numbers, samples, others))
-
-    both = a.description["witnesses"].keys() & b.description["witnesses"].keys()
-    axes = [list(r.description["over"]["items"].items()) for r in (a, b)]
-    names = [list(r.description["observables"]["items"]) for r in (a, b)]
-    return (
-        np.array_equal(a.times, b.times)
-        and names[0] == names[1]
-        and all(same_description(a.description[k], b.description[k]) for k in ("model", "options"))
-        and same_description(*axes)
-        and all(map(witnessed, both))
-    )
 
 
 def load_sweep(source: "Source") -> SweepResult:

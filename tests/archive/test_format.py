@@ -143,11 +143,12 @@ def test_a_flipped_bit_in_the_states_is_found(path, result):
         qcm.load(path)
 
 
-@pytest.mark.parametrize("name", ["run.h5", "stopped.h5", "sweep.h5"])
+@pytest.mark.parametrize("kept", ["1/run.h5", "1/stopped.h5", "1/sweep.h5", "2/stopped.h5"])
 @settings(max_examples=150)
 @given(st.floats(0, 1, exclude_max=True), st.binary(max_size=12), st.randoms(use_true_random=False))
-def test_any_damage_gives_true_values_or_a_clear_error(tmp_path, name, where, junk, random):
-    data, whole = bytearray((KEPT / name).read_bytes()), qcm.load(KEPT / name)
+def test_any_damage_gives_true_values_or_a_clear_error(tmp_path, kept, where, junk, random):
+    sample = KEPT.parent / f"format-{kept}"
+    data, whole, name = bytearray(sample.read_bytes()), qcm.load(sample), sample.name
     at = (int(where * len(data)) + random.randrange(len(data))) % len(data)
     data[at : at + len(junk) if junk else None] = junk
     (tmp_path / name).write_bytes(data)
@@ -176,15 +177,41 @@ def test_archives_of_format_1_still_open(tmp_path):
     assert sweep.expect["z"] == pytest.approx(exact, abs=1e-7)
     part = shutil.copy(KEPT / "stopped-sweep.h5", tmp_path)
     assert np.isnan(qcm.load(part).expect["z"][:, 0]).tolist() == [False, True, False]
-    finished = qcm.sweep(
-        lambda omega: [X / 2, (X, f"{omega}*t")],
-        UP,
-        sweep.times,
-        sweep.over,
-        archive=part,
-        observables={"z": Z},
-    )
+    with pytest.warns(UserWarning, match="2 of its points cannot be checked.*an older qcm"):
+        finished = qcm.sweep(
+            lambda omega: [X / 2, (X, f"{omega}*t")],
+            UP,
+            sweep.times,
+            sweep.over,
+            archive=part,
+            observables={"z": Z},
+        )
     assert finished.expect["z"] == pytest.approx(exact, abs=1e-7)
+
+
+def test_archives_of_format_2_still_open(tmp_path):
+    """The same H as in format 1. The unfinished files have had a note added with h5py."""
+    folder = shutil.copytree(KEPT.with_name("format-2"), tmp_path / "kept")
+    for name in ("stopped.h5", "stopped-in-dataset.h5"):
+        assert not qcm.load(folder / name).complete
+        run = qcm.resume(folder / name)
+        assert run.expect["z"] == pytest.approx(np.cos(2 * run.times**2 + run.times), abs=1e-7)
+        with h5py.File(folder / name) as file:
+            assert (file.attrs["note"], file.attrs["version"]) == ("kept", 1)
+
+    def sweep(name, sign):
+        def model(omega):
+            return [X / 2, (X, lambda t: omega * t * (sign if omega == 2 else 1))]
+
+        over = {"omega": [1, 2, 3, 4, 5]}
+        return qcm.sweep(model, UP, TIMES, over, archive=folder / name, observables={"z": Z})
+
+    assert np.isnan(qcm.load(folder / "stopped-sweep.h5").drift[:, 0]).tolist() == [0, 0, 0, 1, 0]
+    exact = np.cos(np.outer([1, 2, 3, 4, 5], TIMES**2) + TIMES)
+    for name in ("stopped-sweep.h5", "sweep.h5"):
+        with pytest.raises(ValueError, match=r"differ at {'omega': 2}"):
+            sweep(name, -1)
+        assert sweep(name, 1).expect["z"] == pytest.approx(exact, abs=1e-7)
 
 
 def test_every_kind_of_model_of_format_1_still_opens():
