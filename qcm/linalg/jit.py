@@ -5,6 +5,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from qcm.linalg import sources
+from qcm.linalg.cache import KernelCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Fused multiply-adds, but no reassociation: the order of operations is the one written.
@@ -13,10 +16,10 @@ _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper"
 
 def kernel(function: F) -> F:
     """Compile on first use, release the GIL, and keep the machine code on disk."""
-    try:
-        return cast(F, numba.njit(function, nogil=True, cache=True, **_OPTIONS))
-    except RuntimeError:  # No writable folder for a cache: compile in each process.
-        return cast(F, numba.njit(function, nogil=True, **_OPTIONS))
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    if sources.EDITION:  # Without its sources, as in a zip file, nothing could tell it stale.
+        compiled._cache = KernelCache(compiled)
+    return cast(F, compiled)
 
 
 def routine(function: F) -> F:

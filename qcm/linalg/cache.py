@@ -1,0 +1,82 @@
+"""Machine code on disk. Numba's own cache would watch only the file that a kernel is in.
+
+Each compiled variant is one file, named by all that it is built from and checked by a hash. There
+is no index to fall out of step, and whatever goes wrong, the kernel is just compiled.
+"""
+
+import hashlib
+import os
+import pickle
+import sys
+import uuid
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from numba.core.caching import CompileResultCacheImpl, NullCache
+from numba.core.serialize import dumps
+
+from qcm.linalg import sources
+
+_SEAL = hashlib.sha256().digest_size
+
+
+def _seal(path: Path, data: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + data).digest()
+
+
+class KernelCache(NullCache):
+    """What a Numba dispatcher asks of its cache."""
+
+    def __init__(self, kernel: Any) -> None:
+        self._kernel = kernel
+
+    @cached_property
+    def _numba(self) -> Any:
+        """It finds a writable folder, or raises; and turns code into data and back."""
+        return CompileResultCacheImpl(self._kernel.py_func)
+
+    @property
+    def _stem(self) -> str:
+        function = self._kernel.py_func
+        module = function.__module__.rpartition(".")[2]
+        return f"{module}.{function.__name__}.{sys.implementation.cache_tag}"
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        variant = sources.variant(self._kernel, signature, codegen.magic_tuple())
+        name = f"{self._stem}.{sources.EDITION}.{variant}.kernel"
+        return Path(self._numba.locator.get_cache_path(), name)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with suppress(Exception):
+            path = self._path(signature, context.codegen())
+            data = path.read_bytes()
+            if data[:_SEAL] == _seal(path, data[_SEAL:]):  # Damaged code would crash, or worse.
+                return self._numba.rebuild(context, pickle.loads(data[_SEAL:]))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            if self._numba.check_cachable(compiled):
+                path = self._path(signature, compiled.codegen)
+                self._remove_other_editions(path.parent)
+                data = dumps(self._numba.reduce(compiled))
+                _write_whole(path, _seal(path, data) + data)
+
+    def _remove_other_editions(self, folder: Path) -> None:
+        for path in folder.glob(f"{self._stem}.*.kernel"):
+            if not path.name.startswith(f"{self._stem}.{sources.EDITION}."):
+                with suppress(OSError):
+                    path.unlink()
+
+
+def _write_whole(path: Path, data: bytes) -> None:
+    draft = path.with_name(f"{uuid.uuid4().hex}.draft")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(data)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
