@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, BinaryIO, Self
 
 from qcm.archive.additions import keep_additions
-from qcm.archive.files import Claim, copy_range
+from qcm.archive.files import Claim, copy_range, excluding_hdf5
 from qcm.archive.hdf5 import JOURNAL_VERSION, Room, Source, Writer, writing
 from qcm.archive.journal import START, Commit, Journal, entries_size, slot_size
 from qcm.archive.record import Request
@@ -72,11 +72,18 @@ class Appender:
 
     def _journal(self) -> Journal:
         if self._file is None:
-            self._source = Source(self.claim.path)
-            self._source.close()
+            with self._reading() as (self._source, _):
+                pass
             with self.claim.blamed():
                 self._file = open(self.claim.path, "r+b", buffering=0)  # noqa: SIM115
         return Journal(self._file, *self._source.journal_place)
+
+    @contextmanager
+    def _reading(self) -> Iterator[tuple[Source, BinaryIO]]:
+        """The archive and its bytes, which h5py does not change meanwhile."""
+        path = self.claim.path
+        with open(path, "rb") as file, excluding_hdf5(file), closing(Source(path)) as source:
+            yield source, file
 
     def _close(self) -> None:
         file, self._file = self._file, None
@@ -108,7 +115,7 @@ class Appender:
         self._close()
 
         def write(file: BinaryIO, room: Room) -> None:
-            with closing(Source(self.claim.path)) as source, open(self.claim.path, "rb") as old:
+            with self._reading() as (source, old):
                 with writing(file, source.content, source.request, False, room) as writer:
                     keep_additions(source, writer)
                 copy_range(old, start, file, writer.journal_start, end)
@@ -132,7 +139,7 @@ class Appender:
         self._close()
         with (
             self.claim.replacement() as file,
-            closing(Source(self.claim.path)) as source,
+            self._reading() as (source, _),
             writing(file, source.content, source.request, complete=True) as writer,
         ):
             yield source, writer

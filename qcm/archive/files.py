@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ from qcm.archive.handles import let_go
 BLOCK = 2**24  # bytes moved at a time
 _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL}
 _PAUSES = (0.0, 0.01, 0.1, 0.5, 1.0)  # seconds, for a passing reader or a virus scanner to be done
+_POLLS, _POLL = 200, 0.005  # a second in all, in which h5py can add a note and be done
 
 
 class Claim:
@@ -146,6 +148,27 @@ def _replace(draft: Path, path: Path) -> None:
         time.sleep(pause)
     problem = f"cannot replace it ({refusal.strerror}); if a program has it open, close it there"
     raise PermissionError(refusal.errno or errno.EACCES, problem)
+
+
+@contextmanager
+def excluding_hdf5(file: BinaryIO) -> Iterator[None]:
+    """Keep HDF5 from opening the file to write, by the lock that it obeys; if that can be had."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    with suppress(OSError):
+        for _ in range(_POLLS):
+            with suppress(BlockingIOError):
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                break
+            time.sleep(_POLL)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_UN)
 
 
 def _sync_folder(folder: Path) -> None:

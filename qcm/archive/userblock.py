@@ -8,7 +8,7 @@ import os
 import struct
 from typing import BinaryIO
 
-from qcm.archive.files import copy_range, write_all
+from qcm.archive.files import copy_range, excluding_hdf5, write_all
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALLEST = 512
@@ -52,14 +52,18 @@ def is_being_written(file: BinaryIO) -> bool:
 
 
 def make_room(file: BinaryIO, size: int) -> bool:
-    """Grow the user block to `size` bytes or more; False if HDF5's part cannot be moved now.
-
-    The copy counts only once the old signature is erased, so a kill at any moment is harmless.
-    """
-    old = find_hdf5(file)
-    if old is not None and size <= old:
+    """Grow the user block to `size` bytes or more; False if HDF5's part cannot be moved now."""
+    if (old := find_hdf5(file)) is None:
+        return False
+    if size <= old:
         return True
-    if old is None or (length := _length_at_rest(file, old)) is None:
+    with excluding_hdf5(file):
+        return _move(file, old, size)
+
+
+def _move(file: BinaryIO, old: int, size: int) -> bool:
+    """The copy counts only once the old signature is erased, so a kill at any moment is safe."""
+    if (length := _length_at_rest(file, old)) is None:
         return False
     file.truncate(old + length)  # A kill may have left half a copy, which HDF5 would find next.
     copy_range(file, old, file, fitting(max(size, old + length)), length)

@@ -30,6 +30,7 @@ def many_commits(monkeypatch):
     monkeypatch.setattr(flow, "_FRAME_ENTRIES", 16)
     monkeypatch.setattr(runs, "_INTERVAL", 0)
     monkeypatch.setattr(files, "_PAUSES", (0, 0))
+    monkeypatch.setattr(files, "_POLL", 0)
 
 
 @pytest.fixture
@@ -104,6 +105,19 @@ class TestH5py:
 
         with pytest.warns(UserWarning, match="open for writing elsewhere"):
             assert_rabi(qcm.propagate(**RABI, archive=path, observables={"t": look}))
+
+    def test_it_cannot_begin_to_write_while_the_header_moves(self, path, monkeypatch):
+        refused = []
+
+        def intrude(*arguments):
+            with pytest.raises(OSError, match="lock") as caught:
+                h5py.File(path, "r+", locking=True)
+            refused.append(caught)
+            files.copy_range(*arguments)
+
+        monkeypatch.setattr(userblock, "copy_range", intrude)
+        assert_rabi(qcm.propagate(**RABI, archive=path))
+        assert refused
 
     def test_an_addition_under_a_name_that_qcm_needs(self, path):
         stop(path, **RABI)
