@@ -1,5 +1,6 @@
 """The command line."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -57,7 +58,7 @@ def _reporting(source: Path | None = None, archive: Path | None = None) -> Itera
 
 def _destination(output: Path | None, source: Path, suffix: str, overwrite: bool) -> Path:
     if output is not None:
-        if output.resolve() == source.resolve():
+        if os.path.realpath(output) == os.path.realpath(source):
             raise ValueError(f"{source}: --output names the input itself")
         return output
     names = (Path("runs", f"{source.stem}{f'-{k}' * (k > 1)}{suffix}") for k in count(1))
