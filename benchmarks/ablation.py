@@ -42,7 +42,7 @@ GUARDS: dict[str, list[tuple[str, Any]]] = {
     "the limit on h·γ": [("planner._MOST_GROWTH", math.inf)],
 }
 ECONOMIES: dict[str, list[tuple[str, Any]]] = {
-    "rehearsal": [("adaptive._REHEARSALS", 0)],
+    "rehearsal": [("adaptive._REHEARSALS", 1)],
     "the overdraft": [("budget._OVERDRAFT", 1.0)],
     "the reserve": [("budget._RESERVE", 0.0)],
     "sharing by panels": [("mesh._BY_PANELS", 0.0)],

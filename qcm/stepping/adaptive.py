@@ -7,6 +7,7 @@ can amplify errors is rehearsed first, to learn how much smaller the budget must
 import math
 from collections import Counter
 from collections.abc import Generator, Iterator
+from dataclasses import dataclass, field
 
 from qcm.arrays import Array
 from qcm.stepping.amplification import CarriedError
@@ -21,23 +22,40 @@ from qcm.stepping.sections import Section, Sections
 _HARMLESS_GAIN = 0.01  # the logarithm of an amplification that the safety factor covers
 _LEAST_ALLOWANCE = 1e-3  # of tol, spread over the run: it goes on when tol is already spent
 _BELOW_DOUBT = 0.1  # Steps aim no lower than this part of an error that they cannot remove.
-_REHEARSALS = 3
-_REHEARSAL_FITS, _REHEARSAL_AIM = 0.8, 0.3  # of the allowance: the real run will differ a little
+_REHEARSALS = 4
+_REHEARSAL_AIM = 0.3  # of the allowance: the amplified error does not follow the budget closely
+_NO_PROGRESS = 0.8  # An error that a smaller budget leaves above this part is not the steps' own.
+_KEPT = 2**25  # bytes of a rehearsal's outputs
 _MISPLANNED = 4  # A window that would cost so many times its plan is planned again.
 _STALLED = 300  # windows in a row that fail, or whose steps would never arrive
 _NEVER = 1e11  # steps
 _JUST_AFTER = 1e-9  # of a section: where H is read for a plan, clear of a jump at the start
 
 
+@dataclass
+class _Memory:
+    """What a run has learnt and counted. A rehearsal works on a fork of it."""
+
+    planner: Planner
+    tally: Counter[tuple[str, str]] = field(default_factory=Counter)  # steps, by method and solver
+    sources: dict[str, float] = field(default_factory=dict)  # of the error, before amplification
+    gain: float = 0.0  # the logarithm of a bound on the amplification so far
+    carried: CarriedError | None = None
+
+    def fork(self) -> "_Memory":
+        copies = self.planner.fork(), self.tally.copy(), self.sources.copy()
+        return _Memory(*copies, self.gain, self.carried)
+
+    def count(self, errors: dict[str, float]) -> None:
+        for source, error in errors.items():
+            self.sources[source] = self.sources.get(source, 0.0) + error
+
+
 class AdaptiveSteps:
     def __init__(self, flow: Flow, options: Options, scale: Scale) -> None:
         assert options.tol is not None
         self._flow, self._options, self._scale, self._tol = flow, options, scale, options.tol
-        self._planner = Planner(flow, options)
-        self._tally: Counter[tuple[str, str]] = Counter()  # steps, by method and solver
-        self._sources: dict[str, float] = {}  # of the error, before any amplification
-        self._gain = 0.0  # the logarithm of a bound on the amplification so far
-        self._carried: CarriedError | None = None
+        self._memory = _Memory(Planner(flow, options))
 
     def legs(self, times: Array, at: Position, share: float, span: float) -> Iterator[Leg]:
         """From `at` through the `times` beyond it, to an error of `share` of the tolerance.
@@ -46,66 +64,60 @@ class AdaptiveSteps:
         """
         sections = Sections(self._flow.system, times, self._options, span)
         sections.starting_at(at.t)  # Bad input is met now.
-        if at.method and not self._tally:
-            self._tally[at.method, at.solver] = at.steps
+        if at.method and not self._memory.tally:
+            self._memory.tally[at.method, at.solver] = at.steps
         least = _LEAST_ALLOWANCE * self._tol * abs(sections.last - at.t) / span
         return self._through(sections, at, max(share * self._tol - at.error, least), True)
 
     def causes(self, at: Position) -> tuple[str, bool]:
         """The largest source of the error so far, and whether the flow has amplified it."""
-        largest = max(self._sources, key=self._sources.__getitem__, default="truncation")
-        grown = at.error > 2 * sum(self._sources.values()) or self._scale.relative(at.x) > 2
-        return largest, self._carried is not None and grown
+        sources = self._memory.sources
+        grown = at.error > 2 * sum(sources.values()) or self._scale.relative(at.x) > 2
+        largest = max(sources, key=sources.__getitem__, default="truncation")
+        return largest, self._memory.carried is not None and grown
 
     def _through(
         self, sections: Sections, at: Position, allowance: float, rehearse: bool
-    ) -> Generator[Leg, None, tuple[Position, float]]:
-        """To the end. Returns the position there, and the sum of the local errors."""
-        spent, least = 0.0, _LEAST_ALLOWANCE * allowance
+    ) -> Iterator[Leg]:
+        memory, least = self._memory, _LEAST_ALLOWANCE * allowance
         while at.t != sections.last:
             section = sections.starting_at(at.t)
-            if self._gain + section.gain > _HARMLESS_GAIN:
-                self._carried = self._carried or CarriedError.of_size(at.error, at.x, self._scale)
+            if memory.gain + section.gain > _HARMLESS_GAIN:
+                memory.carried = memory.carried or CarriedError.of_size(at.error, at.x, self._scale)
                 if rehearse:
-                    at, rest = yield from self._rehearse(sections, at, allowance - spent)
-                    allowance, least, rehearse = spent + rest, min(least, rest), False
-            self._gain += section.gain
-            self._count(section.doubts)
-            doubt, part = (
-                sum(section.doubts.values()),
-                section.mesh.length / abs(sections.last - at.t),
-            )
-            total = max(max(allowance - spent, least) * part - doubt, _BELOW_DOUBT * doubt)
-            budget = Budget(total)
+                    yield from self._rehearsed(sections, at, max(allowance, least))
+                    return
+            memory.gain += section.gain
+            memory.count(section.doubts)
+            doubt = sum(section.doubts.values())
+            part = section.mesh.length / abs(sections.last - at.t)
+            budget = Budget(max(max(allowance, least) * part - doubt, _BELOW_DOUBT * doubt))
             at = yield from self._march(section, at._replace(error=at.error + doubt), budget, part)
-            spent += doubt + budget.spent
-        return at, spent
+            allowance -= doubt + budget.spent
 
-    def _rehearse(
-        self, sections: Sections, start: Position, wanted: float
-    ) -> Generator[Leg, None, tuple[Position, float]]:
+    def _rehearsed(self, sections: Sections, start: Position, wanted: float) -> Iterator[Leg]:
         """Run unseen, with a smaller allowance each time, until the amplified error fits.
 
-        Returns the start with the work counted, and the allowance.
+        The last rehearsal is the run. If its outputs were too many to keep, it is repeated.
         """
-        before = self._carried, self._tally, self._sources, self._gain
-        allowance, previous = wanted, math.inf
-        for _ in range(_REHEARSALS):
-            self._tally, self._sources = before[1].copy(), before[2].copy()
-            legs = self._through(sections, start, allowance, False)
-            try:
-                while True:  # Each leg is a time for a progress bar, a deadline or Ctrl-C.
-                    leg = next(legs)
-                    start = start._replace(maps=leg.position.maps)
-                    yield Leg(leg.frames[:0], start, leg.pace)
-            except StopIteration as stop:
-                end, spent = stop.value
-            self._carried, self._tally, self._sources, self._gain = before
-            error = end.error - start.error
-            if error <= _REHEARSAL_FITS * wanted or error > previous / 2:
+        before, allowance, previous = self._memory, wanted, math.inf
+        for rehearsals_left in reversed(range(_REHEARSALS)):
+            self._memory, kept, size = before.fork(), list[Leg](), 0
+            for leg in self._through(sections, start, allowance, False):
+                start = start._replace(maps=leg.position.maps)
+                if (size := size + leg.frames.nbytes + leg.position.x.nbytes) < _KEPT:
+                    kept.append(leg)
+                yield Leg(leg.frames[:0], start, leg.pace)  # Time for a progress bar, or Ctrl-C.
+            error = leg.position.error - start.error
+            if error <= wanted or error > _NO_PROGRESS * previous or not rehearsals_left:
                 break
+            spent = sum(self._memory.sources.values()) - sum(before.sources.values())
             allowance, previous = min(allowance, spent) * _REHEARSAL_AIM * wanted / error, error
-        return start, allowance
+        if size < _KEPT:
+            yield from kept
+        else:
+            self._memory = before
+            yield from self._through(sections, start, allowance, False)
 
     def _march(
         self, section: Section, at: Position, budget: Budget, part: float
@@ -120,7 +132,7 @@ class AdaptiveSteps:
             trial = attempt.run(at.x, budget.share(fraction))
             accepted, room = budget.judge(trial.error, fraction)
             accepted &= not attempt.is_ill_conditioned(trial, budget.share(fraction))
-            self._planner.update(plan, accepted, room)
+            self._memory.planner.update(plan, accepted, room)
 
             count = len(window.fine.sizes)
             checks = len(window.coarse.sizes) if window.coarse else 0
@@ -133,8 +145,8 @@ class AdaptiveSteps:
 
             amplified = self._account(attempt, at.x, trial, budget, fraction)
             error = max(before + budget.spent, amplified, at.error)
-            self._tally[method.name, method.solver] += count
-            leader = max(self._tally, key=self._tally.__getitem__)
+            self._memory.tally[method.name, method.solver] += count
+            leader = max(self._memory.tally, key=self._memory.tally.__getitem__)
             pace = _pace(mesh, at.t, window.fine.last, part, window.longest, plan.limit)
             at = Position(
                 window.fine.last, trial.frames[-1], error, at.steps + count, at.maps, *leader
@@ -147,11 +159,11 @@ class AdaptiveSteps:
     ) -> tuple[Plan, Attempt]:
         """Plan from H as it last was, and again if it turns out far larger in the window."""
         mesh = section.mesh
-        steady = self._planner.is_steady(mesh, at.t)
+        steady = self._memory.planner.is_steady(mesh, at.t)
         if snapshot is None or steady:
             snapshot = self._flow.snapshot(at.t + _JUST_AFTER * (mesh.last - at.t))
         while True:
-            plan = self._planner.plan(section, at.t, at.x, snapshot, steady)
+            plan = self._memory.planner.plan(section, at.t, at.x, snapshot, steady)
             attempt = Attempt(self._flow, self._scale, section, plan.method, plan.window)
             if (
                 plan.method.response.rational is not None
@@ -171,17 +183,15 @@ class AdaptiveSteps:
         budget.spend(error, fraction)
         unresolved = budget.unresolved - paid
         truncation = error.truncation + unresolved
-        self._count({"truncation": truncation, "rounding": error.arithmetic, "clock": error.clock})
-        if self._carried is None:
+        self._memory.count(
+            {"truncation": truncation, "rounding": error.arithmetic, "clock": error.clock}
+        )
+        if self._memory.carried is None:
             return 0.0
-        self._carried, size = self._carried.through(
+        self._memory.carried, size = self._memory.carried.through(
             self._flow, self._scale, attempt, x, trial, unresolved
         )
         return size
-
-    def _count(self, errors: dict[str, float]) -> None:
-        for source, error in errors.items():
-            self._sources[source] = self._sources.get(source, 0.0) + error
 
 
 def _pace(mesh: Mesh, start: float, end: float, part: float, step: float, limit: Limit) -> Pace:

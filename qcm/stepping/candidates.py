@@ -1,7 +1,7 @@
 """The methods that `auto` chooses among, with first guesses of their steps."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from qcm.methods.product import Method, Product, approximant
 from qcm.schemes.tables import CF4, CF6_FIVE, MIDPOINT
@@ -12,10 +12,9 @@ _DAMPED_LOSS = 0.8  # in the step, from a Padé error one order lower
 _UNCHECKED = 1e3  # An exact step need only stay short enough for a rational one to get its turn.
 
 
-@dataclass(eq=False)
-class Candidate:
+class Candidate(NamedTuple):
     method: Method
-    ratio: float = 1.0  # its step over the reference step; a guess until the method has been tried
+    ratio: float = 1.0  # a guess of its step over the reference step
     most_loss: float = math.inf  # the largest h·Γ that it may take
     exact: bool = False  # It makes no truncation error, and needs no second run.
 

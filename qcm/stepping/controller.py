@@ -37,7 +37,8 @@ class Controller:
     """
 
     def __init__(self, candidates: list[Candidate], flow: Flow, step: float) -> None:
-        self._candidates, self._flow, self.step = candidates, flow, step
+        self._ratios = {candidate: candidate.ratio for candidate in candidates}
+        self._flow, self.step = flow, step
         self._chosen = candidates[0]
         self._tried: Candidate | None = None
         self._loss, self._growth, self._rejections = 0.0, _MOST_GROWTH, 0
@@ -48,14 +49,14 @@ class Controller:
         """Outputs and breaks come `spacing` apart, and `loss` is the highest rate of decay."""
         self._loss = loss
         choice = min(
-            (self._offer(candidate, snapshot, spacing) for candidate in self._candidates),
+            (self._offer(candidate, snapshot, spacing) for candidate in self._ratios),
             key=lambda offer: offer.rate / (_HYSTERESIS if offer.candidate is self._chosen else 1),
         )
         self._chosen = choice.candidate
         return choice
 
     def _offer(self, candidate: Candidate, snapshot: Snapshot, spacing: float) -> Choice:
-        method, step = candidate.method, candidate.ratio * self.step
+        method, step = candidate.method, self._ratios[candidate] * self.step
         if self._loss:
             step = min(step, candidate.most_loss / self._loss)
         if method.response.stroboscopic < math.inf and (radius := snapshot.radius):
@@ -86,9 +87,9 @@ class Controller:
             if wished and chosen is self._tried and factor < most:
                 step *= min(max(step / wished, _STEEPEST_TREND), 1)
         if factor >= 1:  # A step that was cut short says nothing against a longer one.
-            step = max(step, chosen.ratio * self.step)
+            step = max(step, self._ratios[chosen] * self.step)
         if self._tried in (None, chosen):
-            self.step = step / chosen.ratio
+            self.step = step / self._ratios[chosen]
         else:
-            chosen.ratio = step / self.step
+            self._ratios = {**self._ratios, chosen: step / self.step}  # Copies keep theirs.
         self._tried = chosen

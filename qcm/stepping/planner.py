@@ -1,5 +1,6 @@
 """What the next window is to be: its method, its step and its length. Costs are nanoseconds."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -43,6 +44,12 @@ class Planner:
         self._eigenbasis: Diagonalisation | None = None
         self._may_diagonalise = True
         self._rent = 0.0  # what steady windows have cost without diagonalising
+
+    def fork(self) -> "Planner":
+        """A planner that would make the same plans from here on, and learns on its own."""
+        twin = copy.copy(self)
+        twin._controllers = {kind: copy.copy(c) for kind, c in self._controllers.items()}
+        return twin
 
     def is_steady(self, mesh: Mesh, t: float) -> bool:
         """Whether H stays constant for long enough to be worth a window of its own."""
