@@ -164,7 +164,7 @@ def segments(rng: Generator) -> Problem:
     return Problem([(a, one)], edges[-1], 0, given=given, exact=exact, tol=tol, auto_only=True)
 
 
-def _graded(matrix: np.ndarray, state: np.ndarray, times: np.ndarray) -> np.ndarray:
+def graded(matrix: np.ndarray, state: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Jacobi's method on the Cholesky factor gives every eigenvalue to its last digits."""
     roots, _, vectors, scale, _, _ = linalg.lapack.dgejsv(linalg.cholesky(matrix), joba=2)
     phases = np.exp(-1j * np.outer(times - times[0], (roots * scale[0] / scale[1]) ** 2))
@@ -181,7 +181,7 @@ def walls(rng: Generator) -> Problem:
     h = _laplacian(x) + np.diag(potential)
     state = np.exp(-((x - 6) ** 2) * rng.uniform(0.7, 1.5) + 1j * rng.uniform(0, 3) * x)
     tol = 10.0 ** -rng.uniform(3, 9)
-    exact = partial(_graded, h)
+    exact = partial(graded, h)
     return Problem([(h, one)], rng.uniform(1, 5), 0, state, tol=tol, exact=exact, auto_only=True)
 
 

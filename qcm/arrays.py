@@ -42,6 +42,8 @@ def vector(value: Any, name: str, *, real: bool = False) -> Array:
 
 
 def real_number(value: Any, name: str) -> float:
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     array = numbers(value, name, real=True)
     if array.ndim or isinstance(value, bool):
         raise ValueError(f"{name}: expected one real number, got {value!r:.80}")

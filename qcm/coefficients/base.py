@@ -1,7 +1,7 @@
 """What all coefficients share, and how they combine."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from numbers import Number as AnyNumber
 from typing import Annotated, Any, NamedTuple
 
@@ -26,13 +26,19 @@ class Traits(NamedTuple):
     jumps: Array = _NONE  # of the value or a derivative: steps land on these
     peaks: Array = _NONE  # times that bracket what is narrow: the scan starts from these
     switches: tuple[tuple[Switch, ...], ...] = ()  # of each expression: they yield more of both
+    functions: tuple[Callable[..., Any], ...] = ()  # plain ones, which may look up tables
 
 
 def merge_traits(traits: Iterable[Traits]) -> Traits:
-    real, opaque, jumps, peaks, switches = zip(Traits(real=True), *traits, strict=True)
+    """Of a sum or a product. The times come out rising."""
+    real, opaque, jumps, peaks, switches, functions = zip(Traits(real=True), *traits, strict=True)
     return Traits(
-        all(real), any(opaque), np.concatenate(jumps), np.concatenate(peaks), sum(switches, ())
+        all(real), any(opaque), _union(jumps), _union(peaks), sum(switches, ()), sum(functions, ())
     )
+
+
+def _union(times: tuple[Array, ...]) -> Array:
+    return np.unique(np.concatenate(times)) if any(map(len, times)) else _NONE
 
 
 class Coefficient(Frozen):
@@ -153,6 +159,11 @@ class Conjugate(Coefficient):
         return self.of._traits()
 
 
+@lru_cache(256)
+def _formula_of(text: str, params: tuple[tuple[str, complex], ...]) -> Formula:
+    return Formula(text, ("t",), dict(params))
+
+
 class Expression(Coefficient):
     """Arithmetic in `t`, such as "a*cos(2*t)/cosh(t)". The text never runs as Python code.
 
@@ -166,7 +177,7 @@ class Expression(Coefficient):
 
     @cached_property
     def _formula(self) -> Formula:
-        return Formula(self.text, ("t",), self.params)
+        return _formula_of(self.text, tuple(self.params.items()))
 
     @model_validator(mode="after")
     def _parse(self) -> "Expression":
@@ -178,8 +189,12 @@ class Expression(Coefficient):
 
     def _traits(self) -> Traits:
         formula = self._formula
-        switches = (found,) if (found := formula.switches()) else ()
-        return Traits(not formula.is_complex, bool(formula.used), switches=switches)
+        opaque = formula.bandwidth is None
+        switches = (formula.switches,) if opaque and formula.switches else ()
+        return Traits(not formula.is_complex, opaque, switches=switches)
+
+    def _bandwidth(self, t: Array) -> float:
+        return self._formula.bandwidth or 0.0
 
 
 class Function(Coefficient):
@@ -195,4 +210,4 @@ class Function(Coefficient):
         return self._vectorised(t)
 
     def _traits(self) -> Traits:
-        return Traits(opaque=True)
+        return Traits(opaque=True, functions=(self.function,))

@@ -78,10 +78,11 @@ def find_edges(
 def _trace(argument: Callable[[Array], Array], edges: Array, most: int) -> tuple[Array, ...]:
     """Rising times that follow the argument, its values, and which times end a smooth stretch."""
     grain, done = grain_of(edges[0], edges[-1]), list[Panels]()
-    start, end, node = cover(edges[:-1], edges[1:], _FIRST_PANELS / (edges[-1] - edges[0]), most)
+    density = np.full(len(edges) - 1, _FIRST_PANELS / (edges[-1] - edges[0]))
+    start, end, node = cover(edges[:-1], edges[1:], density, most)
     for depth in range(_DEEPEST + 1):
         values = sample(lambda t: argument(t)[None], sample_times(start, end, grain))
-        rough = (misfit(values, end - start, grain) > _FIT * np.ptp(values, axis=2))[:, 0]
+        rough = (misfit(values, end - start, grain, 0.0) > _FIT * np.ptp(values, axis=2))[:, 0]
         rough &= (end - start > 4 * grain) & (depth < _DEEPEST)
         done.append(Panels(start, end, node, values).where(~rough))
         if not rough.any():

@@ -9,13 +9,14 @@ import difflib
 import operator
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.coefficients.bandwidth import bandwidth
 from qcm.coefficients.edges import Switch
 
 MAX_LENGTH = 4000
@@ -75,7 +76,7 @@ _SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*"})
 
 _KINKED = ("abs", "sign", "heaviside")  # at 0
 _STEPPED = ("floor", "ceil")  # at each integer
-_PEAKED = ("exp", "sech", "cosh", "tanh", "erf", "erfc", "atan", "arctan")  # around 0
+_PEAKED = ("exp", "sech", "cosh", "tanh", "erf", "erfc", "atan", "arctan", "sqrt")  # around 0
 _LARGEST = 1e100  # stands for an infinite argument in the search for its roots
 
 Node = Any  # a NumPy scalar, the name of a variable, or (function, *nodes)
@@ -108,12 +109,19 @@ class Formula:
         """The value at one time, as cheaply as may be."""
         return complex(_evaluate(self._root, {"t": np.float64(t)}))
 
+    @cached_property
+    def bandwidth(self) -> float | None:
+        """The highest angular frequency of a formula in t alone, if it has one."""
+        with np.errstate(all="ignore"):
+            return bandwidth(self._root)
+
+    @cached_property
     def switches(self) -> tuple[Switch, ...]:
-        """Where a formula in t alone can change suddenly, innermost first."""
+        """Where the formula can change suddenly in t, everywhere at once; innermost first."""
         return tuple(
             Switch(partial(_argument, node), kind)
             for node, kind in dict.fromkeys(self._switches)
-            if _varies(node)
+            if _variables(node) == {"t"}
         )
 
     def _read(self, node: ast.expr, depth: int) -> Node:
@@ -166,6 +174,8 @@ def _switches_of(node: ast.expr, parts: list[Node]) -> list[tuple[Node, str]]:
             return [((operator.sub, *pair), "zero") for pair in pairs]
         case ast.BinOp(op=ast.Mod()) if any(map(_varies, parts)):
             return [((operator.truediv, *parts), "integer")]
+        case ast.BinOp(op=ast.Pow()):
+            return [(parts[1], "peak")]
         case ast.Call(func=ast.Name(id=name)):
             kinds = {"zero": _KINKED, "integer": _STEPPED, "peak": _PEAKED}
             return [(parts[0], kind) for kind, names in kinds.items() if name in names]
@@ -177,6 +187,12 @@ def _argument(node: Node, t: Array) -> Array:
     with np.errstate(all="ignore"):
         values = np.real(_evaluate(node, {"t": t}))
     return np.fmin(np.fmax(values, -_LARGEST), _LARGEST)
+
+
+def _variables(node: Node) -> set[str]:
+    if isinstance(node, tuple):
+        return set().union(*map(_variables, node[1:]))
+    return {node} if isinstance(node, str) else set()
 
 
 def _varies(node: Node) -> bool:

@@ -1,5 +1,6 @@
 """Why a panel fits no polynomial, however often it is halved: a break, or noise."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,14 @@ from qcm.coefficients.panels import (
     VALUE_ROUNDING,
     Panels,
     Signals,
+    derivative_matrices,
     misfit,
     sample,
     sample_times,
 )
 
 _ORDER = 4  # of the differences: they see a jump in any derivative below this
+_ORDERS = np.arange(_ORDER)
 _UNIFORM = np.linspace(0, 1, POINTS)
 _ZOOM = (POINTS - 1) // _ORDER
 _SMOOTH = _ZOOM ** (_ORDER - 0.5)  # Differences that shrink faster than this hold no break.
@@ -71,16 +74,30 @@ def locate_breaks(
     return found, left[found], right[found]
 
 
+@cache
+def _at_ends() -> Array:
+    """From a panel's values to the derivatives at its start, then its end, each of unit gain."""
+    matrix = np.hstack([derivative_matrices(_ORDER)[:, :, end].T for end in (0, -1)])
+    return matrix / np.abs(matrix).sum(axis=0)
+
+
 def seams(signals: Signals, panels: Panels, known: Array, threshold: float, grain: float) -> Array:
     """Breaks that fall exactly between two panels, as those at round times do; but not `known`."""
     width, at = panels.end - panels.start, panels.start[1:]
     inner = (panels.end[:-1] == at) & (known.take(known.searchsorted(at), mode="clip") != at)
+    # Only where the two fits disagree at the seam, by more than their errors can explain.
+    ends = panels.values @ _at_ends()
+    scales = (np.minimum(width[:-1], width[1:]) / [width[:-1], width[1:]])[
+        ..., None, None
+    ] ** _ORDERS
+    mismatch = np.abs(ends[:-1, :, _ORDER:] * scales[0] - ends[1:, :, :_ORDER] * scales[1])
+    inner &= (mismatch > threshold).any(axis=(1, 2))
     at, reach = at[inner], np.minimum(width[:-1], width[1:])[inner] / 4
     at, reach = at[reach > _FINEST * grain], reach[reach > _FINEST * grain]
     if not len(at):
         return at
     values = sample(signals, sample_times(at - reach, at + reach, grain))
-    return at[(misfit(values, 2 * reach, grain) > threshold).any(axis=1)]
+    return at[(misfit(values, 2 * reach, grain, threshold) > threshold).any(axis=1)]
 
 
 def noise_in(
@@ -93,7 +110,8 @@ def noise_in(
 
     def misfit_over(width: float) -> Array:
         widths = np.minimum(max(width, _FINEST * grain), room)
-        return misfit(sample(signals, sample_times(start, start + widths, grain)), widths, grain)
+        values = sample(signals, sample_times(start, start + widths, grain))
+        return misfit(values, widths, grain, threshold)
 
     error = misfit_over(_DENSE * span)
     if np.median(error.max(axis=1)) <= threshold:

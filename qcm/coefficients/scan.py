@@ -1,7 +1,7 @@
 """Finding where signals jump, and how fast they vary, before any step is taken."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from qcm.coefficients.panels import (
     Signals,
     TooManyPanelsError,
     cover,
-    derivative_matrix,
+    derivative_matrices,
     grain_of,
     halve,
     misfit,
@@ -20,8 +20,9 @@ from qcm.coefficients.panels import (
     sample_times,
 )
 from qcm.coefficients.roughness import Noise, locate_breaks, noise_in, seams
+from qcm.linalg.jit import kernel, routine
 
-STEPS_IN_A_PANEL = 3  # with three nodes each, about as many as the fit has terms
+_STEPS_IN_A_PANEL = 3  # with three nodes each, about as many as the fit has terms
 _ISOLATED = 3  # halvings that each leave one rough half suggest a break in it
 _WIDESPREAD = 256  # rough panels at once suggest noise
 _NOISE_MARGIN = 4  # A few probes do not meet the largest of many errors.
@@ -42,21 +43,10 @@ class Scan:
     grain: float
 
     def __post_init__(self) -> None:
-        start, end, node, values = self.panels
-        low, high = values.min(axis=2), values.max(axis=2)
-        self.low, self.high = low.min(axis=0), high.max(axis=0)  # of each signal
-        self.is_flat = self._is_level(low, high).all(axis=1) | (end - start <= _SLIVER * self.grain)
-        # Step doubling takes two steps in any case, and they must suffice for a whole stretch.
-        steps = np.where(node == 1, 2, STEPS_IN_A_PANEL)
-        self.longest_steps = np.where(self.is_flat, np.inf, (end - start) / steps)
-
-    def _is_level(self, low: Array, high: Array) -> Array:
-        return high - low <= self.threshold + VALUE_ROUNDING * np.abs(high)
-
-    @cached_property
-    def ranges(self) -> Array:
-        """How far each signal moves; 0 for one that is constant."""
-        return np.where(self._is_level(self.low, self.high), 0, self.high - self.low)
+        summary = _summarise(*self.panels, self.threshold, self.grain)
+        self.longest_steps = summary[0]  # for each panel; inf if it is flat
+        self.low, self.high, self.ranges = summary[1]  # of each signal; a constant's range is 0
+        self.is_flat, self.narrowest = self.longest_steps == np.inf, summary[2]
 
     def extremes(self, signal: int) -> Array:
         """The times at which a signal is lowest and highest."""
@@ -79,7 +69,10 @@ class Scan:
     def singularities(self) -> tuple[Array, Array]:
         """Where panels shrink to the rounding of time, and the area that each leaves in doubt."""
         start, end, _, values = self.panels
-        narrow = end - start < min(_GRADED * self.grain, _NARROW * (end[-1] - start[0]))
+        limit = min(_GRADED * self.grain, _NARROW * (end[-1] - start[0]))
+        if self.narrowest >= limit:
+            return start[:0], start[:0]
+        narrow = end - start < limit
         heights = np.ptp(values[narrow], axis=2).max(axis=1)
         return start[narrow], _UNSEEN_AREA * self.grain * heights
 
@@ -89,7 +82,9 @@ class Scan:
         start, end, _, values = self.panels
         orders = np.arange(_DERIVATIVES)[:, None, None, None]
         width = np.maximum(end - start, _SLIVER * self.grain)[:, None, None]
-        derivatives = (values - values[:, :, :1]) @ _derivative_matrices() / width**orders
+        derivatives = (
+            (values - values[:, :, :1]) @ derivative_matrices(_DERIVATIVES)[:, None] / width**orders
+        )
         derivatives[0] = values
         derivatives[1:, self.is_flat] = 0
         jumps = np.abs(derivatives[:, 1:, :, 0] - derivatives[:, :-1, :, -1]).sum(axis=1)
@@ -105,21 +100,53 @@ class Scan:
         return (np.cumsum(jumps * powers, axis=0) + between * powers).min(axis=0)
 
 
-@cache
-def _derivative_matrices() -> Array:
-    return np.array([derivative_matrix(order) for order in range(_DERIVATIVES)])[:, None]
+@routine
+def _is_level(low: float, high: float, threshold: float) -> bool:
+    return high - low <= threshold + VALUE_ROUNDING * abs(high)
+
+
+@kernel
+def _summarise(
+    start: Array, end: Array, node: Array, values: Array, threshold: float, grain: float
+) -> tuple[Array, Array, float]:
+    longest, ranges, narrowest = np.empty(len(start)), np.empty((3, values.shape[1])), np.inf
+    for s in range(values.shape[1]):
+        ranges[0, s], ranges[1, s] = np.inf, -np.inf
+    for p in range(len(start)):
+        is_flat, width = True, end[p] - start[p]
+        for s in range(values.shape[1]):
+            low, high = np.inf, -np.inf
+            for value in values[p, s]:
+                low, high = min(low, value), max(high, value)
+            ranges[0, s], ranges[1, s] = min(ranges[0, s], low), max(ranges[1, s], high)
+            is_flat = is_flat and _is_level(low, high, threshold)
+        # Step doubling takes two steps in any case, and they must suffice for a whole stretch.
+        steps = 2 if node[p] == 1 else _STEPS_IN_A_PANEL
+        longest[p] = np.inf if is_flat or width <= _SLIVER * grain else width / steps
+        narrowest = min(narrowest, width)
+    for s in range(values.shape[1]):
+        low, high = ranges[0, s], ranges[1, s]
+        ranges[2, s] = 0.0 if _is_level(low, high, threshold) else high - low
+    return longest, ranges, narrowest
 
 
 def scan(
-    signals: Signals, edges: Array, density: Array, threshold: float, span: float, most: int
+    signals: Signals,
+    edges: Array,
+    density: Array,
+    threshold: float,
+    span: float,
+    most: int,
+    opaque: bool = True,
 ) -> Scan:
     """Scan between rising `edges`, which are never sampled, in a run of length `span`.
 
     Each stretch starts with `density` panels in a unit of time. More than `most` panels are a
-    `TooManyPanelsError`.
+    `TooManyPanelsError`. Signals that are not `opaque` have no breaks but the edges.
     """
-    scanner = _Scanner(signals, threshold, span, grain_of(edges[0], edges[-1]), most)
+    scanner = _Scanner(signals, threshold, span, grain_of(edges[0], edges[-1]), most, opaque)
     panels = scanner.resolve(edges[:-1], edges[1:], density)
+    breaks = edges[:0]
     if scanner.brackets.size:
         # Cut the breaks out and look again, or the panels would stay graded towards each.
         left, right = np.sort(scanner.brackets)
@@ -127,18 +154,18 @@ def scan(
         kept = left.searchsorted(cuts[:-1], "right") == right.searchsorted(cuts[1:])
         starts, ends = cuts[:-1][kept], cuts[1:][kept]
         panels = scanner.resolve(starts, ends, density[edges.searchsorted(starts, "right") - 1])
-    left, right = scanner.brackets
-    # Between adjacent doubles, the later is the first that has the new value.
-    breaks = np.sort(np.where(right - left <= scanner.grain, right, (left + right) / 2))
+        left, right = scanner.brackets
+        # Between adjacent doubles, the later is the first that has the new value.
+        breaks = np.sort(np.where(right - left <= scanner.grain, right, (left + right) / 2))
     return Scan(panels, breaks, scanner.threshold, scanner.noise, scanner.grain)
 
 
 class _Scanner:
     def __init__(
-        self, signals: Signals, threshold: float, span: float, grain: float, most: int
+        self, signals: Signals, threshold: float, span: float, grain: float, most: int, opaque: bool
     ) -> None:
         self._signals, self._span, self._most = signals, span, most
-        self.threshold, self.grain = threshold, grain
+        self.threshold, self.grain, self._opaque = threshold, grain, opaque
         self.brackets = np.zeros((2, 0))  # the times before and after each break
         self.noise: Noise | None = None
 
@@ -151,7 +178,7 @@ class _Scanner:
         while True:
             values = sample(self._signals, sample_times(start, end, self.grain))
             panels = Panels(start, end, node, values)
-            error = misfit(values, end - start, self.grain).max(axis=1)
+            error = misfit(values, end - start, self.grain, self.threshold).max(axis=1)
             rough = self._judge(panels, error)
             if not rough.any():
                 done.append(panels)
@@ -167,8 +194,8 @@ class _Scanner:
             if len(start) + sum(len(part.start) for part in done) > self._most:
                 raise TooManyPanelsError
         panels = Panels.in_order(done).joined(self.threshold, self.grain)
-        at = seams(self._signals, panels, starts, _SEAM_MARGIN * self.threshold, self.grain)
-        if len(at):
+        if self._opaque and len(panels.start) > len(starts):
+            at = seams(self._signals, panels, starts, _SEAM_MARGIN * self.threshold, self.grain)
             self.brackets = np.hstack([self.brackets, [at, at]])
         return panels
 
@@ -187,7 +214,7 @@ class _Scanner:
     def _divide(self, rough: Panels, isolated: Array) -> tuple[Array, Array, Array, Array, int]:
         """Cut each panel at its break, if one is found, and otherwise in the middle."""
         start, end, node, _ = rough
-        cut = (isolated > 0) & (isolated % _ISOLATED == 0)
+        cut = (isolated > 0) & (isolated % _ISOLATED == 0) & self._opaque
         left = right = start[:0]
         if cut.any():
             found, left, right = locate_breaks(

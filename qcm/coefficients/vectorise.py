@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from qcm.arrays import Array
 
 _SPOT_CHECKS = 5
+_AGREE = 1e-13  # NumPy's loops for arrays and for numbers may round differently
 
 
 class Vectorised:
@@ -60,3 +62,20 @@ class Vectorised:
             odd = next((v for v in values if not np.isscalar(v)), values[0])
             raise ValueError(f"must return one number, but returned {odd!r:.80}") from None
         return array + np.zeros(len(points))
+
+
+def on_mesh(function: Callable[..., Any], x: Array, check: bool, t: Array) -> Array | None:
+    """Real values (times, points) of function(x, t) from one call; None if it cannot give them."""
+    with suppress(Exception), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        values = np.asarray(function(x.copy(), t[:, None].copy()))
+        if values.dtype.kind not in "biuf" or values.ndim != 2:
+            return None
+        values = np.broadcast_to(values.astype(float, copy=False), (len(t), len(x)))
+        # Code for one time can accept many and mean something else by it: V − V.min().
+        spots = (0, len(t) // 3, len(t) - 1) if check else ()
+        for k in spots:
+            expected = function(x.copy(), float(t[k]))
+            if np.abs(values[k] - expected).max() > _AGREE * np.abs(expected).max():
+                return None
+        return values
+    return None

@@ -23,7 +23,7 @@ class Forecast:
     """Gives one `SlowRunWarning`, from the time that the latest legs took."""
 
     def __init__(self) -> None:
-        self._warned = False
+        self._warned, self._forecasts = False, 1
         self._restart()
 
     def _restart(self) -> None:
@@ -37,6 +37,8 @@ class Forecast:
         if self._warned or is_speeding_up or worked < _OBSERVED or self._legs < _FEWEST_LEGS:
             return
         left = worked * self._legs / (self._legs - 1) / max(self._progress, 1e-300)
+        left *= pace.hardening() if self._forecasts.bit_count() == 1 else 1  # Looking costs time.
+        self._forecasts += 1
         self._restart()
         if left > _SLOW:
             self._warned = True

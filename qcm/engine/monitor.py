@@ -46,23 +46,19 @@ class Drift:
 
 
 class Alarms:
-    """Gives each kind of warning once, through `report`."""
+    """Gives its warnings through `report`: of drift once, of the error at each tenfold growth."""
 
     def __init__(
         self, options: Options, model: Model, report: Callable[[str, type[Warning]], Any] = warn
     ) -> None:
         self._options, self._report = options, report
-        self._quiet = {DriftWarning: not model._system.conserved, AccuracyWarning: False}
-
-    def _warn(self, message: str, category: type[UserWarning]) -> None:
-        if not self._quiet[category]:
-            self._quiet[category] = True
-            self._report(message, category)
+        self._watches_drift, self._error_limit = model._system.conserved, options.tol or 0.0
 
     def check_drift(self, times: Array, drift: Array) -> None:
-        if drift.max() > (limit := self._options.drift_limit):
+        if self._watches_drift and drift.max() > (limit := self._options.drift_limit):
+            self._watches_drift = False
             k = int(np.argmax(drift > limit))
-            self._warn(
+            self._report(
                 f"the drift reached {drift[k]:.3g} at t = {times[k]:.9g}, "
                 f"past drift_limit = {limit:g}",
                 DriftWarning,
@@ -70,10 +66,11 @@ class Alarms:
 
     def check_error(self, estimate: float | None, causes: Callable[[], tuple[str, bool]]) -> None:
         """`causes` gives the largest source of the error, and whether it has been amplified."""
-        if estimate is not None and estimate > (tol := self._options.tol or 0):
+        if estimate is not None and estimate > self._error_limit:
+            tol, self._error_limit = self._options.tol, 10 * estimate
             source, amplified = causes()
             cause = _AMPLIFIED.get(source, _CAUSES[source]) if amplified else _CAUSES[source]
-            self._warn(
+            self._report(
                 f"tol = {tol:g} {cause}: the error reached is about {estimate:.2g}",
                 AccuracyWarning,
             )

@@ -32,6 +32,7 @@ def propagate(
     archive: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
+    resolution: float | None = None,
 ) -> Result:
     """Solve x' = A(t)x; for a Hamiltonian, iψ' = H(t)ψ.
 
@@ -56,15 +57,18 @@ def propagate(
         overwrite: whether `archive` may replace a file.
         progress: whether to show a bar. None shows one on a terminal or in a notebook, after a
             second.
+        resolution: no pulse hidden in a function is shorter than this. It sets how finely
+            functions are sampled before the first step; by default, to 1/5000 of the span.
 
     Raises:
         ValueError: for bad input, or a coefficient that fails or is singular.
         OSError: for trouble with the archive. What it had committed stays readable.
 
     Warns:
-        AccuracyWarning: if rounding puts `tol` out of reach.
+        AccuracyWarning: if `tol` is out of reach.
+        SlowRunWarning: within seconds, if the run will take over an hour.
     """
-    options = Options(method, tol, dt, max_step, breakpoints, quadrature, drift_limit)
+    options = Options(method, tol, dt, max_step, breakpoints, quadrature, drift_limit, resolution)
     run = Run(model, state, times, options, observables, store)
     if archive is not None:
         from qcm.engine.streaming import stream

@@ -142,8 +142,11 @@ class Propagator:
         breakpoints: Any = (),
         quadrature: Quadrature | None = None,
         drift_limit: float = DEFAULT_DRIFT_LIMIT,
+        resolution: float | None = None,
     ) -> None:
-        options = Options(method, tol, dt, max_step, breakpoints, quadrature, drift_limit)
+        options = Options(
+            method, tol, dt, max_step, breakpoints, quadrature, drift_limit, resolution
+        )
         self._stepper = Stepper(model, state, real_number(t0, "t0"), options)
         self._alarms = Alarms(options, self._stepper.model)
         self._seconds = 0.0

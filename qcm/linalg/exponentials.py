@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from qcm.arrays import Array
 from qcm.linalg.lanes import LANES
 from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.series.dense import DenseSeries
 from qcm.linalg.series.expansion import ROUNDING, products
 from qcm.linalg.series.segments import Segments
 from qcm.linalg.series.stencil import Stencil
@@ -23,23 +25,29 @@ _SLICE = 1e8  # nanoseconds in one compiled call: Ctrl-C is seen only between ca
 class Exponentials:
     """Applies exp(−iK), or a rational approximation of it, to states of `columns` columns.
 
-    Solvers are built when first needed. `like` is an earlier family whose analysis may serve.
+    Solvers are built when first needed, and kept with the operators. `like` is an earlier family
+    whose structure may serve.
     """
 
     def __init__(
         self, operators: Operators, columns: int, like: "Exponentials | None" = None
     ) -> None:
         self.operators, self.columns = operators, columns
-        known = like is not None and like.structure.holds(operators)
-        self.structure: Structure = like.structure if like and known else Structure(operators)
+        if like is not None and like.structure.holds(operators):
+            operators.analysis["structure"] = like.structure
+        self.structure: Structure = self._kept("structure", lambda: Structure(operators))
         self.solver_name = ""  # of the latest run
-        self._solvers: dict[bool, Solver] = {}
-        self._series: Stencil | Segments | None = None
+        # Costs must not depend on what an earlier run has built, or results would.
+        self._series: Stencil | Segments | DenseSeries | None = None
         self._surveyed: tuple[Array, tuple[Array, Array]] | None = None
+
+    def _kept(self, key: Any, build: Callable[[], Any]) -> Any:
+        analysis = self.operators.analysis
+        return analysis[key] if key in analysis else analysis.setdefault(key, build())
 
     @cached_property
     def pairs(self) -> Pairs | None:
-        return Pairs.find(self.operators)
+        return self._kept("pairs", lambda: Pairs.find(self.operators))
 
     def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
         """Nanoseconds for one exponential with ‖K − center‖ = size; exact if `rational` is None."""
@@ -47,6 +55,8 @@ class Exponentials:
         if rational is None:
             if not self.pairs and self.structure.suits_stencil(self.operators):
                 product = 60 + 0.6 * dim
+            elif self.operators.is_dense:
+                product = 100 + 0.15 * dim**2 / self.columns**0.5
             elif isinstance(self._series, Segments):
                 product = 25 + 1.5 * self._series.count + 0.3 * dim
             else:
@@ -112,7 +122,8 @@ class Exponentials:
         cut: float,
     ) -> Array:
         if rational is None:
-            series = self._series = self._series or self.structure.series(self.operators)
+            series = self._kept("series", lambda: self.structure.series(self.operators))
+            self._series = series
             self.solver_name = "Chebyshev" if self.operators.hermitian else "Taylor"
             size = float((np.abs(exponents.weights) @ self.operators.bounds.radius).max())
             parts = max(1, min(math.ceil(self.cost(None, size) / _SLICE), int(size)))
@@ -132,9 +143,8 @@ class Exponentials:
         pivoted = not self.operators.hermitian and bool(
             self.operators.gain(weights).max() * rational.scale.max() > 0.5
         )
-        if pivoted not in self._solvers:
-            self._solvers[pivoted] = self.structure.solver(self.operators, self.columns, pivoted)
-        return self._solvers[pivoted]
+        key = self.columns, pivoted
+        return self._kept(key, lambda: self.structure.solver(self.operators, *key))
 
 
 def _in_slices(

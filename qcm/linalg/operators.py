@@ -13,6 +13,9 @@ from qcm.linalg.jit import kernel
 from qcm.linalg.norms import frobenius
 from qcm.linalg.threads import over_columns
 
+_BLAS_FROM = 32  # rows
+_FULL = 0.4  # of a matrix's entries
+
 
 class Exponents(NamedTuple):
     """The matrices K of a product of (approximate) exponentials exp(−iK), first to act first."""
@@ -24,7 +27,7 @@ class Exponents(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """Gershgorin bounds on the numerical range of each matrix."""
+    """Bounds on the numerical range of each matrix."""
 
     center: Array  # of the real part
     radius: Array  # bounds ‖Hⱼ − center·I‖₂
@@ -59,6 +62,26 @@ class Operators:
             hermitian,
         )
 
+    @classmethod
+    def of_dense(cls, stack: Array, hermitian: bool) -> Self:
+        """From a complex array (count, dim, dim)."""
+        (count, dim, _), places = stack.shape, stack.ravel().nonzero()[0]
+        rows, col = np.divmod(places, dim)
+        term, row = np.divmod(rows, dim)
+        return cls(dim, count, term, row, col, stack.ravel()[places], hermitian)
+
+    @cached_property
+    def is_dense(self) -> bool:
+        """Whether some matrix is large and full enough for BLAS."""
+        if self.dim < _BLAS_FROM or len(self.row) < _FULL * self.dim**2:
+            return False
+        return bool(np.bincount(self.term).max() > _FULL * self.dim**2)
+
+    @cached_property
+    def analysis(self) -> dict[Any, Any]:
+        """What solvers have worked out for these matrices, for the next run to use."""
+        return {}
+
     def __add__(self, other: Self) -> "Operators":
         """The two families as one."""
         return Operators(
@@ -72,9 +95,11 @@ class Operators:
         )
 
     def first(self, count: int) -> "Operators":
-        end = np.searchsorted(self.term, count)
-        entries = (a[:end] for a in (self.term, self.row, self.col, self.value))
-        return Operators(self.dim, count, *entries, self.hermitian)  # type: ignore[call-arg,arg-type]
+        if (key := ("first", count)) not in self.analysis:
+            end = np.searchsorted(self.term, count)
+            term, row, col, value = (a[:end] for a in (self.term, self.row, self.col, self.value))
+            self.analysis[key] = Operators(self.dim, count, term, row, col, value, self.hermitian)
+        return self.analysis[key]
 
     def matrix(self, weights: Array) -> Any:
         """Σ wⱼHⱼ as a CSR array."""
@@ -107,6 +132,12 @@ class Operators:
     def bounds(self) -> Bounds:
         table = np.zeros((4, self.count))
         _gershgorin(self.term, self.row, self.col, self.value, self.dim, table)
+        if self.hermitian and self.is_dense:  # Gershgorin's discs are too wide by √dim there.
+            for j, matrix in enumerate(self.dense(np.eye(self.count))):
+                if (disc := _centre_and_radius(matrix))[1] < table[1, j]:
+                    table[:2, j] = disc
+        if self.hermitian:
+            return Bounds(*table)
         return Bounds(
             table[0], table[1], table[2] - self.skew_coupling, table[3] + self.skew_coupling
         )
@@ -148,6 +179,16 @@ class Operators:
         table = over_columns(run, x, 2 * len(self.row) * len(x)).sum(axis=1)
         means, sizes = table / (float(frobenius(x)) ** 2 + 1e-300)
         return means, sizes
+
+
+def _centre_and_radius(matrix: Array) -> tuple[float, float]:
+    """Of a Hermitian spectrum, from ‖A‖₂ ≤ ‖A⁸‖^(1/8) in the Frobenius norm."""
+    centre = float(matrix.trace().real) / len(matrix)
+    power = (matrix if matrix.imag.any() else matrix.real) - centre * np.eye(len(matrix))
+    power /= (size := float(np.abs(power).max()) or 1.0)
+    for _ in range(3):
+        power = power @ power
+    return centre, size * float(np.linalg.norm(power)) ** (1 / 8)
 
 
 @kernel

@@ -13,9 +13,11 @@ from qcm.arrays import Array
 from qcm.linalg.chain import lay_out
 from qcm.linalg.lanes import LANES
 from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.series.dense import DenseSeries
 from qcm.linalg.series.segments import Segments
 from qcm.linalg.series.stencil import SHORTEST, Stencil
 from qcm.linalg.solves.banded import Band
+from qcm.linalg.solves.dense import DenseLU
 from qcm.linalg.solves.factored import Factored
 from qcm.linalg.solves.rational import Rational
 from qcm.linalg.solves.sparse_lu import Fill, analyse_fill
@@ -57,7 +59,7 @@ class Structure:
         """Each row's position. Reverse Cuthill–McKee lays decoupled blocks one after another."""
         given = np.arange(self.dim)
         width = self._width(self._operators, given)
-        if width <= 1 or self.dim <= 3:
+        if width <= 1 or self.dim <= 3 or self._operators.is_dense:
             return given
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -90,6 +92,8 @@ class Structure:
     def solver(self, operators: Operators, columns: int, pivoted: bool) -> Solver:
         """The fastest solver. Without `pivoted`, I + iK must have a definite Hermitian part."""
         in_lanes = columns >= _MANY_COLUMNS
+        if operators.is_dense:
+            return DenseLU(operators)
         if self._in_strips(columns) and not pivoted and not operators.skew_coupling.any():
             return Strips(lay_out(operators, self.place))
         if self._is_banded:
@@ -103,16 +107,18 @@ class Structure:
         )  # Else, spare the analysis.
         return operators.hermitian and self.dim >= SHORTEST and is_sparse and self.bandwidth <= 1
 
-    def series(self, operators: Operators) -> Stencil | Segments:
+    def series(self, operators: Operators) -> Stencil | Segments | DenseSeries:
         """The fastest way to sum a series in K."""
         if self.suits_stencil(operators):
             return Stencil(operators, lay_out(operators, self.place))
-        return Segments(operators)
+        return DenseSeries(operators) if operators.is_dense else Segments(operators)
 
     @cached_property
     def _lu_costs(self) -> tuple[float, float]:
         """Of one factorisation, and of one substitution."""
         dim, width = self.dim, self.bandwidth
+        if self._operators.is_dense:
+            return 1e4 + 8 * dim**2 + 0.05 * dim**3, 3e3 + 0.4 * dim**2
         if self._is_banded:
             return dim * (14 + 5 * width + 0.8 * width**2), dim * (5 + 2.5 * width)
         # Fill-in stays within the envelope, and dissection does better on a mesh: there the band

@@ -74,6 +74,7 @@ class _Options(Frozen):
     breakpoints: tuple[Real, ...] | None = None
     quadrature: Any = None
     drift_limit: Positive | None = None
+    resolution: Positive | None = None
     store: str = "all"
 
 

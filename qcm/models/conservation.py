@@ -69,7 +69,7 @@ class Conservation:
 
     def check(self, g: Array, t: Array | None) -> None:
         """g is (matrices, times)."""
-        if not (faulty := g[self.faulty]).any():
+        if not len(self.faulty) or not (faulty := g[self.faulty]).any():
             return
         defects = np.linalg.norm(self._triangle @ faulty, axis=0)
         failed = defects > (self._allowed @ np.abs(g)).max()

@@ -1,7 +1,9 @@
 """Operators, states and dims as users give them. QuTiP's objects are known by their shape."""
 
+import copy
 import math
 import sys
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from qcm.arrays import Array, numbers
 
 Dims = tuple[int, ...]
 
+DENSE_UP_TO = 48  # rows: below this, SciPy's overhead outweighs what sparsity saves
 _TYPED = 1e-4  # A density matrix may be given in single precision, or to a few digits.
 
 
@@ -33,7 +36,8 @@ def as_matrix(value: Any, name: str) -> Any:
     if is_qutip(value):
         if value.issuper or value.dims[0] != value.dims[1]:
             raise ValueError(f"{name}: expected an operator on one space, got dims {value.dims}")
-        value = value.data_as() if value.dtype.__name__ in ("CSR", "Dia") else value.full()
+        is_sparse = value.shape[0] > DENSE_UP_TO and value.dtype.__name__ in ("CSR", "Dia")
+        value = value.data_as() if is_sparse else value.full()
     if sparse.issparse(value):
         matrix = sparse.csr_array(value, copy=True)
         matrix.sum_duplicates()
@@ -48,9 +52,34 @@ def as_matrix(value: Any, name: str) -> Any:
 
 def as_operator(value: Any, name: str) -> sparse.csr_array:
     """As `as_matrix`, always CSR, and read-only."""
-    matrix = sparse.csr_array(as_matrix(value, name))
+    matrix = as_matrix(value, name)
+    if isinstance(matrix, np.ndarray):
+        dense, dim = matrix, len(matrix)
+        places = dense.ravel().nonzero()[0]
+        matrix = copy.copy(_empty(dim))  # SciPy's constructors take longer than a short run.
+        matrix.data, index = dense.ravel()[places], matrix.indptr.dtype
+        matrix.indices = (places % dim).astype(index)
+        matrix.indptr = places.searchsorted(np.arange(0, dim * dim + 1, dim)).astype(index)
     matrix.data.flags.writeable = False
     return matrix
+
+
+@lru_cache(16)
+def _empty(dim: int) -> sparse.csr_array:
+    return sparse.csr_array((dim, dim))
+
+
+def as_dense(value: Any) -> Any:
+    """A copy for NumPy to take, unchecked: the caller's function may fill the same array again."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    return (
+        value.full()
+        if is_qutip(value)
+        else value.toarray()
+        if sparse.issparse(value)
+        else np.array(value)
+    )
 
 
 def as_state(value: Any, dim: int) -> Array:
@@ -93,6 +122,8 @@ def as_dims(value: Any) -> Dims | None:
     """From (2, 3), or from QuTiP's [[2, 3], [2, 3]]."""
     if value is None:
         return None
+    if type(value) in (list, tuple) and value and all(type(n) is int and n > 0 for n in value):
+        return tuple(value)
     sizes = numbers(value, "dims", real=True)
     if sizes.ndim == 2 and len(sizes) == 2 and (sizes[0] == sizes[1]).all():
         sizes = sizes[0]

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from math import factorial
 from typing import Annotated, Any, Literal
 
@@ -11,10 +11,10 @@ from pydantic import Field, PlainValidator, field_validator
 from scipy import sparse
 
 from qcm.arrays import Array, numbers, real_number, require_memory
-from qcm.coefficients.base import AnyCoefficient
+from qcm.coefficients.base import AnyCoefficient, Traits
 from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.coefficients.formula import Formula
-from qcm.coefficients.vectorise import Vectorised
+from qcm.coefficients.vectorise import Vectorised, on_mesh
 from qcm.frozen import Frozen
 from qcm.models.base import QuantumModel
 from qcm.models.poles import checked_once, warn_of_poles
@@ -151,8 +151,8 @@ class Schrodinger1D(QuantumModel):
         stencil = 2 * weights.sum() * sparse.eye_array(self.points) - ahead - ahead.T
         return sparse.csr_array(float(unit) * stencil)
 
-    def _profile(self, profile: Any, label: str, timed: bool) -> Array | Callable[[float], Array]:
-        """Its values on the grid; if it depends on time, a function that gives them."""
+    def _profile(self, profile: Any, label: str, timed: bool) -> Array | Varying:
+        """Its values on the grid; if it depends on time, a term that gives them."""
 
         def on_grid(values: Any) -> Array:
             values = numbers(values, label, real=True)
@@ -164,12 +164,19 @@ class Schrodinger1D(QuantumModel):
             if isinstance(profile, str):
                 formula = Formula(profile, ("x", "t") if timed else ("x",))
                 if "t" in formula.used:
-                    return lambda t: on_grid(formula(x=self.x, t=np.float64(t)))
+                    return Varying(
+                        label,
+                        lambda t: on_grid(formula(x=self.x, t=np.float64(t))),
+                        diagonal=True,
+                        many=partial(on_mesh, lambda x, t: formula(x=x, t=t), self.x, False),
+                        traits=Traits(real=True, opaque=True, switches=(formula.switches,)),
+                    )
                 profile = formula(x=self.x)
             elif callable(profile):
                 function = Vectorised(profile, "x")
                 if timed and _takes_time(profile):
-                    return lambda t: on_grid(function(self.x, t))
+                    many = partial(on_mesh, profile, self.x, True)
+                    return Varying(label, lambda t: on_grid(function(self.x, t)), True, many)
                 profile = function(self.x)
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error
@@ -181,8 +188,8 @@ class Schrodinger1D(QuantumModel):
         profiles += [(f"drive {k}", *drive) for k, drive in enumerate(self.drives)]
         for label, profile, coefficient in profiles:
             values = self._profile(profile, label, timed=label == "potential")
-            if callable(values):
-                terms.append(Varying(label, values, diagonal=True))
+            if isinstance(values, Varying):
+                terms.append(values)
             else:
                 terms.append(Term(label, sparse.diags_array(values, format="csr"), coefficient))
         if self.absorber:

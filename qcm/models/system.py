@@ -12,25 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.coefficients.base import Constant, Traits, merge_traits
+from qcm.coefficients.base import Constant, merge_traits
 from qcm.linalg.operators import Operators
-from qcm.models.conservation import Conservation
-from qcm.models.terms import ONE, Term, Varying
-
-_DENSE_UP_TO = 48  # SciPy's overhead makes smaller samples of F cheaper as dense arrays
-
-
-def _fold_constants(terms: list[Term]) -> list[Term]:
-    fixed = [term for term in terms if isinstance(term.coefficient, Constant)]
-    if not fixed:
-        return terms
-    total = reduce(add, (term.coefficient(0) * term.matrix for term in fixed))
-    label = ", ".join(term.label for term in fixed)
-    return [Term(label, total, ONE), *(t for t in terms if not isinstance(t.coefficient, Constant))]
-
-
-def _hermitian_part(matrix: Any) -> Any:
-    return (matrix + matrix.conj().T) / 2
+from qcm.models.lowering import hermitian_part, lower
+from qcm.models.operands import DENSE_UP_TO
+from qcm.models.terms import Term, Varying
 
 
 def _is_scalar(matrix: Any) -> bool:
@@ -59,32 +45,38 @@ class System:
         self.dim, self.conserved, self.form, self.basis = dim, conserved, form, basis
         self.hermitian = conserved and (form is None or _is_scalar(form))
         self.varying = [term for term in terms if isinstance(term, Varying)]
-        self._factor = factor
-        self._terms = _fold_constants([term for term in terms if isinstance(term, Term)])
+        self.factor, self._separable = factor, [term for term in terms if isinstance(term, Term)]
+        self._terms = [t for t in self._separable if not isinstance(t.coefficient, Constant)]
+        self._constants = int(len(self._terms) < len(self._separable))  # They share one channel.
         traits = [term.coefficient._traits() for term in self._terms]
-        merged = merge_traits([*traits, Traits(real=True, opaque=bool(self.varying))])
-        self.traits = merged._replace(jumps=np.unique(merged.jumps), peaks=np.unique(merged.peaks))
+        self.traits = merge_traits([*traits, *(term.traits for term in self.varying)])
 
         # One channel for the real part of each coefficient, then one for each imaginary part.
         self._complex = [k for k, trait in enumerate(traits) if not trait.real]
-        channels = [*self._terms, *(self._terms[k] for k in self._complex)]
-        units = [1.0] * len(self._terms) + [1j] * len(self._complex)
-        matrices = [unit * factor * t.matrix for unit, t in zip(units, channels, strict=True)]
-        labels = [term.label for term in channels]
-        self._conservation = Conservation(matrices, labels, form) if conserved else None
-        if self.hermitian:  # What this removes is checked to be rounding, at every time.
-            matrices = [_hermitian_part(matrix) for matrix in matrices]
-        self._kept = np.flatnonzero([matrix.count_nonzero() for matrix in matrices])
-        self.operators = Operators.of([matrices[j] for j in self._kept], dim, self.hermitian)
-        self.real_channels = int(np.sum(self._kept < len(self._terms)))
-        self.labels = [labels[j] for j in self._kept] + [t.label for t in self.varying] * 2
-        # A fault that no other term could cancel is refused before any time is known.
-        check, has_constant = (
-            self._conservation,
-            bool(self._terms) and channels[0].coefficient is ONE,
+        self.operators, self._kept, labels, self._conservation = lower(
+            self._separable, self._complex, dim, factor, form, conserved, self.hermitian
         )
-        if check and has_constant and self._all_separate and check.faulty.tolist() == [0]:
-            check.check(np.eye(len(channels), 1), None)
+        self.real_channels = int(self._kept.searchsorted(self._constants + len(self._terms)))
+        self.labels = labels + [term.label for term in self.varying] * 2
+        # A fault that no other term could cancel is refused before any time is known.
+        check = self._conservation
+        if check and self._constants and check.faulty.tolist() == [0] and self._all_separate:
+            check.check(np.eye(1 + len(self._terms) + len(self._complex), 1), None)
+
+    def with_terms(self, terms: Sequence[Term]) -> "System":
+        """With these in the place of F."""
+        return System(
+            [*self._separable, *terms],
+            self.dim,
+            factor=self.factor,
+            conserved=self.conserved,
+            form=self.form,
+            basis=self.basis,
+        )
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self._terms or self.varying)
 
     @cached_property
     def _all_separate(self) -> bool:
@@ -97,11 +89,12 @@ class System:
         return not self.hermitian and not self._all_separate
 
     def _channels(self, t: Array) -> Array:
-        g = np.empty((len(self._terms) + len(self._complex), len(t)))
+        g = np.empty((self._constants + len(self._terms) + len(self._complex), len(t)))
+        g[: self._constants] = 1
         values = [term.values(t) for term in self._terms]
-        for k, value in enumerate(values):
+        for k, value in enumerate(values, self._constants):
             g[k] = value.real
-        for j, k in enumerate(self._complex, len(values)):
+        for j, k in enumerate(self._complex, self._constants + len(values)):
             g[j] = values[k].imag
         return g
 
@@ -113,10 +106,10 @@ class System:
         return g if len(g) == len(self._kept) else g[self._kept]
 
     def _varying_at(self, t: float) -> list[Any]:
-        parts = [self._factor * term.at(t, self.dim) for term in self.varying]
+        parts = [self.factor * term.at(t, self.dim) for term in self.varying]
         if self._all_separate:
             return parts
-        if self.dim <= _DENSE_UP_TO:
+        if self.dim <= DENSE_UP_TO:
             return [part.toarray() if sparse.issparse(part) else part for part in parts]
         return [sparse.csr_array(part) for part in parts]
 
@@ -131,12 +124,10 @@ class System:
             for total, g, time in zip(totals, self._channels(t).T, t, strict=True):
                 self._conservation.check_with(total, labels, g, time)
         if self.hermitian:
-            totals = [_hermitian_part(total) for total in totals]
-        if self.dim > _DENSE_UP_TO:
+            totals = [hermitian_part(total) for total in totals]
+        if self.dim > DENSE_UP_TO:
             return Operators.of(totals, self.dim, self.hermitian)
-        stack = np.array(totals, complex)
-        term, row, col = (index.copy() for index in np.nonzero(stack))
-        return Operators(self.dim, len(t), term, row, col, stack[term, row, col], self.hermitian)
+        return Operators.of_dense(np.array(totals, complex), self.hermitian)
 
     @cached_property
     def _probes(self) -> Array:

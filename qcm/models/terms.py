@@ -1,15 +1,18 @@
 """The two kinds of term that a model is a sum of."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.coefficients.base import Coefficient, Constant, as_coefficient
+from qcm.coefficients.base import Coefficient, Constant, Traits, as_coefficient
 from qcm.models.operands import (
+    DENSE_UP_TO,
     Dims,
+    as_dense,
     as_matrix,
     as_operator,
     common_dims,
@@ -50,6 +53,8 @@ class Varying(NamedTuple):
     label: str
     function: Callable[[float], Any]
     diagonal: bool = False
+    many: Callable[[Array], Array | None] | None = None  # the diagonals at many times, if it can
+    traits: Traits = Traits(real=True, opaque=True)
 
     def at(self, t: float, dim: int | None) -> Any:
         """A NumPy or CSR matrix; for a `diagonal` term, the vector."""
@@ -67,9 +72,39 @@ class Varying(NamedTuple):
             raise ValueError(f"{name}: expected shape {(dim, dim)}, got {matrix.shape}")
         return matrix
 
+    def entries(self, t: Array, dim: int) -> tuple[Array, Array]:
+        """The rising places, row·dim + column, of what is not zero; and (times, places) of it."""
+        if self.diagonal:
+            values = self.many(t) if self.many else None
+            if values is None or not np.isfinite(values).all():
+                values = np.array([self.at(time, dim) for time in t.tolist()])
+            return np.arange(dim) * (dim + 1), values
+        if dim <= DENSE_UP_TO:
+            with suppress(Exception):  # The careful way below names the fault.
+                stack = np.array(list(map(as_dense, map(self.function, t.tolist()))), complex)
+                if stack.shape == (len(t), dim, dim) and np.isfinite(stack).all():
+                    places = stack.any(axis=0).ravel().nonzero()[0]
+                    return places, stack.reshape(len(t), -1)[:, places]
+        samples = [_entries_of(self.at(time, dim)) for time in t.tolist()]
+        places = samples[0][0]
+        if all(np.array_equal(places, others) for others, _ in samples):
+            return places, np.array([values for _, values in samples])
+        places = np.unique(np.concatenate([places for places, _ in samples]))
+        table = np.zeros((len(t), len(places)), complex)
+        for row, (some, values) in zip(table, samples, strict=True):
+            row[places.searchsorted(some)] = values
+        return places, table
+
     def csr(self, t: float, dim: int) -> sparse.csr_array:
         value = self.at(t, dim)
         return sparse.diags_array(value, format="csr") if self.diagonal else sparse.csr_array(value)
+
+
+def _entries_of(matrix: Any) -> tuple[Array, Array]:
+    if isinstance(matrix, np.ndarray):
+        return (places := matrix.ravel().nonzero()[0]), matrix.ravel()[places]
+    rows = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+    return rows * matrix.shape[0] + matrix.indices, matrix.data
 
 
 def read_coefficient(value: Any, label: str) -> Coefficient:

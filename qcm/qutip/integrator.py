@@ -46,6 +46,9 @@ class QcmIntegrator(Integrator):
 
         breakpoints : sequence of float, default: ()
             Times that steps must land on.
+
+        resolution : float, default: None
+            No pulse hidden in a function is shorter than this; by default 1/5000 of the span.
         """
         return self._options
 

@@ -13,6 +13,7 @@ DEFAULTS: dict[str, Any] = {
     "nsteps": None,
     "scheme": "auto",
     "breakpoints": (),
+    "resolution": None,
 }
 
 
@@ -28,4 +29,5 @@ def options_from(given: Mapping[str, Any]) -> Options:
         tol=max(tolerances, default=None),
         max_step=chosen["max_step"] or None,
         breakpoints=chosen["breakpoints"],
+        resolution=chosen["resolution"],
     )

@@ -8,14 +8,18 @@ import math
 from collections import Counter
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
 
 from qcm.arrays import Array
 from qcm.stepping.amplification import CarriedError
 from qcm.stepping.budget import Budget
-from qcm.stepping.flow import Flow, Leg, Limit, Pace, Position, Snapshot
+from qcm.stepping.far_levels import far_piece, may_have_far_levels
+from qcm.stepping.flow import Flow, Leg, Pace, Position, Snapshot, inside
 from qcm.stepping.local_error import Attempt, Scale, Trial
-from qcm.stepping.mesh import Mesh
 from qcm.stepping.options import Options
+from qcm.stepping.outlook import hardening
 from qcm.stepping.planner import OVERHEAD, Plan, Planner, hopeless
 from qcm.stepping.sections import Section, Sections
 
@@ -26,6 +30,7 @@ _REHEARSALS = 4
 _REHEARSAL_AIM = 0.3  # of the allowance: the amplified error does not follow the budget closely
 _NO_PROGRESS = 0.8  # An error that a smaller budget leaves above this part is not the steps' own.
 _KEPT = 2**25  # bytes of a rehearsal's outputs
+_FAINT = 0.01  # of the allowance: a far piece this small may as well lose its phase
 _MISPLANNED = 4  # A window that would cost so many times its plan is planned again.
 _STALLED = 300  # windows in a row that fail, or whose steps would never arrive
 _NEVER = 1e11  # steps
@@ -55,19 +60,23 @@ class AdaptiveSteps:
     def __init__(self, flow: Flow, options: Options, scale: Scale) -> None:
         assert options.tol is not None
         self._flow, self._options, self._scale, self._tol = flow, options, scale, options.tol
-        self._memory = _Memory(Planner(flow, options))
+        self._twin: AdaptiveSteps | None = None  # for a piece of the state in far levels
+        self._system, self._memory = flow.system, _Memory(Planner(flow, options))
 
     def legs(self, times: Array, at: Position, share: float, span: float) -> Iterator[Leg]:
         """From `at` through the `times` beyond it, to an error of `share` of the tolerance.
 
         `span` is the length of the whole run, which sets how finely the coefficients are scanned.
         """
-        sections = Sections(self._flow.system, times, self._options, span)
-        sections.starting_at(at.t)  # Bad input is met now.
+        sections = Sections(self._system, times, self._options, span)
+        section = sections.starting_at(at.t)  # Bad input is met now.
         if at.method and not self._memory.tally:
             self._memory.tally[at.method, at.solver] = at.steps
         least = _LEAST_ALLOWANCE * self._tol * abs(sections.last - at.t) / span
-        return self._through(sections, at, max(share * self._tol - at.error, least), True)
+        allowance = max(share * self._tol - at.error, least)
+        if (far := self._far_piece(section, at, allowance)) is not None:
+            return self._in_two(sections, times, at, allowance, span, far)
+        return self._through(sections, at, allowance, True)
 
     def causes(self, at: Position) -> tuple[str, bool]:
         """The largest source of the error so far, and whether the flow has amplified it."""
@@ -75,6 +84,43 @@ class AdaptiveSteps:
         grown = at.error > 2 * sum(sources.values()) or self._scale.relative(at.x) > 2
         largest = max(sources, key=sources.__getitem__, default="truncation")
         return largest, self._memory.carried is not None and grown
+
+    def _far_piece(self, section: Section, at: Position, allowance: float) -> Array | None:
+        if section.gain or self._memory.carried or not may_have_far_levels(section):
+            return None
+        self._flow.follow(section.system)
+        snapshot = self._flow.snapshot(at.t + _JUST_AFTER * (section.mesh.last - at.t))
+        far = far_piece(snapshot, section, at.x)
+        return far if far is not None and self._scale.relative(far) > _FAINT * allowance else None
+
+    def _in_two(
+        self,
+        sections: Sections,
+        times: Array,
+        at: Position,
+        allowance: float,
+        span: float,
+        far: Array,
+    ) -> Iterator[Leg]:
+        """The far piece follows the rest leg by leg, and each has half of the allowance."""
+        twin = self._twin = self._twin or AdaptiveSteps(
+            self._flow.twin(), self._options, self._scale
+        )
+        start, ahead, away = at.t, inside(at.t, sections.last, times), Position(at.t, far)
+        for near in self._through(sections, at._replace(x=at.x - far), allowance / 2, True):
+            end, count = near.position.t, len(near.frames)
+            share = allowance / 2 / self._tol * (end - start) / (sections.last - start)
+            stops, frames = np.append(inside(away.t, end, ahead), end), [near.frames[:0]]
+            for leg in twin.legs(stops, away, share, span) if end != away.t else ():
+                frames.append(leg.frames)
+                away, progress = leg.position, leg.pace.progress * near.pace.progress
+                if away.t != end:  # The two meet only at the end.
+                    yield Leg(leg.frames[:0], at, Pace(progress, leg.pace.step, leg.pace.limit))
+            self._memory.count(twin._memory.sources)
+            twin._memory.sources.clear()
+            at = near.position
+            at = at._replace(x=at.x + away.x, error=at.error + away.error, maps=at.maps + away.maps)
+            yield Leg(near.frames + np.concatenate(frames)[:count], at, near.pace)
 
     def _through(
         self, sections: Sections, at: Position, allowance: float, rehearse: bool
@@ -87,12 +133,16 @@ class AdaptiveSteps:
                 if rehearse:
                     yield from self._rehearsed(sections, at, max(allowance, least))
                     return
+            if section.system is not self._flow.system:
+                self._flow.follow(section.system)
             memory.gain += section.gain
             memory.count(section.doubts)
             doubt = sum(section.doubts.values())
             part = section.mesh.length / abs(sections.last - at.t)
             budget = Budget(max(max(allowance, least) * part - doubt, _BELOW_DOUBT * doubt))
-            at = yield from self._march(section, at._replace(error=at.error + doubt), budget, part)
+            at = yield from self._march(
+                section, at._replace(error=at.error + doubt), budget, sections.last
+            )
             allowance -= doubt + budget.spent
 
     def _rehearsed(self, sections: Sections, start: Position, wanted: float) -> Iterator[Leg]:
@@ -120,22 +170,22 @@ class AdaptiveSteps:
             yield from self._through(sections, start, allowance, False)
 
     def _march(
-        self, section: Section, at: Position, budget: Budget, part: float
+        self, section: Section, at: Position, budget: Budget, last: float
     ) -> Generator[Leg, None, Position]:
-        """Through a section, which is this `part` of the time left."""
+        """Through a section, on the way to `last`."""
         mesh, before, stalled = section.mesh, at.error, 0
         snapshot: Snapshot | None = None
         while at.t != mesh.last:
             plan, attempt = self._prepare(section, at, snapshot)
             method, window, snapshot = plan.method, plan.window, attempt.snapshot
-            fraction = 1 - mesh.work_left(window.fine.last) / mesh.work_left(at.t)
+            fraction = 1 - mesh.work_left(window.steps.last) / mesh.work_left(at.t)
             trial = attempt.run(at.x, budget.share(fraction))
             accepted, room = budget.judge(trial.error, fraction)
             accepted &= not attempt.is_ill_conditioned(trial, budget.share(fraction))
             self._memory.planner.update(plan, accepted, room)
 
-            count = len(window.fine.sizes)
-            checks = len(window.coarse.sizes) if window.coarse else 0
+            count = window.fine
+            checks = len(window.steps.sizes) - count
             at = at._replace(maps=at.maps + (count + checks) * method.maps)
             is_stuck = not accepted or abs(mesh.last - at.t) > _NEVER * window.longest
             if (stalled := stalled + 1 if is_stuck else 0) > _STALLED:
@@ -147,9 +197,9 @@ class AdaptiveSteps:
             error = max(before + budget.spent, amplified, at.error)
             self._memory.tally[method.name, method.solver] += count
             leader = max(self._memory.tally, key=self._memory.tally.__getitem__)
-            pace = _pace(mesh, at.t, window.fine.last, part, window.longest, plan.limit)
+            pace = _pace(section, at.t, plan, last)
             at = Position(
-                window.fine.last, trial.frames[-1], error, at.steps + count, at.maps, *leader
+                window.steps.last, trial.frames[-1], error, at.steps + count, at.maps, *leader
             )
             yield Leg(trial.frames[: window.outputs], at, pace)
         return at
@@ -170,7 +220,7 @@ class AdaptiveSteps:
                 or attempt.snapshot.radius <= snapshot.radius
             ):
                 return plan, attempt
-            snapshot, steps = attempt.snapshot, len(plan.window.fine.sizes)
+            snapshot, steps = attempt.snapshot, plan.window.fine
             cost = self._flow.step_cost(plan.method, snapshot, plan.window.longest)
             if cost <= _MISPLANNED * (plan.cost + OVERHEAD / steps):
                 return plan, attempt
@@ -194,10 +244,14 @@ class AdaptiveSteps:
         return size
 
 
-def _pace(mesh: Mesh, start: float, end: float, part: float, step: float, limit: Limit) -> Pace:
+def _pace(section: Section, start: float, plan: Plan, last: float) -> Pace:
     """By time or by panels, whichever is the more hopeful: short steps in a pulse soon end."""
-    later = abs(mesh.last - start) / mesh.length + 1 / part - 1  # in sections like this one
-    by_time = abs(end - start) / mesh.length / later
-    panels = mesh.panels_left(start)
-    by_panels = (panels - mesh.panels_left(end)) / (panels + 1 / part - 1)
-    return Pace(max(by_time, by_panels), step, limit)
+    mesh, end, step = section.mesh, plan.window.steps.last, plan.window.longest
+    if end == last:
+        return Pace(1.0, step, plan.limit)
+    later, panels = abs(last - mesh.last) / mesh.length, mesh.panels_left(start)  # in sections
+    progress = max(
+        (end - start) / (last - start), (panels - mesh.panels_left(end)) / (panels + later)
+    )
+    ahead = partial(hardening, section.system, end, last, step, section.scan.threshold)
+    return Pace(progress, step, plan.limit, ahead)

@@ -5,17 +5,22 @@ error itself (Skeel, Numer. Math. 48, 1986). The second turns each in phase with
 in the rounding too, for the estimates are not good enough to let one part cancel another.
 """
 
+from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import EPS, Array
 from qcm.linalg.norms import frobenius
 from qcm.methods.product import Mode
-from qcm.stepping.flow import Flow, Snapshot
+from qcm.stepping.flow import Flow, Snapshot, inside
 from qcm.stepping.local_error import Attempt, Scale, Trial
 
 _EIGENVALUES_UP_TO = 32  # rows, for which they cost less than a window
+_GAIN_IN_A_PIECE, _MOST_PIECES = 1.5, 24  # More true gain than they allow for is past rescue.
+_FAINT = 1e-6  # The errors go beside the state at this size, where they do not move its energy.
+_SPILL = 0.03  # of the rounding in the largest entry reaches the others
 _CEILING = 1e100  # An error this large has said all it can, and must not overflow.
 
 
@@ -31,28 +36,47 @@ class CarriedError(NamedTuple):
     def through(
         self, flow: Flow, scale: Scale, attempt: Attempt, x: Array, trial: Trial, unresolved: float
     ) -> tuple["CarriedError", float]:
-        """After a window from x, and the largest size on the way. `unresolved` is what is new."""
-        error, stops = trial.error, attempt.window.fine.stops
-        generic = _generic(trial.frames[-1])
-        # Rounding at the start of a window is amplified by all of it.
-        start = max(scale.relative(x), 1e-300)
-        early = error.rounding * min(start / (scale.relative(trial.frames[-1]) or start), 1)
-        vectors = self.signed, _add_in_phase(self.aligned, _sized(generic, early, scale))
-        with np.errstate(over="ignore", invalid="ignore"):
-            moved = [
-                flow.run(attempt.method, v, attempt.samples, stops, Mode(True)) for v in vectors
-            ]
-        largest = max(scale.relative(frames[frobenius(frames).argmax()]) for frames in moved)
-        if not largest < _CEILING:
-            return self.of_size(_CEILING, trial.frames[-1], scale), _CEILING
-        signed, aligned = (frames[-1] for frames in moved)
+        """After a window from x, and the largest size at its stops. `unresolved` is what is new.
+
+        Rounding made inside a window can grow before it ends, so the window is taken in pieces.
+        """
+        error, window, (signed, aligned) = trial.error, attempt.window, self
+        pieces = int(min(attempt.gain / _GAIN_IN_A_PIECE + 1, _MOST_PIECES, window.fine))
+        size = max(scale.relative(x), scale.relative(trial.frames[-1])) or 1
+        rounding, largest = max(error.rounding / size / pieces, EPS), 0.0
+        for first, last in pairwise(window.fine * k // pieces for k in range(pieces + 1)):
+            wanted = inside(first, last + 1, window.steps.stops) - first
+            stops, samples = (
+                np.union1d(wanted, last - first),
+                attempt.samples.part(slice(first, last)),
+            )
+            aligned = _add_in_phase(
+                aligned, _sized(_generic(x), rounding * scale.relative(x), scale)
+            )
+            with np.errstate(over="ignore", invalid="ignore"):
+                # The state goes along, so that the steps are centred as they were for it.
+                shrink = (
+                    scale.relative(x)
+                    * _FAINT
+                    / (scale.relative(aligned) + scale.relative(signed) or 1)
+                    or 1
+                )
+                stack = np.concatenate([x, shrink * signed, shrink * aligned])
+                frames = flow.run(attempt.method, stack, samples, stops, Mode(centred=True))
+                frames = frames.reshape(len(frames), 3, *x.shape)
+                errors = frames[:, 1:] / shrink
+                if not frobenius(errors).max() < _CEILING:
+                    return self.of_size(_CEILING, trial.frames[-1], scale), _CEILING
+            if len(wanted):
+                seen = errors[: len(wanted)].reshape(-1, *x.shape)
+                largest = max(largest, scale.relative(seen[frobenius(seen).argmax()]))
+            x, (signed, aligned) = frames[-1, 0], errors[-1]
         if trial.difference is not None:
             truncation = _sized(trial.difference, error.truncation, scale)
             signed, aligned = signed + truncation, _add_in_phase(aligned, truncation)
-        aligned = _add_in_phase(aligned, _sized(generic, error.rounding + unresolved, scale))
-        return CarriedError(
-            signed, aligned
-        ), largest + error.truncation + error.rounding + unresolved
+        late = rounding * scale.relative(x) + unresolved
+        aligned = _add_in_phase(aligned, _sized(_generic(x), late, scale))
+        return CarriedError(signed, aligned), largest + error.truncation + late
 
 
 def _sized(vector: Array, size: float, scale: Scale) -> Array:
@@ -60,9 +84,14 @@ def _sized(vector: Array, size: float, scale: Scale) -> Array:
 
 
 def _generic(x: Array) -> Array:
-    """A direction that misses no mode. Rounding leaves an exact zero as it is."""
-    parts = np.random.default_rng(0).standard_normal((2, *x.shape))
-    return (parts[0] + 1j * parts[1]) * (x != 0)
+    """A direction that misses no mode. Rounding follows the entries, and leaves a zero as it is."""
+    sizes = np.abs(x)
+    return _random(x.shape) * (sizes + _SPILL * sizes.max() * (sizes > 0))
+
+
+@lru_cache(2)
+def _random(shape: tuple[int, ...]) -> Array:
+    return np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
 
 
 def _add_in_phase(total: Array, part: Array) -> Array:

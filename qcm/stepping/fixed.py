@@ -57,7 +57,7 @@ class FixedSteps:
             stretch = np.searchsorted(marks, numbers, "right") - 1
             edges = knots[stretch] + (numbers - marks[stretch]) * sizes[stretch]
             stops = np.union1d(wanted, end) - done
-            steps = Steps(edges[:-1], sizes[stretch[:-1]], stops, edges[0], edges[-1])
+            steps = Steps(edges[:-1], sizes[stretch[:-1]], stops, float(edges[0]), float(edges[-1]))
             samples = self._flow.sample(method, steps)
             try:
                 with np.errstate(over="ignore", invalid="ignore"):

@@ -1,11 +1,14 @@
 """Taking given steps with a given method: coefficients in, states out."""
 
+import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.jit import kernel
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.methods.product import Method, Mode
 from qcm.models.system import System
@@ -13,6 +16,7 @@ from qcm.schemes.quadrature import Quadrature, sampling
 
 _FRAME_ENTRIES = 2**20  # 16 MB of outputs in one leg
 _INSET = 16 * EPS  # of the time: surely on this side of a jump that was placed to rounding
+_ON_THE_END = 1e-9  # of a step
 GOLDEN = 0.381966  # a fraction of a span at which no round time falls
 
 Limit = Literal["dt", "max_step", "coefficients", "accuracy"]
@@ -44,6 +48,7 @@ class Pace(NamedTuple):
     progress: float  # the part of the work that was left which a leg has done
     step: float
     limit: Limit  # what set the step
+    hardening: Callable[[], float] = lambda: 1.0  # how much shorter later steps will be
 
 
 class Leg(NamedTuple):
@@ -74,17 +79,33 @@ class Samples(NamedTuple):
     rates: Array  # (α's, terms, steps): iα/h = Σ wⱼHⱼ
     nodes: Array  # (nodes, steps): the times
 
+    def part(self, which: slice) -> "Samples":
+        starts, sizes, stops, first, last = self.steps
+        steps = Steps(starts[which], sizes[which], stops, first, last)
+        return Samples(steps, self.family, self.rates[:, :, which], self.nodes[:, which])
+
 
 class Flow:
     def __init__(self, system: System, columns: int, quadrature: Quadrature | None) -> None:
-        self.system = system
         self.most_frames = max(2, _FRAME_ENTRIES // (system.dim * columns))  # in one leg
         self.is_real = False  # Set it, and it stays so until A is seen to be complex.
         self._columns, self._quadrature = columns, quadrature
-        self._full = self._real = Exponentials(system.operators, columns)
-        if system.real_channels < system.operators.count:
-            self._real = Exponentials(system.operators.first(system.real_channels), columns)
         self._varying: Exponentials | None = None
+        self._given = system
+        self.follow(system)
+
+    def twin(self) -> "Flow":
+        """For a second state beside this flow's."""
+        twin = Flow(self._given, self._columns, self._quadrature)
+        twin.is_real = self.is_real
+        return twin
+
+    def follow(self, system: System) -> None:
+        """Take this form of the equation from now on."""
+        self.system = system
+        self._full = self._real = Exponentials(system.operators, self._columns)
+        if system.real_channels < system.operators.count:
+            self._real = Exponentials(system.operators.first(system.real_channels), self._columns)
 
     def _weights(self, t: Array) -> tuple[Exponentials, Array]:
         """Functions that could be complex seldom are, and real ones allow faster solvers."""
@@ -153,13 +174,19 @@ class Flow:
 
 
 def _times(nodes: Array, steps: Steps) -> Array:
+    return _place_nodes(nodes, steps.starts, steps.sizes, *sorted((steps.first, steps.last)))
+
+
+@kernel
+def _place_nodes(nodes: Array, starts: Array, sizes: Array, low: float, high: float) -> Array:
     """(nodes, steps). A node on the end of a step moves just inside: a jump may sit there."""
-    t = steps.starts + nodes[:, None] * steps.sizes
-    if (ends := np.abs(nodes - 0.5) > 0.5 - 1e-9).any():
-        inset = np.minimum(_INSET * max(abs(steps.first), abs(steps.last)), abs(steps.sizes) / 2)
-        t[ends] += np.sign(0.5 - nodes[ends, None]) * np.copysign(inset, steps.sizes)
-    low, high = sorted((steps.first, steps.last))
-    return np.minimum(np.maximum(t, low, out=t), high, out=t)
+    t, inset = np.empty((len(nodes), len(starts))), _INSET * max(abs(low), abs(high))
+    for i, node in enumerate(nodes):
+        inward = 1.0 if node < _ON_THE_END else -1.0 if node > 1 - _ON_THE_END else 0.0
+        for k, size in enumerate(sizes):
+            shift = inward * math.copysign(min(inset, abs(size) / 2), size)
+            t[i, k] = min(max(starts[k] + node * size + shift, low), high)
+    return t
 
 
 def inside(first: float, last: float, times: Array) -> Array:

@@ -72,11 +72,12 @@ class Attempt:
     ) -> None:
         self._flow, self._scale, self._section = flow, scale, section
         self.method, self.window = method, window
-        self.samples: Samples = flow.sample(method, window.fine)
+        self._both = flow.sample(method, window.steps)
+        self.samples: Samples = self._both.part(slice(window.fine))
         self._signals = flow.signals(self.samples)
         self._widest = int(np.abs(self._signals).sum(axis=0).argmax())
         self.snapshot: Snapshot = flow.snapshot_at(self.samples, self._widest, 1.0)
-        self._duration = abs(window.fine.last - window.fine.first)
+        self._duration = abs(window.steps.last - window.steps.first)
 
     def run(self, x: Array, share: float) -> Trial:
         """`share` is about the error that would be accepted."""
@@ -86,6 +87,14 @@ class Attempt:
         except SingularMapError:
             return Trial(x[None], None, LocalError(math.inf))
 
+    @property
+    def gain(self) -> float:
+        """A bound on the logarithm of what any part of the window can amplify by."""
+        if self._flow.system.varying:
+            return math.inf
+        _, family, rates, _ = self.samples
+        return float(family.operators.gain((rates[0] * self.samples.steps.sizes).T).clip(0).sum())
+
     def is_ill_conditioned(self, trial: Trial, share: float) -> bool:
         """Whether an eigenbasis has lost digits that are needed, and that a series would keep."""
         if not isinstance(self.method, Diagonalisation) or trial.error.rounding <= share:
@@ -93,11 +102,11 @@ class Attempt:
         family, weights = self.snapshot
         phase = self._duration * float(np.abs(weights) @ family.operators.norms)
         size = max(self._scale.relative(trial.frames[-1]), 1)
-        usual = EPS * (len(self.window.fine.sizes) + phase) * size
+        usual = EPS * (self.window.fine + phase) * size
         return not family.operators.hermitian and trial.error.rounding > _ILL_CONDITIONED * usual
 
     def _run(self, x: Array, share: float) -> Trial:
-        flow, method, (fine, coarse, _, _) = self._flow, self.method, self.window
+        flow, method, (fine, count, coarse, _, _) = self._flow, self.method, self.window
         # Where phases can be lost, the state is also wanted at the time of the snapshot.
         corner, stops = self._corner(x), fine.stops
         at = int(stops.searchsorted(self._widest + 1))
@@ -112,9 +121,9 @@ class Attempt:
         if coarse is None:
             return Trial(frames, None, LocalError(0.0, 0.0, self._arithmetic(x, frames[-1])))
 
-        cut = max(_SERIES_CUT * share / (len(fine.sizes) * method.maps), Mode().cut)
+        cut = max(_SERIES_CUT * share / (count * method.maps), Mode().cut)
         differences = flow.run(
-            method, x, flow.sample(method, coarse), coarse.stops, Mode(True, cut)
+            method, x, self._both.part(slice(count, None)), coarse, Mode(True, cut)
         )
         differences -= frames if len(frames) == len(differences) else frames[fine.stops % 2 == 0]
         sizes = frobenius(differences)
@@ -144,8 +153,8 @@ class Attempt:
         """The energy above which the window loses phases, unless H has none so high."""
         if self.method.response.rational is None:
             return None
-        (family, weights), sizes = self.snapshot, self.window.fine.sizes
-        frequency = self.method.response.resolved(len(sizes)) / self.window.longest
+        (family, weights), sizes = self.snapshot, self.window.steps.sizes
+        frequency = self.method.response.resolved(self.window.fine) / self.window.longest
         centre = self._centre(x)
         if (
             abs(weights @ family.operators.bounds.center - centre) + self.snapshot.radius
@@ -162,7 +171,7 @@ class Attempt:
         """Richardson's estimate, rising to all of the difference as it nears a resonance."""
         (family, weights), window = self.snapshot, self.window
         size = self._scale.relative(difference)
-        z = min(self.method.response.resolved(len(window.fine.sizes)), _RESONANCE)
+        z = min(self.method.response.resolved(window.fine), _RESONANCE)
         weights, centre = weights * (window.longest / z), centre * (window.longest / z)
         once = family.operators.apply(weights, centre, difference)
         weighted = frobenius(family.operators.apply(weights, centre, once))
@@ -203,7 +212,7 @@ class Attempt:
             )
         if self.method.response.is_damped:  # It destroys all that is unresolved, lossy or not.
             start = corner._replace(snapshot=self._flow.snapshot_at(self.samples, 0, 0.0))
-            truncation += relative(start.undamped(start.above(x), self.window.fine.sizes[0]))
+            truncation += relative(start.undamped(start.above(x), self.window.steps.sizes[0]))
         return truncation, _SAFETY * held + fed / norm
 
     def _arithmetic(self, start: Array, end: Array) -> float:
@@ -211,7 +220,7 @@ class Attempt:
         if isinstance(method, Diagonalisation):
             return method.rounding / self._scale.frobenius
         x = start if frobenius(start) > 2 * frobenius(end) else end
-        count: float = len(self.window.fine.sizes) * method.maps
+        count: float = self.window.fine * method.maps
         # A solve perturbs each entry of H in its last digit; a series, H as a whole.
         if method.response.rational is None:
             sizes = family.operators.norms
@@ -222,7 +231,7 @@ class Attempt:
 
     def _clock(self, slopes: Array, end: Array) -> float:
         """A node off by δ errs by h·δ·Ḣ. Such errors add in quadrature, but for a common shift."""
-        fine, operators = self.window.fine, self.snapshot.family.operators
+        fine, operators = self.window.steps, self.snapshot.family.operators
         net = np.minimum(np.ptp(self._signals, axis=1), 2 * slopes.sum(axis=1))
         travel = np.sqrt(2 * np.vecdot(slopes, slopes)) + _BIAS * net
         if self._flow.system.varying:

@@ -4,12 +4,15 @@ A window is taken twice, in its steps and in every two of them as one. So its st
 pairs, and no pair has a break inside. A mesh works with u = ±t, which always rises.
 """
 
+import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from qcm.arrays import Array
 from qcm.coefficients.scan import Scan
+from qcm.linalg.jit import kernel, routine
 from qcm.stepping.flow import Steps
 
 _SLACK = 1 - 1e-9  # Rounding must not add a step.
@@ -20,8 +23,9 @@ _BY_PANELS = 0.5  # of the budget follows the panels, for a short pulse needs mo
 
 
 class Window(NamedTuple):
-    fine: Steps
-    coarse: Steps | None
+    steps: Steps  # the fine ones, and after them the coarse; the stops are the fine run's
+    fine: int  # steps
+    coarse_stops: Array | None  # None if the window is taken once
     outputs: int  # The first so many of the fine stops are outputs.
     longest: float  # step
 
@@ -39,10 +43,16 @@ class Mesh:
         if len(breaks) or not len(outputs) or outputs[-1] != last:
             self._knots = np.unique(np.concatenate([self._outputs, self._breaks, [sign * last]]))
         edges = np.concatenate([[min(first, last)], scan.panels.start[1:], [max(first, last)]])
-        self._edges, self._longest = sign * edges[::sign], scan.longest_steps[::sign]
+        self._edges, self._longest = sign * edges[::sign], scan.longest_steps[::sign].copy()
         self._flat = scan.is_flat[::sign]
-        changes = self._edges[1:-1][self._flat[1:] != self._flat[:-1]]
-        self._changes = np.append(changes, self._edges[-1])
+
+    @cached_property
+    def _changes(self) -> Array:
+        """Where H starts or stops varying, and the end."""
+        return self._edges[1:][np.concatenate([self._flat[1:] != self._flat[:-1], [True]])]
+
+    def _plateau_end(self, u: float) -> float:
+        return float(self._changes[self._changes.searchsorted(u, "right")])
 
     def _panel(self, u: float) -> int:
         return min(int(self._edges.searchsorted(u, "right")), len(self._flat)) - 1
@@ -67,7 +77,7 @@ class Mesh:
         u = self._sign * t
         if not self._flat[self._panel(u)]:
             return 0.0
-        return float(self._changes[self._changes.searchsorted(u, "right")] - u)
+        return self._plateau_end(u) - u
 
     def steady_ahead(self, t: float) -> tuple[float, int]:
         """The time for which H is constant in all that is left, and in how many pieces."""
@@ -90,59 +100,96 @@ class Mesh:
         """
         u = self._sign * t
         outputs = self._outputs[self._outputs.searchsorted(u, "right") :][:frames]
-        end = outputs[-1] if len(outputs) == frames else np.inf
+        end = outputs[-1] if len(outputs) == frames else self._edges[-1]
         if steady:
-            end = min(end, self._changes[self._changes.searchsorted(u, "right")])
-        points, counts = self._stretches(u, end, step, count)
-        if paired and self._can_pair_across(points, counts, count):
-            points, counts = points[: len(counts) // 2 * 2 + 1], counts[: len(counts) // 2 * 2]
-        elif paired:
-            counts += counts % 2
-        if counts[-1] > _OVERRUN * count:  # The last stretch is too long for this window.
-            taken = max(2, (count - counts[:-1].sum()) // 2 * 2)
-            points[-1] = points[-2] + (points[-1] - points[-2]) * (taken / counts[-1])
-            counts[-1] = taken
-        return self._steps(points, counts.astype(np.intp), outputs, paired)
-
-    def _stretches(self, u: float, end: float, step: float, count: int) -> tuple[Array, Array]:
-        """The points between which steps are equal, and the number of steps between each two."""
-        first = self._panel(u)
-        limits = np.minimum(self._longest[first : first + count], step)
-        edges = self._edges[first : first + len(limits) + 1]
-        knots = self._knots[self._knots.searchsorted(u, "right") :][: count + 1]
-        end = min(end, edges[-1], knots[-1])
-        differ = np.maximum(limits[1:], limits[:-1]) > _ALIKE * np.minimum(limits[1:], limits[:-1])
-        if differ.any():
-            knots = np.union1d(knots, edges[1:-1][differ])
-        points = np.concatenate([[u], knots[knots < end], [end]])
-        limits = limits[edges.searchsorted(points[:-1], "right") - 1]
-        counts = np.maximum(np.ceil((points[1:] - points[:-1]) / limits * _SLACK), 1)
-        enough = min(int(counts.cumsum().searchsorted(count)) + 1, len(counts))
-        return points[: enough + 1], counts[:enough]
-
-    def _can_pair_across(self, points: Array, counts: Array, count: int) -> bool:
-        """Whether the stretches are all alike, so that a pair may span the output between two."""
-        if len(counts) < 2 or counts[0] % 2 == 0 or counts[0] > count or np.ptp(counts):
-            return False
-        lengths = points[1:] - points[:-1]
-        breaks = self._breaks.searchsorted(points[-1]) - self._breaks.searchsorted(
-            points[0], "right"
+            end = min(end, self._plateau_end(u))
+        knots = self._knots[self._knots.searchsorted(u, "right") :]
+        breaks = self._breaks[self._breaks.searchsorted(u, "right") :]
+        k = self._panel(u)
+        next_break = breaks[0] if len(breaks) else math.inf
+        points, counts = _stretches(
+            u, end, step, count, knots, self._edges[k + 1 :], self._longest[k:]
         )
-        return bool(breaks == 0 and lengths.max() < _ALIKE * lengths.min())
+        table, stops, passed, last, longest = _steps(
+            points, counts, count, outputs, next_break, paired, self._sign
+        )
+        coarse_stops = stops[stops % 2 == 0] // 2 if paired else None
+        steps = Steps(table[0], table[1], stops, t, last)
+        return Window(steps, int(stops[-1]), coarse_stops, passed, longest)
 
-    def _steps(self, points: Array, counts: Array, outputs: Array, paired: bool) -> Window:
+
+@kernel
+def _stretches(
+    u: float, end: float, step: float, count: int, knots: Array, ends: Array, longest: Array
+) -> tuple[Array, Array]:
+    """The points between which steps are equal, and the number of steps between each two.
+
+    `ends` and `longest` are those of the panels from u on.
+    """
+    points, counts = np.empty(count + 1), np.empty(count)
+    points[0], made, total, knot, panel = u, 0, 0.0, 0, 0
+    while total < count and u < end:
+        limit, target = min(longest[panel], step), min(knots[knot], end)
+        while ends[panel] < target and ends[panel] - u < _OVERRUN * count * limit:
+            following = min(longest[panel + 1], step)
+            if max(limit, following) > _ALIKE * min(limit, following):
+                break
+            panel += 1
+        target = min(target, ends[panel])
+        counts[made] = max(np.ceil((target - u) / limit * _SLACK), 1.0)
+        total, made, u = total + counts[made], made + 1, target
+        points[made], knot, panel = u, knot + (u == knots[knot]), panel + (u == ends[panel])
+    return points[: made + 1], counts[:made]
+
+
+@routine
+def _can_pair_across(points: Array, counts: Array, count: int, next_break: float) -> bool:
+    """Whether the stretches are all alike, so that a pair may span the output between two."""
+    shortest, longest, is_alike = np.inf, 0.0, True
+    for k in range(len(counts)):
+        shortest = min(shortest, points[k + 1] - points[k])
+        longest, is_alike = (
+            max(longest, points[k + 1] - points[k]),
+            is_alike and counts[k] == counts[0],
+        )
+    is_odd = len(counts) > 1 and counts[0] % 2 == 1 and counts[0] <= count
+    return is_odd and is_alike and next_break >= points[-1] and longest < _ALIKE * shortest
+
+
+@kernel
+def _steps(
+    points: Array,
+    counts: Array,
+    count: int,
+    outputs: Array,
+    next_break: float,
+    paired: bool,
+    sign: int,
+) -> tuple[Array, Array, int, float, float]:
+    """Starts and sizes, the coarse after the fine; stops; outputs passed; end; longest step."""
+    stretches, total = len(counts), 0
+    across = paired and _can_pair_across(points, counts, count, next_break)
+    stretches -= across and stretches % 2
+    for k in range(stretches):
+        counts[k] += counts[k] % 2 if paired and not across else 0
+        if k + 1 == stretches and counts[k] > _OVERRUN * count:  # too long for this window
+            taken = max(2, (count - total) // 2 * 2)
+            points[k + 1] = points[k] + (points[k + 1] - points[k]) * (taken / counts[k])
+            counts[k] = taken
+        total += int(counts[k])
+    table = np.empty((2, total + paired * total // 2))
+    stops, made, passed, longest = np.empty(stretches + 1, np.intp), 0, 0, 0.0
+    for k in range(stretches):
         # The sizes come from the points as they were rounded, or the state's clock would slip.
-        ends, sizes = counts.cumsum(), (points[1:] - points[:-1]) / counts
-        longest, sizes = float(sizes.max()), sizes.repeat(counts)
-        within = np.arange(ends[-1]) - (ends - counts).repeat(counts)
-        starts = self._sign * (points[:-1].repeat(counts) + within * sizes)
-        sizes *= self._sign
-        outputs = outputs[: outputs.searchsorted(points[-1], "right")]
-        stops = ends[points.searchsorted(outputs) - 1]
-        if not len(stops) or stops[-1] < ends[-1]:
-            stops = np.append(stops, ends[-1])
-        span = float(self._sign * points[0]), float(self._sign * points[-1])
-        coarse = None
-        if paired:
-            coarse = Steps(starts[::2], sizes[::2] + sizes[1::2], stops[stops % 2 == 0] // 2, *span)
-        return Window(Steps(starts, sizes, stops, *span), coarse, len(outputs), longest)
+        size = (points[k + 1] - points[k]) / counts[k]
+        for i in range(int(counts[k])):
+            table[0, made + i], table[1, made + i] = sign * (points[k] + i * size), sign * size
+        made, longest = made + int(counts[k]), max(longest, size)
+        if passed < len(outputs) and outputs[passed] == points[k + 1]:
+            stops[passed], passed = made, passed + 1
+    for k in range(table.shape[1] - total):
+        table[0, total + k] = table[0, 2 * k]
+        table[1, total + k] = table[1, 2 * k] + table[1, 2 * k + 1]
+    stops[passed] = total
+    stops = stops[: passed + (passed == 0 or stops[passed - 1] < total)]
+    return table, stops, passed, sign * points[stretches], longest

@@ -14,6 +14,8 @@ from qcm.schemes.scheme import Scheme
 DEFAULT_TOL = 1e-8
 DEFAULT_DRIFT_LIMIT = 1e-8
 FIXED_STEP_METHOD = "cay13_6"
+_NEWER = ("resolution",)
+_NO_TIMES = vector((), "breakpoints")
 
 
 def _positive(value: Any, name: str) -> float:
@@ -34,6 +36,7 @@ class Options:
     breakpoints: Any = ()
     quadrature: Quadrature | None = None
     drift_limit: float = DEFAULT_DRIFT_LIMIT
+    resolution: float | None = None
 
     def __post_init__(self) -> None:
         if self.tol is not None and self.dt is not None:
@@ -46,12 +49,23 @@ class Options:
             self.dt = _positive(real_number(self.dt, "dt"), "dt")
         if self.max_step is not None:
             self.max_step = _positive(self.max_step, "max_step")
+        if self.resolution is not None:
+            if self.dt is not None:
+                raise ValueError("resolution: it sets the scan for pulses, and dt makes none")
+            self.resolution = _positive(self.resolution, "resolution")
         self.drift_limit = _positive(self.drift_limit, "drift_limit")
-        self.breakpoints = vector(np.atleast_1d(self.breakpoints), "breakpoints", real=True)
+        if isinstance(self.breakpoints, tuple) and not self.breakpoints:
+            self.breakpoints = _NO_TIMES
+        else:
+            self.breakpoints = vector(np.atleast_1d(self.breakpoints), "breakpoints", real=True)
         self._check_method()
 
     def tree(self) -> dict[str, Any]:
-        return {field.name: to_tree(getattr(self, field.name)) for field in fields(self)}
+        """An option that is newer than the archive format appears only if it is set."""
+        tree = {field.name: to_tree(getattr(self, field.name)) for field in fields(self)}
+        return {
+            name: value for name, value in tree.items() if value is not None or name not in _NEWER
+        }
 
     def _check_method(self) -> None:
         known = ("auto", *NAMES)

@@ -25,6 +25,7 @@ _LEAST_WINDOWS = 10  # in a long run: a small part can borrow from the rest, and
 _FEWEST_STEPS, _MOST_STEPS = 8, 4096  # in a window: enough to average, few enough for the cache
 _LONGEST_WINDOW = 5e8
 _LONG_PLATEAU = 30  # steps: a constant H gets windows of its own if it lasts so long
+_NEAR = 10  # A step within this factor of the coefficients' own limit is put down to them.
 _MOST_GROWTH = 2.0  # h·γ: a rational step follows exp(γt) only so far
 
 
@@ -82,9 +83,9 @@ class Planner:
         paired = not choice.candidate.exact
         window = mesh.window(t, step, count, self._flow.most_frames, steady, paired)
         if steady and self._learner:
-            self._rent += OVERHEAD + choice.cost * len(window.fine.sizes)
+            self._rent += OVERHEAD + choice.cost * window.fine
         limit: Limit = "max_step" if step == self._options.max_step else "accuracy"
-        if min(mesh.longest_step(t), spacing) < step:
+        if limit == "accuracy" and min(mesh.longest_step(t) / _NEAR, spacing) < step:
             limit = "coefficients"
         return Plan(choice.candidate.method, window, choice.cost, limit)
 
@@ -142,5 +143,6 @@ class Planner:
 def hopeless(t: float, step: float) -> ValueError:
     return ValueError(
         f"the step has shrunk to {step:.3g} at t = {t:.12g}, and the run would never end: "
-        "a coefficient is singular or noisy there, or H is too large for this span of time"
+        "the state holds energies too high for this span of time, if only in a faint tail, "
+        "or a coefficient is singular or noisy there"
     )

@@ -63,5 +63,5 @@ def test_the_variation_at_high_frequencies_is_that_of_the_breaks(function, expec
     ],
 )
 def test_the_edges_that_an_expression_spells_out(text, expected):
-    switches = qcm.Expression(text)._formula.switches()
+    switches = qcm.Expression(text)._formula.switches
     assert find_edges(switches, 0.01, 1.9, 1e-3, 10**4)[0] == pytest.approx(expected, abs=1e-11)

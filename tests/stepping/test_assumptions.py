@@ -25,7 +25,7 @@ def turned(angle):
 
 
 def stated_error(caught):
-    return float(str(caught[0].message).rpartition("about ")[2])
+    return float(str(caught[-1].message).rpartition("about ")[2])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -96,6 +96,7 @@ class TestHiddenPulses:
             ("1e4*max(0, 1 - abs(t - 37.3)/1e-4)", 1),
             ("1e3*(cos(t) > cos(1e-4))", 3.1),
             ("1e3*(tanh((t - 61)/1e-5) - tanh((t - 61.0005)/1e-5))", 1),
+            ("1e2*e^(-((t - 37.137)/1e-4)^2)", math.sqrt(pi) / 100),
             ("1e2*exp(-((t%10 - 3.3)/1e-3)**2)", math.sqrt(pi)),
         ],
     )
@@ -136,8 +137,32 @@ class TestGain:
         exact = reference.solve(terms, np.array(state), [0, end], 5e-3)[-1]
         error = np.linalg.norm(stepper.state - exact)
         assert error <= stepper.error_estimate <= max(1000 * error, tol)
-        assert len(caught) == (stepper.error_estimate > tol)
+        assert error < (10 * stated_error(caught) if caught else tol)
         assert all("amplifie" in str(warning.message) for warning in caught)
+
+    @pytest.mark.parametrize(
+        ("matrix", "coefficient", "end"),
+        [
+            (X, qcm.Piecewise([0, 1, 2], [12, -12]), 2),
+            (X, "9*cos(t)", pi),
+            (X - np.eye(2), qcm.Piecewise([0, 1, 2], [12, -12]), 2),
+        ],
+    )
+    def test_what_is_squeezed_and_let_go_has_lost_digits(self, matrix, coefficient, end):
+        with pytest.warns(qcm.AccuracyWarning, match="amplifie") as caught:
+            result = qcm.propagate(
+                qcm.LinearSystem(terms=[(matrix, coefficient)]), UP, [0, end], tol=1e-9
+            )
+        assert np.linalg.norm(result.final_state - UP) < stated_error(caught) < 1e-2
+
+    @pytest.mark.parametrize("rate", [1e4, 1e8])
+    def test_stiff_rate_equations_only_seem_to_gain(self, rate):
+        a = np.array([[-rate, 1], [rate, -1.5]])
+        result = qcm.propagate(
+            qcm.LinearSystem(terms=[(a, "1 + 0.5*cos(t)")]), UP, [0, 5], tol=1e-6
+        )
+        assert np.linalg.norm(result.final_state - expm(a * (5 + 0.5 * np.sin(5))) @ UP) < 1e-6
+        assert result.stats["steps"] < 20_000
 
     def test_it_amplifies_rounding(self):
         model = qcm.Hamiltonian(terms=[[[2.5j, 1.5], [1.5, -2.5j]]], hermitian=False)
@@ -231,6 +256,35 @@ class TestConstantH:
         assert result.stats["steps"] < 10**4
 
 
+class TestWallsUnderADrive:
+    """The reference is Strang's splitting between H₀, by its graded eigenvectors, and the drive."""
+
+    @pytest.mark.parametrize("stepped", [False, True])
+    @pytest.mark.parametrize(
+        ("low", "potential"), [(0, "1e10*(abs(x - 6) > 4)"), (1e-5, "1/x**2 + (x - 6)**2/9")]
+    )
+    def test_they_finish(self, low, potential, stepped):
+        drives = [("x", "0.3*cos(t)")]
+        model = qcm.Schrodinger1D(
+            x_min=low, x_max=12, points=60, potential=potential, drives=drives
+        )
+        state, times, count = model.gaussian(6, 1.1, 1), np.linspace(0, 2, 5), 2000
+        if stepped:
+            stepper = qcm.Propagator(model, state, tol=1e-6)
+            states, stats = [stepper.advance(t) for t in times], stepper.stats
+        else:
+            result = qcm.propagate(model, state, times, tol=1e-6)
+            states, stats = result.states, result.stats
+        still, h = model.matrix(pi / 2).toarray(), 2 / count
+        flight = [assumptions.graded(still, unit, np.array([0, h]))[1] for unit in np.eye(60)]
+        exact, flight = [state], np.array(flight)
+        for k in range(count):
+            kicks = np.exp(-0.3j * np.outer(np.diff(np.sin(h * (k + np.arange(3) / 2))), model.x))
+            exact.append(kicks[1] * ((kicks[0] * exact[-1]) @ flight))
+        assert distance(states, exact[:: count // 4]) < 1e-6
+        assert stats["maps"] < 10**5
+
+
 class TestHopelessRuns:
     @pytest.fixture(autouse=True)
     def impatient(self, monkeypatch):
@@ -242,6 +296,8 @@ class TestHopelessRuns:
             ("cos(t)", {"dt": 1e-12}, "step is 1e-12: dt"),
             (qcm.Cosine(), {"max_step": 1e-11}, "step is 1e-11: max_step"),
             (qcm.Cosine(1, 1e10), {"tol": 1e-3}, "the coefficients vary"),
+            ("cos(exp(30*t))", {"tol": 1e-3}, "the coefficients vary"),
+            ("exp(31*t)", {"tol": 1e-3}, "loosen tol"),
             ("1e10*(2 + cos(t))", {"tol": 1e-3}, "loosen tol"),
         ],
     )
@@ -250,20 +306,13 @@ class TestHopelessRuns:
         with warnings.catch_warnings(action="error"), pytest.raises(warning, match=cause):
             qcm.propagate([Z, (X, drive)], UP, [0, 1], **options)
 
-    def test_a_wall_under_a_drive(self):
+    def test_a_steep_wall_under_a_drive(self):
         model = qcm.Schrodinger1D(
-            x_min=-6,
-            x_max=6,
-            points=601,
-            potential="1e12*(abs(x) > 4.01)",
-            drives=[("x", "cos(t)")],
+            x_min=-6, x_max=6, points=601, potential="10**(x**2/3)", drives=[("x", "cos(t)")]
         )
         warning = qcm.SlowRunWarning
         with warnings.catch_warnings(action="error"), pytest.raises(warning, match="wall"):
-            qcm.propagate(model, model.gaussian(0, 0.5, 3), [0, 3])
-        assert (
-            qcm.propagate(model, model.gaussian(0, 0.5, 3), [0, 3], tol=1e-5).error_estimate < 1e-5
-        )
+            qcm.propagate(model, model.gaussian(0, 0.8), [0, 30], tol=1e-6)
 
     def test_one_slow_leg_is_no_forecast(self, monkeypatch):
         """As the first is, when it compiles."""

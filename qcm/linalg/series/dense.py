@@ -1,0 +1,67 @@
+"""Series in a dense K, by BLAS."""
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.jit import kernel
+from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, series_for
+
+
+class DenseSeries:
+    """States are rows, so K is kept transposed. A real K takes the two parts of a state as rows."""
+
+    def __init__(self, operators: Operators) -> None:
+        self._operators = operators
+        terms = operators.dense(np.eye(operators.count)).mT
+        self._terms = np.ascontiguousarray(terms if terms.imag.any() else terms.real)
+
+    def run(self, x: Array, exponents: Exponents, cut: float) -> Array:
+        out = np.empty((len(exponents.stops), *x.shape), complex)
+        series = series_for(self._operators, exponents, cut)
+        rows = np.empty((len(x) * (1 + np.isrealobj(self._terms)), x.shape[1]), self._terms.dtype)
+        _run(self._terms, exponents.weights, series, exponents.stops, x.copy(), rows, out)
+        return out
+
+
+@kernel
+def _run(
+    terms: Array, weights: Array, series: Series, stops: Array, x: Array, rows: Array, out: Array
+) -> None:
+    (columns, dim), c, frame = x.shape, np.empty(MOST_TERMS), 0
+    matrix, moved = np.empty_like(terms[0]), np.empty_like(rows)
+    stack, sum_ = terms.reshape(len(terms), -1).view(np.float64), matrix.ravel().view(np.float64)
+    spare, is_split = np.empty((2, columns, dim), np.complex128), len(rows) > columns
+    parts_of_rows = rows.ravel().view(np.float64)
+    for k in range(len(weights)):
+        parts, rounds, scale = expand(series, k, c)
+        np.dot(weights[k], stack, sum_)
+        for part in range(parts):
+            last, before, phase = x, x, series.phases[k] if part == 0 else 1 + 0j
+            for n in range(rounds):
+                for column in range(columns):
+                    for i in range(dim):
+                        at = column * dim + i
+                        real, imag = (at, at + x.size) if is_split else (2 * at, 2 * at + 1)
+                        parts_of_rows[real] = last[column, i].real
+                        parts_of_rows[imag] = last[column, i].imag
+                if len(rows) <= 2:  # A product with so few rows would be spent packing the matrix.
+                    for row in range(len(rows)):
+                        np.dot(rows[row], matrix, moved[row])
+                else:
+                    np.dot(rows, matrix, moved)
+                target = x if n == rounds - 1 else spare[n % 2]
+                outer, weight, behind = factors(series, c, rounds, n, phase)
+                for column in range(columns):
+                    for i in range(dim):
+                        product = moved[column, i] - series.centers[k] * last[column, i]
+                        if is_split:
+                            product += 1j * moved[columns + column, i]
+                        total = weight * x[column, i] + behind * before[column, i]
+                        target[column, i] = outer * (total - 1j * scale * product)
+                last, before = target, last
+        if k + 1 == stops[frame]:
+            for column in range(columns):
+                for i in range(dim):
+                    out[frame, column, i] = x[column, i]
+            frame += 1
