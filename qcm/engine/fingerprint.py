@@ -59,17 +59,14 @@ def same_numbers(a: Array, b: Array) -> bool:
     return a.shape == b.shape and bool((np.abs(a - b) <= 1e-10 * scale).all())
 
 
-def same_description(a: Any, b: Any) -> bool:
-    """Whether two trees are equal but for their functions' names, which prove nothing."""
-    return same(_anonymous(a), _anonymous(b))
-
-
-def _anonymous(tree: Any) -> Any:
-    match tree:
-        case list():
-            return [_anonymous(item) for item in tree]
-        case {"kind": "function"}:
-            return {"kind": "function"}
-        case dict():
-            return {key: _anonymous(item) for key, item in tree.items()}
-    return tree
+def same_description(now: Any, then: Any) -> bool:
+    """Whether two trees are equal but for their functions, which only samples can tell apart."""
+    match now, then:
+        # An older qcm stored as an expression some of QuTiP's strings that are functions now.
+        case {"kind": "function"}, {"kind": "function" | "Expression"}:
+            return True
+        case list(), list():
+            return len(now) == len(then) and all(map(same_description, now, then))
+        case dict(), dict():
+            return now.keys() == then.keys() and all(same_description(now[k], then[k]) for k in now)
+    return same(now, then)

@@ -94,11 +94,17 @@ def _restored(source: Source, name: str) -> Any:
 
 def _check_same(path: Path, run: Run, request: Request, record: Record) -> None:
     then, now = request.description, run.request().description
-    if not (
-        same_description(now["model"], then["model"])
-        and same_numbers(fingerprint(run.stepper.model, run.times), then["fingerprint"])
-    ):
-        raise ValueError(f"{path}: the model is not the same as the one that the run began with")
+    differs = f"{path}: the model is not the same as the one that the run began with"
+    if not same_description(now["model"], then["model"]):
+        raise ValueError(differs)
+    if not same_numbers(fingerprint(run.stepper.model, run.times), then["fingerprint"]):
+        if not same_description(then["model"], now["model"]):
+            differs += (
+                ": a function has other values than the expression in the archive. If it is one of "
+                "QuTiP's strings, an older qcm misread it, so start afresh; qcm.resume(path) "
+                "without a model goes on with the expression"
+            )
+        raise ValueError(differs)
 
     def repeats(name: str, function: Any) -> bool:
         last = len(record.drift) - 1

@@ -21,7 +21,7 @@ def open_archive(
     writer = stack.enter_context(SweepWriter(path))
     if writer.claim.path.exists() and not overwrite:
         source = Source(path)
-        done, is_same = read_points(source), _same_request(source.request, request)
+        done, is_same = read_points(source), _same_request(request, source.request)
         if done and not is_same:
             raise ValueError(f"{path} holds another sweep; pass overwrite=True to replace it")
         _check_points(path, points, done)
@@ -55,7 +55,7 @@ def _check_points(path: Any, points: Points, done: dict[int, Point]) -> None:
         )
 
 
-def _same_request(a: Request, b: Request) -> bool:
+def _same_request(now: Request, then: Request) -> bool:
     def outline(request: Request) -> list[Any]:
         asked = request.description
         # An option that is not set may be one that the older of two releases lacks.
@@ -64,9 +64,10 @@ def _same_request(a: Request, b: Request) -> bool:
         return [request.times, asked["model"], options, list(axes), list(names)]
 
     def witnessed(index: str) -> bool:
-        (tree, samples), (other_tree, others) = (r.description["witnesses"][index] for r in (a, b))
+        (tree, samples), (other_tree, others) = (each[index] for each in witnesses)
         trees = ({**each, "options": None} for each in (tree, other_tree))
         return same_description(*trees) and all(map(same_numbers, samples, others))
 
-    both = a.description["witnesses"].keys() & b.description["witnesses"].keys()
-    return same_description(outline(a), outline(b)) and all(map(witnessed, both))
+    witnesses = now.description["witnesses"], then.description["witnesses"]
+    both = witnesses[0].keys() & witnesses[1].keys()
+    return same_description(outline(now), outline(then)) and all(map(witnessed, both))
