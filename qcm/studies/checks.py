@@ -30,25 +30,38 @@ def _same_observables(run: Run, point: Point) -> bool | None:
         return True
     if point.final_state.shape != run.stepper.initial.shape:
         return False
-    states = np.array([run.stepper.initial, point.final_state])
-    frames = np.array(states.reshape(2, states.shape[1], -1).transpose(0, 2, 1), complex, order="C")
 
-    def observe() -> dict[str, Array]:
-        return run.observables(run.times[[0, -1]], frames, states)
+    def observe(first: Array = run.stepper.initial) -> dict[str, Array]:
+        states = np.array([first, point.final_state])
+        frames = states.reshape(2, len(first), -1).transpose(0, 2, 1)
+        return run.observables(run.times[[0, -1]], np.array(frames, complex, order="C"), states)
 
     now = observe()
     changed = [name for name in names if not _same_ends(point.expect[name], now[name])]
     if not changed:
         return True
+    steady = changed
     for _ in range(_REPEATS):
         again = observe()
-        changed = [name for name in changed if _same_ends(now[name], again[name])]
-    return False if changed else None
+        steady = [name for name in steady if _same_ends(now[name], again[name])]
+    # The first state is the same only to rounding, which is all of a value that symmetry forbids.
+    nudged = observe(_nudged(run.stepper.initial))
+    for name in steady:
+        if not _same_ends(point.expect[name], now[name], abs(nudged[name] - 1.0 * now[name])):
+            return False
+    return True if steady == changed else None
 
 
-def _same_ends(values: Array, ends: Array) -> bool:
+def _nudged(state: Array) -> Array:
+    """Moved by about `ROUNDING` along every direction."""
+    noise = np.random.default_rng(0).standard_normal((2, *state.shape))
+    step = noise[0] + 1j * noise[1] if np.iscomplexobj(state) else noise[0]
+    return state + ROUNDING * np.linalg.norm(state) * step
+
+
+def _same_ends(values: Array, ends: Array, slack: Array | float = 0.0) -> bool:
     values, ends = np.nan_to_num(values + 0.0), np.nan_to_num(ends + 0.0)
-    allowed = ROUNDING * np.abs(values).max(initial=0)
+    allowed = ROUNDING * np.abs(values).max(initial=0) + np.nan_to_num(slack)
     return values.shape[1:] == ends.shape[1:] and np.allclose(values[[0, -1]], ends, 0, allowed)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qcm.coefficients.base import Function
-from qcm.engine.fingerprint import fingerprint
+from qcm.engine.fingerprint import fingerprint, observed
 from qcm.engine.run import Run
 from qcm.frozen import Frozen, fields_of
 from qcm.models.operands import is_qutip
@@ -32,13 +32,16 @@ def holds_functions(value: Any) -> bool:
 
 
 def digest(run: Run) -> complex:
-    """Of the model, with samples of its functions; the first state; the observables' matrices."""
+    """Of the model, the first state and the observables, with samples of their functions of t."""
     request, model = run.request(), run.stepper.model
     parts = {name: request.description[name] for name in ("model", "observables")}
     parts["state"] = request.state
     if holds_functions(model):
         with suppress(Exception):  # A function may fail at a time that the run never asks for.
             parts["samples"] = list(fingerprint(model, run.times))
+    if holds_functions(run.observables.given):
+        with suppress(Exception):  # The point then fails, and says why.
+            parts["observed"] = observed(run.observables, run.times)
     return complex(sum(_phase(_hashed(path)) * _condensed(leaf) for path, leaf in _leaves(parts)))
 
 

@@ -66,7 +66,8 @@ def _same_request(now: Request, then: Request) -> bool:
     def witnessed(index: str) -> bool:
         (tree, samples), (other_tree, others) = (each[index] for each in witnesses)
         trees = ({**each, "options": None} for each in (tree, other_tree))
-        return same_description(*trees) and all(map(same_numbers, samples, others))
+        # The model and the state. The observables' first values follow, but may be mere rounding.
+        return same_description(*trees) and all(map(same_numbers, samples[:2], others[:2]))
 
     witnesses = now.description["witnesses"], then.description["witnesses"]
     both = witnesses[0].keys() & witnesses[1].keys()

@@ -272,3 +272,58 @@ def test_a_digest_sees_any_entry_and_no_rounding(seed, dim, unit, data):
     change[data.draw(st.integers(0, dim - 1)), data.draw(st.integers(0, dim - 1))] = 1e-6
     assert abs(of(matrix + 1e-15 * random_hermitian(dim, seed + 1)) - of(matrix)) < ROUNDING
     assert abs(of(matrix + change + change.T) - of(matrix)) > ROUNDING
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_value_that_symmetry_forbids_does_not_make_another_sweep(tmp_path, as_function):
+    """Another machine or release gives an eigenstate other rounding, and ⟨x⟩ is nothing else."""
+    well = qcm.Schrodinger1D(x_min=-6, x_max=6, points=61, potential="x**2/2")
+
+    def sweep(rounding, shift=0):
+        def mean(t, state):
+            return (well.x + shift) @ abs(state) ** 2
+
+        return qcm.sweep(
+            well,
+            lambda model: model.eigenstate(0) * (1 + rounding * well.x),
+            [0, 0.1],
+            {"mass": [1, 2]},
+            archive=tmp_path / "sweep.h5",
+            observables={"x": mean if as_function else np.diag(well.x + shift)},
+        )
+
+    first = sweep(0)
+    assert first.expect["x"] == pytest.approx(np.zeros((2, 2)), abs=1e-12)
+    assert np.array_equal(sweep(1e-13).expect["x"], first.expect["x"])
+    with pytest.raises(ValueError, match="another sweep"):
+        sweep(1e-13, shift=1e-7)
+
+
+OBSERVED = {
+    "terms": lambda w: [Z, (X, f"cos({w}*t)")],
+    "terms with a function": lambda w: [Z, (X, lambda t: np.cos(w * t))],
+    "a term that is a function": lambda w: [lambda t: Z + np.cos(w * t) * X],
+    "a model": lambda w: qcm.Hamiltonian(terms=[Z, (X, qcm.Cosine(1, w))]),
+    "a model with a function": lambda w: qcm.Hamiltonian(terms=[Z, (X, lambda t: np.cos(w * t))]),
+}
+
+
+@pytest.mark.parametrize("kind", OBSERVED)
+def test_observables_that_are_terms_or_models_are_checked(tmp_path, kind):
+    def sweep(w):
+        return qcm.sweep(
+            lambda rate: [rate * Z],
+            [0.6, 0.8],
+            times,
+            {"rate": RATES},
+            archive=tmp_path / "sweep.h5",
+            observables={"o": OBSERVED[kind](w)},
+        )
+
+    times = np.linspace(0, 2 * np.pi, 9)
+    exact = 0.96 * np.cos(2 * np.outer(RATES, times)) * np.cos(times) - 0.28
+    for _ in range(2):
+        assert sweep(1).expect["o"] == pytest.approx(exact, abs=1e-7)
+    for w in (1.5, 2):  # The second has the same values at the first and the last time.
+        with pytest.raises(ValueError, match="another sweep"):
+            sweep(w)
