@@ -24,12 +24,14 @@ class Problem:
     hermitian: bool = True
     tol: float | None = None  # where the fault would show only near one tolerance
     auto_only: bool = False  # A named method would take hours.
-    given: Any = None  # the terms as qcm gets them, if not as the same plain functions
+    given: Any = None  # the model or terms that qcm gets, if not the same plain functions
     start: float = 0.0  # qcm's time at the reference's t = 0
     period: float | None = None  # of H; outputs then fall on its multiples
     exact: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # from (state, times)
 
     def model(self) -> Any:
+        if isinstance(self.given, qcm.Schrodinger1D):
+            return self.given
         terms = self.given or [matrix if f is one else (matrix, f) for matrix, f in self.terms]
         return qcm.Hamiltonian(terms=terms, hermitian=self.hermitian)
 
@@ -38,7 +40,8 @@ class Problem:
         if self.exact:
             return [self.exact(state, times)]
         t = np.linspace(0, self.period or self.span, 20_000)
-        size = sum(np.linalg.norm(m, 2) * np.abs(f(t)).max() for m, f in self.terms) + self.rate
+        sizes = sum(abs(m).sum(axis=1) * np.abs(f(t)).max() for m, f in self.terms)
+        size = sizes.max() + self.rate
         fine = self._integrate(state, times, _PHASES[0] / size)
         for phase in _PHASES[1:]:
             rough, fine = fine, self._integrate(state, times, phase / size)

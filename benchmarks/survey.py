@@ -13,7 +13,7 @@ import numpy as np
 from loky import get_reusable_executor
 
 import qcm
-from benchmarks import assumptions, families
+from benchmarks import assumptions, families, functions
 from benchmarks.families import Problem
 from qcm.linalg.threads import LIMITS
 
@@ -21,7 +21,7 @@ METHODS = (
     *("cay1_2", "cay3_4", "cay5_4", "cay7_4", "cay13_6", "pade4_4", "pade6_4", "pade15_6"),
     *("pade20_6", "mag4", "mag6", "cf4", "cf6", "rkgl4", "rkgl6"),
 )
-FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES)
+FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES)
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 

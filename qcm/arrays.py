@@ -12,6 +12,7 @@ from qcm import cgroups
 Array = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
+_SURELY_FITS = 2**20  # bytes
 
 
 def numbers(value: Any, name: str, *, real: bool = False) -> Array:
@@ -21,11 +22,11 @@ def numbers(value: Any, name: str, *, real: bool = False) -> Array:
         array = array.astype(float if array.dtype.kind in "biuf" else complex)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{name}: expected numbers, got {value!r:.80}") from None
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         index = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         found = f"{np.asarray(value)[index]} at index {list(index)}" if index else repr(value)
         raise ValueError(f"{name}: expected finite numbers, not NaN or infinity; got {found}")
-    if array.dtype.kind == "c" and not array.imag.any():
+    if array.dtype.kind == "c" and not np.count_nonzero(array.imag):
         array = array.real.copy()
     if real and array.dtype.kind == "c":
         raise ValueError(f"{name}: expected real numbers, got complex ones")
@@ -52,6 +53,8 @@ def real_number(value: Any, name: str) -> float:
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse an allocation of `size` bytes that exceeds this machine's memory, or our quota."""
+    if size < _SURELY_FITS:
+        return
     try:
         total: float = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
@@ -63,3 +66,9 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} would take {size / 2**30:.3g} GiB of memory, "
             f"and {holder} {limit / 2**30:.3g} GiB; {remedy}"
         )
+
+
+def distinct(*parts: Array) -> Array:
+    """The rising union of some arrays. `np.unique` is slow on those that are nearly sorted."""
+    values = np.sort(np.concatenate(parts), kind="stable")
+    return values[np.concatenate([[True], values[1:] != values[:-1]])] if len(values) else values

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from qcm.arrays import Array
+from qcm.arrays import Array, distinct
 from qcm.coefficients.edges import Switch
 from qcm.coefficients.fields import Number, scalar
 from qcm.coefficients.formula import Formula
@@ -38,7 +38,7 @@ def merge_traits(traits: Iterable[Traits]) -> Traits:
 
 
 def _union(times: tuple[Array, ...]) -> Array:
-    return np.unique(np.concatenate(times)) if any(map(len, times)) else _NONE
+    return distinct(*times) if any(map(len, times)) else _NONE
 
 
 class Coefficient(Frozen):
@@ -185,7 +185,8 @@ class Expression(Coefficient):
         return self
 
     def _values(self, t: Array) -> Array:
-        return self._formula(t=t) + np.zeros(len(t))
+        formula = self._formula
+        return formula(t=t) + 0.0 if formula.used else np.full(len(t), formula())
 
     def _traits(self) -> Traits:
         formula = self._formula

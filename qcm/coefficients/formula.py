@@ -9,7 +9,7 @@ import difflib
 import operator
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -199,6 +199,7 @@ def _varies(node: Node) -> bool:
     return isinstance(node, str | tuple)
 
 
+@lru_cache(256)  # The same text comes again with other parameters.
 def _parse(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise ValueError(f"{len(text)} characters long; the limit is {MAX_LENGTH}")
@@ -243,5 +244,7 @@ def _chain(ops: list[ast.cmpop], values: tuple[Any, ...]) -> Any:
 
 def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
     if isinstance(node, tuple):
+        if len(node) == 2:
+            return node[0](_evaluate(node[1], values))
         return node[0](*[_evaluate(part, values) for part in node[1:]])
     return values[node] if isinstance(node, str) else node

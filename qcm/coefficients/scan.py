@@ -7,6 +7,7 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.coefficients.panels import (
+    DEGREE,
     VALUE_ROUNDING,
     Panels,
     Signals,
@@ -183,6 +184,13 @@ class _Scanner:
             if not rough.any():
                 done.append(panels)
                 break
+            if not done and rough.all() and len(start) < _WIDESPREAD:
+                # No panel is spared, so this is no lone break: go at once to the likely width.
+                ratio = (np.median(error) / self.threshold) ** (1 / (DEGREE + 1))
+                likely = ratio * len(start) / (ends - starts).sum()
+                start, end, node = cover(starts, ends, np.maximum(density, likely), self._most)
+                isolated, done = np.zeros(len(start), np.intp), [panels.where(slice(0))]
+                continue
             # The first `halved` panels are left halves, and their right halves follow.
             alone = rough[: 2 * halved] & ~np.roll(rough[: 2 * halved], halved)
             isolated[: 2 * halved] = np.where(alone, isolated[: 2 * halved] + 1, 0)

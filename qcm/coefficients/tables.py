@@ -4,12 +4,12 @@ from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 from pydantic import PlainValidator, model_validator
 
 from qcm.arrays import EPS, Array, numbers
 from qcm.coefficients.base import Coefficient, Traits
 from qcm.coefficients.fields import Times, Values
+from qcm.linalg.jit import kernel
 
 
 class Piecewise(Coefficient):
@@ -98,9 +98,28 @@ class Spline(Coefficient):
     powers: Annotated[Any, PlainValidator(lambda value: numbers(value, "powers"))]
 
     def _values(self, t: Array) -> Array:
-        t = t.clip(self.knots[0], self.knots[-1])
-        k = np.searchsorted(self.knots[1:], t, side="right")
-        return polyval(t - self.knots[k], self.powers[::-1, k], tensor=False)
+        return _horner(self.knots, self.powers, t + 0.0)
 
     def _traits(self) -> Traits:
         return Traits(real=np.isrealobj(self.powers), jumps=self.knots)
+
+
+@kernel
+def _horner(knots: Array, powers: Array, t: Array) -> Array:
+    values, k = np.empty(len(t), powers.dtype), 0
+    for i in range(len(t)):
+        time = min(max(t[i], knots[0]), knots[-1])
+        # Times mostly come in order, so the search starts from the last knot, and gallops.
+        low, high, stride = k, k + 1, 1
+        while time < knots[low]:
+            low, high, stride = max(low - stride, 0), low, 2 * stride
+        while high < len(knots) and time >= knots[high]:
+            low, high, stride = high, min(high + stride, len(knots)), 2 * stride
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if time < knots[middle] else (middle, high)
+        k, value = low, powers[0, low]
+        for n in range(1, len(powers)):
+            value = value * (time - knots[k]) + powers[n, k]
+        values[i] = value
+    return values

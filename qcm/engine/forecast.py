@@ -30,6 +30,9 @@ class Forecast:
         self._legs, self._seconds, self._slowest, self._progress, self._step = 0, 0.0, 0.0, 0.0, 0.0
 
     def add(self, seconds: float, pace: Pace) -> None:
+        if pace.progress == 1:  # The end, of a run or of one advance.
+            self._restart()
+            return
         is_speeding_up, self._step = pace.step > _SPEEDING_UP * self._step, pace.step
         self._legs, self._progress = self._legs + 1, self._progress + pace.progress
         self._seconds, self._slowest = self._seconds + seconds, max(self._slowest, seconds)

@@ -41,8 +41,17 @@ class Drift:
             return np.vecdot(frames, images)[:, :, None]
         return frames.conj() @ images.mT
 
+    def may_exceed(self, x: Array, limit: float) -> bool:
+        """A quick look at one frame, by the Frobenius norm."""
+        if self._form is None and len(x) == 1:
+            return bool(abs(np.vdot(x, x).real / self._norm**2 - 1) > limit)
+        gram = x.conj() @ x.T if self._form is None else self._gram(x[None])[0]
+        change = (gram - self._first[0]) / self._norm**2
+        return bool(np.vdot(change, change).real > limit**2)
+
     def __call__(self, frames: Array) -> Array:
-        return spectral((self._gram(frames) - self._first) / self._norm**2)
+        change = (self._gram(frames) - self._first) / self._norm**2
+        return np.abs(change[:, 0, 0]) if frames.shape[1] == 1 else spectral(change)
 
 
 class Alarms:
@@ -52,11 +61,11 @@ class Alarms:
         self, options: Options, model: Model, report: Callable[[str, type[Warning]], Any] = warn
     ) -> None:
         self._options, self._report = options, report
-        self._watches_drift, self._error_limit = model._system.conserved, options.tol or 0.0
+        self.watches_drift, self._error_limit = model._system.conserved, options.tol or 0.0
 
     def check_drift(self, times: Array, drift: Array) -> None:
-        if self._watches_drift and drift.max() > (limit := self._options.drift_limit):
-            self._watches_drift = False
+        if self.watches_drift and drift.max() > (limit := self._options.drift_limit):
+            self.watches_drift = False
             k = int(np.argmax(drift > limit))
             self._report(
                 f"the drift reached {drift[k]:.3g} at t = {times[k]:.9g}, "

@@ -1,5 +1,6 @@
 """One run: a stepper, its output times, and what is read off at each."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -22,10 +23,12 @@ def read_times(times: Any) -> Array:
     times = vector(times, "times", real=True)
     if not len(times):
         raise ValueError("times: expected at least the starting time, got none")
+    if not math.isfinite(times[-1].item() - times[0].item()):
+        raise ValueError(f"times: the span from {times[0]:g} to {times[-1]:g} overflows")
+    if (times[1:] > times[:-1]).all():
+        return times
     with np.errstate(over="ignore"):
         gaps = times[1:] - times[:-1]
-        if not np.isfinite(times[-1] - times[0]):
-            raise ValueError(f"times: the span from {times[0]:g} to {times[-1]:g} overflows")
     if (gaps > 0).any() and (gaps < 0).any():
         # Two ways to write one time, as 0.1 + 0.2 and 0.3, may differ in the last digit.
         onward = np.sign(gaps[np.abs(gaps) > 4 * np.spacing(np.abs(times[1:]))][:1].sum()) or 1
@@ -144,7 +147,7 @@ class Collector:
                 self._states = np.empty((len(run.times), *batch.states.shape[1:]), run.dtype)
             self._states[run.done - len(batch.times) : run.done] = batch.states
         self._final = batch.states[-1]
-        self._batches.append(batch._replace(states=None))
+        self._batches.append(Batch(batch.times, None, batch.drift, batch.expect))
 
     def record(self) -> Record:
         drift, expect = Batch.joined(self._batches)[2:]

@@ -36,10 +36,8 @@ class Stepper:
         self._system = system = self.model._system
         x = np.array(self.initial.reshape(system.dim, -1).T, complex, order="C")
         scale = Scale.of(x)
-        if x.any() and not 1e-120 < np.abs(x).max() < 1e120:
-            raise ValueError(
-                f"state: expected a size from 1e-120 to 1e120, got {np.abs(x).max():g}"
-            )
+        if (size := np.abs(x).max()) and not 1e-120 < size < 1e120:
+            raise ValueError(f"state: expected a size from 1e-120 to 1e120, got {size:g}")
         self.drift = Drift(x, system.form, scale.spectral)
         self.position = Position(t0, system.basis(x) if system.basis else x)
         self.is_real = isinstance(self.model, LinearSystem) and not is_complex(state)
@@ -65,7 +63,8 @@ class Stepper:
         for _ in self._legs(np.array([self.position.t, t]), 0, share, self._travelled):
             pass
         frames = self.to_user_basis(self.position.x[None])
-        alarms.check_drift(np.array([t]), self.drift(frames))
+        if alarms.watches_drift and self.drift.may_exceed(frames[0], self.options.drift_limit):
+            alarms.check_drift(np.array([t]), self.drift(frames))
         alarms.check_error(self.error_estimate(), self.causes)
         return self.shaped(frames)[0].copy()
 

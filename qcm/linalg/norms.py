@@ -10,6 +10,8 @@ _ITERATIONS = 12
 
 def frobenius(stack: Array) -> Array:
     """The Frobenius norm over the last two axes of a complex array."""
+    if stack.ndim == 2:
+        return np.sqrt(np.vdot(stack, stack).real)
     flat = np.ascontiguousarray(stack).reshape(*stack.shape[:-2], -1).view(float)
     return np.sqrt(np.vecdot(flat, flat))
 

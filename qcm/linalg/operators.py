@@ -108,13 +108,16 @@ class Operators:
         matrix.eliminate_zeros()
         return matrix
 
-    def dense(self, weights: Array) -> Array:
-        """Σ wⱼHⱼ as a NumPy array, or a stack of them for rows of weights."""
+    def stack(self) -> Array:
+        """All the matrices, as one array (count, dim, dim)."""
         terms = np.zeros((self.count, self.dim, self.dim), complex)
         terms[self.term, self.row, self.col] = self.value
-        return (weights @ terms.reshape(self.count, self.dim**2)).reshape(
-            *weights.shape[:-1], self.dim, self.dim
-        )
+        return terms
+
+    def dense(self, weights: Array) -> Array:
+        """Σ wⱼHⱼ as a NumPy array, or a stack of them for rows of weights."""
+        flat = weights @ self.stack().reshape(self.count, self.dim**2)
+        return flat.reshape(*weights.shape[:-1], self.dim, self.dim)
 
     def matrices(self) -> list[Any]:
         return [self.matrix(unit) for unit in np.eye(self.count)]
@@ -133,7 +136,7 @@ class Operators:
         table = np.zeros((4, self.count))
         _gershgorin(self.term, self.row, self.col, self.value, self.dim, table)
         if self.hermitian and self.is_dense:  # Gershgorin's discs are too wide by √dim there.
-            for j, matrix in enumerate(self.dense(np.eye(self.count))):
+            for j, matrix in enumerate(self.stack()):
                 if (disc := _centre_and_radius(matrix))[1] < table[1, j]:
                     table[:2, j] = disc
         if self.hermitian:

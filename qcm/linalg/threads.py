@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -52,14 +52,17 @@ def granting(threads: int) -> Iterator[None]:
         _granted.reset(token)
 
 
-@contextmanager
-def reserving_cores(x: Array) -> Iterator[None]:
+def reserving_cores(x: Array) -> AbstractContextManager[None]:
     """Keep BLAS to one thread while the columns of x are shared out: its idle threads spin."""
     # The limit holds for the whole process, so only one thread may set and restore it.
     if len(x) > 1 and x.size > 4096 and threading.current_thread() is threading.main_thread():
-        with granting(available_threads()), _blas().limit(limits=1):
-            yield
-    else:
+        return _reserved()
+    return nullcontext()
+
+
+@contextmanager
+def _reserved() -> Iterator[None]:
+    with granting(available_threads()), _blas().limit(limits=1):
         yield
 
 

@@ -35,7 +35,7 @@ class Lowered(NamedTuple):
     operators: Operators  # the channels that are not zero
     kept: Array  # which those are
     labels: list[str]
-    conservation: Conservation | None  # of all the channels
+    conservation: Conservation | None  # of all the channels; None if there is nothing to check
 
 
 def lower(
@@ -102,7 +102,13 @@ def _lower(
         fixed = [(", ".join(label for label, _ in fixed), reduce(add, (m for _, m in fixed)))]
     channels = [*fixed, *moving, *((moving[k][0], 1j * moving[k][1]) for k in complex_)]
     labels, matrices = [label for label, _ in channels], [matrix for _, matrix in channels]
-    conservation = Conservation(matrices, labels, form) if conserved else None
+    conservation = None
+    if is_dense:
+        stack = np.array(matrices, complex).reshape(-1, dim, dim)
+        if hermitian and (stack == stack.mT.conj()).all() and stack.any(axis=(1, 2)).all():
+            return Lowered(Operators.of_dense(stack, True), np.arange(len(stack)), labels, None)
+    if conserved:
+        conservation = Conservation(matrices, labels, form)
     if hermitian:  # What this removes is checked to be rounding, at every time.
         matrices = [hermitian_part(matrix) for matrix in matrices]
     kept = [j for j, m in enumerate(matrices) if (m if is_dense else m.data).any()]

@@ -28,7 +28,7 @@ def is_operator(value: Any) -> bool:
     if isinstance(value, list | tuple):
         rows = all(isinstance(row, list | tuple | np.ndarray) and np.iterable(row) for row in value)
         return bool(value) and rows and all(np.isscalar(z) for row in value for z in row)
-    return sparse.issparse(value) or is_qutip(value) or getattr(value, "ndim", 0) == 2
+    return getattr(value, "ndim", 0) == 2 or is_qutip(value) or sparse.issparse(value)
 
 
 def as_matrix(value: Any, name: str) -> Any:
@@ -74,7 +74,7 @@ def as_dense(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy()
     return (
-        value.full()
+        value.data.to_array()
         if is_qutip(value)
         else value.toarray()
         if sparse.issparse(value)

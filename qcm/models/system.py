@@ -14,6 +14,7 @@ from scipy import sparse
 from qcm.arrays import Array
 from qcm.coefficients.base import Constant, merge_traits
 from qcm.linalg.operators import Operators
+from qcm.models.conservation import Conservation
 from qcm.models.lowering import hermitian_part, lower
 from qcm.models.operands import DENSE_UP_TO
 from qcm.models.terms import Term, Varying
@@ -74,10 +75,6 @@ class System:
             basis=self.basis,
         )
 
-    @property
-    def is_constant(self) -> bool:
-        return not (self._terms or self.varying)
-
     @cached_property
     def _all_separate(self) -> bool:
         """Whether the condition can be checked on the coefficients alone."""
@@ -119,10 +116,11 @@ class System:
         if self._all_separate:
             term, row = np.divmod(np.arange(len(t) * self.dim), self.dim)
             return Operators(self.dim, len(t), term, row, row, np.concatenate(totals) + 0j, True)
-        if self._conservation:
+        if self.conserved:
             labels = [term.label for term in self.varying]
+            check = self._conservation or Conservation([], [], self.form)
             for total, g, time in zip(totals, self._channels(t).T, t, strict=True):
-                self._conservation.check_with(total, labels, g, time)
+                check.check_with(total, labels, g if self._conservation else g[:0], time)
         if self.hermitian:
             totals = [hermitian_part(total) for total in totals]
         if self.dim > DENSE_UP_TO:

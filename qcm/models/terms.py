@@ -38,7 +38,7 @@ class Term(NamedTuple):
             values = self.coefficient._values(t)
         except ValueError as error:
             raise ValueError(f"the coefficient of {self.label}: {error}") from error
-        if not np.isfinite(values).all():
+        if np.count_nonzero(np.isfinite(values)) < len(values):
             k = np.argmin(np.isfinite(values))
             raise ValueError(
                 f"the coefficient of {self.label} is {values[k]} at t = {t[k]:.12g}: "

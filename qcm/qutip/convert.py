@@ -77,8 +77,12 @@ def from_qobjevo(operator: Any, hermitian: bool = True) -> Hamiltonian:
         raise ValueError(f"expected a QobjEvo, got {type(operator).__name__}")
     if not operator.isoper or operator.dims[0] != operator.dims[1]:
         raise ValueError(f"expected an operator on one space, got dims {operator.dims}")
+    return from_terms([operator], hermitian, dims_of(operator))
+
+
+def from_terms(terms: list[Any], hermitian: bool, dims: Any = None) -> Hamiltonian:
     try:
-        return Hamiltonian(terms=[operator], dims=dims_of(operator), hermitian=hermitian)
+        return Hamiltonian(terms=terms, dims=dims, hermitian=hermitian)
     except ValueError as error:
         raise cause_of(error) from None
 

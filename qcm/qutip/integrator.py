@@ -72,7 +72,7 @@ class QcmIntegrator(Integrator):
         self._stepper, self._is_set = None, True
 
     def get_state(self, copy: bool = True) -> tuple[float, Any]:
-        return self._t, qutip.data.Dense(np.array(self._state, order="F"), copy=False)
+        return self._t, qutip.data.Dense(self._state.copy("F"), copy=False)
 
     def integrate(self, t: float, copy: bool = True) -> tuple[float, Any]:
         try:

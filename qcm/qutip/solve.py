@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from functools import wraps
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from qcm.engine.run import Run
 from qcm.linalg.norms import frobenius
 from qcm.methods.names import NAMES
 from qcm.models.conservation import NotHermitianError
+from qcm.models.terms import ONE
 from qcm.qutip.coefficients import read_string
-from qcm.qutip.convert import from_qobjevo
-from qcm.qutip.internals import positional_extras, same_space, set_final_state
+from qcm.qutip.convert import from_qobjevo, from_terms
+from qcm.qutip.internals import compiles_strings, positional_extras, same_space, set_final_state
 from qcm.qutip.settings import DEFAULTS, options_from
+from qcm.qutip.strings import same_expression
 
 _SOLVER_OPTIONS = {
     "method": "qcm",
@@ -69,10 +72,12 @@ def sesolve(
     started, options = time.perf_counter(), _read_options(options or {})
     if not isinstance(psi0, qutip.Qobj):
         raise ValueError(f"psi0: expected a Qobj, got {type(psi0).__name__}")
-    operator = qutip.QobjEvo(_with_expressions(H, args or {}), args, tlist=tlist, compress=False)
+    terms = _plain_terms(H, args or {})
+    if terms is None:
+        terms = qutip.QobjEvo(_with_expressions(H, args or {}), args, tlist=tlist, compress=False)
     result = qutip.solver.Result(e_ops, options, solver="sesolve", stats={})
     result.stats["init time"] = time.perf_counter() - started
-    _solve(operator, psi0, tlist, options, result)
+    _solve(terms, psi0, tlist, options, result)
     return result
 
 
@@ -99,6 +104,22 @@ def _with_expressions(H: Any, args: dict[str, Any]) -> Any:
         case list():
             return [_with_expressions(part, args) for part in H]
     return H
+
+
+def _plain_terms(H: Any, args: dict[str, Any]) -> list[Any] | None:
+    """Operators with arithmetic strings need no QobjEvo, which takes longer than a short run."""
+    terms: list[Any] = []
+    for part in H if isinstance(H, list) else [H]:
+        match part:
+            case qutip.Qobj():
+                terms.append((part, ONE))
+            case list([qutip.Qobj() as operator, str(text)]):
+                terms.append((operator, same_expression(text, args, compiles_strings())))
+            case _:
+                return None
+    is_plain = all(f is not None and h.isoper and h._dims == terms[0][0]._dims for h, f in terms)
+    has_feedback = not all(isinstance(value, Number) for value in args.values())
+    return terms if terms and is_plain and not has_feedback else None
 
 
 class _Outputs:
@@ -140,7 +161,7 @@ def _typed_as_by_qutip(values: Array, operator: Any) -> Array:
     return values.real if is_real else values.astype(complex)
 
 
-def _solve(operator: Any, psi0: Any, tlist: Any, options: dict[str, Any], result: Any) -> None:
+def _solve(terms: Any, psi0: Any, tlist: Any, options: dict[str, Any], result: Any) -> None:
     started = time.perf_counter()
     normalise = options["normalize_output"] and psi0.isket and abs(psi0.norm() - 1) < 1e-12
     in_bulk = {  # The engine's name → QuTiP's key
@@ -151,8 +172,9 @@ def _solve(operator: Any, psi0: Any, tlist: Any, options: dict[str, Any], result
     singly = {key: e_op for key, e_op in result.e_ops.items() if key not in in_bulk.values()}
     observables = {name: result.e_ops[key].op for name, key in in_bulk.items()}
     settings = options_from(options)
+    read, operator = (from_terms, terms[0][0]) if isinstance(terms, list) else (from_qobjevo, terms)
     outputs = _Outputs(
-        lambda hermitian: Run(from_qobjevo(operator, hermitian), psi0, tlist, settings, observables)
+        lambda hermitian: Run(read(terms, hermitian), psi0, tlist, settings, observables)
     )
     _warn_of_other_dims(operator, {"psi0": psi0, **observables})
     count = len(outputs.run.times)
@@ -171,7 +193,8 @@ def _solve(operator: Any, psi0: Any, tlist: Any, options: dict[str, Any], result
         ):
             is_last = len(result.times) + 1 == count
             if keep or singly or (is_last and options["store_final_state"]):
-                qobj = qutip.Qobj(state / norm, dims=psi0._dims, copy=False)
+                data = qutip.data.Dense(state / norm if normalise else state.copy(), copy=False)
+                qobj = qutip.Qobj(data, dims=psi0._dims, copy=False)
                 for key, e_op in singly.items():
                     result.e_data[key].append(e_op(t, qobj))
                 if keep:

@@ -8,6 +8,7 @@ inferred, and a string is taken over only if both must read every operation in i
 import ast
 import builtins
 from enum import IntEnum
+from functools import lru_cache
 from numbers import Number
 from typing import Any
 
@@ -38,10 +39,26 @@ class _UnsureError(Exception):
 
 def same_expression(text: str, args: dict[str, Any], compiled: bool = False) -> Expression | None:
     """The `Expression` that is sure to equal QuTiP's coefficient, `compiled` by Cython or not."""
+    if not args:
+        return _without_args(text, compiled)
+    return _same_expression(text, args, compiled)
+
+
+@lru_cache(256)
+def _without_args(text: str, compiled: bool) -> Expression | None:
+    return _same_expression(text, {}, compiled)
+
+
+@lru_cache(256)
+def _tree(text: str) -> ast.expr:
+    return ast.parse(text.strip(), mode="eval").body
+
+
+def _same_expression(text: str, args: dict[str, Any], compiled: bool) -> Expression | None:
     if (expression := own_expression(text, args)) is None or {"t", "np"} & args.keys():
         return None
     try:
-        _Kinds(args, compiled).of(ast.parse(text.strip(), mode="eval").body)
+        _Kinds(args, compiled).of(_tree(text))
     except (_UnsureError, SyntaxError):
         return None
     return expression

@@ -5,7 +5,6 @@ can amplify errors is rehearsed first, to learn how much smaller the budget must
 """
 
 import math
-from collections import Counter
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,15 +12,17 @@ from functools import partial
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.methods import small
 from qcm.stepping.amplification import CarriedError
 from qcm.stepping.budget import Budget
 from qcm.stepping.far_levels import far_piece, may_have_far_levels
 from qcm.stepping.flow import Flow, Leg, Pace, Position, Snapshot, inside
-from qcm.stepping.local_error import Attempt, Scale, Trial
+from qcm.stepping.local_error import Attempt, LocalError, Scale, Trial
 from qcm.stepping.options import Options
 from qcm.stepping.outlook import hardening
 from qcm.stepping.planner import OVERHEAD, Plan, Planner, hopeless
 from qcm.stepping.sections import Section, Sections
+from qcm.stepping.short import ShortRuns
 
 _HARMLESS_GAIN = 0.01  # the logarithm of an amplification that the safety factor covers
 _LEAST_ALLOWANCE = 1e-3  # of tol, spread over the run: it goes on when tol is already spent
@@ -34,6 +35,7 @@ _FAINT = 0.01  # of the allowance: a far piece this small may as well lose its p
 _MISPLANNED = 4  # A window that would cost so many times its plan is planned again.
 _STALLED = 300  # windows in a row that fail, or whose steps would never arrive
 _NEVER = 1e11  # steps
+_DONE = Pace(1.0, math.inf, "accuracy")
 _JUST_AFTER = 1e-9  # of a section: where H is read for a plan, clear of a jump at the start
 
 
@@ -42,7 +44,7 @@ class _Memory:
     """What a run has learnt and counted. A rehearsal works on a fork of it."""
 
     planner: Planner
-    tally: Counter[tuple[str, str]] = field(default_factory=Counter)  # steps, by method and solver
+    tally: dict[tuple[str, str], int] = field(default_factory=dict)  # steps, by method and solver
     sources: dict[str, float] = field(default_factory=dict)  # of the error, before amplification
     gain: float = 0.0  # the logarithm of a bound on the amplification so far
     carried: CarriedError | None = None
@@ -51,7 +53,16 @@ class _Memory:
         copies = self.planner.fork(), self.tally.copy(), self.sources.copy()
         return _Memory(*copies, self.gain, self.carried)
 
-    def count(self, errors: dict[str, float]) -> None:
+    def tallied(self, method: str, solver: str, steps: int) -> tuple[str, str]:
+        """Count these steps. Returns what has taken the most."""
+        self.tally[method, solver] = self.tally.get((method, solver), 0) + steps
+        return max(self.tally, key=self.tally.__getitem__)
+
+    def count(self, error: LocalError, unresolved: float) -> None:
+        truncation = error.truncation + unresolved
+        self.add({"truncation": truncation, "rounding": error.arithmetic, "clock": error.clock})
+
+    def add(self, errors: dict[str, float]) -> None:
         for source, error in errors.items():
             self.sources[source] = self.sources.get(source, 0.0) + error
 
@@ -60,6 +71,9 @@ class AdaptiveSteps:
     def __init__(self, flow: Flow, options: Options, scale: Scale) -> None:
         assert options.tol is not None
         self._flow, self._options, self._scale, self._tol = flow, options, scale, options.tol
+        self._short = None
+        if ShortRuns.may_serve(flow.system, options):
+            self._short = ShortRuns(flow.system, options, scale, flow.columns)
         self._twin: AdaptiveSteps | None = None  # for a piece of the state in far levels
         self._system, self._memory = flow.system, _Memory(Planner(flow, options))
 
@@ -68,12 +82,15 @@ class AdaptiveSteps:
 
         `span` is the length of the whole run, which sets how finely the coefficients are scanned.
         """
-        sections = Sections(self._system, times, self._options, span)
-        section = sections.starting_at(at.t)  # Bad input is met now.
+        first, last = at.t, float(times[-1])
         if at.method and not self._memory.tally:
             self._memory.tally[at.method, at.solver] = at.steps
-        least = _LEAST_ALLOWANCE * self._tol * abs(sections.last - at.t) / span
+        least = _LEAST_ALLOWANCE * self._tol * abs(last - first) / span
         allowance = max(share * self._tol - at.error, least)
+        if self._short and times[0] == first and (leg := self._at_once(times, at, allowance)):
+            return iter([leg])
+        sections = Sections(self._system, times, self._options, span)
+        section = sections.starting_at(first)  # Bad input is met now.
         if (far := self._far_piece(section, at, allowance)) is not None:
             return self._in_two(sections, times, at, allowance, span, far)
         return self._through(sections, at, allowance, True)
@@ -84,6 +101,18 @@ class AdaptiveSteps:
         grown = at.error > 2 * sum(sources.values()) or self._scale.relative(at.x) > 2
         largest = max(sources, key=sources.__getitem__, default="truncation")
         return largest, self._memory.carried is not None and grown
+
+    def _at_once(self, times: Array, at: Position, allowance: float) -> Leg | None:
+        assert self._short is not None
+        if (done := self._short.run(times, at.x, allowance)) is None:
+            return None
+        frames, error, count = done
+        maps = at.maps + (count + count // 2) * small.MAPS
+        self._memory.count(error, 0.0)
+        leader = self._memory.tallied(small.NAME, small.SOLVER, count)
+        spent = at.error + error.truncation + error.rounding
+        at = Position(float(times[-1]), frames[-1], spent, at.steps + count, maps, *leader)
+        return Leg(frames, at, _DONE)
 
     def _far_piece(self, section: Section, at: Position, allowance: float) -> Array | None:
         if section.gain or self._memory.carried or not may_have_far_levels(section):
@@ -116,7 +145,7 @@ class AdaptiveSteps:
                 away, progress = leg.position, leg.pace.progress * near.pace.progress
                 if away.t != end:  # The two meet only at the end.
                     yield Leg(leg.frames[:0], at, Pace(progress, leg.pace.step, leg.pace.limit))
-            self._memory.count(twin._memory.sources)
+            self._memory.add(twin._memory.sources)
             twin._memory.sources.clear()
             at = near.position
             at = at._replace(x=at.x + away.x, error=at.error + away.error, maps=at.maps + away.maps)
@@ -136,7 +165,7 @@ class AdaptiveSteps:
             if section.system is not self._flow.system:
                 self._flow.follow(section.system)
             memory.gain += section.gain
-            memory.count(section.doubts)
+            memory.add(section.doubts)
             doubt = sum(section.doubts.values())
             part = section.mesh.length / abs(sections.last - at.t)
             budget = Budget(max(max(allowance, least) * part - doubt, _BELOW_DOUBT * doubt))
@@ -195,8 +224,7 @@ class AdaptiveSteps:
 
             amplified = self._account(attempt, at.x, trial, budget, fraction)
             error = max(before + budget.spent, amplified, at.error)
-            self._memory.tally[method.name, method.solver] += count
-            leader = max(self._memory.tally, key=self._memory.tally.__getitem__)
+            leader = self._memory.tallied(method.name, method.solver, count)
             pace = _pace(section, at.t, plan, last)
             at = Position(
                 window.steps.last, trial.frames[-1], error, at.steps + count, at.maps, *leader
@@ -232,10 +260,7 @@ class AdaptiveSteps:
         error, paid = trial.error, budget.unresolved
         budget.spend(error, fraction)
         unresolved = budget.unresolved - paid
-        truncation = error.truncation + unresolved
-        self._memory.count(
-            {"truncation": truncation, "rounding": error.arithmetic, "clock": error.clock}
-        )
+        self._memory.count(error, unresolved)
         if self._memory.carried is None:
             return 0.0
         self._memory.carried, size = self._memory.carried.through(
@@ -248,7 +273,7 @@ def _pace(section: Section, start: float, plan: Plan, last: float) -> Pace:
     """By time or by panels, whichever is the more hopeful: short steps in a pulse soon end."""
     mesh, end, step = section.mesh, plan.window.steps.last, plan.window.longest
     if end == last:
-        return Pace(1.0, step, plan.limit)
+        return _DONE
     later, panels = abs(last - mesh.last) / mesh.length, mesh.panels_left(start)  # in sections
     progress = max(
         (end - start) / (last - start), (panels - mesh.panels_left(end)) / (panels + later)

@@ -89,35 +89,41 @@ class Flow:
     def __init__(self, system: System, columns: int, quadrature: Quadrature | None) -> None:
         self.most_frames = max(2, _FRAME_ENTRIES // (system.dim * columns))  # in one leg
         self.is_real = False  # Set it, and it stays so until A is seen to be complex.
-        self._columns, self._quadrature = columns, quadrature
+        self.columns, self._quadrature = columns, quadrature
         self._varying: Exponentials | None = None
         self._given = system
         self.follow(system)
 
     def twin(self) -> "Flow":
         """For a second state beside this flow's."""
-        twin = Flow(self._given, self._columns, self._quadrature)
+        twin = Flow(self._given, self.columns, self._quadrature)
         twin.is_real = self.is_real
         return twin
 
     def follow(self, system: System) -> None:
         """Take this form of the equation from now on."""
         self.system = system
-        self._full = self._real = Exponentials(system.operators, self._columns)
-        if system.real_channels < system.operators.count:
-            self._real = Exponentials(system.operators.first(system.real_channels), self._columns)
+        self._families: dict[int, Exponentials] = {}  # by the number of terms, made when needed
+
+    def _family(self, count: int) -> Exponentials:
+        if count not in self._families:
+            operators = self.system.operators
+            some = operators if count == operators.count else operators.first(count)
+            self._families[count] = Exponentials(some, self.columns)
+        return self._families[count]
 
     def _weights(self, t: Array) -> tuple[Exponentials, Array]:
         """Functions that could be complex seldom are, and real ones allow faster solvers."""
         g, count = self.system.weights(t), self.system.real_channels
         self.is_real = self.is_real and not g[self.system.complex_in_a].any()
-        return (self._full, g) if g[count:].any() else (self._real, g[:count])
+        g = g if count < len(g) and g[count:].any() else g[:count]
+        return self._family(len(g)), g
 
     def _with_f(self, family: Exponentials, t: Array) -> Exponentials:
         """The family, and after it the part of H that does not separate, at each time."""
         f = self.system.samples(t)
         self.is_real = self.is_real and not f.value.real.any()
-        self._varying = Exponentials(family.operators + f, self._columns, like=self._varying)
+        self._varying = Exponentials(family.operators + f, self.columns, like=self._varying)
         return self._varying
 
     def snapshot(self, t: float) -> Snapshot:

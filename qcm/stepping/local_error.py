@@ -39,7 +39,8 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, x: Array) -> "Scale":
-        return cls(float(frobenius(x)) or 1.0, float(spectral(x)) or 1.0)
+        size = float(frobenius(x)) or 1.0
+        return cls(size, size if len(x) == 1 else float(spectral(x)) or 1.0)
 
     def relative(self, x: Array) -> float:
         size = float(frobenius(x)) / self.frobenius
@@ -62,6 +63,11 @@ class Trial(NamedTuple):
     frames: Array  # at the window's fine stops
     difference: Array | None  # the fine run less the coarse, at the end
     error: LocalError
+
+
+def richardson(difference: float, order: int) -> float:
+    """The fine run's error, from its distance to the coarse one."""
+    return _SAFETY * difference / (2**order - 1)
 
 
 class Attempt:
@@ -165,7 +171,7 @@ class Attempt:
         return Corner(self.snapshot, centre, math.copysign(frequency, sizes[0]), order)
 
     def _richardson(self, size: float, order: int) -> float:
-        return _SAFETY * size / (2 ** min(order, self.method.order) - 1)
+        return richardson(size, min(order, self.method.order))
 
     def _resolved(self, difference: Array, centre: float) -> float:
         """Richardson's estimate, rising to all of the difference as it nears a resonance."""

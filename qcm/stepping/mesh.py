@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, distinct
 from qcm.coefficients.scan import Scan
 from qcm.linalg.jit import kernel, routine
 from qcm.stepping.flow import Steps
@@ -38,10 +38,10 @@ class Mesh:
     ) -> None:
         self._sign = sign = 1 if last > first else -1
         self.first, self.last, self.length = first, last, abs(last - first)
-        self._outputs, self._breaks = sign * outputs, np.sort(sign * breaks)
+        self._outputs, self._breaks = sign * outputs, distinct(sign * breaks)
         self._knots = self._outputs
         if len(breaks) or not len(outputs) or outputs[-1] != last:
-            self._knots = np.unique(np.concatenate([self._outputs, self._breaks, [sign * last]]))
+            self._knots = distinct(self._outputs, self._breaks, np.array([sign * last]))
         edges = np.concatenate([[min(first, last)], scan.panels.start[1:], [max(first, last)]])
         self._edges, self._longest = sign * edges[::sign], scan.longest_steps[::sign].copy()
         self._flat = scan.is_flat[::sign]

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, distinct
 from qcm.coefficients.base import Traits, merge_traits
 from qcm.coefficients.edges import Edges, find_edges
 from qcm.coefficients.knots import table_knots
@@ -164,7 +164,7 @@ class Sections:
         edges = np.concatenate([[low, high], *breaks, *peaks])
         if len(edges) > 2 * self._most:
             raise TooManyPanelsError
-        return np.concatenate(breaks), np.unique(edges) if len(edges) > 2 else edges, spelt
+        return np.concatenate(breaks), distinct(edges) if len(edges) > 2 else edges, spelt
 
     def _scan(self, signals: Signals, edges: Array, bandwidth: Array, opaque: bool) -> Scan:
         """Densely enough that no feature falls between the samples."""

@@ -13,7 +13,7 @@ class DenseSeries:
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
-        terms = operators.dense(np.eye(operators.count)).mT
+        terms = operators.stack().mT
         self._terms = np.ascontiguousarray(terms if terms.imag.any() else terms.real)
 
     def run(self, x: Array, exponents: Exponents, cut: float) -> Array:

@@ -16,7 +16,7 @@ class DenseLU:
     name = "dense LU"
 
     def __init__(self, operators: Operators) -> None:
-        self._terms = 1j * operators.dense(np.eye(operators.count))
+        self._terms = 1j * operators.stack()
 
     def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
         from scipy.linalg.lapack import zgetrf, zgetrs

@@ -1,0 +1,88 @@
+"""A run so short that planning it would cost more than taking it, as one window.
+
+H must be small and Hermitian, and its coefficients must declare their breaks and bandwidths. The
+steps then resolve all of H, so that every assumption of Richardson's estimate holds by design, and
+neither a scan nor a choice of method is needed. Whatever does not fit is left to `adaptive`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import EPS, Array, distinct
+from qcm.methods import small
+from qcm.models.system import System
+from qcm.stepping.flow import inside
+from qcm.stepping.local_error import LocalError, Scale, richardson
+from qcm.stepping.options import Options
+
+_LARGEST = 12  # rows
+_WORTH = 6e5  # nanoseconds for the fine run, so that both cost about what planning would
+_FIXED, _PRODUCTS = 40, 10  # nanoseconds for one exponential, and its products with H
+_RESOLVED = 1.0  # the most that h·(‖H‖ + bandwidth) is meant to be
+_SLACK = 1.75  # Up to this h‖H‖, the weight for step resonance stays below Richardson's estimate.
+_ERROR_CONSTANT = 3e-6  # The estimate for one step is about this times (h·(‖H‖ + bandwidth))⁷.
+_TRIES, _RETRY = 3, 8  # A second try aims this much lower than the first has shown it must.
+
+
+class ShortRuns:
+    def __init__(self, system: System, options: Options, scale: Scale, columns: int) -> None:
+        self._system, self._scale, traits = system, scale, system.traits
+        self._terms, self._longest = system.operators.stack(), options.max_step or math.inf
+        marks = [times for times in (options.breakpoints, traits.jumps, traits.peaks) if len(times)]
+        self._marks = distinct(*marks) if marks else None
+        self._bandwidth = None if marks else float(system.bandwidth(np.zeros(1))[0])
+        entries = system.dim**2 * (len(self._terms) + _PRODUCTS * columns)
+        self._most = _WORTH / (small.MAPS * (_FIXED + entries))  # steps
+        # Half the width of the spectrum: as it was last seen, or with every coefficient 1.
+        self._radius = small.sizes_of(self._terms, np.ones((len(self._terms), 9)))[1]
+
+    @staticmethod
+    def may_serve(system: System, options: Options) -> bool:
+        is_plain = options.method == "auto" and options.quadrature is None
+        is_small = system.hermitian and system.dim <= _LARGEST and len(system.labels) > 0
+        return is_plain and is_small and not system.traits.opaque
+
+    def _knots(self, times: Array) -> tuple[Array, Any, float]:
+        """The times that steps must land on, the bandwidth between each two, and the highest."""
+        if self._marks is None:
+            return times, self._bandwidth, self._bandwidth or 0.0
+        first, last = times[0], times[-1]
+        low, high = self._marks.searchsorted(sorted((first, last)))
+        if len(marks := inside(first, last, self._marks[low:high])):
+            times = distinct(times, marks)[:: 1 if last > first else -1].copy()
+        bandwidth = self._system.bandwidth((times[1:] + times[:-1]) / 2)
+        return times, bandwidth, float(bandwidth.max())
+
+    def run(self, times: Array, x: Array, allowance: float) -> tuple[Array, LocalError, int] | None:
+        """The states at `times` after the first, their error and the steps; None if it fails."""
+        (knots, bandwidth, highest), first, last = (
+            self._knots(times),
+            times[0].item(),
+            times[-1].item(),
+        )
+        length, constant, gaps = abs(last - first), _ERROR_CONSTANT, np.abs(knots[1:] - knots[:-1])
+        for _ in range(_TRIES):
+            assumed = self._radius + 1 / length
+            z = min((allowance / (constant * length * (assumed + highest))) ** (1 / 6), _RESOLVED)
+            wanted = gaps * ((bandwidth + assumed) / z + 1 / self._longest)
+            pairs, nodes = small.nodes_of(knots, wanted, self._most)
+            if not len(nodes):
+                return None
+            g = self._system.weights(nodes)
+            norm, self._radius, travel = small.sizes_of(self._terms, g)
+            if z * self._radius > _SLACK * _RESOLVED * assumed:
+                continue
+            frames, difference = small.step_twice(self._terms, g, knots, pairs, x)
+            steps = 2 * len(nodes) // 9
+            truncation = richardson(difference / self._scale.spectral, 6)
+            arithmetic = EPS * (steps * small.MAPS + length * norm)
+            clock = EPS * max(abs(first), abs(last)) * travel
+            if truncation + arithmetic + clock <= allowance:
+                frames = frames if knots is times else frames[np.isin(knots[1:], times)]
+                return frames, LocalError(truncation, 0.0, arithmetic, clock), steps
+            if 2 * (arithmetic + clock) > allowance:
+                break
+            constant *= _RETRY * truncation / allowance
+        return None
