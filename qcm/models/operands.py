@@ -74,7 +74,7 @@ def as_dense(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy()
     return (
-        value.data.to_array()
+        value.full()
         if is_qutip(value)
         else value.toarray()
         if sparse.issparse(value)

@@ -37,10 +37,11 @@ class _Interpolant:
 
 
 def separate(
-    system: System, threshold: float, scan: Callable[[Signals], Scan]
+    system: System, threshold: float, known: Array, scan: Callable[[Signals], Scan]
 ) -> tuple[System, Scan, float]:
     """The new system, the scan of its new coefficients, and a bound on its distance from H.
 
+    `known` are the breaks that the scan starts from.
     Raises `TooManyTermsError` if H does not separate on the span that `scan` covers.
     """
     expansion = Expansion(system.varying, system.dim, threshold / abs(system.factor))
@@ -64,11 +65,8 @@ def separate(
     series = (values - values[:, :, :1]) @ TO_CHEBYSHEV * ~scanned.is_flat[:, None, None]
     series[:, :, 0] += values[:, :, 0]
     domains = np.vstack([start, sample_times(start, end, scanned.grain)[:, [0, -1]].T])
-    traits = Traits(
-        real=True,
-        jumps=start[start.searchsorted(scanned.breaks).clip(max=len(start) - 1)],
-        peaks=start,
-    )
+    found = start[start.searchsorted(scanned.breaks).clip(max=len(start) - 1)]
+    traits = Traits(real=True, jumps=np.append(known, found), peaks=start)
     label, (origin, *basis) = ", ".join(term.label for term in system.varying), expansion.matrices()
     terms: list[Any] = [Term(label, origin, ONE)]
     for k, matrix in enumerate(basis):

@@ -19,6 +19,7 @@ _CAUTION = 2  # times the order when the step grows, for a longer step reaches h
 _MOST_GROWTH, _BLIND_GROWTH = 4.0, 16.0  # the second where the error is too small to be seen
 _LEAST_SHRINK, _MOST_SHRINK = 0.9, 0.1
 _STEEPEST_TREND = 0.7  # Gustafsson's prediction: a step that has been falling will fall again.
+_TINY = 1e-300
 _SETTLED = 2.0  # A step that wants to grow by less than this is about right.
 _STIFF_GROWTH = 100.0  # Where only the loss holds the step back, a method that damps has its turn.
 
@@ -57,9 +58,9 @@ class Controller:
 
     def _offer(self, candidate: Candidate, snapshot: Snapshot, spacing: float) -> Choice:
         method, step = candidate.method, self._ratios[candidate] * self.step
-        if self._loss:
+        if self._loss > _TINY:
             step = min(step, candidate.most_loss / self._loss)
-        if method.response.stroboscopic < math.inf and (radius := snapshot.radius):
+        if method.response.stroboscopic < math.inf and (radius := snapshot.radius) > _TINY:
             step = min(step, _STROBOSCOPIC * method.response.stroboscopic / (2 * radius))
         cost = self._flow.step_cost(method, snapshot, min(step, spacing))
         if cost > _LONGEST_STEP and method.response.rational is None:

@@ -137,10 +137,13 @@ class Sections:
     def _separated(self, low: float, high: float, doubts: dict[str, float]) -> System:
         """With the terms that are functions of time as matrices times polynomials."""
         varying = self._system.varying
-        _, edges, spelt = self._landmarks(merge_traits(term.traits for term in varying), low, high)
+        known, edges, spelt = self._landmarks(
+            merge_traits(term.traits for term in varying), low, high
+        )
         system, scanned, distance = separate(
             self._system,
             self.threshold,
+            known,
             lambda signals: self._scan(signals, edges, np.zeros(len(edges) - 1), True),
         )
         try:

@@ -23,6 +23,7 @@ _FIXED, _PRODUCTS = 40, 10  # nanoseconds for one exponential, and its products 
 _RESOLVED = 1.0  # the most that h·(‖H‖ + bandwidth) is meant to be
 _SLACK = 1.75  # Up to this h‖H‖, the weight for step resonance stays below Richardson's estimate.
 _ERROR_CONSTANT = 3e-6  # The estimate for one step is about this times (h·(‖H‖ + bandwidth))⁷.
+_UNEVEN = 4  # A pulse this much stronger than was thought needs steps of its own.
 _TRIES, _RETRY = 3, 8  # A second try aims this much lower than the first has shown it must.
 
 
@@ -73,6 +74,8 @@ class ShortRuns:
             g = self._system.weights(nodes)
             norm, self._radius, travel = small.sizes_of(self._terms, g)
             if z * self._radius > _SLACK * _RESOLVED * assumed:
+                if knots is not times and self._radius > _UNEVEN * assumed:
+                    break
                 continue
             frames, difference = small.step_twice(self._terms, g, knots, pairs, x)
             steps = 2 * len(nodes) // 9

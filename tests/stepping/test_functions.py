@@ -94,7 +94,7 @@ def test_a_function_that_is_hermitian_only_with_another_term():
 
 
 def test_a_function_that_turns_lossy_for_an_instant_is_refused():
-    with pytest.raises(ValueError, match=r"not Hermitian at t = 0\.70"):
+    with pytest.raises(ValueError, match=r"not Hermitian at t = 0\.7"):
         qcm.propagate([lambda t: X - 1j * Z * (0.7 < t < 0.701)], UP, [0, 1])
 
 
