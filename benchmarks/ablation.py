@@ -51,7 +51,7 @@ ECONOMIES: dict[str, list[tuple[str, Any]]] = {
     "faster growth at invisible errors": [("controller._BLIND_GROWTH", 4.0)],
     "hysteresis": [("controller._HYSTERESIS", 1.0)],
     "a turn for damping": [("controller._STIFF_GROWTH", 2.0)],
-    "short trial windows": [("planner._TRIAL_WINDOW", 12)],
+    "short trial windows": [("planner._TRIAL_WINDOW", (14, 6))],
 }
 VARIANTS = {"nothing": [], **GUARDS, **ECONOMIES}
 

@@ -23,6 +23,7 @@ from qcm.stepping.outlook import hardening
 from qcm.stepping.planner import OVERHEAD, Plan, Planner, hopeless
 from qcm.stepping.sections import Section, Sections
 from qcm.stepping.short import ShortRuns
+from qcm.stepping.unresolved import Sources
 
 _HARMLESS_GAIN = 0.01  # the logarithm of an amplification that the safety factor covers
 _LEAST_ALLOWANCE = 1e-3  # of tol, spread over the run: it goes on when tol is already spent
@@ -204,8 +205,9 @@ class AdaptiveSteps:
         """Through a section, on the way to `last`."""
         mesh, before, stalled = section.mesh, at.error, 0
         snapshot: Snapshot | None = None
+        sources = Sources(section)
         while at.t != mesh.last:
-            plan, attempt = self._prepare(section, at, snapshot)
+            plan, attempt = self._prepare(sources, at, snapshot)
             method, window, snapshot = plan.method, plan.window, attempt.snapshot
             fraction = 1 - mesh.work_left(window.steps.last) / mesh.work_left(at.t)
             trial = attempt.run(at.x, budget.share(fraction))
@@ -226,23 +228,21 @@ class AdaptiveSteps:
             error = max(before + budget.spent, amplified, at.error)
             leader = self._memory.tallied(method.name, method.solver, count)
             pace = _pace(section, at.t, plan, last)
-            at = Position(
-                window.steps.last, trial.frames[-1], error, at.steps + count, at.maps, *leader
-            )
+            at = Position(window.steps.last, trial.end, error, at.steps + count, at.maps, *leader)
             yield Leg(trial.frames[: window.outputs], at, pace)
         return at
 
     def _prepare(
-        self, section: Section, at: Position, snapshot: Snapshot | None
+        self, sources: Sources, at: Position, snapshot: Snapshot | None
     ) -> tuple[Plan, Attempt]:
         """Plan from H as it last was, and again if it turns out far larger in the window."""
-        mesh = section.mesh
+        section, mesh = sources.section, sources.section.mesh
         steady = self._memory.planner.is_steady(mesh, at.t)
         if snapshot is None or steady:
             snapshot = self._flow.snapshot(at.t + _JUST_AFTER * (mesh.last - at.t))
         while True:
             plan = self._memory.planner.plan(section, at.t, at.x, snapshot, steady)
-            attempt = Attempt(self._flow, self._scale, section, plan.method, plan.window)
+            attempt = Attempt(self._flow, self._scale, sources, plan.method, plan.window)
             if (
                 plan.method.response.rational is not None
                 or attempt.snapshot.radius <= snapshot.radius

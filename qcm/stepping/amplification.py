@@ -42,7 +42,7 @@ class CarriedError(NamedTuple):
         """
         error, window, (signed, aligned) = trial.error, attempt.window, self
         pieces = int(min(attempt.gain / _GAIN_IN_A_PIECE + 1, _MOST_PIECES, window.fine))
-        size = max(scale.relative(x), scale.relative(trial.frames[-1])) or 1
+        size = max(scale.relative(x), scale.relative(trial.end)) or 1
         rounding, largest = max(error.rounding / size / pieces, EPS), 0.0
         for first, last in pairwise(window.fine * k // pieces for k in range(pieces + 1)):
             wanted = inside(first, last + 1, window.steps.stops) - first
@@ -66,7 +66,7 @@ class CarriedError(NamedTuple):
                 frames = frames.reshape(len(frames), 3, *x.shape)
                 errors = frames[:, 1:] / shrink
                 if not frobenius(errors).max() < _CEILING:
-                    return self.of_size(_CEILING, trial.frames[-1], scale), _CEILING
+                    return self.of_size(_CEILING, trial.end, scale), _CEILING
             if len(wanted):
                 seen = errors[: len(wanted)].reshape(-1, *x.shape)
                 largest = max(largest, scale.relative(seen[frobenius(seen).argmax()]))

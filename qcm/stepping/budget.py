@@ -10,8 +10,8 @@ import math
 from qcm.arrays import EPS
 from qcm.stepping.local_error import LocalError
 
-_AIM = 0.8  # of what a window may spend: aiming at all of it would fail every second time
-_OVERDRAFT = 4.0  # times its share: borrowing from later windows is cheaper than a second try
+_AIM = 0.8  # of a hard limit: aiming at all of it would fail every second time
+_OVERDRAFT = 8.0  # times its share: borrowing from later windows is cheaper than a second try
 _UNRESOLVED = 0.3  # of the total may go to levels whose phase is lost
 _RESERVE = 0.05  # of the total is for sudden transients, which take no time but need some error
 _WITHDRAWAL = 0.02  # of what is left of the reserve, for one window
@@ -48,7 +48,10 @@ class Budget:
         accepted &= error.truncation <= max(most - error.rounding, floor)
         if error.truncation + error.unresolved < _INVISIBLE * floor:
             return accepted, math.inf
-        room = max(_AIM * share - error.rounding, floor / 2) / max(error.truncation, _TINY)
+        aim = min(
+            share, max(_AIM * rest, _AIM * share)
+        )  # A miss can be borrowed, unless none is left.
+        room = max(aim - error.rounding, floor / 2) / max(error.truncation, _TINY)
         spare = _AIM * ceiling / max(error.unresolved, _TINY)
         # The unresolved part need not shrink with the step, so one that fits does not cut it.
         spare = max(spare, 1.0) if error.unresolved <= ceiling else spare

@@ -12,8 +12,7 @@ from qcm.methods.diagonalisation import Diagonalisation
 from qcm.methods.product import Method, Mode
 from qcm.stepping.flow import Flow, Samples, Snapshot
 from qcm.stepping.mesh import Window
-from qcm.stepping.sections import Section
-from qcm.stepping.unresolved import Corner
+from qcm.stepping.unresolved import Corner, Sources
 
 _SAFETY = 2.5  # Two unit vectors differ by at most 2; the rest is for the estimate's own error.
 _HIGHEST_ORDER = 6  # No method is trusted to gain more than 2⁶ from halving its step.
@@ -23,11 +22,12 @@ _SERIES_RESONANCE = 8.0  # the same for Gershgorin's bound on ΔE, which is a th
 _STROBOSCOPIC = 0.9  # of the step at which both runs see a level stand still
 _LEAST_FILTER_ORDER = 13  # What leaks through must be less than the phase error, ∝ (hE)⁹.
 _FILTER_MARGIN = 5  # above the order of a method that is higher still
-_MIXED = 0.5  # A difference with ‖K²d‖ above this part of ‖d‖ holds unresolved levels.
+_MIXED = 1.0  # A difference whose weight for resonance is above this holds unresolved levels.
 _SERIES_CUT = 0.003  # of the window's share: the coarse run's series need not reach rounding
 _SOLVE_ROUNDING = 0.25  # of ε, for each solve: their errors are dithered, and partly cancel
 _ILL_CONDITIONED = 100  # times the rounding of a series: a basis that loses more is given up
 _BIAS = 0.25  # of ε·t: the nodes of equal steps can all be rounded the same way
+_NEGLIGIBLE = 1e-3  # of the window's share: not worth measuring more closely
 _OVERFLOW, _HUGE = 1e150, 1e120  # Squares of the first are still finite.
 
 
@@ -63,6 +63,11 @@ class Trial(NamedTuple):
     frames: Array  # at the window's fine stops
     difference: Array | None  # the fine run less the coarse, at the end
     error: LocalError
+    end: Array  # the last frame: one object, for which the solvers remember the energies
+
+
+def _failed(x: Array) -> Trial:
+    return Trial(x[None], None, LocalError(math.inf), x)
 
 
 def richardson(difference: float, order: int) -> float:
@@ -74,9 +79,14 @@ class Attempt:
     """One window with one method. It samples the coefficients at once; `run` takes the steps."""
 
     def __init__(
-        self, flow: Flow, scale: Scale, section: Section, method: Method, window: Window
+        self, flow: Flow, scale: Scale, sources: Sources, method: Method, window: Window
     ) -> None:
-        self._flow, self._scale, self._section = flow, scale, section
+        self._flow, self._scale, self._sources, self._section = (
+            flow,
+            scale,
+            sources,
+            sources.section,
+        )
         self.method, self.window = method, window
         self._both = flow.sample(method, window.steps)
         self.samples: Samples = self._both.part(slice(window.fine))
@@ -91,7 +101,7 @@ class Attempt:
             with np.errstate(over="ignore", invalid="ignore"):
                 return self._run(x, share)
         except SingularMapError:
-            return Trial(x[None], None, LocalError(math.inf))
+            return _failed(x)
 
     @property
     def gain(self) -> float:
@@ -107,7 +117,7 @@ class Attempt:
             return False
         family, weights = self.snapshot
         phase = self._duration * float(np.abs(weights) @ family.operators.norms)
-        size = max(self._scale.relative(trial.frames[-1]), 1)
+        size = max(self._scale.relative(trial.end), 1)
         usual = EPS * (self.window.fine + phase) * size
         return not family.operators.hermitian and trial.error.rounding > _ILL_CONDITIONED * usual
 
@@ -117,15 +127,18 @@ class Attempt:
         corner, stops = self._corner(x), fine.stops
         at = int(stops.searchsorted(self._widest + 1))
         is_extra = corner is not None and stops[at] != self._widest + 1
-        stops = np.insert(stops, at, self._widest + 1) if is_extra else stops
+        stops = np.concatenate([stops[:at], [self._widest + 1], stops[at:]]) if is_extra else stops
         frames = flow.run(method, x, self.samples, stops, Mode(centred=True))
-        widest, frames = frames[at], np.delete(frames, at, axis=0) if is_extra else frames
-        if not frobenius(frames[-1]) < _OVERFLOW:
+        widest, frames = (
+            frames[at],
+            np.concatenate([frames[:at], frames[at + 1 :]]) if is_extra else frames,
+        )
+        if not frobenius(end := frames[-1]) < _OVERFLOW:
             if frobenius(x) > _HUGE:
                 raise ValueError(f"the state overflows soon after t = {fine.first:.9g}")
-            return Trial(frames, None, LocalError(math.inf))
+            return _failed(x)
         if coarse is None:
-            return Trial(frames, None, LocalError(0.0, 0.0, self._arithmetic(x, frames[-1])))
+            return Trial(frames, None, LocalError(0.0, 0.0, self._arithmetic(x, end)), end)
 
         cut = max(_SERIES_CUT * share / (count * method.maps), Mode().cut)
         differences = flow.run(
@@ -134,17 +147,17 @@ class Attempt:
         differences -= frames if len(frames) == len(differences) else frames[fine.stops % 2 == 0]
         sizes = frobenius(differences)
         if not sizes.max() < _OVERFLOW:
-            return Trial(frames, None, LocalError(math.inf))
+            return _failed(x)
         difference, slopes = differences[sizes.argmax()], self._slopes()
         if method.response.rational is None:
             errors = self._with_exact_phases(difference, slopes), 0.0
         elif corner is None:
-            errors = self._resolved(difference, self._centre(x)), 0.0
+            errors = self._resolved(difference, self._resonant(difference, self._centre(x))), 0.0
         else:
-            errors = self._with_lost_phases(difference, slopes, corner, x, widest)
-        rounding = self._arithmetic(x, frames[-1]), self._clock(slopes, frames[-1])
+            errors = self._with_lost_phases(difference, slopes, corner, x, widest, share)
+        rounding = self._arithmetic(x, end), self._clock(slopes, end, share)
         noise = self._section.noise * self._duration
-        return Trial(frames, -differences[-1], LocalError(*errors, *rounding, noise))
+        return Trial(frames, -differences[-1], LocalError(*errors, *rounding, noise), end)
 
     def _slopes(self) -> Array:
         """(signals, pairs): how far each term of H moves in a step. No pair holds a jump."""
@@ -173,16 +186,18 @@ class Attempt:
     def _richardson(self, size: float, order: int) -> float:
         return richardson(size, min(order, self.method.order))
 
-    def _resolved(self, difference: Array, centre: float) -> float:
-        """Richardson's estimate, rising to all of the difference as it nears a resonance."""
+    def _resonant(self, difference: Array, centre: float) -> float:
+        """‖(hH/z)²d‖/‖d‖, where z is the least h·E at which Richardson's estimate fails."""
         (family, weights), window = self.snapshot, self.window
+        factor = window.longest / min(self.method.response.resolved(window.fine), _RESONANCE)
+        weights, centre, apply = factor * weights, factor * centre, family.operators.apply
+        twice = apply(weights, centre, apply(weights, centre, difference))
+        return float(frobenius(twice) / (frobenius(difference) or 1))
+
+    def _resolved(self, difference: Array, resonant: float) -> float:
+        """Richardson's estimate, rising to all of the difference as it nears a resonance."""
         size = self._scale.relative(difference)
-        z = min(self.method.response.resolved(window.fine), _RESONANCE)
-        weights, centre = weights * (window.longest / z), centre * (window.longest / z)
-        once = family.operators.apply(weights, centre, difference)
-        weighted = frobenius(family.operators.apply(weights, centre, once))
-        weighted *= size / (frobenius(difference) or 1)
-        return max(self._richardson(size, _HIGHEST_ORDER), min(float(weighted), _SAFETY * size))
+        return max(self._richardson(size, _HIGHEST_ORDER), size * min(resonant, _SAFETY))
 
     def _with_exact_phases(self, difference: Array, slopes: Array) -> float:
         """A far level leaves no trace in the difference, yet spoils the order: all of H counts."""
@@ -198,17 +213,24 @@ class Attempt:
         return math.sqrt(max(self.window.longest * float(slopes.sum(axis=0).max(initial=0)), 1))
 
     def _with_lost_phases(
-        self, difference: Array, slopes: Array, corner: Corner, x: Array, widest: Array
+        self,
+        difference: Array,
+        slopes: Array,
+        corner: Corner,
+        x: Array,
+        widest: Array,
+        share: float,
     ) -> tuple[float, float]:
         """The truncation error below the corner, and the unresolved error above it."""
         relative, norm = self._scale.relative, self._scale.frobenius
         held = relative(corner.above(widest))
-        if frobenius(corner.times(corner.times(difference))) > _MIXED * frobenius(difference):
+        if (resonant := self._resonant(difference, corner.energy)) > _MIXED:
             size, difference = relative(difference), corner.below(difference)
             held = max(held, math.sqrt(max(size**2 - relative(difference) ** 2, 0)))
-        truncation = self._resolved(difference, corner.energy)
+            resonant = self._resonant(difference, corner.energy)
+        truncation = self._resolved(difference, resonant)
 
-        fed, shift = corner.source(widest, self._section)
+        fed, shift = self._sources.at(corner, widest, self.window.fine, _NEGLIGIBLE * share * norm)
         if shift:
             ranges = self._section.scan.ranges[: len(slopes)]
             moved = (slopes[ranges > 0] / ranges[ranges > 0, None]).max(initial=0)
@@ -235,13 +257,13 @@ class Attempt:
         phase = self._duration * float(np.abs(weights) @ sizes)
         return EPS * (count + phase) * float(frobenius(x)) / self._scale.frobenius
 
-    def _clock(self, slopes: Array, end: Array) -> float:
+    def _clock(self, slopes: Array, end: Array, share: float) -> float:
         """A node off by δ errs by h·δ·Ḣ. Such errors add in quadrature, but for a common shift."""
         fine, operators = self.window.steps, self.snapshot.family.operators
         net = np.minimum(np.ptp(self._signals, axis=1), 2 * slopes.sum(axis=1))
         travel = np.sqrt(2 * np.vecdot(slopes, slopes)) + _BIAS * net
-        if self._flow.system.varying:
-            size = travel.sum() * frobenius(end)
-        else:
-            size = frobenius(operators.apply(travel / operators.norms, 0.0, end))
-        return EPS * max(abs(fine.first), abs(fine.last)) * float(size) / self._scale.frobenius
+        slip = EPS * max(abs(fine.first), abs(fine.last)) / self._scale.frobenius
+        bound = slip * float(travel.sum() * frobenius(end))
+        if bound < _NEGLIGIBLE * share or self._flow.system.varying:
+            return bound
+        return slip * float(frobenius(operators.apply(travel / operators.norms, 0.0, end)))

@@ -18,6 +18,7 @@ from qcm.stepping.flow import Steps
 _SLACK = 1 - 1e-9  # Rounding must not add a step.
 _ALIKE = 1.01  # Lengths within this ratio count as equal; the estimate does not feel it.
 _OVERRUN = 1.5  # A window takes this many times its steps rather than leave a stub.
+_FAR = 32  # windows: a stretch so long has steps that its end does not round down
 _LOOK_AHEAD = 32  # outputs and breaks, over which their spacing is averaged
 _BY_PANELS = 0.5  # of the budget follows the panels, for a short pulse needs more than its time
 
@@ -130,7 +131,7 @@ def _stretches(
     points[0], made, total, knot, panel = u, 0, 0.0, 0, 0
     while total < count and u < end:
         limit, target = min(longest[panel], step), min(knots[knot], end)
-        while ends[panel] < target and ends[panel] - u < _OVERRUN * count * limit:
+        while ends[panel] < target and ends[panel] - u < _FAR * count * limit:
             following = min(longest[panel + 1], step)
             if max(limit, following) > _ALIKE * min(limit, following):
                 break

@@ -20,8 +20,9 @@ from qcm.stepping.sections import Section
 
 OVERHEAD = 2e5  # of Python, for each window
 _WEIGHING = 8  # of judging a window, for each entry of H and further column
-_TRIAL_WINDOW, _USUAL_WINDOW = 4, 12  # times its overhead; the first while the step is a guess
-_LEAST_WINDOWS = 10  # in a long run: a small part can borrow from the rest, and is seldom wasted
+_USUAL_WINDOW = 14, 6  # the most and the least that a window costs, in overheads
+_TRIAL_WINDOW = 2, 2  # the same while the step is a guess
+_LEAST_WINDOWS = 8  # in a long run: a small part can borrow from the rest, and is seldom wasted
 _FEWEST_STEPS, _MOST_STEPS = 8, 4096  # in a window: enough to average, few enough for the cache
 _LONGEST_WINDOW = 5e8
 _LONG_PLATEAU = 30  # steps: a constant H gets windows of its own if it lasts so long
@@ -79,7 +80,7 @@ class Planner:
         if (step := min(choice.step, longest)) < max(4 * EPS * abs(t), 1e-300):
             raise hopeless(t, step)
 
-        count = self._count(choice.cost, mesh.length / step, snapshot, controller)
+        count = self._count(choice, mesh.length / step, snapshot, controller)
         paired = not choice.candidate.exact
         window = mesh.window(t, step, count, self._flow.most_frames, steady, paired)
         if steady and self._learner:
@@ -130,13 +131,15 @@ class Planner:
             return None
         return Choice(Candidate(method, exact=True), math.inf, cost + setup / pieces, 0.0)
 
-    def _count(self, cost: float, steps: float, snapshot: Snapshot, controller: Controller) -> int:
-        """The steps in a window, of a section that would take `steps` of this cost."""
-        family = snapshot.family
+    def _count(
+        self, choice: Choice, steps: float, snapshot: Snapshot, controller: Controller
+    ) -> int:
+        """The steps in a window, of a section that would take `steps` like these."""
+        family, cost = snapshot.family, choice.cost
         overhead = OVERHEAD + _WEIGHING * len(family.operators.row) * (family.columns - 1)
-        worth = _USUAL_WINDOW if controller.is_proven else _TRIAL_WINDOW
-        count = min(worth * overhead / cost, steps / _LEAST_WINDOWS) if self._learner else math.inf
-        count = min(max(count, _TRIAL_WINDOW * OVERHEAD / cost, _FEWEST_STEPS), _MOST_STEPS)
+        most, least = _USUAL_WINDOW if controller.is_proven else _TRIAL_WINDOW
+        count = min(most * overhead / cost, steps / _LEAST_WINDOWS) if self._learner else math.inf
+        count = min(max(count, least * OVERHEAD / cost, _FEWEST_STEPS), _MOST_STEPS)
         return int(min(count, max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
 
 

@@ -5,6 +5,7 @@ tends to ±1. So step doubling is no guide. But neither the computed nor the tru
 by more than what each holds at those energies, which Butterworth filters in H measure.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from qcm.linalg.solves.rational import Rational
 from qcm.stepping.flow import Snapshot
 from qcm.stepping.sections import Section
 
-_LOW_ORDER = 4  # The low pass only has to remove what is far above the corner.
+_LOW_ORDER = 8  # The low pass only has to remove what is far above the corner.
 _GAP = 0.5  # A level that the drive moves by this part of its energy may come into resonance.
+_RECENT, _SAME_CORNER = 64, 0.8  # steps, a few windows of a large system; and a ratio of energies
 _FILTER_ROUNDING = 16 * EPS
 
 
@@ -86,3 +88,20 @@ class Corner(NamedTuple):
         ):
             fed = max(fed, section.mesh.length * energy * size)
         return Source(fed, energy * size**2)
+
+
+class Sources:
+    """Of a section. One that is negligible is measured again only after some steps."""
+
+    def __init__(self, section: Section) -> None:
+        self.section = section
+        self._latest, self._frequency, self._steps = Source(0.0, 0.0), math.inf, 0
+
+    def at(self, corner: Corner, x: Array, steps: int, negligible: float) -> Source:
+        self._steps += steps
+        is_recent = self._steps < _RECENT and abs(corner.frequency) > _SAME_CORNER * self._frequency
+        size = max(self._latest.fed, self._latest.shift * self.section.mesh.length)
+        if not (is_recent and size < negligible):
+            self._latest = corner.source(x, self.section)
+            self._frequency, self._steps = abs(corner.frequency), 0
+        return self._latest
