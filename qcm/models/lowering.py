@@ -48,6 +48,7 @@ def lower(
     hermitian: bool,
 ) -> Lowered:
     """`complex_` counts among the terms that are not constant."""
+    terms = [t._replace(matrix=t.matrix.tocsr()) for t in terms]
     arguments = terms, complex_, dim, factor, form, conserved, hermitian
     if form is not None or sum(len(term.matrix.data) for term in terms) > _KEPT_ENTRIES:
         return _lower(*arguments)

@@ -30,7 +30,7 @@ class Term(NamedTuple):
     """coefficient(t)·matrix."""
 
     label: str
-    matrix: sparse.csr_array
+    matrix: Any  # a CSR array, or the `Spectral` kinetic energy of a grid
     coefficient: Coefficient
 
     def values(self, t: Array) -> Array:

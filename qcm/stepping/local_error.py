@@ -18,11 +18,12 @@ _SAFETY = 2.5  # Two unit vectors differ by at most 2; the rest is for the estim
 _HIGHEST_ORDER = 6  # No method is trusted to gain more than 2⁶ from halving its step.
 _REDUCED_ORDER = 2  # what is left of any order for the effect of an unresolved level
 _RESONANCE = 6.0  # Near h·ΔE = 2π the errors of successive steps add in phase.
+_MOST_RESONANT = 1.0  # of the difference: the coarse run meets each resonance of the fine one
 _SERIES_RESONANCE = 8.0  # the same for Gershgorin's bound on ΔE, which is a third too wide
 _STROBOSCOPIC = 0.9  # of the step at which both runs see a level stand still
 _LEAST_FILTER_ORDER = 13  # What leaks through must be less than the phase error, ∝ (hE)⁹.
 _FILTER_MARGIN = 5  # above the order of a method that is higher still
-_MIXED = 1.0  # A difference whose weight for resonance is above this holds unresolved levels.
+_MIXED = 0.2  # A difference whose weight for resonance is above this may hold unresolved levels.
 _SERIES_CUT = 0.003  # of the window's share: the coarse run's series need not reach rounding
 _SOLVE_ROUNDING = 0.25  # of ε, for each solve: their errors are dithered, and partly cancel
 _ILL_CONDITIONED = 100  # times the rounding of a series: a basis that loses more is given up
@@ -197,7 +198,7 @@ class Attempt:
     def _resolved(self, difference: Array, resonant: float) -> float:
         """Richardson's estimate, rising to all of the difference as it nears a resonance."""
         size = self._scale.relative(difference)
-        return max(self._richardson(size, _HIGHEST_ORDER), size * min(resonant, _SAFETY))
+        return max(self._richardson(size, _HIGHEST_ORDER), size * min(resonant, _MOST_RESONANT))
 
     def _with_exact_phases(self, difference: Array, slopes: Array) -> float:
         """A far level leaves no trace in the difference, yet spoils the order: all of H counts."""

@@ -20,7 +20,7 @@ from qcm.stepping.flow import Snapshot
 from qcm.stepping.sections import Section
 
 _LOW_ORDER = 8  # The low pass only has to remove what is far above the corner.
-_GAP = 0.5  # A level that the drive moves by this part of its energy may come into resonance.
+_GAP = 0.9  # A level that the drive moves by this part of its energy may come into resonance.
 _RECENT, _SAME_CORNER = 64, 0.8  # steps, a few windows of a large system; and a ratio of energies
 _FILTER_ROUNDING = 16 * EPS
 
