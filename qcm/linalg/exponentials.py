@@ -46,6 +46,11 @@ class Exponentials:
         return analysis[key] if key in analysis else analysis.setdefault(key, build())
 
     @cached_property
+    def is_chain(self) -> bool:
+        """Whether the matrices are real and tridiagonal, in the order of `structure.place`."""
+        return not self.operators.value.imag.any() and self.structure.bandwidth <= 1
+
+    @cached_property
     def pairs(self) -> Pairs | None:
         return self._kept("pairs", lambda: Pairs.find(self.operators))
 

@@ -78,11 +78,16 @@ class Operators:
         return bool(np.bincount(self.term).max() > _FULL * self.dim**2)
 
     @cached_property
+    def identity(self) -> int:
+        """The same for equal families."""
+        return hash((self.value.tobytes(), self.row.tobytes(), self.col.tobytes()))
+
+    @cached_property
     def analysis(self) -> dict[Any, Any]:
         """What solvers have worked out for these matrices, for the next run to use."""
         return {}
 
-    def __add__(self, other: Self) -> "Operators":
+    def __add__(self, other: "Operators") -> "Operators":
         """The two families as one."""
         return Operators(
             self.dim,

@@ -9,7 +9,7 @@ from qcm.arrays import EPS, Array
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.linalg.transforms import eigenbasis
-from qcm.linalg.transforms.eigenbasis import Eigenbasis, times
+from qcm.linalg.transforms.eigenbasis import BATCHED_UP_TO, Eigenbasis, times
 from qcm.methods.product import Mode
 from qcm.methods.response import Response
 
@@ -41,7 +41,9 @@ class Diagonalisation:
         wanted = max(values - len(self._bases), 0) if values * size <= _KEPT else visits
         if values == 1 and self._bases:
             return 0.0
-        return wanted * eigenbasis.cost(operators, family.structure)
+        return wanted * eigenbasis.cost(
+            operators, operators.dim > BATCHED_UP_TO and family.is_chain
+        )
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
@@ -70,12 +72,13 @@ class Diagonalisation:
     def _bases_for(self, family: Exponentials, weights: Array, levels: Array) -> list[Eigenbasis]:
         operators, kept = family.operators, self._bases
         # Where H is a function, each step brings its own operators.
-        identity = hash((operators.value.tobytes(), operators.col.tobytes()))
-        keys = [(identity, row.tobytes()) for row in levels]
+        keys = [(operators.identity, row.tobytes()) for row in levels]
         if new := {key: k for k, key in enumerate(keys) if key not in kept}:
+            is_chain = operators.dim > BATCHED_UP_TO and family.is_chain
+            place = family.structure.place if is_chain else None
             try:
                 found = eigenbasis.eigenbases(
-                    operators, family.structure, weights[list(new.values())], self._accuracy
+                    operators, place, weights[list(new.values())], self._accuracy
                 )
             except np.linalg.LinAlgError:  # H is defective.
                 raise SingularMapError(0) from None

@@ -6,8 +6,10 @@ from functools import partial
 from qcm.methods.magnus import Magnus
 from qcm.methods.product import Method, Product, approximant
 from qcm.methods.runge_kutta import GaussLegendre
+from qcm.methods.splitting import Split
 from qcm.schemes import tables
 from qcm.schemes.scheme import Scheme
+from qcm.schemes.splittings import SPLITTINGS
 
 _COMPARISON: dict[str, Callable[[], Method]] = {
     "mag4": partial(Magnus, 4),
@@ -17,12 +19,15 @@ _COMPARISON: dict[str, Callable[[], Method]] = {
     "rkgl4": partial(GaussLegendre, 4),
     "rkgl6": partial(GaussLegendre, 6),
 }
-NAMES = (*tables.RATIONAL, *_COMPARISON)
+FOR_ANY_MODEL = (*tables.RATIONAL, *_COMPARISON)
+NAMES = (*FOR_ANY_MODEL, *SPLITTINGS)
 
 
 def method_for(choice: str | Scheme) -> Method:
     if isinstance(choice, str):
         if choice in _COMPARISON:
             return _COMPARISON[choice]()
+        if choice in SPLITTINGS:
+            return Split(choice)
         choice = tables.scheme(choice)
     return Product(choice.name, choice.order, choice.weights, approximant(choice.degree))

@@ -15,7 +15,9 @@ from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.coefficients.base import Constant
+from qcm.linalg.matrix_free import SpectralOperators
 from qcm.linalg.operators import Operators
+from qcm.linalg.transforms.spectral import Spectral
 from qcm.models.conservation import Conservation
 from qcm.models.operands import DENSE_UP_TO
 from qcm.models.terms import Term
@@ -48,7 +50,8 @@ def lower(
     hermitian: bool,
 ) -> Lowered:
     """`complex_` counts among the terms that are not constant."""
-    terms = [t._replace(matrix=t.matrix.tocsr()) for t in terms]
+    if any(isinstance(term.matrix, Spectral) for term in terms):
+        return _lower_spectral(terms, complex_, dim, factor.real, conserved)
     arguments = terms, complex_, dim, factor, form, conserved, hermitian
     if form is not None or sum(len(term.matrix.data) for term in terms) > _KEPT_ENTRIES:
         return _lower(*arguments)
@@ -61,6 +64,38 @@ def lower(
         if len(_latest) > _KEPT:
             del _latest[next(iter(_latest))]
     return lowered
+
+
+def _lower_spectral(
+    terms: Sequence[Term], complex_: Sequence[int], dim: int, factor: float, conserved: bool
+) -> Lowered:
+    """The kinetic energy is constant, and the other terms are diagonal: real, or an absorber."""
+    fixed = [term for term in terms if isinstance(term.coefficient, Constant)]
+    moving = [term for term in terms if not isinstance(term.coefficient, Constant)]
+    kinetic = next(term.matrix for term in fixed if isinstance(term.matrix, Spectral))
+    still = sum(
+        (
+            term.coefficient(0) * term.matrix.diagonal()
+            for term in fixed
+            if term.matrix is not kinetic
+        ),
+        np.zeros(dim),
+    )
+    rows = [still, *(term.matrix.diagonal() for term in moving)]
+    rows += [1j * rows[1 + k] for k in complex_]
+    labels = [", ".join(term.label for term in fixed), *(term.label for term in moving)]
+    labels += [labels[1 + k] for k in complex_]
+    conservation = None
+    if conserved and any(map(np.iscomplexobj, rows)):
+        conservation = Conservation(
+            [sparse.diags_array(row, format="csr") for row in rows], labels, None
+        )
+        rows = [row.real for row in rows]
+    kept = [j for j, row in enumerate(rows) if j == 0 or row.any()]
+    diagonals = np.array([rows[j] for j in kept])
+    diagonals *= factor
+    operators = SpectralOperators(kinetic if factor == 1 else kinetic * factor, diagonals)
+    return Lowered(operators, np.array(kept, np.intp), [labels[j] for j in kept], conservation)
 
 
 def _contents(term: Term) -> tuple[Any, ...]:

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.coefficients.base import Constant, merge_traits
+from qcm.linalg.matrix_free import SpectralOperators
 from qcm.linalg.operators import Operators
 from qcm.models.conservation import Conservation
 from qcm.models.lowering import hermitian_part, lower
@@ -66,8 +67,21 @@ class System:
 
     def with_terms(self, terms: Sequence[Term]) -> "System":
         """With these in the place of F."""
+        return self._like([*self._separable, *terms])
+
+    @property
+    def is_spectral(self) -> bool:
+        return isinstance(self.operators, SpectralOperators)
+
+    @cached_property
+    def formed(self) -> "System":
+        """With the kinetic energy of a spectral grid as a matrix."""
+        terms = [term._replace(matrix=term.matrix.tocsr()) for term in self._separable]
+        return self._like([*terms, *self.varying])
+
+    def _like(self, terms: Sequence[Term | Varying]) -> "System":
         return System(
-            [*self._separable, *terms],
+            terms,
             self.dim,
             factor=self.factor,
             conserved=self.conserved,

@@ -4,11 +4,14 @@ import math
 from typing import NamedTuple
 
 from qcm.methods.product import Method, Product, approximant
+from qcm.methods.splitting import Split
 from qcm.schemes.tables import CF4, CF6_FIVE, MIDPOINT
 
 _MILD_LOSS = 5.0  # h·Γ. Beyond it a negative weight's gain, or a map that tends to ±1, does harm.
 _EXACT_GAIN = 1.2  # in the step, from having no Padé error
 _DAMPED_LOSS = 0.8  # in the step, from a Padé error one order lower
+_SHORT_SPLIT = 1.5  # The splitting of order 4 has a small error constant.
+_UNSPLIT = 4.0  # in the step, from having no splitting error
 _UNCHECKED = 1e3  # An exact step need only stay short enough for a rational one to get its turn.
 
 
@@ -48,3 +51,18 @@ def for_steady(tol: float, lossy: bool) -> list[Candidate]:
         Candidate(short, _ratio(tol, 4, 16, 0.5), most_loss=1.0),
         Candidate(Product("exponential", 16, MIDPOINT, None, steady=True), _UNCHECKED, exact=True),
     ]
+
+
+def for_spectral(tol: float, lossy: bool, steady: bool) -> list[Candidate]:
+    """A spectral grid has no solves. A series pays where the potential is rough."""
+    mild = _MILD_LOSS if lossy else math.inf
+    candidates = [
+        Candidate(Split("split6"), 1.0, mild),
+        Candidate(Split("split4"), _ratio(tol, 4, 6, _SHORT_SPLIT), mild),
+    ]
+    if lossy:
+        return candidates
+    if steady:
+        exact = Product("exponential", 16, MIDPOINT, None, steady=True)
+        return [*candidates, Candidate(exact, _UNCHECKED, exact=True)]
+    return [*candidates, Candidate(Product("cf5_6", 6, CF6_FIVE, None), _UNSPLIT)]

@@ -7,6 +7,7 @@ the error made. Costs are rough nanoseconds.
 import math
 from typing import NamedTuple
 
+from qcm.methods.splitting import Split
 from qcm.stepping.candidates import Candidate
 from qcm.stepping.flow import Flow, Snapshot
 
@@ -40,15 +41,19 @@ class Controller:
     def __init__(self, candidates: list[Candidate], flow: Flow, step: float) -> None:
         self._ratios = {candidate: candidate.ratio for candidate in candidates}
         self._flow, self.step = flow, step
-        self._chosen = candidates[0]
+        self._chosen, self._passage = candidates[0], math.inf
+        self.split = next((c.method for c in candidates if isinstance(c.method, Split)), None)
         self._tried: Candidate | None = None
         self._loss, self._growth, self._rejections = 0.0, _MOST_GROWTH, 0
         self._wished: float | None = None  # the step that the last accepted window asked for
         self.is_proven = self.is_settled = False  # The last window passed; it wanted little growth.
 
-    def choose(self, snapshot: Snapshot, spacing: float, loss: float) -> Choice:
-        """Outputs and breaks come `spacing` apart, and `loss` is the highest rate of decay."""
-        self._loss = loss
+    def choose(self, snapshot: Snapshot, spacing: float, loss: float, passage: float) -> Choice:
+        """Outputs and breaks come `spacing` apart, and `loss` is the highest rate of decay.
+
+        `passage` is the longest step in which a splitting cannot jump the state over a barrier.
+        """
+        self._loss, self._passage = loss, passage
         choice = min(
             (self._offer(candidate, snapshot, spacing) for candidate in self._ratios),
             key=lambda offer: offer.rate / (_HYSTERESIS if offer.candidate is self._chosen else 1),
@@ -58,12 +63,18 @@ class Controller:
 
     def _offer(self, candidate: Candidate, snapshot: Snapshot, spacing: float) -> Choice:
         method, step = candidate.method, self._ratios[candidate] * self.step
+        if isinstance(method, Split):
+            step = min(step, self._passage)
         if self._loss > _TINY:
             step = min(step, candidate.most_loss / self._loss)
         if method.response.stroboscopic < math.inf and (radius := snapshot.radius) > _TINY:
             step = min(step, _STROBOSCOPIC * method.response.stroboscopic / (2 * radius))
         cost = self._flow.step_cost(method, snapshot, min(step, spacing))
-        if cost > _LONGEST_STEP and method.response.rational is None:
+        if (
+            cost > _LONGEST_STEP
+            and method.response.rational is None
+            and not isinstance(method, Split)
+        ):
             longest = max(_LONGEST_STEP, _LEAST_SERIES * self._flow.step_cost(method, snapshot, 0))
             step = min(step, spacing) * min(1.0, longest / cost)
             cost = self._flow.step_cost(method, snapshot, step)

@@ -26,6 +26,8 @@ def _least_gap(section: Section) -> float:
 
 def may_have_far_levels(section: Section) -> bool:
     """A constant H needs no split: it is diagonalised."""
+    if section.system.is_spectral:  # A splitting turns each point of a wall exactly.
+        return False
     scan = section.scan
     size = 2 * float(np.maximum(scan.high, -scan.low).sum())
     return (

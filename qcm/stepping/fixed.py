@@ -21,7 +21,9 @@ class FixedSteps:
     def __init__(self, flow: Flow, options: Options) -> None:
         assert options.dt is not None
         self._flow, self._dt = flow, min(options.dt, options.max_step or np.inf)
-        self._method = method_for(FIXED_STEP_METHOD if options.method == "auto" else options.method)
+        flow.prepare_for(options.method)
+        default = "split6" if flow.system.is_spectral else FIXED_STEP_METHOD
+        self._method = method_for(default if options.method == "auto" else options.method)
         self._breaks = np.append(options.breakpoints, flow.system.traits.jumps)
 
     def legs(self, times: Array, position: Position, done: int) -> Iterator[Leg]:

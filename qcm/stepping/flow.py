@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.jit import kernel
+from qcm.linalg.matrix_free import family_of
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.methods.product import Method, Mode
 from qcm.models.system import System
 from qcm.schemes.quadrature import Quadrature, sampling
+from qcm.schemes.splittings import SPLITTINGS
 
 _FRAME_ENTRIES = 2**20  # 16 MB of outputs in one leg
+_FORMED_UP_TO = 4096  # points of a spectral grid: each solve then takes a second
 _INSET = 16 * EPS  # of the time: surely on this side of a jump that was placed to rounding
 _ON_THE_END = 1e-9  # of a step
 GOLDEN = 0.381966  # a fraction of a span at which no round time falls
@@ -94,6 +97,19 @@ class Flow:
         self._given = system
         self.follow(system)
 
+    def prepare_for(self, method: Any) -> None:
+        """The methods that solve, or commute, need the matrix of a spectral grid."""
+        if not self.system.is_spectral or method in ("auto", *SPLITTINGS):
+            return
+        if self.system.dim > _FORMED_UP_TO:
+            raise ValueError(
+                f"method: {getattr(method, 'name', method)} needs the matrix of a spectral grid, "
+                f"which is formed up to {_FORMED_UP_TO} points, and this has {self.system.dim}; "
+                'use "auto", "split4" or "split6", or finite differences'
+            )
+        self._given = self.system.formed
+        self.follow(self._given)
+
     def twin(self) -> "Flow":
         """For a second state beside this flow's."""
         twin = Flow(self._given, self.columns, self._quadrature)
@@ -109,7 +125,7 @@ class Flow:
         if count not in self._families:
             operators = self.system.operators
             some = operators if count == operators.count else operators.first(count)
-            self._families[count] = Exponentials(some, self.columns)
+            self._families[count] = family_of(some, self.columns)
         return self._families[count]
 
     def _weights(self, t: Array) -> tuple[Exponentials, Array]:
@@ -123,7 +139,7 @@ class Flow:
         """The family, and after it the part of H that does not separate, at each time."""
         f = self.system.samples(t)
         self.is_real = self.is_real and not f.value.real.any()
-        self._varying = Exponentials(family.operators + f, self.columns, like=self._varying)
+        self._varying = family_of(family.operators + f, self.columns, like=self._varying)
         return self._varying
 
     def snapshot(self, t: float) -> Snapshot:

@@ -10,6 +10,7 @@ from qcm.linalg.norms import frobenius, spectral
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.methods.diagonalisation import Diagonalisation
 from qcm.methods.product import Method, Mode
+from qcm.methods.splitting import Split
 from qcm.stepping.flow import Flow, Samples, Snapshot
 from qcm.stepping.mesh import Window
 from qcm.stepping.unresolved import Corner, Sources
@@ -150,7 +151,9 @@ class Attempt:
         if not sizes.max() < _OVERFLOW:
             return _failed(x)
         difference, slopes = differences[sizes.argmax()], self._slopes()
-        if method.response.rational is None:
+        if isinstance(method, Split):
+            errors = self._split(difference, slopes, x), 0.0
+        elif method.response.rational is None:
             errors = self._with_exact_phases(difference, slopes), 0.0
         elif corner is None:
             errors = self._resolved(difference, self._resonant(difference, self._centre(x))), 0.0
@@ -208,6 +211,15 @@ class Attempt:
             return math.inf
         weighted = size * min((width / _SERIES_RESONANCE) ** 4, _SAFETY)
         return max(self._richardson(size, _HIGHEST_ORDER), weighted) * self._crossing(slopes)
+
+    def _split(self, difference: Array, slopes: Array, x: Array) -> float:
+        """A resonant step leaves its trace in the difference, at the energy of the resonance."""
+        size, resonant = (
+            self._scale.relative(difference),
+            self._resonant(difference, self._centre(x)),
+        )
+        estimate = max(self._richardson(size, _HIGHEST_ORDER), size * min(resonant, _SAFETY))
+        return estimate * self._crossing(slopes)
 
     def _crossing(self, slopes: Array) -> float:
         """A level crossing lasts 1/√‖Ḣ‖. A longer step sees only that part of the transition."""

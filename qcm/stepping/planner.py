@@ -27,6 +27,8 @@ _FEWEST_STEPS, _MOST_STEPS = 8, 4096  # in a window: enough to average, few enou
 _LONGEST_WINDOW = 5e8
 _LONG_PLATEAU = 30  # steps: a constant H gets windows of its own if it lasts so long
 _NEAR = 10  # A step within this factor of the coefficients' own limit is put down to them.
+_PASSAGE = 24.0  # h·ΔT: a packet then moves less than its width between two stages of a splitting
+_FAINT = 0.1  # of tol: a piece of the state that may jump a barrier unseen
 _MOST_GROWTH = 2.0  # h·γ: a rational step follows exp(γt) only so far
 
 
@@ -73,8 +75,13 @@ class Planner:
                 loss = max(float(onward.family.operators.gain(-onward.weights)), 0.0)
             if section.gain and (rate := growth_rate(onward)) > 0:
                 longest = min(longest, _MOST_GROWTH / rate)
+        passage = math.inf
+        if controller.split and len(snapshot.weights):
+            parts = controller.split.parts(snapshot.family)
+            spread = abs(snapshot.weights[parts.member]) * parts.spread(x, _FAINT * self._tol)
+            passage = _PASSAGE / spread if spread else math.inf
         spacing = min(mesh.spacing(t), longest)
-        choice, self._learner = controller.choose(snapshot, spacing, loss), controller
+        choice, self._learner = controller.choose(snapshot, spacing, loss, passage), controller
         if steady and (exact := self._diagonalising(section, t, snapshot, spacing, choice)):
             choice, self._learner = exact, None
         if (step := min(choice.step, longest)) < max(4 * EPS * abs(t), 1e-300):
@@ -98,9 +105,12 @@ class Planner:
 
     def _controller(self, steady: bool, snapshot: Snapshot, x: Array, left: float) -> Controller:
         if steady not in self._controllers:
-            if self._options.method == "auto":
+            lossy = not self._flow.system.conserved
+            if self._options.method == "auto" and self._flow.system.is_spectral:
+                rivals = candidates.for_spectral(self._tol, lossy, steady)
+            elif self._options.method == "auto":
                 kind = candidates.for_steady if steady else candidates.for_varying
-                rivals = kind(self._tol, lossy=not self._flow.system.conserved)
+                rivals = kind(self._tol, lossy)
             else:
                 rivals = [Candidate(method_for(self._options.method))]
             family, weights = snapshot

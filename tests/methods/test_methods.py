@@ -10,7 +10,7 @@ from scipy import sparse
 
 import qcm
 from benchmarks import cases, reference
-from qcm.methods.names import NAMES
+from qcm.methods.names import FOR_ANY_MODEL
 from qcm.schemes import tables
 from tests.helpers import UP, X, Z, distance, integrate, random_hermitian
 
@@ -54,7 +54,7 @@ def test_errors_match_an_independent_dense_implementation(row):
         assert error == pytest.approx(float(row[f"steps_{steps}"]), rel=0.01)
 
 
-@pytest.mark.parametrize("method", NAMES)
+@pytest.mark.parametrize("method", FOR_ANY_MODEL)
 def test_the_two_level_form_equals_the_two_chains(method):
     model, state = qcm.RosenZener(k=9), cases.random_state(18)
     chains = model.model_copy(update={"coupling": np.eye(9, k=1) + np.eye(9, k=-1)})
@@ -62,7 +62,7 @@ def test_the_two_level_form_equals_the_two_chains(method):
     assert distance(a.states, b.states) < 1e-12
 
 
-@pytest.mark.parametrize("method", NAMES)
+@pytest.mark.parametrize("method", FOR_ANY_MODEL)
 def test_order(method):
     order = int(method[-1])
     steps = 256 if method == "cay7_4" else 12 if order == 6 else 32
@@ -138,7 +138,7 @@ def chain(dim, driven=True):
     return [hops, (sparse.diags_array(np.cos(np.arange(dim))), "sin(t)" if driven else 0.3)]
 
 
-@pytest.mark.parametrize("method", NAMES)
+@pytest.mark.parametrize("method", FOR_ANY_MODEL)
 def test_forward_and_back(method):
     state = cases.random_state(21)
     stepper = qcm.Propagator(chain(21), state, 1.0, method=method, dt=0.7)

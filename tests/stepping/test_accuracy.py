@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import qcm
 from benchmarks import cases, families, reference, survey
-from qcm.methods.names import NAMES
+from qcm.methods.names import FOR_ANY_MODEL
 from tests.helpers import UP, X, Z, distance, excited, integrate, random_hermitian
 
 CLOSE = {"abs": 2e-8}  # a population, from a state that is within 1e-8
@@ -24,7 +24,7 @@ def test_random_problems(seed):
     assert not outcome.warned
 
 
-@pytest.mark.parametrize("method", NAMES)
+@pytest.mark.parametrize("method", FOR_ANY_MODEL)
 def test_tol_with_every_method(method):
     a, b, times = random_hermitian(5, 0), random_hermitian(5, 1), np.linspace(0, 4, 9)
     state = 3 * cases.random_state(5)

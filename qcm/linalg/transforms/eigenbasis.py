@@ -8,7 +8,6 @@ from scipy import sparse
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.operators import Operators
-from qcm.linalg.structure import Structure
 
 BATCHED_UP_TO = 32  # rows: NumPy takes a whole stack of such matrices in one call
 _BACKWARD_ERROR = 4 * EPS  # of LAPACK's eigensolvers, relative to the matrix
@@ -38,20 +37,23 @@ def times(x: Array, matrix: Array) -> Array:
     return parts[: len(x)] + 1j * parts[len(x) :]
 
 
-def cost(operators: Operators, structure: Structure) -> float:
+def cost(operators: Operators, is_chain: bool) -> float:
     """Nanoseconds for one eigenbasis."""
     dim, is_real = operators.dim, not operators.value.imag.any()
     if not operators.hermitian:
         return 1e4 + 2000 * dim**2 + 2.0 * dim**3
-    if dim > BATCHED_UP_TO and is_real and structure.bandwidth <= 1:
+    if is_chain:
         return 2e5 + 60 * dim**2
     return 5e3 + (60 * dim**2 + 0.12 * dim**3) * (1 if is_real else 4)
 
 
 def eigenbases(
-    operators: Operators, structure: Structure, weights: Array, accuracy: float
+    operators: Operators, place: Array | None, weights: Array, accuracy: float
 ) -> list[Eigenbasis]:
-    """One for each row of weights. Energies whose error exceeds `accuracy` are refined."""
+    """One for each row of weights. Energies whose error exceeds `accuracy` are refined.
+
+    `place` gives each row its position in a real chain, if the operators are one.
+    """
     hermitian, dim = operators.hermitian, operators.dim
     if dim <= BATCHED_UP_TO:
         matrices: Any = operators.dense(weights)
@@ -59,7 +61,7 @@ def eigenbases(
     else:
         matrices = [operators.matrix(row) for row in weights]
         matrices = [matrix if matrix.data.imag.any() else matrix.real for matrix in matrices]
-        solutions = (_decompose_sparse(matrix, structure, hermitian) for matrix in matrices)
+        solutions = (_decompose_sparse(matrix, place, hermitian) for matrix in matrices)
     return [
         _refined(matrix, solution, hermitian, accuracy)
         for matrix, solution in zip(matrices, solutions, strict=True)
@@ -75,15 +77,15 @@ def _decompose(matrices: Array, hermitian: bool) -> tuple[Array, Array, Array]:
     return energies, vectors, np.linalg.inv(vectors)
 
 
-def _decompose_sparse(matrix: Any, structure: Structure, hermitian: bool) -> tuple[Array, ...]:
-    if not hermitian or np.iscomplexobj(matrix) or structure.bandwidth > 1:
+def _decompose_sparse(matrix: Any, place: Array | None, hermitian: bool) -> tuple[Array, ...]:
+    if not hermitian or place is None:
         return _decompose(matrix.toarray(), hermitian)
     from scipy.linalg import eigh_tridiagonal
 
-    order = np.argsort(structure.place)
+    order = np.argsort(place)
     chain = matrix[order][:, order]
     energies, vectors = eigh_tridiagonal(chain.diagonal(), chain.diagonal(1))
-    vectors = vectors[structure.place]
+    vectors = vectors[place]
     return energies, vectors, vectors.T
 
 

@@ -50,6 +50,17 @@ class Spectral:
             y = run(y, axes=self._fourier, norm="ortho", overwrite_x=overwrite, workers=workers)
         return y.reshape(x.shape)
 
+    def cost(self, columns: int) -> float:
+        """Nanoseconds for one transform. Sines are Fourier waves on twice the length."""
+        per_point = sum(
+            math.log2(n) * (1 if is_it else 3)
+            for n, is_it in zip(self.grid, self.periodic, strict=True)
+        )
+        return 6e3 + 0.35 * columns * self.shape[0] * per_point
+
+    def __mul__(self, factor: float) -> "Spectral":
+        return Spectral([factor * values for values in self.values], self.periodic)
+
     def times(self, x: Array) -> Array:
         """The operator on each row of x."""
         waves = self.transform(x)

@@ -1,0 +1,160 @@
+"""A family whose first member has a `Spectral` part, and which is otherwise diagonal.
+
+No entry of its matrices is stored, so it has series and splittings but no solves.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array
+from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.norms import frobenius
+from qcm.linalg.operators import Bounds, Operators
+from qcm.linalg.series.expansion import ROUNDING, products
+from qcm.linalg.solves.rational import Rational
+from qcm.linalg.transforms.spectral import Spectral
+
+_NO_INDEX, _NO_VALUE = np.zeros(0, np.intp), np.zeros(0, complex)
+
+
+class SpectralOperators(Operators):
+    """H₀ = T + diag(d₀), and Hⱼ = diag(dⱼ). `diagonals` is real unless there is loss."""
+
+    kinetic: Spectral
+    diagonals: Array
+
+    def __init__(self, kinetic: Spectral, diagonals: Array) -> None:
+        (count, dim), none = diagonals.shape, _NO_INDEX
+        super().__init__(dim, count, none, none, none, _NO_VALUE, np.isrealobj(diagonals))
+        vars(self).update(kinetic=kinetic, diagonals=diagonals)
+
+    def __add__(self, other: Operators) -> "SpectralOperators":
+        """With a family of real diagonal matrices."""
+        more = np.zeros((other.count, self.dim))
+        more[other.term, other.row] = other.value.real
+        return SpectralOperators(self.kinetic, np.concatenate([self.diagonals, more]))
+
+    def first(self, count: int) -> "SpectralOperators":
+        key = "first", count
+        return self.analysis.setdefault(
+            key, SpectralOperators(self.kinetic, self.diagonals[:count])
+        )
+
+    @cached_property
+    def identity(self) -> int:
+        return hash((id(self.kinetic), self.diagonals.tobytes()))
+
+    def matrix(self, weights: Array) -> Any:
+        diagonal = sparse.diags_array(weights @ self.diagonals + 0j)
+        return sparse.csr_array(weights[0] * self.kinetic.tocsr() + diagonal)
+
+    def stack(self) -> Array:
+        return np.array([matrix.toarray() for matrix in self.matrices()])
+
+    @cached_property
+    def skew_coupling(self) -> Array:
+        return np.zeros(self.count)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        low, high = self.diagonals.real.min(axis=1), self.diagonals.real.max(axis=1)
+        low[0] += sum(values.min() for values in self.kinetic.values)
+        high[0] += sum(values.max() for values in self.kinetic.values)
+        gains = np.zeros((2, self.count))
+        if not self.hermitian:
+            gains[:] = self.diagonals.imag.min(axis=1), self.diagonals.imag.max(axis=1)
+        return Bounds((low + high) / 2, (high - low) / 2 + np.abs(gains).max(axis=0), *gains)
+
+    def apply(self, weights: Array, offset: float, x: Array) -> Array:
+        out = (weights @ self.diagonals - offset) * x
+        if weights[0]:
+            moved = self.kinetic.times(x)
+            moved *= weights[0]
+            out += moved
+        return out
+
+    def survey(self, x: Array) -> tuple[Array, Array]:
+        """An FFT errs by the norm of T, however smooth the state."""
+        scale = float(frobenius(x)) ** 2 + 1e-300
+        means = self.diagonals.real @ density(x)
+        means[0] += self.kinetic.eigenvalues @ density(self.kinetic.transform(x))
+        return means / scale, self.norms
+
+
+def density(x: Array) -> Array:
+    """|x|², summed over the states."""
+    parts = np.ascontiguousarray(x).view(float).reshape(*x.shape, 2)
+    return np.einsum("cip,cip->i", parts, parts)
+
+
+class SpectralExponentials(Exponentials):
+    """Chebyshev's series, for a family without loss."""
+
+    operators: SpectralOperators
+    is_chain = False
+
+    def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
+        product = 2 * self.operators.kinetic.cost(self.columns) + 8e3 + 3 * self.operators.dim
+        return 3e4 + product * products(size, hermitian=True)
+
+    def run(
+        self,
+        x: Array,
+        weights: Array,
+        stops: Array,
+        rational: Rational | None,
+        centred: bool = False,
+        cut: float = ROUNDING,
+    ) -> Array:
+        operators, self.solver_name = self.operators, "Chebyshev, FFT"
+        assert rational is None and operators.hermitian
+        frames, done = np.empty((len(stops), *x.shape), complex), 0
+        for k, row in enumerate(weights):
+            centre = float(row @ operators.bounds.center)
+            if radius := float(np.abs(row) @ operators.bounds.radius):
+                x = _chebyshev(self._scaled(2 * row / radius, 2 * centre / radius), x, radius, cut)
+            x = x * np.exp(-1j * centre)
+            if k + 1 == stops[done]:
+                frames[done], done = x, done + 1
+        return frames
+
+    def _scaled(self, weights: Array, offset: float) -> Callable[[Array], Array]:
+        kinetic, diagonal = self.operators.kinetic, weights @ self.operators.diagonals - offset
+        levels = weights[0] * kinetic.eigenvalues
+
+        def times(x: Array) -> Array:
+            waves = kinetic.transform(x)
+            waves *= levels
+            out = kinetic.transform(waves, inverse=True, overwrite=True)
+            out += diagonal * x
+            return out
+
+        return times
+
+
+def _chebyshev(twice: Callable[[Array], Array], x: Array, size: float, cut: float) -> Array:
+    """exp(−i·size·M)x, where `twice` applies 2M and ‖M‖ ≤ 1."""
+    from scipy.special import jv
+
+    orders = np.arange(int(size + 14 * size ** (1 / 3)) + 8)
+    bessel = jv(orders, size)
+    bessel /= 2 * bessel[::2].sum() - bessel[0]  # The sum is 1, and jv's errors are alike.
+    series = 2 * bessel * np.array([1, -1j, -1, 1j])[orders % 4]
+    before, last = x, twice(x) / 2
+    total = series[0] / 2 * before + series[1] * last
+    for weight in series[2 : np.flatnonzero(np.abs(series) > cut)[-1] + 1]:
+        following = twice(last)
+        following -= before
+        before, last = last, following
+        total += weight * last
+    return total
+
+
+def family_of(operators: Operators, columns: int, like: Exponentials | None = None) -> Exponentials:
+    if isinstance(operators, SpectralOperators):
+        return SpectralExponentials(operators, columns)
+    return Exponentials(operators, columns, like)
