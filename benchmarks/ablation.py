@@ -25,6 +25,7 @@ GUARDS: dict[str, list[tuple[str, Any]]] = {
         ("local_error.Attempt._resolved", lambda s, d, _: s._richardson(s._scale.relative(d), 6))
     ],
     "the same for exact exponentials": [("local_error._SERIES_RESONANCE", math.inf)],
+    "the margin for coincidence": [("local_error._COINCIDENCE", 1.0)],
     "the limit against aliasing": [
         ("local_error._STROBOSCOPIC", math.inf),
         ("controller._STROBOSCOPIC", math.inf),
@@ -34,7 +35,7 @@ GUARDS: dict[str, list[tuple[str, Any]]] = {
     "all of the unresolved part": [("local_error.Attempt._corner", lambda *_: None)],
     "what the drive feeds": [("unresolved.Corner.source", lambda *_: Source(0.0, 0.0))],
     "the check on the gap": [("unresolved._GAP", math.inf)],
-    "what damping destroys": [("unresolved.Corner.undamped", lambda _, x, __: 0 * x)],
+    "what damping destroys": [("local_error.survivors", lambda *_: np.zeros_like)],
     "the clock": [("local_error.Attempt._clock", lambda *_: 0.0)],
     "bandwidths": [("sections._PANELS_PER_RADIAN", 0)],
     "the edges of expressions": [("sections.find_edges", lambda *_: Edges(*np.zeros((3, 0))))],
@@ -50,7 +51,7 @@ ECONOMIES: dict[str, list[tuple[str, Any]]] = {
     "cautious growth": [("controller._CAUTION", 1)],
     "faster growth at invisible errors": [("controller._BLIND_GROWTH", 4.0)],
     "hysteresis": [("controller._HYSTERESIS", 1.0)],
-    "a turn for damping": [("controller._STIFF_GROWTH", 2.0)],
+    "a turn for damping": [("controller._STIFF_GROWTH", 1.0)],
     "short trial windows": [("planner._TRIAL_WINDOW", (14, 6))],
 }
 VARIANTS = {"nothing": [], **GUARDS, **ECONOMIES}

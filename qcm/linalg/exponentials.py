@@ -71,6 +71,10 @@ class Exponentials:
             return -(-dim // (2 * LANES)) * (12.0 + len(rational))
         return len(rational) * self.structure.map_cost(self.columns, reused)
 
+    def solve_cost(self) -> float:
+        """Nanoseconds for one solve, with its factorisation."""
+        return self.structure.map_cost(self.columns)
+
     def _pairs_for(self, rational: Rational | None, centred: bool) -> Pairs | None:
         pairs = self.pairs if rational is not None and rational.numerator is not None else None
         return pairs if pairs and (centred or not pairs.means.any()) else None

@@ -13,12 +13,10 @@ from scipy import sparse
 from qcm.arrays import Array
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.norms import frobenius
-from qcm.linalg.operators import Bounds, Operators
+from qcm.linalg.operators import NO_ENTRIES, Bounds, Operators
 from qcm.linalg.series.expansion import ROUNDING, products
 from qcm.linalg.solves.rational import Rational
 from qcm.linalg.transforms.spectral import Spectral
-
-_NO_INDEX, _NO_VALUE = np.zeros(0, np.intp), np.zeros(0, complex)
 
 
 class SpectralOperators(Operators):
@@ -28,8 +26,8 @@ class SpectralOperators(Operators):
     diagonals: Array
 
     def __init__(self, kinetic: Spectral, diagonals: Array) -> None:
-        (count, dim), none = diagonals.shape, _NO_INDEX
-        super().__init__(dim, count, none, none, none, _NO_VALUE, np.isrealobj(diagonals))
+        count, dim = diagonals.shape
+        super().__init__(dim, count, *NO_ENTRIES, np.isrealobj(diagonals))
         vars(self).update(kinetic=kinetic, diagonals=diagonals)
 
     def __add__(self, other: Operators) -> "SpectralOperators":
@@ -152,9 +150,3 @@ def _chebyshev(twice: Callable[[Array], Array], x: Array, size: float, cut: floa
         before, last = last, following
         total += weight * last
     return total
-
-
-def family_of(operators: Operators, columns: int, like: Exponentials | None = None) -> Exponentials:
-    if isinstance(operators, SpectralOperators):
-        return SpectralExponentials(operators, columns)
-    return Exponentials(operators, columns, like)

@@ -15,6 +15,8 @@ from qcm.linalg.threads import over_columns
 
 _BLAS_FROM = 32  # rows
 _FULL = 0.4  # of a matrix's entries
+_NO_INDEX = np.zeros(0, np.intp)
+NO_ENTRIES = (_NO_INDEX, _NO_INDEX, _NO_INDEX, np.zeros(0, complex))  # as a matrix-free family has
 
 
 class Exponents(NamedTuple):

@@ -5,7 +5,7 @@ from functools import partial
 
 from qcm.methods.magnus import Magnus
 from qcm.methods.product import Method, Product, approximant
-from qcm.methods.runge_kutta import GaussLegendre
+from qcm.methods.runge_kutta import Collocation
 from qcm.methods.splitting import Split
 from qcm.schemes import tables
 from qcm.schemes.scheme import Scheme
@@ -16,8 +16,8 @@ _COMPARISON: dict[str, Callable[[], Method]] = {
     "mag6": partial(Magnus, 6),
     "cf4": partial(Product, "cf4", 4, tables.CF4, None),
     "cf6": partial(Product, "cf6", 6, tables.CF6, None),
-    "rkgl4": partial(GaussLegendre, 4),
-    "rkgl6": partial(GaussLegendre, 6),
+    "rkgl4": partial(Collocation, 2),
+    "rkgl6": partial(Collocation, 3),
 }
 FOR_ANY_MODEL = (*tables.RATIONAL, *_COMPARISON)
 NAMES = (*FOR_ANY_MODEL, *SPLITTINGS)

@@ -1,10 +1,11 @@
-"""The implicit Gauss–Legendre Runge–Kutta methods.
+"""Implicit Runge–Kutta methods, by collocation.
 
 The s stage vectors solve one system (I + iK)Y = (x, …, x), with K = Σₗ iA(tₗ)h ⊗ aₗeₗᵀ for the
 columns aₗ of the Butcher matrix. Stages are interleaved, so K is banded wherever H is.
 """
 
 import numpy as np
+from numpy.polynomial import Legendre
 from scipy import sparse
 
 from qcm.arrays import Array
@@ -20,14 +21,20 @@ _SOLVE = Rational(np.ones(1), np.zeros(1), np.ones(1, complex), np.zeros(1, comp
 _ONCE = np.zeros(1), np.ones(1, np.intp)
 
 
-class GaussLegendre:
+class Collocation:
+    """Gauss–Legendre, which is unitary; or if `damped` Radau IIA, which follows a stiff loss."""
+
     maps = 1
 
-    def __init__(self, order: int) -> None:
-        stages = order // 2
-        self.name, self.order, self.alphas, self.solver = f"rkgl{order}", order, stages, ""
-        self.response = Response((1.0,), approximant(stages))
+    def __init__(self, stages: int, damped: bool = False) -> None:
+        self.order, self.alphas, self.solver = 2 * stages - damped, stages, ""
+        self.name = f"{'radau' if damped else 'rkgl'}{self.order}"
+        self.response = Response((1.0,), approximant(stages, damped))
         rule = Quadrature.gauss(stages)
+        if damped:
+            rule = Quadrature._through(
+                (Legendre.basis(stages) - Legendre.basis(stages - 1)).roots().clip(-1, 1)
+            )
         nodes, self._weights = np.array(rule.nodes), np.array(rule.weights)
         powers = np.vander(nodes, increasing=True)
         self._butcher = powers * nodes[:, None] / np.arange(1, stages + 1) @ np.linalg.inv(powers)
@@ -36,7 +43,7 @@ class GaussLegendre:
         self._known: tuple[Exponentials, Solver] | None = None
 
     def cost(self, family: Exponentials, size: float) -> float:
-        return 3e4 + 10 * self.alphas**2 * family.structure.map_cost(family.columns)
+        return 3e4 + 10 * self.alphas**2 * family.solve_cost()
 
     def _solver(self, family: Exponentials) -> Solver:
         if self._known is None or self._known[0] is not family:
@@ -55,7 +62,7 @@ class GaussLegendre:
         solver, frames = self._solver(family), list[Array]()
         self.solver = solver.name
         samples = np.einsum("la,ajs->slj", self._at_nodes, alphas)
-        energies = family.energies(x, approximant(self.alphas)) * mode.centred
+        energies = family.energies(x, self.response.rational) * mode.centred
         offsets = samples @ energies
         phases = np.exp(-1j * offsets @ self._weights)
         weights = np.dstack([samples, -offsets]).reshape(len(samples), 1, -1)

@@ -44,7 +44,7 @@ def separate(
     `known` are the breaks that the scan starts from.
     Raises `TooManyTermsError` if H does not separate on the span that `scan` covers.
     """
-    expansion = Expansion(system.varying, system.dim, threshold / abs(system.factor))
+    expansion = Expansion(system.varying, system.levels, threshold / abs(system.factor))
     scale, seen = threshold / _FIT, list[int]()
 
     def signals(t: Array) -> Array:

@@ -34,6 +34,8 @@ class System:
         basis: a change of basis that is its own inverse, if the terms are not in the user's.
     """
 
+    is_open = False  # whether x is a density matrix
+
     def __init__(
         self,
         terms: Sequence[Term | Varying],
@@ -45,6 +47,7 @@ class System:
         basis: Callable[[Array], Array] | None = None,
     ) -> None:
         self.dim, self.conserved, self.form, self.basis = dim, conserved, form, basis
+        self.levels = dim  # the size of H
         self.hermitian = conserved and (form is None or _is_scalar(form))
         self.varying = [term for term in terms if isinstance(term, Varying)]
         self.factor, self._separable = factor, [term for term in terms if isinstance(term, Term)]
@@ -68,6 +71,11 @@ class System:
     def with_terms(self, terms: Sequence[Term]) -> "System":
         """With these in the place of F."""
         return self._like([*self._separable, *terms])
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether the first operator is the sum of the constant terms."""
+        return bool(self._constants and len(self._kept) and self._kept[0] == 0)
 
     @property
     def is_spectral(self) -> bool:
@@ -152,8 +160,9 @@ class System:
         A term of F stands as the two parts of one generic matrix element.
         """
         scaled = self.weights(t) * self.operators.norms[:, None]
-        if not self.varying:
-            return scaled
+        return np.concatenate([scaled, self._elements(t)]) if self.varying else scaled
+
+    def _elements(self, t: Array) -> Array:
         left, right = self._probes
         elements = np.array(
             [
@@ -161,7 +170,7 @@ class System:
                 for s in t.tolist()
             ]
         ).T
-        return np.concatenate([scaled, elements.real, elements.imag])
+        return np.concatenate([elements.real, elements.imag])
 
     def bandwidth(self, t: Array) -> Array:
         """The highest angular frequency that a coefficient declares, around each time."""

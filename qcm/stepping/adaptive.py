@@ -72,6 +72,7 @@ class AdaptiveSteps:
     def __init__(self, flow: Flow, options: Options, scale: Scale) -> None:
         assert options.tol is not None
         flow.prepare_for(options.method)
+        scale = scale._replace(levels=flow.system.levels) if flow.system.is_open else scale
         self._flow, self._options, self._scale, self._tol = flow, options, scale, options.tol
         self._short = None
         if ShortRuns.may_serve(flow.system, options):

@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+from qcm.methods.explicit import DormandPrince
 from qcm.methods.product import Method, Product, approximant
+from qcm.methods.runge_kutta import Collocation
 from qcm.methods.splitting import Split
 from qcm.schemes.tables import CF4, CF6_FIVE, MIDPOINT
 
@@ -12,6 +14,7 @@ _EXACT_GAIN = 1.2  # in the step, from having no Padé error
 _DAMPED_LOSS = 0.8  # in the step, from a Padé error one order lower
 _SHORT_SPLIT = 1.5  # The splitting of order 4 has a small error constant.
 _UNSPLIT = 4.0  # in the step, from having no splitting error
+_EMBEDDED, _IMPLICIT = 0.8, 2.0  # in the step, from a cruder estimate and from a smaller constant
 _UNCHECKED = 1e3  # An exact step need only stay short enough for a rational one to get its turn.
 
 
@@ -19,7 +22,7 @@ class Candidate(NamedTuple):
     method: Method
     ratio: float = 1.0  # a guess of its step over the reference step
     most_loss: float = math.inf  # the largest h·Γ that it may take
-    exact: bool = False  # It makes no truncation error, and needs no second run.
+    is_paired: bool = True  # False if it is exact, or bounds its own error, without a coarse run
 
 
 def _ratio(tol: float, order: int, reference: int, constant: float) -> float:
@@ -49,7 +52,9 @@ def for_steady(tol: float, lossy: bool) -> list[Candidate]:
     return [
         Candidate(Product(name, order, MIDPOINT, approximant(8, lossy), steady=True)),
         Candidate(short, _ratio(tol, 4, 16, 0.5), most_loss=1.0),
-        Candidate(Product("exponential", 16, MIDPOINT, None, steady=True), _UNCHECKED, exact=True),
+        Candidate(
+            Product("exponential", 16, MIDPOINT, None, steady=True), _UNCHECKED, is_paired=False
+        ),
     ]
 
 
@@ -64,5 +69,15 @@ def for_spectral(tol: float, lossy: bool, steady: bool) -> list[Candidate]:
         return candidates
     if steady:
         exact = Product("exponential", 16, MIDPOINT, None, steady=True)
-        return [*candidates, Candidate(exact, _UNCHECKED, exact=True)]
+        return [*candidates, Candidate(exact, _UNCHECKED, is_paired=False)]
     return [*candidates, Candidate(Product("cf5_6", 6, CF6_FIVE, None), _UNSPLIT)]
+
+
+def for_open(tol: float, steady: bool) -> list[Candidate]:
+    """Explicit steps, unless stability makes them dearer than solves with the superoperator."""
+    implicit = for_steady(tol, lossy=True)[0] if steady else Candidate(Collocation(5, damped=True))
+    return [
+        Candidate(DormandPrince()),
+        Candidate(DormandPrince(embedded=True), _EMBEDDED, is_paired=False),
+        implicit._replace(ratio=_IMPLICIT),
+    ]

@@ -7,6 +7,7 @@ the error made. Costs are rough nanoseconds.
 import math
 from typing import NamedTuple
 
+from qcm.methods.explicit import DormandPrince
 from qcm.methods.splitting import Split
 from qcm.stepping.candidates import Candidate
 from qcm.stepping.flow import Flow, Snapshot
@@ -21,8 +22,11 @@ _MOST_GROWTH, _BLIND_GROWTH = 4.0, 16.0  # the second where the error is too sma
 _LEAST_SHRINK, _MOST_SHRINK = 0.9, 0.1
 _STEEPEST_TREND = 0.7  # Gustafsson's prediction: a step that has been falling will fall again.
 _TINY = 1e-300
+_STIFFEST = 1e15  # times the stable step, so that the reference step stays finite
 _SETTLED = 2.0  # A step that wants to grow by less than this is about right.
-_STIFF_GROWTH = 100.0  # Where only the loss holds the step back, a method that damps has its turn.
+_STIFF_GROWTH = (
+    16.0  # While only stability holds the step back, a method that damps nears its turn.
+)
 
 
 class Choice(NamedTuple):
@@ -46,6 +50,7 @@ class Controller:
         self._tried: Candidate | None = None
         self._loss, self._growth, self._rejections = 0.0, _MOST_GROWTH, 0
         self._wished: float | None = None  # the step that the last accepted window asked for
+        self._is_stiff = self._has_damped = False  # The second once that has been tried and failed.
         self.is_proven = self.is_settled = False  # The last window passed; it wanted little growth.
 
     def choose(self, snapshot: Snapshot, spacing: float, loss: float, passage: float) -> Choice:
@@ -58,13 +63,16 @@ class Controller:
             (self._offer(candidate, snapshot, spacing) for candidate in self._ratios),
             key=lambda offer: offer.rate / (_HYSTERESIS if offer.candidate is self._chosen else 1),
         )
-        self._chosen = choice.candidate
+        self._chosen = chosen = choice.candidate
+        self._is_stiff = loss > 0 and choice.step < min(self._ratios[chosen] * self.step, spacing)
         return choice
 
     def _offer(self, candidate: Candidate, snapshot: Snapshot, spacing: float) -> Choice:
         method, step = candidate.method, self._ratios[candidate] * self.step
         if isinstance(method, Split):
             step = min(step, self._passage)
+        if isinstance(method, DormandPrince):
+            step = min(step, method.longest_step(*snapshot))
         if self._loss > _TINY:
             step = min(step, candidate.most_loss / self._loss)
         if method.response.stroboscopic < math.inf and (radius := snapshot.radius) > _TINY:
@@ -73,7 +81,7 @@ class Controller:
         if (
             cost > _LONGEST_STEP
             and method.response.rational is None
-            and not isinstance(method, Split)
+            and not isinstance(method, Split | DormandPrince)
         ):
             longest = max(_LONGEST_STEP, _LEAST_SERIES * self._flow.step_cost(method, snapshot, 0))
             step = min(step, spacing) * min(1.0, longest / cost)
@@ -91,8 +99,6 @@ class Controller:
         factor = max(min(room ** (1 / order), most), _MOST_SHRINK)
         self._growth = _BLIND_GROWTH if room == math.inf else _MOST_GROWTH
         self.is_settled = factor < _SETTLED
-        if not self.is_settled and 2 * taken * self._loss > chosen.most_loss:
-            factor = _STIFF_GROWTH
         step = taken * factor
         if accepted:
             wished, self._wished = self._wished, step if room < math.inf else None
@@ -100,6 +106,11 @@ class Controller:
                 step *= min(max(step / wished, _STEEPEST_TREND), 1)
         if factor >= 1:  # A step that was cut short says nothing against a longer one.
             step = max(step, self._ratios[chosen] * self.step)
+        if self._is_stiff and accepted and not self._has_damped:
+            step = max(
+                step, _STIFF_GROWTH * min(self._ratios[chosen] * self.step, _STIFFEST * taken)
+            )
+        self._has_damped |= chosen.method.response.is_damped and not accepted
         if self._tried in (None, chosen):
             self.step = step / self._ratios[chosen]
         else:

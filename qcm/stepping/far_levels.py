@@ -26,7 +26,7 @@ def _least_gap(section: Section) -> float:
 
 def may_have_far_levels(section: Section) -> bool:
     """A constant H needs no split: it is diagonalised."""
-    if section.system.is_spectral:  # A splitting turns each point of a wall exactly.
+    if section.system.is_spectral or section.system.is_open:  # They turn a diagonal exactly.
         return False
     scan = section.scan
     size = 2 * float(np.maximum(scan.high, -scan.low).sum())

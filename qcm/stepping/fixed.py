@@ -6,8 +6,9 @@ import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.solves.rational import SingularMapError
+from qcm.methods.explicit import DormandPrince
 from qcm.methods.names import method_for
-from qcm.methods.product import Mode
+from qcm.methods.product import Method, Mode
 from qcm.stepping.flow import GOLDEN, Flow, Leg, Pace, Position, Steps, inside, spread_over
 from qcm.stepping.options import FIXED_STEP_METHOD, Options
 
@@ -23,7 +24,9 @@ class FixedSteps:
         self._flow, self._dt = flow, min(options.dt, options.max_step or np.inf)
         flow.prepare_for(options.method)
         default = "split6" if flow.system.is_spectral else FIXED_STEP_METHOD
-        self._method = method_for(default if options.method == "auto" else options.method)
+        self._method: Method = method_for(default if options.method == "auto" else options.method)
+        if flow.system.is_open and options.method == "auto":
+            self._method = DormandPrince()
         self._breaks = np.append(options.breakpoints, flow.system.traits.jumps)
 
     def legs(self, times: Array, position: Position, done: int) -> Iterator[Leg]:

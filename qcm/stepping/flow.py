@@ -8,8 +8,8 @@ import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.families import family_of
 from qcm.linalg.jit import kernel
-from qcm.linalg.matrix_free import family_of
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.methods.product import Method, Mode
 from qcm.models.system import System
@@ -18,6 +18,7 @@ from qcm.schemes.splittings import SPLITTINGS
 
 _FRAME_ENTRIES = 2**20  # 16 MB of outputs in one leg
 _FORMED_UP_TO = 4096  # points of a spectral grid: each solve then takes a second
+_SUPEROPERATOR_UP_TO = 300  # levels, likewise
 _INSET = 16 * EPS  # of the time: surely on this side of a jump that was placed to rounding
 _ON_THE_END = 1e-9  # of a step
 GOLDEN = 0.381966  # a fraction of a span at which no round time falls
@@ -99,6 +100,8 @@ class Flow:
 
     def prepare_for(self, method: Any) -> None:
         """The methods that solve, or commute, need the matrix of a spectral grid."""
+        if self.system.is_open:
+            _check_open(self.system.levels, getattr(method, "name", method), self._quadrature)
         if not self.system.is_spectral or method in ("auto", *SPLITTINGS):
             return
         if self.system.dim > _FORMED_UP_TO:
@@ -193,6 +196,18 @@ class Flow:
             if k + 1 == stops[len(frames)]:
                 frames.append(x)
         return np.array(frames)
+
+
+def _check_open(levels: int, name: str, quadrature: Quadrature | None) -> None:
+    if name in SPLITTINGS:
+        raise ValueError(f'method: {name} cannot split the jumps of a Lindblad model; use "auto"')
+    if name == "auto" and quadrature is not None:
+        raise ValueError("quadrature: with a Lindblad model, it needs a named method")
+    if name != "auto" and levels > _SUPEROPERATOR_UP_TO:
+        raise ValueError(
+            f"method: {name} needs the superoperator of a Lindblad model, which is formed up to "
+            f'{_SUPEROPERATOR_UP_TO} levels, and this has {levels}; use "auto"'
+        )
 
 
 def _times(nodes: Array, steps: Steps) -> Array:

@@ -9,11 +9,12 @@ from qcm.arrays import EPS, Array
 from qcm.linalg.norms import frobenius, spectral
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.methods.diagonalisation import Diagonalisation
+from qcm.methods.explicit import DormandPrince
 from qcm.methods.product import Method, Mode
 from qcm.methods.splitting import Split
 from qcm.stepping.flow import Flow, Samples, Snapshot
 from qcm.stepping.mesh import Window
-from qcm.stepping.unresolved import Corner, Sources
+from qcm.stepping.unresolved import Corner, Sources, survivors
 
 _SAFETY = 2.5  # Two unit vectors differ by at most 2; the rest is for the estimate's own error.
 _HIGHEST_ORDER = 6  # No method is trusted to gain more than 2⁶ from halving its step.
@@ -21,6 +22,7 @@ _REDUCED_ORDER = 2  # what is left of any order for the effect of an unresolved 
 _RESONANCE = 6.0  # Near h·ΔE = 2π the errors of successive steps add in phase.
 _MOST_RESONANT = 1.0  # of the difference: the coarse run meets each resonance of the fine one
 _SERIES_RESONANCE = 8.0  # the same for Gershgorin's bound on ΔE, which is a third too wide
+_COINCIDENCE = 20  # Past a resonance, the difference is seldom a smaller part of the error.
 _STROBOSCOPIC = 0.9  # of the step at which both runs see a level stand still
 _LEAST_FILTER_ORDER = 13  # What leaks through must be less than the phase error, ∝ (hE)⁹.
 _FILTER_MARGIN = 5  # above the order of a method that is higher still
@@ -38,6 +40,7 @@ class Scale(NamedTuple):
 
     frobenius: float
     spectral: float
+    levels: int = 0  # if the states are density matrices
 
     @classmethod
     def of(cls, x: Array) -> "Scale":
@@ -45,6 +48,9 @@ class Scale(NamedTuple):
         return cls(size, size if len(x) == 1 else float(spectral(x)) or 1.0)
 
     def relative(self, x: Array) -> float:
+        if self.levels:  # A Lindblad flow contracts the trace norm, which the rows' norms bound.
+            rows = frobenius(x.reshape(len(x), self.levels, 1, self.levels))
+            return float(np.linalg.norm(rows.sum(axis=1))) / self.spectral
         size = float(frobenius(x)) / self.frobenius
         return size if len(x) == 1 else max(size, float(spectral(x)) / self.spectral)
 
@@ -140,7 +146,13 @@ class Attempt:
                 raise ValueError(f"the state overflows soon after t = {fine.first:.9g}")
             return _failed(x)
         if coarse is None:
-            return Trial(frames, None, LocalError(0.0, 0.0, self._arithmetic(x, end)), end)
+            own, clock = 0.0, 0.0
+            if isinstance(method, DormandPrince):
+                own, clock = (
+                    _SAFETY * method.estimate / self._scale.spectral,
+                    self._clock(self._slopes(), end, share),
+                )
+            return Trial(frames, None, LocalError(own, 0.0, self._arithmetic(x, end), clock), end)
 
         cut = max(_SERIES_CUT * share / (count * method.maps), Mode().cut)
         differences = flow.run(
@@ -151,10 +163,14 @@ class Attempt:
         if not sizes.max() < _OVERFLOW:
             return _failed(x)
         difference, slopes = differences[sizes.argmax()], self._slopes()
-        if isinstance(method, Split):
+        if isinstance(
+            method, DormandPrince
+        ):  # Where it loses a phase, it is unstable, which shows.
+            errors = self._richardson(self._scale.relative(difference), _HIGHEST_ORDER), 0.0
+        elif isinstance(method, Split):
             errors = self._split(difference, slopes, x), 0.0
         elif method.response.rational is None:
-            errors = self._with_exact_phases(difference, slopes), 0.0
+            errors = self._with_exact_phases(difference, slopes, x), 0.0
         elif corner is None:
             errors = self._resolved(difference, self._resonant(difference, self._centre(x))), 0.0
         else:
@@ -165,7 +181,7 @@ class Attempt:
 
     def _slopes(self) -> Array:
         """(signals, pairs): how far each term of H moves in a step. No pair holds a jump."""
-        return np.abs(self._signals[:, 1::2] - self._signals[:, ::2])
+        return np.abs(self._signals[:, 1::2] - self._signals[:, :-1:2])
 
     def _centre(self, x: Array) -> float:
         """The energy that the steps subtract from H, and restore exactly."""
@@ -185,7 +201,8 @@ class Attempt:
         ):
             return None
         order = max(_LEAST_FILTER_ORDER, self.method.order + _FILTER_MARGIN)
-        return Corner(self.snapshot, centre, math.copysign(frequency, sizes[0]), order)
+        damping = survivors(self.snapshot, sizes[0]) if self.method.response.is_damped else None
+        return Corner(self.snapshot, centre, math.copysign(frequency, sizes[0]), order, damping)
 
     def _richardson(self, size: float, order: int) -> float:
         return richardson(size, min(order, self.method.order))
@@ -203,13 +220,15 @@ class Attempt:
         size = self._scale.relative(difference)
         return max(self._richardson(size, _HIGHEST_ORDER), size * min(resonant, _MOST_RESONANT))
 
-    def _with_exact_phases(self, difference: Array, slopes: Array) -> float:
+    def _with_exact_phases(self, difference: Array, slopes: Array, x: Array) -> float:
         """A far level leaves no trace in the difference, yet spoils the order: all of H counts."""
         step, size = self.window.longest, self._scale.relative(difference)
         width = 2 * step * self.snapshot.radius
         if width > _STROBOSCOPIC * self.method.response.stroboscopic:
             return math.inf
         weighted = size * min((width / _SERIES_RESONANCE) ** 4, _SAFETY)
+        if width > _RESONANCE:  # Past a resonance, the two runs' errors can happen to be equal.
+            weighted *= min(max(self._resonant(difference, self._centre(x)), 1), _COINCIDENCE)
         return max(self._richardson(size, _HIGHEST_ORDER), weighted) * self._crossing(slopes)
 
     def _split(self, difference: Array, slopes: Array, x: Array) -> float:
@@ -218,7 +237,7 @@ class Attempt:
             self._scale.relative(difference),
             self._resonant(difference, self._centre(x)),
         )
-        estimate = max(self._richardson(size, _HIGHEST_ORDER), size * min(resonant, _SAFETY))
+        estimate = max(self._richardson(size, _HIGHEST_ORDER), size * min(resonant, _COINCIDENCE))
         return estimate * self._crossing(slopes)
 
     def _crossing(self, slopes: Array) -> float:
@@ -253,7 +272,7 @@ class Attempt:
             )
         if self.method.response.is_damped:  # It destroys all that is unresolved, lossy or not.
             start = corner._replace(snapshot=self._flow.snapshot_at(self.samples, 0, 0.0))
-            truncation += relative(start.undamped(start.above(x), self.window.steps.sizes[0]))
+            truncation += relative(start.above(x))
         return truncation, _SAFETY * held + fed / norm
 
     def _arithmetic(self, start: Array, end: Array) -> float:

@@ -88,7 +88,7 @@ class Planner:
             raise hopeless(t, step)
 
         count = self._count(choice, mesh.length / step, snapshot, controller)
-        paired = not choice.candidate.exact
+        paired = choice.candidate.is_paired
         window = mesh.window(t, step, count, self._flow.most_frames, steady, paired)
         if steady and self._learner:
             self._rent += OVERHEAD + choice.cost * window.fine
@@ -108,6 +108,8 @@ class Planner:
             lossy = not self._flow.system.conserved
             if self._options.method == "auto" and self._flow.system.is_spectral:
                 rivals = candidates.for_spectral(self._tol, lossy, steady)
+            elif self._options.method == "auto" and self._flow.system.is_open:
+                rivals = candidates.for_open(self._tol, steady)
             elif self._options.method == "auto":
                 kind = candidates.for_steady if steady else candidates.for_varying
                 rivals = kind(self._tol, lossy)
@@ -118,6 +120,7 @@ class Planner:
             spread = float(frobenius(moved)) / (float(frobenius(x)) or 1)  # of the state's energy
             # Steps that cost less than a window's overhead might as well be short.
             free = 0 if steady else OVERHEAD / self._flow.step_cost(rivals[0].method, snapshot, 0)
+            spread *= not self._flow.system.is_open  # It may be a decay, which damping steps over.
             step = 1 / max(spread, max(free, 2) / left)
             self._controllers[steady] = Controller(rivals, self._flow, step)
         return self._controllers[steady]
@@ -139,7 +142,7 @@ class Planner:
         saving = (rival.rate - cost / spacing) * sure
         if saving + OVERHEAD <= 0 or setup > self._rent + OVERHEAD + saving:
             return None
-        return Choice(Candidate(method, exact=True), math.inf, cost + setup / pieces, 0.0)
+        return Choice(Candidate(method, is_paired=False), math.inf, cost + setup / pieces, 0.0)
 
     def _count(
         self, choice: Choice, steps: float, snapshot: Snapshot, controller: Controller

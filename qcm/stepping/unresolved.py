@@ -6,6 +6,7 @@ by more than what each holds at those energies, which Butterworth filters in H m
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from qcm.stepping.flow import Snapshot
 from qcm.stepping.sections import Section
 
 _LOW_ORDER = 8  # The low pass only has to remove what is far above the corner.
+_ROUNDS = 4  # Each leaves (coupling/loss)² of a mode that decays.
 _GAP = 0.9  # A level that the drive moves by this part of its energy may come into resonance.
 _RECENT, _SAME_CORNER = 64, 0.8  # steps, a few windows of a large system; and a ratio of energies
 _FILTER_ROUNDING = 16 * EPS
@@ -32,6 +34,14 @@ class Source(NamedTuple):
     shift: float  # ⟨ΔH·P/E·ΔH⟩: the second-order shift of the resolved levels' energy
 
 
+def survivors(snapshot: Snapshot, step: float) -> Callable[[Array], Array]:
+    """Gives the part of a state that the loss of H leaves after a step: about exp(−hΓ)x."""
+    matrix = snapshot.family.operators.matrix(snapshot.weights)
+    loss = Operators.of([(matrix - matrix.conj().T).tocsr() / 2], matrix.shape[0], False)
+    family = Exponentials(loss, snapshot.family.columns)
+    return lambda x: family.filter(x, np.array([step]), 0.0, low_pass(_LOW_ORDER))
+
+
 class Corner(NamedTuple):
     """K = (H − energy)/frequency. The steps resolve the levels with |K| < 1."""
 
@@ -39,6 +49,7 @@ class Corner(NamedTuple):
     energy: float
     frequency: float  # negative when time runs backwards, so that loss stays loss
     order: int  # of the high pass
+    damping: Callable[[Array], Array] | None  # If the method damps, what H damps too is no error.
 
     def _filter(self, x: Array, rational: Rational) -> Array:
         family, weights = self.snapshot
@@ -51,15 +62,16 @@ class Corner(NamedTuple):
     def below(self, x: Array) -> Array:
         return self._filter(x, low_pass(_LOW_ORDER))
 
-    def above(self, x: Array) -> Array:
-        return self._filter(x, high_pass(self.order))
-
-    def undamped(self, x: Array, step: float) -> Array:
-        """The part of x that the loss of H leaves after a step: about exp(−hΓ)x."""
-        family, weights = self.snapshot
-        matrix = family.operators.matrix(weights)
-        loss = Operators.of([(matrix - matrix.conj().T).tocsr() / 2], matrix.shape[0], False)
-        return Exponentials(loss, len(x)).filter(x, np.array([step]), 0.0, low_pass(_LOW_ORDER))
+    def above(self, x: Array, over_k: bool = False) -> Array:
+        high = self._filter(x, (high_pass_over_k if over_k else high_pass)(self.order))
+        if not self.damping:
+            return high
+        # A mode that decays has a small part on rows that do not, and that part is slow.
+        for _ in range(_ROUNDS):
+            size, high = frobenius(high), self._filter(self.damping(high), high_pass(_LOW_ORDER))
+            if not EPS * frobenius(x) < frobenius(high) < size / 2:
+                break
+        return high
 
     def source(self, x: Array, section: Section) -> Source:
         """By the adiabatic theorem if the gap to those levels stays open, else by Duhamel's."""
@@ -73,7 +85,7 @@ class Corner(NamedTuple):
             return operators.apply(swing, mean, y)
 
         def over_energy(y: Array) -> Array:
-            return self._filter(y, high_pass_over_k(self.order)) / frequency
+            return self.above(y, over_k=True) / frequency
 
         pushed = swung(low)
         kick = over_energy(pushed)  # P·ΔH·x/E

@@ -1,0 +1,185 @@
+"""A family of Lindblad generators iℒⱼ on density matrices, which are flat in C order.
+
+Products need only the n × n matrices. The superoperators are formed when a solve asks for them.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array, require_memory
+from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.operators import NO_ENTRIES, Bounds, Operators
+from qcm.linalg.series.expansion import ROUNDING, products
+from qcm.linalg.series.runge_kutta import LindbladKernel, Tableau
+from qcm.linalg.solves.rational import Rational
+
+_SLOPE = Tableau(np.array([-0.5]), np.ones((1, 1)), 0.0)
+
+
+class Liouvillians(Operators):
+    """ℒⱼρ = −i(Hⱼρ − ρHⱼ†) + Σ (LρL† − ½{L†L, ρ}), over the `jumps` (j, L) of member j.
+
+    The weight of member 0 is always 1, and no weight of a member with jumps is negative.
+    """
+
+    hamiltonians: Operators
+    jumps: Sequence[tuple[int, Any]]
+
+    def __init__(self, hamiltonians: Operators, jumps: Sequence[tuple[int, Any]]) -> None:
+        super().__init__(hamiltonians.dim**2, hamiltonians.count, *NO_ENTRIES, False)
+        vars(self).update(hamiltonians=hamiltonians, jumps=jumps)
+
+    def __add__(self, other: Operators) -> "Liouvillians":
+        """With more Hamiltonians."""
+        return Liouvillians(self.hamiltonians + other, self.jumps)
+
+    def first(self, count: int) -> "Liouvillians":
+        return self.analysis.setdefault(
+            ("first", count), Liouvillians(self.hamiltonians.first(count), self.jumps)
+        )
+
+    @cached_property
+    def identity(self) -> int:
+        return hash((self.hamiltonians.identity, id(self.jumps)))
+
+    @cached_property
+    def _decays(self) -> list[Any]:
+        """Σ L†L, for each member."""
+        totals = [sparse.csr_array((self.hamiltonians.dim,) * 2)] * self.count
+        for member, jump in self.jumps:
+            totals[member] = totals[member] + jump.conj().T @ jump
+        return totals
+
+    @cached_property
+    def _effective(self) -> list[Any]:
+        """H − (i/2)·Σ L†L, for each member."""
+        return [
+            h - 0.5j * d for h, d in zip(self.hamiltonians.matrices(), self._decays, strict=True)
+        ]
+
+    @cached_property
+    def energies(self) -> Array:
+        """The constant diagonal of H, less its middle: the frame of the explicit steps."""
+        diagonal = self._effective[0].diagonal().real
+        return diagonal - (diagonal.max() + diagonal.min()) / 2
+
+    @cached_property
+    def _in_frame(self) -> list[Any]:
+        still = self._effective[0] - sparse.diags_array(self._effective[0].diagonal().real)
+        return [sparse.csr_array(still), *self._effective[1:]]
+
+    @cached_property
+    def kernel(self) -> LindbladKernel:
+        return LindbladKernel([-1j * m for m in self._in_frame], self.jumps, self.energies)
+
+    @cached_property
+    def frame_rates(self) -> Array:
+        """(2, members): about the spectral radius in the frame, and the fastest phase there."""
+        rates = np.zeros((2, self.count))
+        rates[0] = 2 * Operators.of(self._in_frame, self.hamiltonians.dim, False).bounds.radius
+
+        def gaps(matrix: Any) -> Array:
+            row, col = matrix.nonzero()
+            return self.energies[row] - self.energies[col]
+
+        rates[1] = [np.abs(gaps(matrix)).max(initial=0) for matrix in self._in_frame]
+        for member, jump in self.jumps:  # A phase that all entries share cancels in LρL†.
+            rates[1, member] = max(rates[1, member], np.ptp(gaps(jump)) if jump.nnz else 0)
+        return rates
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The gains are those in the trace norm, which the jumps cannot raise."""
+        _, radius, low, high = self.hamiltonians.bounds
+        decay = np.array([abs(matrix).sum(axis=1).max() for matrix in self._decays])
+        return Bounds(0 * radius, 2 * (radius + decay), 2 * (low - decay), 2 * high)
+
+    @cached_property
+    def skew_coupling(self) -> Array:
+        return 2 * self.hamiltonians.skew_coupling
+
+    @cached_property
+    def formed(self) -> Operators:
+        dim, entries = self.hamiltonians.dim, sum(m.nnz for m in self._effective)
+        entries = 2 * dim * entries + sum(jump.nnz**2 for _, jump in self.jumps)
+        require_memory(200.0 * entries, "the Lindblad superoperator", 'use method="auto"')
+        one = sparse.eye_array(dim)
+        members = [
+            sparse.kron(h, one, "csr") - sparse.kron(one, h.conj(), "csr") for h in self._effective
+        ]
+        for member, jump in self.jumps:
+            members[member] = members[member] + 1j * sparse.kron(jump, jump.conj(), "csr")
+        return Operators.of(members, self.dim, False)
+
+    def matrix(self, weights: Array) -> Any:
+        return self.formed.matrix(weights)
+
+    def stack(self) -> Array:
+        return self.formed.stack()
+
+    def apply(self, weights: Array, offset: float, x: Array) -> Array:
+        once = np.ones(1, np.intp)
+        slope = self.kernel.run(x, weights[None, None] + 0.0, np.zeros(1), once, _SLOPE)[0][0]
+        gaps = np.subtract.outer(self.energies, self.energies).ravel()
+        return 1j * slope + (weights[0] * gaps - offset) * x
+
+    def survey(self, x: Array) -> tuple[Array, Array]:
+        """No energy is taken off, for that would spoil the trace."""
+        return np.zeros(self.count), self.formed.survey(x)[1] if self.has_solved else self.norms
+
+    @property
+    def has_solved(self) -> bool:
+        return "formed" in vars(self)
+
+
+class LiouvilleExponentials(Exponentials):
+    """Hands its work to the superoperators."""
+
+    operators: Liouvillians
+    is_chain = False
+
+    @cached_property
+    def _formed(self) -> Exponentials:
+        return Exponentials(self.operators.formed, self.columns)
+
+    @cached_property
+    def _width(self) -> int:
+        """Of the superoperator's band."""
+        matrices = [*self.operators.hamiltonians.matrices(), *(m for _, m in self.operators.jumps)]
+        reach = max(np.abs(np.subtract(*m.nonzero())).max(initial=0) for m in matrices)
+        return min(int(reach + 1) * self.operators.hamiltonians.dim, self.operators.dim)
+
+    def solve_cost(self) -> float:
+        """From the band alone: choosing a method must not form what may be huge."""
+        dim, width = self.operators.dim, self._width
+        factor = min(dim * (10 + width**2 / 4), 1e5 + 8.0 * width**3)
+        return factor + self.columns * dim * (10 + 2 * min(width, 100))
+
+    def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
+        if rational is None:
+            entries = self.operators.dim * self.operators.kernel.passes
+            return 150 + products(size, hermitian=False) * self.columns * entries / 2
+        return len(rational) * self.solve_cost() * (0.2 if reused else 1)
+
+    def energies(self, x: Array, rational: Rational | None) -> Array:
+        return np.zeros(self.operators.count)
+
+    def run(
+        self,
+        x: Array,
+        weights: Array,
+        stops: Array,
+        rational: Rational | None,
+        centred: bool = False,
+        cut: float = ROUNDING,
+    ) -> Array:
+        frames = self._formed.run(x, weights, stops, rational, False, cut)
+        self.solver_name = self._formed.solver_name
+        return frames
+
+    def filter(self, x: Array, weights: Array, offset: float, rational: Rational) -> Array:
+        return self._formed.filter(x, weights, offset, rational)

@@ -1,0 +1,68 @@
+"""Dormand and Prince's explicit method of order 8, for the Lindblad equation.
+
+Unitarity is not at stake there, and any Runge–Kutta method keeps the trace.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.liouvillian import Liouvillians
+from qcm.linalg.series.runge_kutta import Tableau
+from qcm.methods.product import Mode
+from qcm.methods.response import Response
+
+_STABLE = 5.8  # h·|λ| on both axes, with a little to spare
+_ALIASING = 3.0  # h·ω for a phase of the frame: the coarse run must still follow it
+
+
+@cache
+def _tableau(embedded: bool) -> Tableau:
+    from scipy.integrate import DOP853
+
+    rows = [*DOP853.A[1:], DOP853.B, *([DOP853.E5[:-1], DOP853.E3[:-1]] if embedded else [])]
+    return Tableau(DOP853.C - 0.5, np.array(rows))
+
+
+class DormandPrince:
+    """If `embedded`, its own formulas of orders 5 and 3 estimate the error, with no coarse run.
+
+    That pays where stability sets the step, for a coarse run would be unstable there.
+    """
+
+    name, solver = "lawson8", "matrix-free"
+    order, alphas, maps = 8, 5, 12
+    response = Response()
+
+    def __init__(self, embedded: bool = False) -> None:
+        self.embedded = embedded
+        self.estimate = 0.0  # of the latest run's error, in the trace norm
+
+    @staticmethod
+    def _operators(family: Exponentials) -> Liouvillians:
+        assert isinstance(family.operators, Liouvillians)
+        return family.operators
+
+    def longest_step(self, family: Exponentials, weights: Array) -> float:
+        radii, phases = self._operators(family).frame_rates
+        radius = np.abs(weights) @ radii * (1 if self.embedded else 2)  # The coarse run's counts.
+        return 1 / max(radius / _STABLE, phases.max() / _ALIASING, 1e-300)
+
+    def cost(self, family: Exponentials, size: float) -> float:
+        operators = self._operators(family)
+        product = 200 + operators.dim * (0.6 + 0.1 * operators.kernel.passes)
+        return self.maps * family.columns * product / (1.5 if self.embedded else 1)
+
+    def run(
+        self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
+    ) -> Array:
+        tableau = _tableau(self.embedded)
+        powers = np.vander(tableau.nodes, self.alphas, increasing=True)
+        weights = np.ascontiguousarray(powers @ (rates * sizes).transpose(2, 0, 1))
+        weights[:, :, 0] = sizes[:, None]  # exactly, as in the frame
+        frames, self.estimate = self._operators(family).kernel.run(
+            x, weights, sizes + 0.0, stops, tableau
+        )
+        return frames
