@@ -4,7 +4,6 @@ python -m benchmarks.ablation [count] [first seed]
 """
 
 import math
-import signal
 import sys
 from contextlib import ExitStack
 from typing import Any
@@ -14,9 +13,11 @@ import numpy as np
 
 from benchmarks import survey
 from qcm.coefficients.edges import Edges
+from qcm.stepping import planner
 from qcm.stepping.unresolved import Source
 
-_PATIENCE = 10  # times the seconds of the full model, after which a run counts as that slow
+_LONGEST = 3e7  # nanoseconds of work in a problem that is used
+_PATIENCE = 10  # times the work of the full model, after which a run is given up
 
 # What is left out → (a name under qcm.stepping, the value that turns it off).
 GUARDS: dict[str, list[tuple[str, Any]]] = {
@@ -36,6 +37,8 @@ GUARDS: dict[str, list[tuple[str, Any]]] = {
     "what the drive feeds": [("unresolved.Corner.source", lambda *_: Source(0.0, 0.0))],
     "the check on the gap": [("unresolved._GAP", math.inf)],
     "what damping destroys": [("local_error.survivors", lambda *_: np.zeros_like)],
+    "the limit on a splitting's passage": [("planner._PASSAGE", math.inf)],
+    "checking each output under loss": [("planner._DECAYS", math.inf)],
     "the clock": [("local_error.Attempt._clock", lambda *_: 0.0)],
     "bandwidths": [("sections._PANELS_PER_RADIAN", 0)],
     "the edges of expressions": [("sections.find_edges", lambda *_: Edges(*np.zeros((3, 0))))],
@@ -57,46 +60,62 @@ ECONOMIES: dict[str, list[tuple[str, Any]]] = {
 VARIANTS = {"nothing": [], **GUARDS, **ECONOMIES}
 
 
-def _give_up(*_: Any) -> None:
-    raise TimeoutError
+class _Meter:
+    """Adds up the cost of a run's windows as the planner reckons it, which no machine disturbs."""
+
+    def __init__(self, limit: float) -> None:
+        self.work, self._limit = float(planner.OVERHEAD), limit
+
+    def count(self, plan: planner.Plan) -> None:
+        self.work += planner.OVERHEAD + plan.cost * len(plan.window.steps.sizes)
+        if self.work > self._limit:
+            raise TimeoutError
 
 
-def variants(seed: int) -> dict[str, survey.Outcome]:
+def _run(trial: survey.Trial, changes: list[tuple[str, Any]], limit: float) -> tuple[Any, float]:
+    """The outcome, or None if the run would not end; and its work."""
+    meter, update = _Meter(limit), planner.Planner.update
+    with ExitStack() as stack:
+        counted = lambda self, plan, *verdict: meter.count(plan) or update(self, plan, *verdict)  # noqa: E731
+        for target, value in [*changes, ("planner.Planner.update", counted)]:
+            stack.enter_context(patch(f"qcm.stepping.{target}", value))
+        try:
+            return trial.run(), meter.work
+        except (TimeoutError, ValueError):
+            return None, limit
+
+
+def variants(seed: int) -> dict[str, tuple[Any, float]]:
+    """Empty for a problem that is too long to solve so many times."""
     trial = survey.Trial(seed)
-    trial.run()  # It may compile.
-    full, outcomes = trial.run(), {}
-    limit = _PATIENCE * max(full.seconds, 0.02)
-    signal.signal(signal.SIGVTALRM, _give_up)
-    for name, changes in VARIANTS.items():
-        with ExitStack() as stack:
-            for target, value in changes:
-                stack.enter_context(patch(f"qcm.stepping.{target}", value))
-            signal.setitimer(signal.ITIMER_VIRTUAL, limit)
-            try:
-                outcomes[name] = trial.run()
-            except (TimeoutError, ValueError):
-                outcomes[name] = full._replace(seconds=limit)
-            finally:
-                signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-    return outcomes
+    outcome, work = _run(trial, [], _LONGEST)
+    if outcome is None:
+        return {}
+    return {name: _run(trial, changes, _PATIENCE * work) for name, changes in VARIANTS.items()}
 
 
-def main(count: int = 180, first: int = 0) -> None:
-    results = survey.on_all_cores(variants, range(first, first + count))
-    print("| left out | silent violations | warnings | largest error/tol | time | slowest |")
+def report(results: list[dict[str, tuple[Any, float]]]) -> None:
+    print(f"{len(results)} problems\n")
+    print("| left out | silent violations | largest error/tol | warnings | work: mean | worst |")
     print("| --- | --- | --- | --- | --- | --- |")
     for name in VARIANTS:
-        outcomes = [result[name] for result in results]
-        ratios = np.array([r[name].seconds / r["nothing"].seconds for r in results])
+        outcomes = [result[name][0] for result in results if result[name][0]]
+        ratios = np.array([result[name][1] / result["nothing"][1] for result in results])
         cells = (
             name,
             sum(o.is_violation for o in outcomes),
-            sum(o.warned for o in outcomes),
             f"{max(o.error / o.tol for o in outcomes if not o.warned):.2g}",
-            f"{np.exp(np.log(ratios).mean()):.2f}",
+            sum(o.warned for o in outcomes),
+            f"{np.exp(np.log(ratios).mean()):.3f}",
             f"{ratios.max():.2g}",
         )
         print("|", " | ".join(map(str, cells)), "|")
+
+
+def main(count: int = 1000, first: int = 0) -> None:
+    report(
+        [result for result in survey.on_all_cores(variants, range(first, first + count)) if result]
+    )
 
 
 if __name__ == "__main__":

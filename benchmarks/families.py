@@ -24,13 +24,14 @@ class Problem:
     hermitian: bool = True
     tol: float | None = None  # where the fault would show only near one tolerance
     auto_only: bool = False  # A named method would take hours.
+    methods: tuple[str, ...] = ()  # the named ones to try, if not those for any model
     given: Any = None  # the model or terms that qcm gets, if not the same plain functions
     start: float = 0.0  # qcm's time at the reference's t = 0
     period: float | None = None  # of H; outputs then fall on its multiples
     exact: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # from (state, times)
 
     def model(self) -> Any:
-        if isinstance(self.given, qcm.Schrodinger1D):
+        if not isinstance(self.given, list | None):
             return self.given
         terms = self.given or [matrix if f is one else (matrix, f) for matrix, f in self.terms]
         return qcm.Hamiltonian(terms=terms, hermitian=self.hermitian)

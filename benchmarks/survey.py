@@ -13,7 +13,7 @@ import numpy as np
 from loky import get_reusable_executor
 
 import qcm
-from benchmarks import assumptions, families, functions
+from benchmarks import assumptions, families, functions, spectral
 from benchmarks.families import Problem
 from qcm.linalg.threads import LIMITS
 
@@ -21,7 +21,7 @@ METHODS = (
     *("cay1_2", "cay3_4", "cay5_4", "cay7_4", "cay13_6", "pade4_4", "pade6_4", "pade15_6"),
     *("pade20_6", "mag4", "mag6", "cf4", "cf6", "rkgl4", "rkgl6"),
 )
-FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES)
+FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES, *spectral.FAMILIES)
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 
@@ -49,7 +49,8 @@ class Trial:
         rng, family = np.random.default_rng(seed), family or FAMILIES[seed % len(FAMILIES)]
         self.seed, self.family, self.problem = seed, family.__name__, family(rng)
         problem, tol = self.problem, 10.0 ** -rng.uniform(3, 10)
-        method = "auto" if rng.integers(3) else METHODS[rng.integers(len(METHODS))]
+        named = problem.methods or METHODS
+        method = "auto" if rng.integers(3) else named[rng.integers(len(named))]
         self.method, self.tol = "auto" if problem.auto_only else method, problem.tol or tol
         if self.method != "auto":  # A low order would take too long over a tight tolerance.
             self.tol = max(self.tol, {"2": 1e-4, "4": 1e-7, "6": 1e-9}[method[-1]])

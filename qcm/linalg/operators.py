@@ -157,6 +157,14 @@ class Operators:
         """A bound on the 2-norm of each matrix."""
         return np.abs(self.bounds.center) + self.bounds.radius
 
+    @cached_property
+    def overlaps(self) -> Array:
+        """G, with wᵀGw about the variance of the spectrum of Σ wⱼHⱼ, from one generic vector."""
+        probe = np.exp(1j * np.arange(self.dim)[None] ** 2 * 2**0.5) / self.dim**0.5
+        moved = np.concatenate([self.apply(unit, 0.0, probe) for unit in np.eye(self.count)])
+        moved -= np.vecdot(probe, moved)[:, None] * probe
+        return (moved.conj() @ moved.T).real
+
     def gain(self, weights: Array) -> Array:
         """For each row of weights, a bound on log ‖exp(−iK)‖₂."""
         low, high = weights * self.bounds.low_gain, weights * self.bounds.high_gain

@@ -25,7 +25,7 @@ class Diagonalisation:
     response = Response()
 
     def __init__(self, accuracy: float) -> None:
-        self._accuracy = accuracy
+        self.accuracy = accuracy
         self._bases: dict[tuple[int, bytes], Eigenbasis] = {}
         self.rounding = 0.0  # the norm of the error that the latest run may have made
 
@@ -49,7 +49,7 @@ class Diagonalisation:
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
     ) -> Array:
         weights = rates[0].T
-        levels = np.round(weights * (family.operators.norms / self._accuracy)) + 0.0
+        levels = np.round(weights * (family.operators.norms / self.accuracy)) + 0.0
         changes = np.flatnonzero((levels[1:] != levels[:-1]).any(axis=1)) + 1
         marks = [0, *changes.tolist(), len(sizes)]
         bases = self._bases_for(family, weights[marks[:-1]], levels[marks[:-1]])
@@ -78,7 +78,7 @@ class Diagonalisation:
             place = family.structure.place if is_chain else None
             try:
                 found = eigenbasis.eigenbases(
-                    operators, place, weights[list(new.values())], self._accuracy
+                    operators, place, weights[list(new.values())], self.accuracy
                 )
             except np.linalg.LinAlgError:  # H is defective.
                 raise SingularMapError(0) from None

@@ -99,9 +99,19 @@ class Attempt:
         self._both = flow.sample(method, window.steps)
         self.samples: Samples = self._both.part(slice(window.fine))
         self._signals = flow.signals(self.samples)
-        self._widest = int(np.abs(self._signals).sum(axis=0).argmax())
+        self._widest = self._widest_step()
         self.snapshot: Snapshot = flow.snapshot_at(self.samples, self._widest, 1.0)
         self._duration = abs(window.steps.last - window.steps.first)
+
+    def _widest_step(self) -> int:
+        """Where phases could be lost, the signs of the coefficients count too."""
+        widths, rates = np.abs(self._signals).sum(axis=0), self.samples.rates[0]
+        may_lose = self.method.response.rational is not None and not self._flow.system.varying
+        if may_lose and 2 * widths.max() * self.window.longest > self.method.response.resolved(
+            self.window.fine
+        ):
+            widths = np.vecdot(rates, self.samples.family.operators.overlaps @ rates, axis=0)
+        return int(widths.argmax())
 
     def run(self, x: Array, share: float) -> Trial:
         """`share` is about the error that would be accepted."""

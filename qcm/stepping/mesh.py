@@ -93,11 +93,19 @@ class Mesh:
         return float(ahead[-1] - u) / len(ahead)
 
     def window(
-        self, t: float, step: float, count: int, frames: int, steady: bool, paired: bool
+        self,
+        t: float,
+        step: float,
+        count: int,
+        frames: int,
+        steady: bool,
+        paired: bool,
+        decays: bool,
     ) -> Window:
         """About `count` steps from t, none longer than `step`, past at most `frames` outputs.
 
         A `steady` window ends where H starts to vary. One that is not `paired` is taken once.
+        Where an error `decays` from one output to the next, each output is the end of a pair.
         """
         u = self._sign * t
         outputs = self._outputs[self._outputs.searchsorted(u, "right") :][:frames]
@@ -107,7 +115,7 @@ class Mesh:
         knots = self._knots[self._knots.searchsorted(u, "right") :]
         breaks = self._breaks[self._breaks.searchsorted(u, "right") :]
         k = self._panel(u)
-        next_break = breaks[0] if len(breaks) else math.inf
+        next_break = u if decays else breaks[0] if len(breaks) else math.inf
         points, counts = _stretches(
             u, end, step, count, knots, self._edges[k + 1 :], self._longest[k:]
         )

@@ -29,6 +29,8 @@ _LONG_PLATEAU = 30  # steps: a constant H gets windows of its own if it lasts so
 _NEAR = 10  # A step within this factor of the coefficients' own limit is put down to them.
 _PASSAGE = 24.0  # h·ΔT: a packet then moves less than its width between two stages of a splitting
 _FAINT = 0.1  # of tol: a piece of the state that may jump a barrier unseen
+_DECAYS = 0.5  # Γ·Δt: an error at one output may then be gone at the next
+_LASTS = 1e3  # An eigenbasis is good for a run so many times as long, as a `Propagator` may make.
 _MOST_GROWTH = 2.0  # h·γ: a rational step follows exp(γt) only so far
 
 
@@ -89,7 +91,9 @@ class Planner:
 
         count = self._count(choice, mesh.length / step, snapshot, controller)
         paired = choice.candidate.is_paired
-        window = mesh.window(t, step, count, self._flow.most_frames, steady, paired)
+        window = mesh.window(
+            t, step, count, self._flow.most_frames, steady, paired, loss * spacing > _DECAYS
+        )
         if steady and self._learner:
             self._rent += OVERHEAD + choice.cost * window.fine
         limit: Limit = "max_step" if step == self._options.max_step else "accuracy"
@@ -131,7 +135,9 @@ class Planner:
         """Rent or buy: diagonalise once the other way has cost more, or is sure to."""
         if not self._may_diagonalise:
             return None
-        method = self._eigenbasis = self._eigenbasis or Diagonalisation(section.scan.threshold)
+        if self._eigenbasis is None or self._eigenbasis.accuracy > section.scan.threshold:
+            self._eigenbasis = Diagonalisation(section.scan.threshold / _LASTS)
+        method = self._eigenbasis
         time, pieces = section.mesh.steady_ahead(t)
         setup = method.setup_cost(snapshot.family, section.scan.plateaus, pieces)
         cost = self._flow.step_cost(method, snapshot, 0)

@@ -11,7 +11,7 @@ from numpy import pi
 from scipy.linalg import expm
 
 import qcm
-from benchmarks import assumptions, reference, survey
+from benchmarks import assumptions, families, reference, survey
 from qcm.engine import forecast
 from qcm.stepping import sections
 from tests.helpers import UP, X, Z, distance, integrate
@@ -35,6 +35,19 @@ def test_random_problems(family, seed):
     assert outcome.doubt < 0.1 * outcome.tol
     assert outcome.error <= (outcome.estimate if outcome.warned else outcome.tol)
     assert not outcome.warned or family in (assumptions.late, assumptions.gain)
+
+
+@pytest.mark.parametrize(
+    ("seed", "family"),
+    [
+        (1982, families.detuned),  # The fine and the coarse run err alike.
+        (2924, assumptions.crossings),  # A level is far for one sign of the drive only.
+        (2885, families.lossy),  # An error at one output has decayed at the next.
+    ],
+)
+def test_rare_coincidences(seed, family):
+    outcome = survey.Trial(seed, family).run()
+    assert outcome.error <= outcome.estimate <= outcome.tol
 
 
 class TestFarLevels:
@@ -216,6 +229,13 @@ def test_a_real_decay_stays_real(steps):
 
 
 class TestConstantH:
+    def test_an_eigenbasis_stays_good_as_a_stepper_goes_on(self):
+        model = qcm.Schrodinger1D(x_min=-6, x_max=6, points=60, potential="1e11*(abs(x) > 4)")
+        state, times = model.gaussian(0, 0.5, 1), np.geomspace(1e-7, 5, 30)
+        stepper = qcm.Propagator(model, state, tol=1e-6)
+        exact = assumptions.graded(model.matrix(0).toarray(), state, np.append(0, times))[1:]
+        assert distance([stepper.advance(t) for t in times], exact) < 1e-6
+
     def test_a_hundred_million_periods(self):
         h = 2 * pi * (np.diag([0, 5e9, 9.8e9]) + 1e6 * LADDER)
         result = qcm.propagate([h], [0, 1, 0], [0, 1e-2], tol=1e-5)

@@ -1,0 +1,200 @@
+"""Time to an error of 1e-6 against the continuum: qcm, a Strang loop, and `wavepacket`.
+
+python -m benchmarks.grids [case]
+
+Each solver gets the fewest points that serve. The Strang loop also gets its best step, found with
+the answer in hand, and `wavepacket` its loosest tolerance; qcm is only told `tol`.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft
+
+import qcm
+from benchmarks.timing import fastest, use_one_core
+
+TARGET = 1e-6
+
+
+class Case(NamedTuple):
+    """H = p²/2m + V(x, …) + drive(t)·x on a periodic box, the same along each axis."""
+
+    axes: str
+    low: float
+    high: float
+    mass: float
+    potential: str
+    drive: str
+    end: float
+    packet: str | None  # the first state; None for the ground state
+    sizes: tuple[int, ...]  # points along an axis to try, and last those of the reference
+
+    def evaluate(self, text: str, **values: Any) -> Any:
+        return eval(text, {"exp": np.exp, "sin": np.sin, "cos": np.cos, "pi": np.pi}, values)
+
+    def coordinates(self, points: int) -> dict[str, np.ndarray]:
+        line = np.linspace(self.low, self.high, points, endpoint=False)
+        return dict(
+            zip(self.axes, np.meshgrid(*[line] * len(self.axes), indexing="ij"), strict=True)
+        )
+
+    def kinetic(self, points: int) -> np.ndarray:
+        k = 2 * np.pi * fft.fftfreq(points, (self.high - self.low) / points)
+        return sum(np.meshgrid(*[k**2 / (2 * self.mass)] * len(self.axes), indexing="ij"))
+
+    def state(self, points: int) -> np.ndarray:
+        at = self.coordinates(points)
+        if self.packet:
+            state = self.evaluate(self.packet, **at)
+        else:
+            t = fft.ifft(self.kinetic(points) * fft.fft(np.eye(points))).real
+            state = np.abs(
+                np.linalg.eigh(t + np.diag(self.evaluate(self.potential, **at)))[1][:, 0]
+            )
+        return state / np.linalg.norm(state) + 0j
+
+
+CASES = {
+    "morse-true": Case(
+        "x",
+        -0.8,
+        4.32,
+        1745,
+        "0.2251*(1 - exp(-1.1741*x))**2",
+        "0.011025*cos(0.01787*t)",
+        3516,
+        None,
+        (48, 56, 64, 72, 80, 96, 128, 192),
+    ),
+    "henon-heiles": Case(
+        "xy",
+        -9,
+        9,
+        1,
+        "(x**2 + y**2)/2 + 0.05*(x*y**2 - x**3/3)",
+        "0.2*sin(pi*t/20)**2*cos(t)",
+        20,
+        "exp(-((x - 1.5)**2 + (y - 1)**2)/2)",
+        (48, 56, 64, 72, 80, 96, 128),
+    ),
+}
+
+
+def with_qcm(case: Case, points: int, tol: float) -> Callable[[], np.ndarray]:
+    model = qcm.SchrodingerND(
+        axes=dict.fromkeys(case.axes, (case.low, case.high, points)),
+        mass=case.mass,
+        potential=case.potential,
+        drives=[("x", case.drive)],
+        boundary="periodic",
+    )
+    state = case.state(points)
+    return lambda: qcm.propagate(model, state, [0, case.end], tol=tol).final_state.reshape(
+        state.shape
+    )
+
+
+def with_strang(case: Case, points: int, steps: int) -> Callable[[], np.ndarray]:
+    """With every constant phase formed once, and the half steps of T joined."""
+    at, h, state = case.coordinates(points), case.end / steps, case.state(points)
+    half, still = (
+        np.exp(-0.5j * h * case.kinetic(points)),
+        np.exp(-1j * h * case.evaluate(case.potential, **at)),
+    )
+    whole, x = half**2, at["x"][(slice(None), *[slice(1)] * (len(case.axes) - 1))]
+    there, back = (fft.fft, fft.ifft) if len(case.axes) == 1 else (fft.fftn, fft.ifftn)
+
+    def run() -> np.ndarray:
+        waves = half * there(state)
+        for angle in -1j * h * case.evaluate(case.drive, t=h * (np.arange(steps) + 0.5)):
+            psi = back(waves, overwrite_x=True)
+            psi *= still
+            psi *= np.exp(angle * x)
+            waves = there(psi, overwrite_x=True)
+            waves *= whole
+        return back(waves / half)
+
+    return run
+
+
+def with_wavepacket(case: Case, points: int, tol: float) -> Callable[[], np.ndarray]:
+    import wavepacket as wp
+
+    grid = wp.grid.Grid([wp.grid.PlaneWaveDof(case.low, case.high, points) for _ in case.axes])
+    at, state = case.coordinates(points), case.state(points)
+
+    class Potential(wp.operator.OperatorBase):
+        """The package has potentials of one coordinate only."""
+
+        def __init__(self) -> None:
+            super().__init__(grid, True)
+            self.still = case.evaluate(case.potential, **at)
+            self.drive = case.evaluate(f"lambda t: {case.drive}")
+
+        def apply_to_wave_function(self, psi: np.ndarray, t: float) -> np.ndarray:
+            return (self.still + self.drive(t) * at["x"]) * psi
+
+        def apply_from_left(self, rho: np.ndarray, t: float) -> np.ndarray:
+            raise NotImplementedError
+
+        apply_from_right = apply_from_left
+
+    h = Potential()
+    for axis in range(len(case.axes)):
+        h = h + wp.operator.CartesianKineticEnergy(grid, axis, case.mass)
+    equation = wp.expression.SchroedingerEquation(h)
+    solver = wp.solver.OdeSolver(equation, case.end, method="DOP853", rtol=tol, atol=tol / 100)
+    return lambda: solver.step(wp.grid.State(grid, state), 0).data
+
+
+def _waves(state: np.ndarray, points: int) -> np.ndarray:
+    """Its Fourier coefficients, among those of a finer grid."""
+    waves = fft.fftshift(fft.fftn(state, norm="ortho"))
+    return np.pad(waves, (points - len(state)) // 2)
+
+
+def race(case: Case) -> Iterator[tuple[str, str, float, float]]:
+    """The solver, its settings, its error and its time. The reference is extrapolated Strang."""
+    finest = case.sizes[-1]
+    runs = [with_strang(case, finest, steps)() for steps in (4000, 8000, 16000)]
+    answer = _waves((runs[0] - 20 * runs[1] + 64 * runs[2]) / 45, finest)
+
+    def error(state: np.ndarray) -> float:
+        return float(np.linalg.norm(_waves(state, finest) - answer))
+
+    points = next(n for n in case.sizes if error(with_qcm(case, n, TARGET / 100)()) < TARGET / 2)
+    seconds, state = fastest(partial(with_qcm, case, points, TARGET), 3)
+    yield "qcm", f"{points} points", error(state), seconds
+
+    steps = int(0.9 * 8000 * (error(with_strang(case, points, 8000)()) / TARGET) ** 0.5)
+    while error(with_strang(case, points, steps)()) > TARGET:
+        steps = int(1.08 * steps)
+    seconds, state = fastest(partial(with_strang, case, points, steps), 3)
+    yield "Strang", f"{steps} steps", error(state), seconds
+
+    tol = 1e-5
+    while error(with_wavepacket(case, points, tol)()) > TARGET:
+        tol /= 2
+    seconds, state = fastest(partial(with_wavepacket, case, points, tol), 3)
+    yield "wavepacket", f"DOP853, {tol:.0e}", error(state), seconds
+
+
+def main(wanted: str = "") -> None:
+    print("| case | solver | settings | error | time | over qcm's |\n" + "| --- " * 6 + "|")
+    for name in (name for name in CASES if wanted in name):
+        rows = list(race(CASES[name]))
+        for solver, settings, error, seconds in rows:
+            cells = name, solver, settings, f"{error:.0e}", f"{seconds * 1e3:.3g} ms"
+            print("|", " | ".join(cells), f"| {seconds / rows[0][3]:.2g} |", flush=True)
+
+
+if __name__ == "__main__":
+    from threadpoolctl import threadpool_limits
+
+    use_one_core()
+    with threadpool_limits(1):
+        main(*sys.argv[1:])
