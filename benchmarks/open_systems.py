@@ -1,0 +1,152 @@
+"""Time to a Frobenius error of 1e-6 in the final ρ: qcm, QuTiP's `mesolve`, and dynamiqs.
+
+python -m benchmarks.open_systems [case]
+
+Each peer gets the method, the layout and the loosest tolerance that serve it best.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+
+import qcm
+from benchmarks.cases import function
+from benchmarks.timing import fastest, use_one_core
+
+TARGET = 1e-6
+Solver = Callable[[float], Callable[[], np.ndarray]]  # from a tolerance to a prepared run
+
+
+class Case(NamedTuple):
+    terms: list[tuple[Any, str | None]]
+    jumps: list[Any]
+    ket: Any
+    end: float
+
+
+def kerr() -> Case:
+    a = qutip.destroy(50)
+    terms = [(-a.dag() * a + 0.1 * a.dag() ** 2 * a**2, None), (a + a.dag(), "6*sin(pi*t/20)**2")]
+    return Case(terms, [0.1**0.5 * a], qutip.basis(50, 0), 20)
+
+
+def readout() -> Case:
+    b, a = qutip.destroy(3) & qutip.qeye(15), qutip.qeye(3) & qutip.destroy(15)
+    still = 5 * b.dag() * b - 0.125 * b.dag() ** 2 * b**2 + 7 * a.dag() * a
+    still += 0.1 * (a + a.dag()) * (b + b.dag())
+    drives = [(c + c.dag(), f"0.1*pi*sin(pi*t/20)**2*cos({k}*pi*t)") for c, k in ((b, 10), (a, 14))]
+    jumps = [b / 20000**0.5, b.dag() * b / 20000**0.5, (0.004 * np.pi) ** 0.5 * a]
+    return Case([(2 * np.pi * still, None), *drives], jumps, qutip.basis([3, 15], [0, 0]), 20)
+
+
+def anneal() -> Case:
+    x, z = (
+        [qutip.expand_operator(s, [2] * 7, k) for k in range(7)]
+        for s in (qutip.sigmax(), qutip.sigmaz())
+    )
+    problem = sum(z[k] * z[k + 1] for k in range(6)) + 0.3 * sum(np.cos(k) * z[k] for k in range(7))
+    along_x = qutip.tensor([(qutip.basis(2, 0) + qutip.basis(2, 1)).unit()] * 7)
+    return Case([(-sum(x), "1 - t/20"), (-problem, "t/20")], [0.1 * s for s in z], along_x, 20)
+
+
+def cat() -> Case:
+    a = qutip.destroy(40)
+    return Case(
+        [(a + a.dag(), "0.1*sin(pi*t/10)**2")], [a * a - 4, 0.1 * a], qutip.basis(40, 0), 10
+    )
+
+
+CASES = {case.__name__: case for case in (kerr, readout, anneal, cat)}
+
+
+def with_qcm(case: Case, tol: float) -> Callable[[], np.ndarray]:
+    model = qcm.Lindblad(hamiltonian=[(h, f or 1) for h, f in case.terms], jumps=case.jumps)
+    return lambda: qcm.propagate(model, case.ket, [0, case.end], tol=tol).final_state
+
+
+def with_qutip(case: Case, method: str, layout: str, matrix_form: bool) -> Solver:
+    h = qutip.QobjEvo([h.to(layout) if f is None else [h.to(layout), f] for h, f in case.terms])
+    jumps, rho = [jump.to(layout) for jump in case.jumps], case.ket.proj()
+
+    def prepare(tol: float) -> Callable[[], np.ndarray]:
+        options = {"method": method, "atol": tol, "rtol": tol, "nsteps": 10**8}
+        options |= {"normalize_output": False, "matrix_form": matrix_form}
+        solver = qutip.MESolver(h, jumps, options=options)
+        return lambda: solver.run(rho, [0, case.end]).final_state.full()
+
+    return prepare
+
+
+def with_dynamiqs(case: Case, method: str) -> Solver:
+    import dynamiqs as dq
+    import jax
+    import jax.numpy as jnp
+
+    dq.set_precision("double")
+    dq.set_progress_meter(False)
+    parts = [(dq.asqarray(h.full(), layout=dq.dia), f) for h, f in case.terms]
+    h = sum(dq.modulated(function(f, jnp), m) if f else dq.constant(m) for m, f in parts)
+    jumps = [dq.asqarray(jump.full(), layout=dq.dia) for jump in case.jumps]
+    rho, times = dq.asqarray(case.ket.proj().full()), jnp.array([0.0, case.end])
+
+    def prepare(tol: float) -> Callable[[], np.ndarray]:
+        steps = getattr(dq.method, method)(rtol=tol, atol=tol, max_steps=10**7)
+        run = jax.jit(
+            lambda rho: dq.mesolve(h, jumps, rho, times, method=steps).states.to_jax()[-1]
+        )
+        run(rho).block_until_ready()
+        return lambda: np.asarray(run(rho))
+
+    return prepare
+
+
+def peers(case: Case) -> Iterator[tuple[str, str, Solver]]:
+    for method in ("vern7", "tsit5", "vern9", "dop853", "adams"):
+        for layout, matrix_form in (("csr", False), ("dia", False), ("dia", True)):
+            name = f"{method}, {layout}{', matrix form' * matrix_form}"
+            yield "QuTiP", name, with_qutip(case, method, layout, matrix_form)
+    for method in ("Tsit5", "Dopri8"):
+        yield "dynamiqs", method, with_dynamiqs(case, method)
+
+
+def race(case: Case) -> dict[str, tuple[float, str, float]]:
+    """For each solver: its best time, its settings, and its error."""
+    answer = with_qutip(case, "vern9", "csr", False)(1e-13)()
+    with_qcm(case, TARGET)()
+    seconds, rho = fastest(partial(with_qcm, case, TARGET), 2)
+    best = {"qcm": (seconds, "", np.linalg.norm(rho - answer))}
+    for peer, name, prepare in peers(case):
+        known = best.get(peer, (np.inf,))[0]
+        for tol in 10 ** -np.arange(6, 13, 0.5):
+            try:
+                seconds, rho = fastest(partial(prepare, tol), 0)
+            except qutip.solver.integrator.IntegratorException:  # It takes the run for stiff.
+                break
+            if seconds > 1.3 * known:
+                break
+            if (error := np.linalg.norm(rho - answer)) <= TARGET:
+                seconds = min(seconds, fastest(lambda call=prepare(tol): call, 1)[0])  # noqa: B008
+                best[peer] = min(best.get(peer, (np.inf,)), (seconds, f"{name}, {tol:.0e}", error))
+                break
+    return best
+
+
+def main(wanted: str = "") -> None:
+    print("| case | solver | settings | error | time | over qcm's |\n" + "| --- " * 6 + "|")
+    for name in (name for name in CASES if wanted in name):
+        best = race(CASES[name]())
+        for solver, (seconds, settings, error) in best.items():
+            cells = name, solver, settings, f"{error:.0e}", f"{seconds * 1e3:.4g} ms"
+            print("|", " | ".join(cells), f"| {seconds / best['qcm'][0]:.2g} |", flush=True)
+
+
+if __name__ == "__main__":
+    from threadpoolctl import threadpool_limits
+
+    use_one_core()
+    with threadpool_limits(1):
+        main(*sys.argv[1:])
