@@ -10,8 +10,10 @@ from qcm.engine.result import Result
 from qcm.engine.stepper import Propagator
 from qcm.loading import load, resume
 from qcm.models.general import Hamiltonian, LinearSystem
+from qcm.models.particle import Absorber
 from qcm.models.rosen_zener import RosenZener
-from qcm.models.schrodinger import Absorber, Schrodinger1D
+from qcm.models.schrodinger import Schrodinger1D
+from qcm.models.schrodinger_nd import SchrodingerND
 from qcm.models.tridiagonal import Tridiagonal
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
@@ -36,6 +38,7 @@ __all__ = [
     "Sampled",
     "Scheme",
     "Schrodinger1D",
+    "SchrodingerND",
     "Sech",
     "SlowRunWarning",
     "SweepResult",

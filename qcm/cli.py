@@ -78,6 +78,7 @@ def _describe(result: Any) -> None:
         "method": f"{stats['method']} ({stats['solver']}), {stats['steps']} steps",
         "seconds": f"{stats['seconds']:.3g}",
         "error": "not estimated with dt" if estimate is None else f"about {estimate:.1e}",
+        **({} if result.grid_error is None else {"grid error": f"about {result.grid_error:.1e}"}),
         "drift": f"{result.drift.max():.1e}",
     }
     finals = (np.array2string(v[-1], precision=8, threshold=6) for v in result.expect.values())
@@ -120,6 +121,8 @@ def plot(
     ] = None,
     output: Output = None,
     overwrite: Overwrite = False,
+    time: Annotated[float | None, typer.Option(help="Draw the density at this time.")] = None,
+    log: Annotated[bool, typer.Option("--log", help="A logarithmic scale of density.")] = False,
 ) -> None:
     """Draw an archive to an image file."""
     with _reporting(archive):
@@ -127,7 +130,10 @@ def plot(
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
         is_level = what and what.isdecimal() and what not in result.expect
-        figure = result.plot(int(what or 0) if is_level else what).figure
+        view = {"time": time, "log": log} if log or time is not None else {}
+        if view and isinstance(result, qcm.SweepResult):
+            raise ValueError("--time and --log apply to the density of a run, and this is a sweep")
+        figure = result.plot(int(what or 0) if is_level else what, **view).figure
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=150, format=path.suffix[1:] or "png")
         print(f"wrote {path}")

@@ -8,9 +8,11 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.frozen import cause_of
 from qcm.linalg.operators import Operators
+from qcm.linalg.transforms.spectral import Spectral
 from qcm.models.base import Model, QuantumModel
 from qcm.models.conservation import NotHermitianError
 from qcm.models.general import Hamiltonian
+from qcm.models.momentum import SpectralMomentum
 from qcm.models.operands import Dims, as_operator, common_dims, dims_of, is_qutip
 from qcm.models.projector import Projector
 from qcm.models.system import System
@@ -21,6 +23,7 @@ from qcm.models.terms import Term, is_list_of_terms
 Measure = Callable[[Array, Array, Array], Array]
 
 _ROUNDING = 1e-13  # relative to the largest entry: less skew than this is Hermitian
+_LARGE = 2**16  # rows: from here on, a kernel's index arrays cost more memory than they are worth
 
 
 class Observables:
@@ -54,7 +57,7 @@ def _read(value: Any, label: str, dim: int, dims: Dims | None) -> Any:
             value = Hamiltonian(terms=value, dims=size, hermitian=False)
         except ValueError as error:
             raise ValueError(f"{label}: {cause_of(error)}") from None
-    if isinstance(value, QuantumModel | Projector):
+    if isinstance(value, QuantumModel | Projector | SpectralMomentum):
         shape, its_dims = (value.dim, value.dim), getattr(value, "dims", None)
     elif isinstance(value, Model):
         raise ValueError(f"{label}: a {type(value).__name__} has no H(t); give a list of terms")
@@ -72,7 +75,7 @@ def _timed(operator: Any) -> Any:
 
 
 def _measure(value: Any, label: str) -> Measure:
-    if isinstance(value, Projector):
+    if isinstance(value, Projector | SpectralMomentum):
         return lambda times, frames, states: _shaped(value.brackets(frames), states)
     if isinstance(value, QuantumModel):
         return _of_model(value, label)
@@ -83,18 +86,33 @@ def _shaped(values: Array, states: Array) -> Array:
     return values.reshape(len(states), *states.shape[2:])
 
 
-def _brackets(operator: Operators, frames: Array) -> Array:
-    """As (n, columns)."""
-    return operator.brackets(frames.reshape(-1, frames.shape[2])).reshape(frames.shape[:2])
+def _is_large_diagonal(matrix: Any) -> bool:
+    return matrix.shape[0] >= _LARGE and np.count_nonzero(matrix.diagonal()) == matrix.nnz
+
+
+def _weighted(weights: Array, frames: Array) -> Array:
+    squares = np.abs(frames)
+    squares *= squares
+    return squares @ weights
+
+
+def _brackets(matrix: Any, hermitian: bool) -> Callable[[Array], Array]:
+    """Frames → ⟨x|matrix|x⟩, as (n, columns)."""
+    if isinstance(matrix, Spectral):
+        return lambda frames: _weighted(matrix.eigenvalues, matrix.transform(frames))
+    if _is_large_diagonal(matrix):
+        return lambda frames: _weighted(matrix.diagonal(), frames)
+    operator = Operators.of([matrix], matrix.shape[0], hermitian)
+    return lambda x: operator.brackets(x.reshape(-1, x.shape[2])).reshape(x.shape[:2])
 
 
 def _of_matrix(matrix: Any) -> Measure:
     skew = np.abs((matrix - matrix.conj().T).data).max(initial=0)
     hermitian = skew <= _ROUNDING * np.abs(matrix.data).max(initial=0)
-    operator = Operators.of([matrix], matrix.shape[0], hermitian)
+    brackets = _brackets(matrix, hermitian)
 
     def measure(times: Array, frames: Array, states: Array) -> Array:
-        values = _shaped(_brackets(operator, frames), states)
+        values = _shaped(brackets(frames), states)
         all_real = np.isrealobj(states) and np.isrealobj(matrix)
         return values.real if hermitian or all_real else values
 
@@ -104,10 +122,11 @@ def _of_matrix(matrix: Any) -> Measure:
 def _of_model(model: QuantumModel, label: str) -> Measure:
     """⟨H(t)⟩: real wherever the sum is Hermitian, and an error if the model wrongly says it is."""
     dim, terms, must_be_hermitian = model.dim, model._terms(), model._system.conserved
-    separable = [(t, Operators.of([t.matrix], dim, False)) for t in terms if isinstance(t, Term)]
+    separable = [(t, _brackets(t.matrix, False)) for t in terms if isinstance(t, Term)]
     varying = [term for term in terms if not isinstance(term, Term)]
+    doubtful = [t for t in terms if not (isinstance(t, Term) and isinstance(t.matrix, Spectral))]
     try:
-        as_hermitian = model._system if must_be_hermitian else System(terms, dim)
+        as_hermitian = model._system if must_be_hermitian else System(doubtful, dim)
     except NotHermitianError:
         as_hermitian = None
 
@@ -127,8 +146,8 @@ def _of_model(model: QuantumModel, label: str) -> Measure:
     def measure(times: Array, frames: Array, states: Array) -> Array:
         values = np.zeros(frames.shape[:2], complex)
         try:
-            for term, operator in separable:
-                values += term.values(times)[:, None] * _brackets(operator, frames)
+            for term, brackets in separable:
+                values += term.values(times)[:, None] * brackets(frames)
             for function in varying:
                 for k, (t, frame) in enumerate(zip(times.tolist(), frames, strict=True)):
                     values[k] += np.vecdot(frame, (function.csr(t, dim) @ frame.T).T)

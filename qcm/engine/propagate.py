@@ -4,8 +4,6 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from qcm.arrays import Array, require_memory, vector
 from qcm.engine.result import Result
 from qcm.engine.run import Collector, Run
@@ -79,6 +77,7 @@ def propagate(
     collector = Collector(run)
     for batch in run.watched(progress=progress):
         collector.add(batch)
+        del batch
     stepper = run.stepper
     return Result(collector.record(), run.times, stepper.model, stepper.dims, run.request())
 
@@ -90,4 +89,4 @@ def propagator(model: Any, span: Any, **options: Any) -> Array:
         raise ValueError(f"span: expected (t0, t1), got {len(span)} times")
     remedy = "propagate only the states that you need"
     require_memory(128.0 * model.dim**2, f"a propagator of dimension {model.dim}", remedy)
-    return propagate(model, np.eye(model.dim), span, **{"store": "final", **options}).final_state
+    return propagate(model, model._identity(), span, **{"store": "final", **options}).final_state

@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from qcm.archive.record import Record, Request
@@ -21,6 +22,8 @@ class Result:
             column; it is real if O is Hermitian.
         drift: ‖X*JX − X₀*JX₀‖₂ / ‖X₀‖₂² at each time. For a lossy model it is the loss.
         error_estimate: the estimated largest error, relative to the first state; None with `dt`.
+        grid_error: the estimated distance to the answer on an infinitely fine grid, in the same
+            measure; None without a grid. `tol` does not bound it: add points.
         stats: "method" and "solver" (those that took most steps), "steps", "maps" (solves or
             exponentials, step control included) and "seconds".
         model: the model; None if it held Python functions and came from an archive.
@@ -40,6 +43,7 @@ class Result:
         self.states, self.final_state = record.states, record.final_state
         self.expect, self.drift, self.complete = record.expect, record.drift, record.complete
         self.error_estimate: float | None = record.summary["error_estimate"]
+        self.grid_error: float | None = record.summary.get("grid_error")
         self.stats: dict[str, Any] = record.summary["stats"]
         self.model, self.dims = model, dims
         self._summary, self._request = record.summary, request
@@ -54,17 +58,39 @@ class Result:
         outputs = self.states, self.final_state, self.drift, self.expect
         save_run(path, self._request, Record(*outputs, self._summary, self.complete), overwrite)
 
-    def plot(self, what: str | None = None, ax: Any = None) -> Any:
+    def plot(
+        self,
+        what: str | None = None,
+        ax: Any = None,
+        *,
+        time: float | None = None,
+        log: bool = False,
+        plane: Sequence[str] | None = None,
+    ) -> Any:
         """Draw on matplotlib axes, and return them. Needs the extra `plot`.
 
         Args:
             what: "observables", "populations", "density" (for a grid), "drift", or the name of one
                 observable. By default the first of those that the result has.
             ax: the axes; by default those of a new figure.
+            time: draw the density at the output nearest to this time. By default a line shows all
+                times, and a grid of more axes the last.
+            log: whether the density has a logarithmic scale.
+            plane: the two axes of a grid to show, by default the first two; a third is integrated.
         """
-        from qcm.plot import plot_run
+        from qcm.plot.runs import plot_run
 
-        return plot_run(self, what, ax)
+        return plot_run(self, what, ax, time, log, plane)
+
+    def animate(self, *, log: bool = False, plane: Sequence[str] | None = None) -> Any:
+        """The density on a grid, as a matplotlib animation. Needs the extra `plot`.
+
+        It plays in a notebook, and its `save("name.gif")` writes a GIF. It shows up to 200 of the
+        outputs. `log` and `plane` are as for `plot`.
+        """
+        from qcm.plot.animation import animate
+
+        return animate(self, log, plane)
 
     def __repr__(self) -> str:
         stats = self.stats
@@ -73,6 +99,7 @@ class Result:
             f"state {self.final_state.shape}",
             f"{stats['steps']} steps of {stats['method']} ({stats['solver']})",
             *([] if self.error_estimate is None else [f"error {self.error_estimate:.1e}"]),
+            *([] if self.grid_error is None else [f"grid error {self.grid_error:.1e}"]),
             f"drift {self.drift.max():.1e}",
             *([f"expect {list(self.expect)}"] if self.expect else []),
         ]

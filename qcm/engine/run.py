@@ -10,10 +10,12 @@ import numpy as np
 from qcm.alerts import warn
 from qcm.archive.record import Batch, Record, Request
 from qcm.arrays import Array, require_memory, vector
+from qcm.engine.grid_error import GridError
 from qcm.engine.monitor import Alarms
 from qcm.engine.observables import Observables
 from qcm.engine.progress import Progress
 from qcm.engine.stepper import Stepper
+from qcm.models.particle import Particle
 from qcm.models.tree import to_tree
 from qcm.stepping.flow import Position
 from qcm.stepping.options import Options
@@ -51,6 +53,7 @@ class Run:
         options: Options,
         observables: Mapping[str, Any] | None = None,
         store: str = "all",
+        gauged: bool = True,  # whether the error of a grid is wanted
     ) -> None:
         self._started = time.perf_counter()
         if store not in ("all", "final"):
@@ -63,6 +66,10 @@ class Run:
         reached = onward.accumulate(self.times)
         firsts = np.flatnonzero(np.concatenate([[True], reached[1:] != reached[:-1]]))
         self._distinct, self._marks = reached[firsts], np.append(firsts, len(reached))
+        self._grid_error = None
+        if gauged and isinstance(model := self.stepper.model, Particle):
+            span = float(abs(reached[-1] - reached[0]))
+            self._grid_error = GridError(model, span, self.stepper.position.x)
 
     def request(self) -> Request:
         stepper = self.stepper
@@ -73,7 +80,7 @@ class Run:
             "store": self.store,
             "dims": to_tree(stepper.dims),
         }
-        return Request(description, self.times, stepper.initial.astype(self.dtype))
+        return Request(description, self.times, stepper.initial.astype(self.dtype, copy=False))
 
     @property
     def dtype(self) -> type:
@@ -84,13 +91,16 @@ class Run:
         span = self.times[-1] - self.times[0]
         return float((self.stepper.position.t - self.times[0]) / span) if span else 1.0
 
-    def go_on_from(self, position: Position, done: int, seconds: float) -> None:
+    def go_on_from(self, position: Position, done: int, summary: dict[str, Any]) -> None:
         self.stepper.position, self.done = position, done
-        self._started -= seconds
+        self._started -= summary["stats"]["seconds"]
+        if self._grid_error:
+            self._grid_error.go_on_from(summary)
 
     def summary(self) -> dict[str, Any]:
+        grid = self._grid_error.summary() if self._grid_error else {}
         stats = self.stepper.stats(time.perf_counter() - self._started)
-        return {"stats": stats, "error_estimate": self.stepper.error_estimate()}
+        return {"stats": stats, "error_estimate": self.stepper.error_estimate(), **grid}
 
     def batches(self) -> Iterator[Batch | None]:
         """The outputs still to come, leg by leg; None for a leg that passed none."""
@@ -100,7 +110,15 @@ class Run:
                 np.array(initial.reshape(len(initial), -1).T[None], complex, order="C")
             )
         for leg in legs:
+            if self._grid_error:
+                first = int(self._marks.searchsorted(self.done))
+                passed = self._distinct[first : first + len(leg.frames)]
+                self._grid_error.offer(np.abs(passed - self.times[0]), leg.frames)
+                self._grid_error.offer(
+                    np.abs(leg.position.t - self.times[:1]), leg.position.x[None]
+                )
             yield self._batch(self.stepper.to_user_basis(leg.frames)) if len(leg.frames) else None
+            del leg
 
     def watched(
         self, report: Callable[[str, type[Warning]], Any] = warn, progress: bool | None = False
@@ -112,6 +130,7 @@ class Run:
                 yield batch
                 if batch:
                     alarms.check_drift(batch.times, batch.drift)
+                del batch
                 bar.show(self.fraction)
         alarms.check_error(self.stepper.error_estimate(), self.stepper.causes)
 
@@ -146,7 +165,8 @@ class Collector:
             if self._states is None:
                 self._states = np.empty((len(run.times), *batch.states.shape[1:]), run.dtype)
             self._states[run.done - len(batch.times) : run.done] = batch.states
-        self._final = batch.states[-1]
+        if run.done == len(run.times):
+            self._final = batch.states[-1]
         self._batches.append(Batch(batch.times, None, batch.drift, batch.expect))
 
     def record(self) -> Record:

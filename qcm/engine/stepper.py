@@ -13,7 +13,7 @@ from qcm.engine.monitor import Alarms, Drift
 from qcm.linalg.norms import frobenius
 from qcm.linalg.threads import reserving_cores
 from qcm.models.general import LinearSystem, as_model
-from qcm.models.operands import as_state, common_dims, dims_of, is_complex
+from qcm.models.operands import common_dims, dims_of, is_complex
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.adaptive import AdaptiveSteps
@@ -31,7 +31,7 @@ class Stepper:
     def __init__(self, model: Any, state: Any, t0: float, options: Options) -> None:
         self.model, self.options = as_model(model), options
         self.dims = common_dims(getattr(self.model, "dims", None), dims_of(state), "state")
-        self.initial = as_state(state, self.model.dim)
+        self.initial = self.model._state(state)
         require_memory(128.0 * self.initial.size, "the work space", "propagate fewer columns")
         self._system = system = self.model._system
         x = np.array(self.initial.reshape(system.dim, -1).T, complex, order="C")
@@ -89,6 +89,7 @@ class Stepper:
             self._forecast.add(time.perf_counter() - started, leg.pace)
             self.position = leg.position
             yield leg
+            del leg  # Its frames must not outlive their use: a state can be large.
 
     def to_user_basis(self, frames: Array) -> Array:
         return self._system.basis(frames) if self._system.basis else frames

@@ -48,6 +48,7 @@ def _finish(run: Run, writer: RunWriter, progress: bool | None) -> Result:
     for batch in run.watched(progress=progress):
         at = run.stepper.position._asdict()
         writer.add(batch, Checkpoint(at.pop("x"), at, run.summary()))
+        del batch, at
     return load_run(writer.finish(), run.stepper.model)
 
 
@@ -75,7 +76,7 @@ def resume_run(
             observables = _restored(source, "observables")
         run = Run(model, request.state, request.times, options, observables, asked["store"])
         _check_same(path, run, request, record)
-        run.go_on_from(position, len(record.drift), record.summary["stats"]["seconds"])
+        run.go_on_from(position, len(record.drift), record.summary)
         writer.go_on(record)
         return _finish(run, writer, progress)
 

@@ -6,14 +6,17 @@ from qcm.coefficients.base import as_coefficient
 from qcm.modelfile.tables import build, spelled, split_kind, under, with_keys
 from qcm.models.base import Model
 from qcm.models.general import Hamiltonian, LinearSystem
+from qcm.models.particle import Absorber
 from qcm.models.rosen_zener import RosenZener
-from qcm.models.schrodinger import Absorber, Schrodinger1D
+from qcm.models.schrodinger import Schrodinger1D
+from qcm.models.schrodinger_nd import SchrodingerND, read_each
 from qcm.models.tree import COEFFICIENTS
 from qcm.models.tridiagonal import Tridiagonal
 
 KINDS: dict[str, type[Model]] = {
     "rosen-zener": RosenZener,
     "schrodinger-1d": Schrodinger1D,
+    "schrodinger-nd": SchrodingerND,
     "hamiltonian": Hamiltonian,
     "tridiagonal": Tridiagonal,
     "linear-system": LinearSystem,
@@ -48,7 +51,7 @@ def _field(name: str, value: Any, key: str) -> Any:
         if name in ("f1", "f2"):
             return _coefficient(value, key)
         if name in _CHOICES:
-            return spelled(value, _CHOICES[name], name)
+            return read_each(lambda word: spelled(word, _CHOICES[name], name), value)
         return build(Absorber, value, key) if name == "absorber" else value
 
 

@@ -20,10 +20,11 @@ from qcm.modelfile.model import KINDS, read_model, read_terms
 from qcm.modelfile.tables import build, spelled, under
 from qcm.modelfile.text import read_tables
 from qcm.models.base import Model, QuantumModel
-from qcm.models.operands import as_state
-from qcm.models.poles import warn_of_poles
+from qcm.models.particle import Particle
+from qcm.models.poles import warn_of_poles_on_grid
 from qcm.models.projector import Projector
 from qcm.models.schrodinger import Schrodinger1D
+from qcm.models.schrodinger_nd import SchrodingerND
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.options import Options
@@ -51,6 +52,12 @@ class _Packet(Frozen):
     center: Real
     width: Positive
     momentum: Real = 0.0
+
+
+class _PacketND(Frozen):
+    center: Real | tuple[Real, ...] | dict[str, Real]
+    width: Real | tuple[Real, ...] | dict[str, Real]
+    momentum: Real | tuple[Real, ...] | dict[str, Real] = 0.0
 
 
 class _State(Frozen):
@@ -124,10 +131,12 @@ def _level(level: int, model: Model) -> int:
 
 
 def _warn_on_a_grid(model: Model, key: str, first: int, last: int) -> None:
-    if isinstance(model, Schrodinger1D):
-        points = f"the grid point at x = {model.x[first]:g}"
+    if isinstance(model, Particle):
+        place = model._grid.place
+        points = f"the grid point at {place(first)}"
         if last > first:
-            points = f"the grid points from x = {model.x[first]:g} to {model.x[last]:g}"
+            end = place(last).removeprefix("x = " if isinstance(model, Schrodinger1D) else "")
+            points = f"the grid points from {place(first)} to {end}"
         warn(
             f"{key} means {points}, and no energy level; for that, write eigenstate = {first}",
             UserWarning,
@@ -146,11 +155,12 @@ def _state(table: Any, model: Model, start: float) -> Array:
             _warn_on_a_grid(model, "state.level", _level(value, model), value)
             return np.eye(1, model.dim, value)[0]
         if how == "values":
-            return as_state(value, model.dim)
+            return model._state(value)
         if how == "eigenstate" and isinstance(model, QuantumModel):
             return model.eigenstate(_level(value, model), start)
-        if how == "gaussian" and isinstance(model, Schrodinger1D):
-            return model.gaussian(**fields_of(build(_Packet, value, "state.gaussian")))
+        if how == "gaussian" and isinstance(model, Schrodinger1D | SchrodingerND):
+            kind = _Packet if isinstance(model, Schrodinger1D) else _PacketND
+            return model.gaussian(**fields_of(build(kind, value, "state.gaussian")))
         raise ValueError(f"a {type(model).__name__} has no such state")
 
 
@@ -190,15 +200,25 @@ def _observable(value: Any, model: Model, start: float, key: str) -> Any:
         return sparse.eye_array(model.dim)
     if word == "energy":
         return model
-    if not isinstance(model, Schrodinger1D):
+    if not isinstance(model, Particle):
         raise ValueError(
             'expected "norm", "energy", {population = n}, {eigenstate = n}, a matrix or terms, '
             f"got {value!r:.60}"
         )
-    if word in ("position", "momentum"):
-        return getattr(model, word)
-    values = numbers(Formula(value, ("x",))(x=model.x) + 0 * model.x, "its values")
-    warn_of_poles(values.real, key, model.x)
+    return _on_a_grid(value, model, key)
+
+
+def _on_a_grid(text: str, model: Particle, key: str) -> Any:
+    """An expression in the axes; or "position" or "momentum", and the axis if there are several."""
+    grid, (word, *rest) = model._grid, text.split() or [""]
+    if (word := word.lower()) in ("position", "momentum") and word not in grid.names:
+        if (name := " ".join(rest or grid.names)) not in grid.names:
+            known = " or ".join(f'"{word} {axis}"' for axis in grid.names)
+            raise ValueError(f"expected {known}, got {text!r:.60}")
+        a = grid.names.index(name)
+        return grid.position(a) if word == "position" else grid.momentum(a, model._walls)
+    values = numbers(grid.flat(Formula(text, grid.names)(**grid.mesh)), "its values")
+    warn_of_poles_on_grid(values.real, key, grid)
     return sparse.diags_array(values)
 
 

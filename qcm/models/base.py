@@ -1,7 +1,7 @@
 """What all models share."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -10,6 +10,7 @@ from scipy import sparse
 from qcm.arrays import Array, real_number
 from qcm.frozen import Frozen
 from qcm.models.eigen import eigenpairs
+from qcm.models.operands import as_state
 from qcm.models.system import System
 from qcm.models.terms import Term, Varying
 
@@ -41,12 +42,20 @@ class Model(Frozen):
         _ = self._system
         return self
 
-    def _sum(self, t: float) -> sparse.csr_array:
+    def _state(self, value: Any) -> Array:
+        """A vector, or a matrix of column states."""
+        return as_state(value, self.dim)
+
+    def _identity(self) -> Array:
+        """On the states that the model allows."""
+        return np.eye(self.dim)
+
+    def _sum(self, t: float, terms: list[Term | Varying] | None = None) -> sparse.csr_array:
         t = real_number(t, "t")
         total = sparse.csr_array((self.dim, self.dim))
-        for term in self._terms():
+        for term in terms or self._terms():
             if isinstance(term, Term):
-                total = total + term.values(np.array([t]))[0] * term.matrix
+                total = total + term.values(np.array([t]))[0] * term.matrix.tocsr()
             else:
                 total = total + term.csr(t, self.dim)
         return sparse.csr_array(total)
@@ -83,9 +92,12 @@ class QuantumModel(Model):
         return self._eigenpairs(n, n + 1, t)[1][:, 0]
 
     def _eigenpairs(self, first: int, stop: int, t: float) -> tuple[Array, Array]:
+        return eigenpairs(self._hermitian_part(t), first, stop)
+
+    def _hermitian_part(self, t: float) -> sparse.csr_array:
         matrix = self._sum(t)
         self._system.check(np.array([float(t)]))
-        return eigenpairs((matrix + matrix.conj().T) / 2, first, stop)
+        return (matrix + matrix.conj().T) / 2
 
 
 def _whole(value: int, name: str, low: int, high: int) -> int:

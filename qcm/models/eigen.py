@@ -1,4 +1,4 @@
-"""The lowest levels of a sparse Hermitian matrix.
+"""The lowest levels of a sparse Hermitian matrix, or of a spectral grid.
 
 Between levels that are equal, or nearly so, any change in the arithmetic gives other vectors. So
 the arithmetic that leads to level n depends on the matrix and on n, and never on how many levels
@@ -15,7 +15,8 @@ from scipy import sparse
 from qcm.arrays import EPS, Array, require_memory
 from qcm.linalg.operators import Operators
 from qcm.linalg.structure import Structure
-from qcm.models import lanczos
+from qcm.linalg.transforms.spectral import Spectral
+from qcm.models import davidson, lanczos
 
 _DENSE_ROWS = 500  # (dim/this)² levels by Lanczos cost about as much as all of them by LAPACK
 _MESH = 8  # bandwidth²/dim of a plane mesh, even a periodic one, is below this: its LU is cheap
@@ -37,9 +38,33 @@ def eigenpairs(matrix: Any, first: int, stop: int) -> tuple[Array, Array]:
         matrix = sparse.csr_array(matrix.real, copy=True)
     matrix.eliminate_zeros()
     vectors = _eigenvectors(matrix, first, stop)
-    energies = unit * np.vecdot(vectors.T, (matrix @ vectors).T).real
+    return _tidied(unit * np.vecdot(vectors.T, (matrix @ vectors).T).real, vectors)
+
+
+def spectral_eigenpairs(
+    kinetic: Spectral, potential: Array, first: int, stop: int
+) -> tuple[Array, Array]:
+    """The same for T + V. The matrix is formed only for a small grid, or for very many levels."""
+
+    def matrix() -> Any:
+        return sparse.csr_array(kinetic.tocsr() + sparse.diags_array(potential))
+
+    if (dim := len(potential)) < _DENSE_ROWS:
+        return eigenpairs(matrix(), first, stop)
+    require_memory(64.0 * dim * stop, f"{stop} eigenstates", "ask for fewer")
+    singly, heights = (dim // _DENSE_ROWS) ** 2, potential - potential.min()
+    if (limit := heights.max() / _WALL) > kinetic.eigenvalues.max():
+        singly = max(singly, int(np.count_nonzero(heights < limit)))
+    vectors = davidson.by_transforms(kinetic, potential, min(stop, singly)).T
+    if stop > singly:
+        vectors = np.hstack([vectors, _all_the_rest(matrix(), vectors)])
+    rows = vectors.T[first:stop]
+    return _tidied(np.array([x @ (kinetic.times(x).real + potential * x) for x in rows]), rows.T)
+
+
+def _tidied(energies: Array, vectors: Array) -> tuple[Array, Array]:
     sizes = np.abs(vectors)
-    leads = vectors[np.argmax(sizes > 0.5 * sizes.max(axis=0), axis=0), np.arange(stop - first)]
+    leads = vectors[np.argmax(sizes > 0.5 * sizes.max(axis=0), axis=0), np.arange(len(energies))]
     # Rounding alone can put the energies of a degenerate level out of order.
     return np.maximum.accumulate(energies), vectors * (np.abs(leads) / leads) + 0j
 

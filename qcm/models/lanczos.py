@@ -46,7 +46,7 @@ def by_products(matrix: Any, levels: int) -> Array:
     for n in range(levels):
         steps = _lanczos(matrix.dot, _start(n, matrix), found[:n])
         pair = next(pair for pair in steps if pair.residual <= tolerance)
-        found[n] = _unit(pair.vector(), found[:n])
+        found[n] = unit(pair.vector(), found[:n])
     return found
 
 
@@ -71,7 +71,7 @@ def by_solves(matrix: Any, levels: int) -> Array:
                 break
             shift += (1 - _APPROACH) * distance
             solve = _resolvent(matrix, shift)
-        found[n] = _unit(-solve(_unit(vector, found[:n])), found[:n])  # Clears out high walls.
+        found[n] = unit(-solve(unit(vector, found[:n])), found[:n])  # Clears out high walls.
     return found
 
 
@@ -91,10 +91,10 @@ def _components(x: Array, rows: Array) -> Array:
     return (rows @ x.conj()).conj()
 
 
-def _unit(x: Array, found: Array) -> Array:
-    """Normalised, and orthogonal to the rows of `found`. Twice is enough (Kahan)."""
-    for _ in range(2):
-        x = x - _components(x, found) @ found
+def unit(x: Array, *found: Array) -> Array:
+    """Normalised, and orthogonal to the rows of all `found`. Twice is enough (Kahan)."""
+    for rows in found * 2:
+        x = x - _components(x, rows) @ rows
     return x / np.linalg.norm(x)
 
 
@@ -104,7 +104,7 @@ def _lanczos(apply: Callable[[Array], Array], start: Array, found: Array) -> Ite
     The basis grows at each restart, so that in the end it holds any band of close levels.
     """
     kept, values = np.empty((0, len(start)), start.dtype), np.empty(0)
-    direction = _unit(start, found)
+    direction = unit(start, found)
     for size in count(_BASIS, 2):
         basis = np.pad(kept, ((0, size - len(kept)), (0, 0)))
         projected = np.diag(np.pad(values, (0, size - len(kept)))).astype(start.dtype)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from qcm.alerts import warn
 from qcm.arrays import Array, numbers
+from qcm.models.momentum import SpectralMomentum
 
 Dims = tuple[int, ...]
 
@@ -38,6 +39,8 @@ def as_matrix(value: Any, name: str) -> Any:
             raise ValueError(f"{name}: expected an operator on one space, got dims {value.dims}")
         is_sparse = value.shape[0] > DENSE_UP_TO and value.dtype.__name__ in ("CSR", "Dia")
         value = value.data_as() if is_sparse else value.full()
+    elif type(value) is SpectralMomentum:
+        value = value.tocsr()
     if sparse.issparse(value):
         matrix = sparse.csr_array(value, copy=True)
         matrix.sum_duplicates()

@@ -1,11 +1,13 @@
 """A pole that should fall on a grid point, and be refused as infinite, but for rounding."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from qcm.alerts import warn
 from qcm.arrays import Array
+from qcm.models.grid import Grid
 
 _REACH = 4  # points on each side
 _SPIKE = 5  # times the neighbours and the median: no point of a smooth or a random profile is
@@ -13,24 +15,39 @@ _DIVERGENT = 0.9  # the growth of a logarithm is 1, that of 1/r is 2, and that o
 _HALVINGS = 30  # to 1e-9 of the spacing: nearer than one would choose, farther than rounding
 
 
-def warn_of_poles(values: Array, label: str, x: Array | None = None) -> None:
-    """`values` are real, on an ordered grid. They alone tell, so an array will do."""
+def warn_of_poles(
+    values: Array, label: str, where: Callable[[int], str] = "index {}".format
+) -> bool:
+    """Whether it warns. `values` are real, on an ordered grid; they alone tell."""
     sizes = np.abs(values)
     if len(sizes) <= _REACH:
-        return
+        return False
     padded = np.pad(sizes, _REACH)
     around = np.full(len(sizes), np.median(sizes))
     for offset in {*range(2 * _REACH + 1)} - {_REACH}:
         np.maximum(around, padded[offset : offset + len(sizes)], out=around)
     for k in np.flatnonzero(sizes / _SPIKE > around).tolist():
         if _is_at_a_pole(values[k:]) or _is_at_a_pole(values[k::-1]):
-            where = f"index {k}" if x is None else f"x = {x[k]:.3g}"
             warn(
-                f"{label} is {values[k]:.3g} at {where}: a pole lies within rounding of that "
+                f"{label} is {values[k]:.3g} at {where(k)}: a pole lies within rounding of that "
                 "point, so the value is an accident; move the grid off the pole, or soften it",
                 UserWarning,
             )
+            return True
+    return False
+
+
+def warn_of_poles_on_grid(values: Array, label: str, grid: Grid) -> None:
+    """Flat values, on the lines through the largest of them."""
+    peak = np.unravel_index(np.abs(values).argmax(), grid.shape)
+    for a, points in enumerate(grid.shape):
+        line = np.ravel_multi_index((*peak[:a], np.arange(points), *peak[a + 1 :]), grid.shape)
+        if warn_of_poles(values[line], label, partial(_place, grid, line)):
             return
+
+
+def _place(grid: Grid, line: Array, k: int) -> str:
+    return grid.place(line[k])
 
 
 def _is_at_a_pole(side: Array) -> bool:
@@ -45,7 +62,7 @@ def _is_at_a_pole(side: Array) -> bool:
 
 
 def checked_once(
-    profile: Callable[[float], Array], label: str, x: Array
+    profile: Callable[[float], Array], check: Callable[[Array], None]
 ) -> Callable[[float], Array]:
     """A profile in time, which is looked at when it is first called: no time is known before."""
     is_checked = False
@@ -55,7 +72,7 @@ def checked_once(
         values = profile(t)
         if not is_checked:
             is_checked = True
-            warn_of_poles(values, label, x)
+            check(values)
         return values
 
     return values_at

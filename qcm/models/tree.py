@@ -14,16 +14,19 @@ from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled, Spline
 from qcm.frozen import Frozen
 from qcm.models.general import Hamiltonian, LinearSystem
+from qcm.models.momentum import SpectralMomentum
+from qcm.models.particle import Absorber
 from qcm.models.projector import Projector
 from qcm.models.rosen_zener import RosenZener
-from qcm.models.schrodinger import Absorber, Schrodinger1D
+from qcm.models.schrodinger import Schrodinger1D
+from qcm.models.schrodinger_nd import SchrodingerND
 from qcm.models.tridiagonal import Tridiagonal
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 
-MODELS = (Hamiltonian, LinearSystem, RosenZener, Schrodinger1D, Tridiagonal)
+MODELS = (Hamiltonian, LinearSystem, RosenZener, Schrodinger1D, SchrodingerND, Tridiagonal)
 COEFFICIENTS = (Cosine, Expression, Gaussian, Piecewise, Product, Sampled, Sech, Sum)
-_PARTS = (Absorber, Conjugate, Constant, Projector, Quadrature, Scheme, Spline)
+_PARTS = (Absorber, Conjugate, Constant, Projector, Quadrature, Scheme, SpectralMomentum, Spline)
 # These names are part of the archive format.
 _KINDS: dict[str, type[Frozen]] = {k.__name__: k for k in (*MODELS, *COEFFICIENTS, *_PARTS)}
 

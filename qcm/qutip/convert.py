@@ -13,6 +13,7 @@ from qcm.arrays import numbers
 from qcm.frozen import cause_of
 from qcm.models.base import QuantumModel
 from qcm.models.general import Hamiltonian, as_model
+from qcm.models.momentum import SpectralMomentum
 from qcm.models.operands import as_dims, as_operator, dims_of
 from qcm.models.terms import ONE, Term, Varying
 from qcm.qutip.coefficients import Pointwise, from_coefficient, to_coefficient
@@ -24,6 +25,7 @@ def to_qobj(value: Any, dims: Any = None) -> Any:
 
     `dims` gives the sizes of the tensor factors, as `model.dims` and `result.dims` do.
     """
+    value = value.tocsr() if isinstance(value, SpectralMomentum) else value
     data = sparse.csr_matrix(value) if sparse.issparse(value) else numbers(value, "value")
     if data.ndim not in (1, 2):
         raise ValueError(f"value: expected a vector or a matrix, got shape {data.shape}")
@@ -58,7 +60,7 @@ def held_outside(model: Any, span: tuple[float, float], dims: Any = None) -> Any
 
     def part(term: Term | Varying) -> Any:
         if isinstance(term, Term):
-            operator = to_qobj(factor * term.matrix, dims)
+            operator = to_qobj(factor * term.matrix.tocsr(), dims)
             return (
                 operator
                 if term.coefficient == ONE

@@ -61,6 +61,9 @@ def _leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
                 yield from _leaves(item, f"{path}/{place}")
         case str():
             yield path, _phase(_hashed(tree))
+        case np.ndarray() if path.endswith("/potential") and (walls := tree == np.inf).any():
+            yield path, np.where(walls, 0, tree)  # Beside an infinity, no value would count.
+            yield f"{path}/walls", walls
         case int() | float() | np.ndarray():
             yield path, tree
 

@@ -112,7 +112,7 @@ class Points:
             model = as_model(self._model(**parameters))
         state = self._state(model) if _is_function(self._state) else self._state
         observables = muted(self._observables) if checking else self._observables
-        return Run(model, state, self.times, self.options, observables, "final")
+        return Run(model, state, self.times, self.options, observables, "final", gauged=False)
 
     def __call__(self, index: int, deadline: float) -> Point | str | None:
         """The point; or why it failed; or None, once `time.monotonic` has passed the deadline."""

@@ -69,7 +69,7 @@ class SweepResult:
                 default the first observable, or else level 0.
             ax: the axes; by default those of a new figure.
         """
-        from qcm.plot import plot_sweep
+        from qcm.plot.sweeps import plot_sweep
 
         return plot_sweep(self, what, ax)
 

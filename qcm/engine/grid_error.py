@@ -1,0 +1,127 @@
+"""How far a run is from the same run on an infinitely fine grid, judged from some of its states.
+
+docs/grids.md gives the formulas.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.models.particle import Particle
+
+_SAMPLES = 19  # at most, besides the ends. A prime: round periods do not make them all alike.
+_TOP_BAND = 1 / 32  # of an axis's wave numbers: few, for a smooth state's weight falls steeply
+_BOUND = 3.0  # of the geometric mean of the stencil's two rates; see `_of_stencil`
+_AT_ONCE = 2**15  # entries: small states wait, to be measured together
+_FARTHEST = 2.0  # between two unit vectors
+
+
+class GridError:
+    """Each sample gives two rates, which are integrated over time, and two peaks."""
+
+    def __init__(self, model: Particle, span: float, x: Array) -> None:
+        self._grid, self._walls = model._grid, model._walls
+        self._kinetic = self._grid.kinetic(None) if self._grid.is_spectral else None
+        self._span, self._weight = span, float(np.vdot(x, x).real) or 1.0
+        self._waiting: list[tuple[float, Array]] = []
+        self._elapsed, self._due = 0.0, 0.0
+        self._rates: Array | None = None  # at `_elapsed`
+        self._integrals, self._peaks = np.zeros(2), np.zeros(2)
+        self.offer(np.zeros(1), x[None])
+
+    def offer(self, elapsed: Array, frames: Array) -> None:
+        """States (n, columns, dim) at rising distances from the first time."""
+        while (k := int(elapsed.searchsorted(self._due))) < len(elapsed):
+            at = float(elapsed[k])
+            self._due = min(at + self._span / _SAMPLES, self._span) if at < self._span else math.inf
+            if frames[k].size * (len(self._waiting) + 1) < _AT_ONCE:
+                self._waiting.append((at, frames[k].copy()))
+            else:
+                self._catch_up()
+                self._add([at], frames[k : k + 1])
+
+    def summary(self) -> dict[str, Any]:
+        self._catch_up()
+        (inner, phase), (tail, turn) = self._integrals, self._peaks
+        # If only a part of the state meets a wall, the error goes as the root of its weight.
+        error = min(inner + tail + max(phase, math.sqrt(phase * turn)), _FARTHEST)
+        assert self._rates is not None
+        sums = [self._elapsed, *self._rates, *self._integrals, *self._peaks]
+        return {"grid_error": float(error), "grid_sums": list(map(float, sums))}
+
+    def go_on_from(self, summary: dict[str, Any]) -> None:
+        """If an older qcm began the run, its first state and the next must stand for that part."""
+        if "grid_sums" in summary:
+            self._elapsed, *sums = summary["grid_sums"]
+            self._rates, self._integrals, self._peaks = np.reshape(sums, (3, 2))
+            self._waiting, self._due = [], min(self._elapsed + self._span / _SAMPLES, self._span)
+
+    def _catch_up(self) -> None:
+        if self._waiting:
+            (times, frames), self._waiting = zip(*self._waiting, strict=True), []
+            self._add(times, np.array(frames))
+
+    def _add(self, times: Any, frames: Array) -> None:
+        states = frames.reshape(*frames.shape[:2], *self._grid.shape)
+        inner, tail = self._of_spectrum(frames) if self._kinetic else self._of_stencil(states)
+        shift, turn = self._of_walls(states)
+        rates = np.array([inner, shift]).T / self._grid.hbar
+        before = np.vstack([rates[0] if self._rates is None else self._rates, rates[:-1]])
+        self._integrals += np.diff([self._elapsed, *times]) @ (before + rates) / 2
+        self._peaks = np.maximum(self._peaks, [tail.max(), turn.max()])
+        self._elapsed, self._rates = times[-1], rates[-1]
+
+    def _weights(self, states: Array) -> Array:
+        flat = states.reshape(len(states), -1)
+        return np.vecdot(flat, flat).real / self._weight
+
+    def _of_spectrum(self, frames: Array) -> tuple[Array, Array]:
+        """The energy in the highest waves, and their norm."""
+        assert self._kinetic is not None
+        waves = self._kinetic.transform(frames).reshape(*frames.shape[:2], *self._grid.shape)
+        energy, weight = np.zeros((2, len(frames)))
+        for a, axis in enumerate(self._grid.axes):
+            count = max(round(_TOP_BAND * axis.points), 2 + axis.periodic)
+            top = np.argsort(np.abs(axis.angles))[-count:]
+            part = self._weights(waves.take(top, axis=a + 2))
+            energy, weight = energy + np.pi**2 * self._grid.unit(axis) * part, weight + part
+        return energy, np.sqrt(weight)
+
+    def _of_stencil(self, states: Array) -> tuple[Array, Array]:
+        """The energy that the stencil's first missing term D stands for, away from walls.
+
+        The error grows at a rate between ⟨D⟩, for an eigenstate, and ‖Dψ‖, for free waves. The two
+        are far apart only where a bound state has a tail of high momenta, which does no harm.
+        """
+        reach, residual = self._grid.accuracy // 2 + 1, np.zeros_like(states)
+        factor = 2 / (reach**2 * math.comb(2 * reach, reach))  # from (k·dx)² in powers of δ²
+        mean = np.zeros(len(states))
+        for a, axis in enumerate(self._grid.axes):
+            lines = states if self._walls is None else np.where(self._walls, np.nan, states)
+            lines = lines.swapaxes(a + 2, -1)
+            if axis.periodic:
+                lines = lines.take(np.arange(-reach, axis.points + reach), axis=-1, mode="wrap")
+            half, energy = np.diff(lines, reach), factor * self._grid.unit(axis)
+            whole = np.diff(half, reach)
+            if self._walls is not None:  # NaN has spread to each difference that meets a wall.
+                half, whole = np.nan_to_num(half), np.nan_to_num(whole)
+            mean += energy * self._weights(half)
+            inside = slice(None) if axis.periodic else slice(reach, reach + whole.shape[-1])
+            residual.swapaxes(a + 2, -1)[..., inside] += energy * whole
+        norm = np.sqrt(self._weights(residual))
+        return np.minimum(norm, _BOUND * np.sqrt(mean * norm)), np.zeros(len(states))
+
+    def _of_walls(self, states: Array) -> tuple[Array, Array]:
+        """What moving each wall or Dirichlet end by one spacing does: the energy, and 2k·dx."""
+        shift, turn = np.zeros((2, len(states)))
+        for a, axis in enumerate(self._grid.axes):
+            if self._walls is not None:
+                beside = np.roll(self._walls, 1, a) | np.roll(self._walls, -1, a)
+                shift += self._grid.unit(axis) * self._weights(states[:, :, beside])
+            if not axis.periodic:
+                shift += self._grid.unit(axis) * self._weights(states.take([0, -1], axis=a + 2))
+            if self._walls is not None or not axis.periodic:
+                turn = np.maximum(turn, 2 * np.sqrt(self._weights(np.diff(states, axis=a + 2))))
+        return shift, turn

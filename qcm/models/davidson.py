@@ -1,0 +1,67 @@
+"""The eigenvectors of T + V on a spectral grid, one at a time, from below, by FFT alone.
+
+As in `lanczos`, each level has its own start, orthogonal to all that was found. The preconditioner
+is positive, so each step lowers the energy and no level is jumped over. It makes the number of
+steps nearly independent of the spacing.
+"""
+
+import numpy as np
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.transforms.spectral import Spectral
+from qcm.models.lanczos import unit
+
+_RESIDUAL = 32 * EPS  # relative to the kinetic energy's norm: just clear of the FFT's rounding
+_BASIS = 12  # vectors before the first restart. It grows, to hold any band of close levels.
+_LARGEST_BASIS = 400
+
+
+def by_transforms(kinetic: Spectral, potential: Array, levels: int) -> Array:
+    """The lowest eigenvectors, as real rows."""
+    found = np.empty((levels, len(potential)))
+    for n in range(levels):
+        start = np.random.RandomState(n).standard_normal(len(potential))
+        found[n] = _lowest(kinetic, potential, start, found[:n])
+    return found
+
+
+def _lowest(kinetic: Spectral, potential: Array, start: Array, found: Array) -> Array:
+    """Davidson's method with thick restarts, in the complement of `found`."""
+    least = min(values[values > 0].min() for values in kinetic.values)
+    largest = kinetic.eigenvalues.max()
+
+    def apply(x: Array) -> Array:
+        return kinetic.times(x).real + potential * x
+
+    def precondition(x: Array, energy: float, shift: float) -> tuple[Array, float]:
+        """And the size of x, without the rounding that a high potential magnifies."""
+        damping = (1 + np.maximum(potential - energy, 0) / shift) ** -0.5
+        waves = kinetic.transform(damped := damping * x) / (kinetic.eigenvalues + shift)
+        smooth = kinetic.transform(waves, inverse=True, overwrite=True).real
+        return damping * smooth, float(np.linalg.norm(damped))
+
+    direction = precondition(start, potential.min(), largest)[0]
+    kept = np.empty((0, len(start)))
+    for size in range(_BASIS, _LARGEST_BASIS):
+        basis, images = np.empty((2, size, len(start)))
+        projected = np.zeros((size, size))
+        for j in range(size):
+            basis[j] = kept[j] if j < len(kept) else unit(direction, found, basis[:j])
+            images[j] = apply(basis[j])
+            projected[j, : j + 1] = basis[: j + 1] @ images[j]
+            if j + 1 < len(kept):
+                continue
+            energies, weights = np.linalg.eigh(projected[: j + 1, : j + 1])
+            energy, vector = energies[0], weights[:, 0] @ basis[: j + 1]
+            residual = weights[:, 0] @ images[: j + 1] - energy * vector
+            for rows in (found, basis[: j + 1]):  # What lies along the basis is rounding.
+                residual -= rows @ residual @ rows
+            motion = max(energy - potential @ vector**2, 0) + least
+            direction, length = precondition(residual, energy, motion)
+            if length <= _RESIDUAL * (largest + abs(energy)):
+                return unit(vector, found)
+        kept = np.linalg.qr((weights[:, : size // 2].T @ basis).T)[0].T
+    raise ValueError(
+        f"level {len(found)} did not converge on this spectral grid; soften the potential's "
+        "extremes, or use finite differences"
+    )

@@ -1,0 +1,164 @@
+"""Functions of position as users give them: numbers, arrays, expressions and Python functions."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from qcm.arrays import Array, numbers
+from qcm.coefficients.base import Traits
+from qcm.coefficients.formula import Formula
+from qcm.coefficients.vectorise import Vectorised, on_mesh
+from qcm.models.grid import Grid
+from qcm.models.terms import Varying
+
+WALL = "inf"  # its name in an expression
+
+
+def _split_walls(value: Any, name: str) -> tuple[Array, Array | None]:
+    """Real values, with 0 in the place of +inf; and where that was, if anywhere."""
+    walls = None
+    with suppress(TypeError, ValueError):  # `numbers` says what is wrong.
+        if (is_infinite := np.asarray(value) == np.inf).any():
+            value, walls = np.where(is_infinite, 0, value), is_infinite
+    return numbers(value, name, real=True), walls
+
+
+def _read_profile(value: Any, may_have_walls: bool = False) -> Any:
+    if isinstance(value, str) or callable(value):
+        return value
+    name = "values on the grid"
+    values, walls = _split_walls(value, name) if may_have_walls else (None, None)
+    if values is None or walls is None:
+        values = numbers(value, name, real=True)
+    else:
+        values = np.where(walls, np.inf, values)
+        values.flags.writeable = False
+    return values if values.ndim else float(values)
+
+
+Profile = Annotated[Any, PlainValidator(lambda value: _read_profile(value))]
+Potential = Annotated[Any, PlainValidator(lambda value: _read_profile(value, True))]
+
+
+def _flat(values: Array, grid: Grid, label: str) -> Array:
+    """An array must have the grid's shape, be flat, or have length 1 on the axes that it omits."""
+    if values.shape == (grid.size,):
+        return values.copy()
+    fits = all(n in (1, points) for n, points in zip(values.shape, grid.shape, strict=False))
+    if values.ndim and not (values.ndim == len(grid.shape) > 1 and fits):
+        raise ValueError(f"{label}: expected shape {grid.shape}, got {values.shape}")
+    return np.broadcast_to(values, grid.shape).flatten()
+
+
+def _coordinates(grid: Grid) -> Array:
+    """Of every point: (points,) on a line, and otherwise (axes, points)."""
+    rows = [grid.flat(x) for x in grid.mesh.values()]
+    return rows[0] if len(rows) == 1 else np.array(rows)
+
+
+def _formula(text: str, grid: Grid, label: str, *others: str) -> Formula:
+    try:
+        return Formula(text, (*grid.names, *others))
+    except ValueError as error:
+        axes = f" (the grid's axes are {', '.join(grid.names)})" * ("unknown name" in str(error))
+        raise ValueError(f"{label}: {error}{axes}") from error
+
+
+def _called(function: Callable[..., Any], grid: Grid, label: str) -> Array:
+    try:
+        return Vectorised(function, ", ".join(grid.names))(_coordinates(grid))
+    except ValueError as error:
+        raise ValueError(f"{label}: {error}") from error
+
+
+def on_grid(profile: Any, grid: Grid, label: str) -> Array:
+    """The flat values of a profile that has no walls, and does not depend on time."""
+    if isinstance(profile, str):
+        profile = _formula(profile, grid, label)(**grid.mesh)
+    elif callable(profile):
+        profile = _called(profile, grid, label)
+    return _flat(numbers(profile, label, real=True), grid, label)
+
+
+def potential_on_grid(potential: Any, grid: Grid) -> tuple[Array | Varying, Array | None]:
+    """Its flat values, 0 in a wall, or a term that gives them; and the flat mask of its walls."""
+    label = "potential"
+    if isinstance(potential, str):
+        formula = _formula(potential, grid, label, "t", WALL)
+        if "t" in formula.used:
+            return _timed_expression(formula, grid, label)
+        if WALL not in formula.used:  # An infinity is then a pole.
+            return on_grid(formula(**grid.mesh), grid, label), None
+        potential = formula(**grid.mesh, inf=np.inf)
+        if np.isnan(potential).any():
+            raise ValueError(
+                f"{label}: it is NaN at {grid.place(int(grid.flat(np.isnan(potential)).argmax()))}"
+                ", as 0*inf is; write a wall as where(test, inf, 0)"
+            )
+    elif callable(potential):
+        if _takes_time(potential, len(grid.axes)):
+            return _timed_function(potential, grid, label), None
+        potential = _called(potential, grid, label)
+    values, walls = _split_walls(potential, label)
+    return _flat(values, grid, label), None if walls is None else _flat(walls, grid, label)
+
+
+def _timed_expression(formula: Formula, grid: Grid, label: str) -> tuple[Varying, Array | None]:
+    mesh, walls = {**grid.mesh, WALL: np.inf}, None
+    if WALL in formula.used:
+        walls = np.broadcast_to(formula(**mesh, t=np.float64(0)) == np.inf, grid.shape)
+
+    def outside_walls(t: Any) -> Array:
+        values = formula(**mesh, t=t)
+        if walls is None:
+            return values
+        if ((values == np.inf) != walls).any():
+            raise ValueError("a wall of inf cannot move; give a moving one a finite height")
+        return np.where(walls, 0, values)
+
+    def many(t: Array) -> Array | None:
+        with suppress(ValueError):  # The call for one time names the fault.
+            values = outside_walls(t.reshape(-1, *[1] * len(grid.axes)))
+            if np.isrealobj(values):
+                return np.broadcast_to(values, (len(t), *grid.shape)).reshape(len(t), -1)
+        return None
+
+    def at(t: float) -> Array:
+        return on_grid(outside_walls(np.float64(t)), grid, label)
+
+    term = Varying(
+        label, at, True, many, Traits(real=True, opaque=True, switches=(formula.switches,))
+    )
+    return term, walls.ravel() if walls is not None and walls.any() else None
+
+
+def _timed_function(function: Callable[..., Any], grid: Grid, label: str) -> Varying:
+    vectorised, points = Vectorised(function, ", ".join(grid.names)), _coordinates(grid)
+
+    def at(t: float) -> Array:
+        if ((values := vectorised(points, t)) == np.inf).any():
+            raise ValueError(
+                "expected finite numbers, not NaN or infinity: a function of time can have no "
+                "walls; write it as an expression, or put what varies into drives"
+            )
+        return on_grid(values, grid, label)
+
+    return Varying(label, at, True, partial(on_mesh, function, points))
+
+
+def _takes_time(function: Callable[..., Any], axes: int) -> bool:
+    """Whether it has a parameter after the coordinates that is required, or that is named t."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[axes : axes + 1]
+    except (TypeError, ValueError):  # Some compiled functions have no signature.
+        return False
+    return any(
+        p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        and (p.default is p.empty or p.name == "t")
+        for p in parameters
+    )

@@ -1,0 +1,154 @@
+"""|ψ|² on a grid: at one time, or on a line at all times."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import Array, real_number
+from qcm.models.grid import Grid
+from qcm.models.tree import from_tree
+from qcm.plot.figures import axes_or_new
+
+_MOST_FRAMES, _MOST_POINTS = 600, 2000  # A picture shows no more, and states may be on disk.
+_MOST_ENTRIES = 2**26  # of all the frames that are held at once
+_FLOOR = 1e-10  # of the peak, on a logarithmic scale: below it lies the error of an ordinary run
+_TO_SCALE = 4  # A plane that is longer than this, for its width, is stretched to fill the figure.
+_WALL_COLOUR = "0.6"
+
+
+def grid_of(result: Any) -> Grid | None:
+    """An archive has the grid even if it only names the potential."""
+    model, tree = result.model, result._request.description["model"]
+    if model is None and tree["kind"] in ("Schrodinger1D", "SchrodingerND"):
+        model = from_tree({**tree, "potential": 0.0, "drives": []})
+    return getattr(model, "_grid", None)
+
+
+def _squares(result: Any, k: int) -> Array:
+    """|ψ|² at output k, summed over columns."""
+    state = result.final_state if k == len(result.times) - 1 else _states(result)[k]
+    return (np.abs(state) ** 2).reshape(len(state), -1).sum(axis=1)
+
+
+def _states(result: Any) -> Any:
+    if result.states is None:
+        raise ValueError('this plot needs the states, but the run had store="final"')
+    return result.states
+
+
+def some_outputs(result: Any, most: int) -> Array:
+    count = len(_states(result))
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def history(result: Any) -> tuple[Array, Array]:
+    """Some of the times, and |ψ|² at each."""
+    most = min(_MOST_FRAMES, max(2, _MOST_ENTRIES // len(result.final_state)))
+    outputs = some_outputs(result, most)
+    return result.times[outputs], np.array([_squares(result, k) for k in outputs])
+
+
+def _colours(peak: float, log: bool) -> dict[str, Any]:
+    from matplotlib import colormaps, colors
+
+    peak, magma = peak or 1.0, colormaps["magma"]
+    norm = colors.LogNorm(_FLOOR * peak, peak) if log else colors.Normalize(0, peak)
+    return {"norm": norm, "cmap": magma.with_extremes(bad=magma(0))}  # log(0) is "bad".
+
+
+class Snapshots:
+    """The density at single times: a curve on a line, and otherwise an image of a plane."""
+
+    def __init__(self, result: Any, plane: Sequence[str] | None) -> None:
+        if (grid := grid_of(result)) is None:
+            raise ValueError('a density at one time needs a grid; plot "populations" instead')
+        shown = grid.names[:2] if plane is None else tuple(plane)
+        if plane is not None and not len(shown) == len(set(shown) & set(grid.names)) == 2:
+            raise ValueError(f"plane: expected two of the axes {grid.names}, got {plane!r:.80}")
+        self._result, self._grid = result, grid
+        self._order = [grid.names.index(name) for name in shown]
+        self._axes = [grid.axes[a] for a in self._order]
+
+    def _planes(self, values: Array) -> Array:
+        """With the axes that are shown first, and then one for the rest."""
+        values = np.moveaxis(values.reshape(self._grid.shape), self._order, range(len(self._order)))
+        return values.reshape(*(axis.points for axis in self._axes), -1)
+
+    def density(self, k: int) -> Array:
+        cell = np.prod([axis.spacing for axis in self._axes])
+        return self._planes(_squares(self._result, k)).sum(axis=-1) / cell
+
+    def draw(self, ax: Any, k: int, log: bool, peak: float | None = None) -> None:
+        density, axes = self.density(k), self._axes
+        peak, label = peak or density.max() or 1.0, f"|ψ({', '.join(self._grid.names)})|²"
+        if len(axes) == 1:
+            (self._artist,) = ax.plot(axes[0].coordinates, density)
+            ax.set(xlabel=axes[0].name, ylabel=label, yscale="log" if log else "linear")
+            ax.set_ylim((_FLOOR * peak, 2 * peak) if log else (0, 1.05 * peak))
+        else:
+            ends = [a.coordinates[[0, -1]] + [-a.spacing / 2, a.spacing / 2] for a in axes]
+            shorter, longer = sorted(high - low for low, high in ends)
+            layout = {"origin": "lower", "extent": np.ravel(ends)}
+            layout["aspect"] = "equal" if longer <= _TO_SCALE * shorter else "auto"
+            self._artist = ax.imshow(density.T, **layout, **_colours(peak, log))
+            hidden = [name for a, name in enumerate(self._grid.names) if a not in self._order]
+            ax.figure.colorbar(
+                self._artist, ax=ax, label=f"∫{label} d{hidden[0]}" if hidden else label
+            )
+            ax.set(xlabel=axes[0].name, ylabel=axes[1].name)
+            self._draw_walls(ax, layout)
+        self.update(k)
+
+    def _draw_walls(self, ax: Any, layout: dict[str, Any]) -> None:
+        from matplotlib.colors import ListedColormap
+
+        if (walls := getattr(self._result.model, "_walls", None)) is not None:
+            solid = np.ma.masked_equal(self._planes(walls).all(axis=-1).T * 1.0, 0)
+            ax.imshow(solid, cmap=ListedColormap([_WALL_COLOUR]), interpolation="nearest", **layout)
+
+    def update(self, k: int) -> None:
+        """Show output k in what was drawn."""
+        show = self._artist.set_ydata if len(self._axes) == 1 else self._artist.set_data
+        show(self.density(k).T)
+        self._artist.axes.set_title(f"t = {self._result.times[k]:.4g}")
+
+
+def _nearest(times: Array, time: float | None) -> int:
+    if time is None:
+        return len(times) - 1
+    distances = np.abs(times - real_number(time, "time"))
+    if distances.min() > np.abs(np.diff(times)).max(initial=0) / 2 and not (
+        times.min() <= time <= times.max()
+    ):
+        raise ValueError(f"time: expected one from {times[0]:g} to {times[-1]:g}, got {time:g}")
+    return int(distances.argmin())
+
+
+def draw_density(
+    result: Any,
+    ax: Any,
+    time: float | None = None,
+    log: bool = False,
+    plane: Sequence[str] | None = None,
+) -> Any:
+    grid = grid_of(result)
+    if time is not None or plane is not None or (grid and len(grid.axes) > 1):
+        snapshots, k = Snapshots(result, plane), _nearest(result.times, time)
+        snapshots.draw(ax := axes_or_new(ax), k, log)
+        return ax
+    times, densities = history(result)
+    x: Array
+    x, label, title = np.arange(densities.shape[1]), "level", "population"
+    if grid:
+        (axis,) = grid.axes
+        x, label, title = axis.coordinates, axis.name, f"|ψ({axis.name}, t)|²"
+        densities = densities / axis.spacing
+    starts = np.arange(0, len(x), -(-len(x) // _MOST_POINTS))
+    widths = np.diff(starts, append=len(x))
+    x, densities = (np.add.reduceat(v, starts, axis=-1) / widths for v in (x, densities))
+    ax, colours = axes_or_new(ax), _colours(densities.max(), log)
+    mesh = ax.pcolormesh(times, x, densities.T, shading="nearest", rasterized=True, **colours)
+    ax.figure.colorbar(mesh, ax=ax, label=title)
+    ax.set(xlabel="time", ylabel=label)
+    return ax

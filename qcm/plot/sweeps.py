@@ -1,0 +1,44 @@
+"""The picture of a sweep."""
+
+from typing import Any
+
+import numpy as np
+
+from qcm.plot.figures import axes_or_new
+
+
+def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
+    what = next(iter(result.expect), 0) if what is None else what
+    rank = len(result.over)
+    if what in result.expect:
+        values, label = result.expect[what].take(-1, axis=rank), f"final {what}"
+    elif isinstance(what, int) and 0 <= what < result.final_states.shape[rank]:
+        values, label = (
+            np.abs(result.final_states.take(what, axis=rank)) ** 2,
+            f"final population of basis state {what}",
+        )
+    else:
+        raise ValueError(
+            f"what: expected a level's number or one of {list(result.expect)}, got {what!r}"
+        )
+    if np.iscomplexobj(values):
+        values, label = np.abs(values), f"|{label}|"
+    axes = {name: v for name, v in result.over.items() if len(v) > 1} or dict(
+        [next(iter(result.over.items()))]
+    )
+    if values.ndim > rank or len(axes) > 2:
+        raise ValueError(
+            f"a plot needs one number at each point of one or two axes, got shape {values.shape}"
+        )
+    ticks = [
+        v if all(isinstance(t, int | float) for t in v) else list(map(str, v))
+        for v in axes.values()
+    ]
+    values, ax = values.reshape([len(v) for v in ticks]), axes_or_new(ax)
+    if len(axes) == 1:
+        ax.plot(*ticks, values, marker=".")
+        ax.set(xlabel=next(iter(axes)), ylabel=label)
+    else:
+        ax.figure.colorbar(ax.pcolormesh(*ticks, values.T, shading="nearest"), ax=ax, label=label)
+        ax.set(**dict(zip(("xlabel", "ylabel"), axes, strict=True)))
+    return ax
