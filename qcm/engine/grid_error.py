@@ -4,18 +4,35 @@ docs/grids.md gives the formulas.
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.models.grid import Axis
 from qcm.models.particle import Particle
 
 _SAMPLES = 19  # at most, besides the ends. A prime: round periods do not make them all alike.
-_TOP_BAND = 1 / 32  # of an axis's wave numbers: few, for a smooth state's weight falls steeply
+_BAND = 1 / 32  # of an axis's wave numbers: few, for a smooth state's weight falls steeply
+_TAIL = 40.0  # times the second missing band: fitted to tails from Gaussian to exponential
 _BOUND = 3.0  # of the geometric mean of the stencil's two rates; see `_of_stencil`
 _AT_ONCE = 2**15  # entries: small states wait, to be measured together
 _FARTHEST = 2.0  # between two unit vectors
+
+
+@lru_cache(8)
+def _bands(axis: Axis) -> list[Array]:
+    """The waves in the three highest bands of |k|, from the top."""
+    sizes = np.abs(axis.angles)
+    depths = np.rint((sizes.max() - sizes) / sizes[sizes > 0].min())
+    # Waves come in pairs ±k, and sines in pairs of which symmetry can empty one.
+    width = max(round(_BAND * axis.points / 2), 1) * (1 if axis.periodic else 2)
+    return [np.flatnonzero(depths // width == n) for n in range(3)]
+
+
+def _fall(upper: Array, lower: Array) -> Array:
+    return np.divide(upper, lower, out=np.ones(len(upper)), where=upper < lower)
 
 
 class GridError:
@@ -74,18 +91,19 @@ class GridError:
         self._elapsed, self._rates = times[-1], rates[-1]
 
     def _weights(self, states: Array) -> Array:
-        flat = states.reshape(len(states), -1)
+        flat = states.reshape(len(states), states[0].size)
         return np.vecdot(flat, flat).real / self._weight
 
     def _of_spectrum(self, frames: Array) -> tuple[Array, Array]:
-        """The energy in the highest waves, and their norm."""
+        """The energy and the norm of the waves that are too short for the grid, extrapolated."""
         assert self._kinetic is not None
         waves = self._kinetic.transform(frames).reshape(*frames.shape[:2], *self._grid.shape)
         energy, weight = np.zeros((2, len(frames)))
         for a, axis in enumerate(self._grid.axes):
-            count = max(round(_TOP_BAND * axis.points), 2 + axis.periodic)
-            top = np.argsort(np.abs(axis.angles))[-count:]
-            part = self._weights(waves.take(top, axis=a + 2))
+            top, second, third = (self._weights(waves.take(k, axis=a + 2)) for k in _bands(axis))
+            # The top band can cancel against its own alias, so the next two have a say.
+            beyond = np.maximum(top * _fall(top, second) ** 2, second * _fall(second, third) ** 3)
+            part = _TAIL * beyond
             energy, weight = energy + np.pi**2 * self._grid.unit(axis) * part, weight + part
         return energy, np.sqrt(weight)
 

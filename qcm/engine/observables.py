@@ -107,7 +107,10 @@ def _brackets(matrix: Any, hermitian: bool) -> Callable[[Array], Array]:
 
 
 def _of_matrix(matrix: Any) -> Measure:
-    skew = np.abs((matrix - matrix.conj().T).data).max(initial=0)
+    defects = (
+        2 * matrix.data.imag if _is_large_diagonal(matrix) else (matrix - matrix.conj().T).data
+    )
+    skew = np.abs(defects).max(initial=0)
     hermitian = skew <= _ROUNDING * np.abs(matrix.data).max(initial=0)
     brackets = _brackets(matrix, hermitian)
 

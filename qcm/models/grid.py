@@ -83,7 +83,8 @@ class Grid(NamedTuple):
             return float(numbers((self.hbar / axis.spacing) ** 2 / (2 * axis.mass), "ħ²/2m·dx²"))
 
     def position(self, a: int) -> sparse.csr_array:
-        return sparse.diags_array(self.flat(self.mesh[self.names[a]]).copy(), format="csr")
+        values = np.broadcast_to(self.mesh[self.names[a]], self.shape).flatten()
+        return sparse.diags_array(values, format="csr")
 
     def momentum(self, a: int, walls: Array | None) -> Any:
         axis = self.axes[a]

@@ -111,15 +111,19 @@ class Particle(QuantumModel):
             if walls.all():
                 raise ValueError("potential: it is inf everywhere; leave some points outside walls")
             walls = walls.reshape(grid.shape)
+        places = None
+        if grid.is_spectral:
+            places = np.arange(grid.size + 1, dtype=sparse.get_index_dtype(maxval=grid.size))
+        diagonal = partial(_diagonal, places)
         terms: list[Term | Varying] = [Term("the kinetic energy", grid.kinetic(walls), ONE)]
         terms.append(
-            potential if isinstance(potential, Varying) else _diagonal("potential", potential, ONE)
+            potential if isinstance(potential, Varying) else diagonal("potential", potential, ONE)
         )
         for k, (profile, coefficient) in enumerate(self.drives):
-            terms.append(_diagonal(f"drive {k}", on_grid(profile, grid, f"drive {k}"), coefficient))
+            terms.append(diagonal(f"drive {k}", on_grid(profile, grid, f"drive {k}"), coefficient))
         if self.absorber:
             loss = reduce(np.add.outer, map(self.absorber._loss, grid.axes))
-            terms.append(_diagonal("the absorber", -1j * loss.ravel(), ONE))
+            terms.append(diagonal("the absorber", -1j * loss.ravel(), ONE))
         return terms, walls
 
     def _terms(self) -> list[Term | Varying]:
@@ -219,5 +223,8 @@ class Particle(QuantumModel):
         return energies, vectors
 
 
-def _diagonal(label: str, values: Array, coefficient: Any) -> Term:
-    return Term(label, sparse.diags_array(values, format="csr"), coefficient)
+def _diagonal(places: Array | None, label: str, values: Array, coefficient: Any) -> Term:
+    """With `places`, 0 … dim, the terms share their indices, which are as large as their values."""
+    if places is None:
+        return Term(label, sparse.diags_array(values, format="csr"), coefficient)
+    return Term(label, sparse.csr_array((values, places[:-1], places)), coefficient)
