@@ -1,6 +1,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -30,6 +31,19 @@ def test_a_whole_visit():
     assert "largest distance" in command("compare m.toml")
     command("plot runs/m.h5 --what drift")
     assert Path("runs/m.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_grid():
+    Path("g.toml").write_text(command("new schrodinger-nd"), "utf-8")
+    printed, result = command("run g.toml"), qcm.load("runs/g.h5")
+    assert f"about {result.grid_error:.1e}" in printed.split("grid error")[1].splitlines()[0]
+    assert result.expect["py"] == pytest.approx(np.cos(result.times), abs=1e-4)
+    assert "wrote runs/g.png" in command("plot runs/g.h5 --time 1 --log")
+    assert "expected one from 0 to 6.28" in command("plot runs/g.h5 --time 9", 1)
+    Path("g.toml").write_text(
+        command("new schrodinger-nd").replace("momentum y", "momentum"), "utf-8"
+    )
+    assert 'expected "momentum x" or "momentum y"' in command("run g.toml", 1)
 
 
 def test_nothing_is_replaced_unasked():

@@ -103,6 +103,27 @@ def test_tunnelling():
     assert result.drift[len(result.times) // 2] < 1e-3 < 0.5 < result.drift[-1]
 
 
+def test_double_slit():
+    names = example("double_slit")
+    model, state = names["model"], names["result"].states[-3]
+    x, y = model.coordinates.values()
+    behind = (np.abs(state.reshape(model.shape)) ** 2) * (x[:, None] > 4)
+    angles = np.arctan2(y, np.maximum(x, 1)[:, None])
+    first = 2 * np.pi / (names["MOMENTUM"] * names["SEPARATION"])  # d·sin θ = λ
+    middle, dark, bright = (
+        behind[np.abs(np.sin(angles) - n * first) < 0.04].sum() for n in (0, 0.5, 1)
+    )
+    assert middle > bright > 4 * dark
+    assert Path("runs/double-slit.gif").read_bytes().startswith(b"GIF")
+
+
+def test_high_harmonics():
+    names = example("high_harmonics")
+    relative, power = names["order"] / names["cutoff"], names["power"]
+    plateau, edge, beyond = (power[np.abs(relative - r) < 0.1].max() for r in (0.5, 0.9, 1.7))
+    assert edge > plateau / 100 > 1e3 * beyond
+
+
 def test_paper_figures(capsys):
     names = example("paper_figures", "imported")["main"].__globals__
     names["STEPS"], names["CASES"] = np.array([200, 400]), dict.fromkeys("abc", (10, 5))

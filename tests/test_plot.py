@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
+from PIL import Image
 
 import qcm
 from tests.helpers import UP, X, Y, Z
@@ -65,3 +67,41 @@ def test_a_map_for_two(ax):
     )
     expected = np.sin(np.outer(over["b"], over["a"])) ** 2
     assert ax.collections[0].get_array().data == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("potential", [0, lambda x, y, z: 0 * x])
+def test_a_projected_density(ax, potential, tmp_path):
+    axes = {"x": (-6, 6, 13), "y": (-6, 6, 9), "z": (-6, 6, 25)}
+    model = qcm.SchrodingerND(axes=axes, potential=potential)
+    qcm.propagate(model, model.gaussian((1, 0, -2), 1), [0, 0.1], archive=tmp_path / "run.h5")
+    qcm.load(tmp_path / "run.h5").plot(ax=ax, time=0.01, plane=("z", "x"), log=True)
+    assert (*drawn(ax)[:2], ax.get_title()) == ("z", "x", "t = 0")
+    x, _, z = model.coordinates.values()
+    expected = np.exp(-((x[:, None] - 1) ** 2 + (z + 2) ** 2) / 2) / (2 * np.pi)
+    assert ax.images[0].get_array().data == pytest.approx(expected, abs=1e-5)
+    assert ax.images[0].norm(1e-5 * expected.max()) == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("names", ["x", "xy"])
+def test_an_animation(names, tmp_path):
+    model = qcm.SchrodingerND(axes=dict.fromkeys(names, (-5, 5, 16)))
+    animation = qcm.propagate(model, model.gaussian(0, 1, 1), [0, 0.5, 1]).animate(log=True)
+    animation.save(tmp_path / "new" / "packet.gif")
+    with Image.open(tmp_path / "new" / "packet.gif") as gif:
+        assert gif.n_frames == 3
+    assert animation._repr_html_().count("data:image/png") == 3
+    pyplot.close("all")
+
+
+def test_views_that_cannot_be(ax):
+    model = qcm.SchrodingerND(axes=dict.fromkeys("xy", (-5, 5, 8)))
+    result = qcm.propagate(model, model.gaussian(0, 1), TIMES, store="final")
+    assert result.plot("density", ax).get_title() == "t = 2"
+    for call, message in [
+        (lambda: result.plot(time=1, ax=ax), 'store="final"'),
+        (lambda: result.plot("drift", log=True), '"density" alone'),
+        (lambda: result.plot(plane=("x", "z")), "two of the axes"),
+        (qcm.propagate([X], UP, TIMES).animate, "needs a model with a grid"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

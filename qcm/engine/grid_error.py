@@ -13,7 +13,9 @@ from qcm.arrays import Array
 from qcm.models.grid import Axis
 from qcm.models.particle import Particle
 
-_SAMPLES = 19  # at most, besides the ends. A prime: round periods do not make them all alike.
+_SAMPLES = 19  # at most, besides the ends: each costs about as much as a stage of a step
+_STOPS = 7  # at most, between outputs that are far apart: each costs a step or so
+_STOP_PHASE = 0.25  # radians of ⟨T⟩·t/ħ between them at least, so that a short run gets none
 _BAND = 1 / 32  # of an axis's wave numbers: few, for a smooth state's weight falls steeply
 _TAIL = 40.0  # times the second missing band: fitted to tails from Gaussian to exponential
 _BOUND = 3.0  # of the geometric mean of the stencil's two rates; see `_of_stencil`
@@ -47,6 +49,23 @@ class GridError:
         self._rates: Array | None = None  # at `_elapsed`
         self._integrals, self._peaks = np.zeros(2), np.zeros(2)
         self.offer(np.zeros(1), x[None])
+
+    def stops(self, times: Array, x: Array) -> Array:
+        """Further times to look at, in the long gaps between these. x is the first state."""
+        elapsed = np.abs(times - times[0])
+        if np.diff(elapsed).max(initial=0) <= self._span / _STOPS:
+            return times[:0]
+        states = x.reshape(1, len(x), *self._grid.shape)
+        energy = sum(
+            self._grid.unit(axis) * self._weights(np.diff(states, axis=a + 2))[0]
+            for a, axis in enumerate(self._grid.axes)
+        )
+        count = int(min(self._span * energy / self._grid.hbar / _STOP_PHASE, _STOPS))
+        order = np.arange(1, count + 1)
+        wanted = self._span * (order + np.sin(order**2) / 3) / (count + 1)  # No period fits these.
+        after = elapsed.searchsorted(wanted)
+        wanted = wanted[elapsed[after] - elapsed[after - 1] > self._span / _STOPS]
+        return np.setdiff1d(times[0] + np.sign(times[-1] - times[0]) * wanted, times)
 
     def offer(self, elapsed: Array, frames: Array) -> None:
         """States (n, columns, dim) at rising distances from the first time."""

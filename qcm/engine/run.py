@@ -17,7 +17,7 @@ from qcm.engine.progress import Progress
 from qcm.engine.stepper import Stepper
 from qcm.models.particle import Particle
 from qcm.models.tree import to_tree
-from qcm.stepping.flow import Position
+from qcm.stepping.flow import Leg, Position
 from qcm.stepping.options import Options
 
 
@@ -104,21 +104,37 @@ class Run:
 
     def batches(self) -> Iterator[Batch | None]:
         """The outputs still to come, leg by leg; None for a leg that passed none."""
-        legs, initial = self.stepper.through(self._distinct), self.stepper.initial
+        legs = self._gauged_legs() if self._grid_error else self.stepper.through(self._distinct)
         if not self.done:
+            initial = self.stepper.initial
             yield self._batch(
                 np.array(initial.reshape(len(initial), -1).T[None], complex, order="C")
             )
         for leg in legs:
-            if self._grid_error:
-                first = int(self._marks.searchsorted(self.done))
-                passed = self._distinct[first : first + len(leg.frames)]
-                self._grid_error.offer(np.abs(passed - self.times[0]), leg.frames)
-                self._grid_error.offer(
-                    np.abs(leg.position.t - self.times[:1]), leg.position.x[None]
-                )
             yield self._batch(self.stepper.to_user_basis(leg.frames)) if len(leg.frames) else None
             del leg
+
+    def _gauged_legs(self) -> Iterator[Leg]:
+        """The same legs, but the grid's error sees their states, and some between the outputs."""
+        stepper, stops, gauge = self.stepper, self._distinct, self._grid_error
+        assert gauge is not None
+        if stepper.options.dt is None:  # Fixed steps are cut at the outputs, and nowhere else.
+            more = gauge.stops(stops, stepper.initial.reshape(len(stepper.initial), -1).T)
+            stops = np.sort(np.append(stops, more))[:: 1 if stops[-1] >= stops[0] else -1].copy()
+        elapsed, is_output = np.abs(stops - stops[0]), np.isin(stops, self._distinct)
+        first = int(
+            np.count_nonzero(np.sign(stops[-1] - stops[0]) * (stops - stepper.position.t) <= 0)
+        )
+
+        def gauged(leg: Leg) -> Leg:
+            nonlocal first
+            passed, first = slice(first, first + len(leg.frames)), first + len(leg.frames)
+            gauge.offer(elapsed[passed], leg.frames)
+            gauge.offer(np.abs(leg.position.t - stops[:1]), leg.position.x[None])
+            wanted = is_output[passed]
+            return leg if wanted.all() else leg._replace(frames=leg.frames[wanted])
+
+        return map(gauged, stepper.through(stops))
 
     def watched(
         self, report: Callable[[str, type[Warning]], Any] = warn, progress: bool | None = False

@@ -13,7 +13,7 @@ from qcm.models.lanczos import unit
 
 _RESIDUAL = 32 * EPS  # relative to the kinetic energy's norm: just clear of the FFT's rounding
 _BASIS = 12  # vectors before the first restart. It grows, to hold any band of close levels.
-_LARGEST_BASIS = 400
+_LARGEST_BASIS = 200
 
 
 def by_transforms(kinetic: Spectral, potential: Array, levels: int) -> Array:
@@ -46,7 +46,7 @@ def _lowest(kinetic: Spectral, potential: Array, start: Array, found: Array) -> 
         basis, images = np.empty((2, size, len(start)))
         projected = np.zeros((size, size))
         for j in range(size):
-            basis[j] = kept[j] if j < len(kept) else unit(direction, found, basis[:j])
+            basis[j] = unit(kept[j] if j < len(kept) else direction, found, basis[:j])
             images[j] = apply(basis[j])
             projected[j, : j + 1] = basis[: j + 1] @ images[j]
             if j + 1 < len(kept):
@@ -60,7 +60,7 @@ def _lowest(kinetic: Spectral, potential: Array, start: Array, found: Array) -> 
             direction, length = precondition(residual, energy, motion)
             if length <= _RESIDUAL * (largest + abs(energy)):
                 return unit(vector, found)
-        kept = np.linalg.qr((weights[:, : size // 2].T @ basis).T)[0].T
+        kept = weights[:, : size // 2].T @ basis
     raise ValueError(
         f"level {len(found)} did not converge on this spectral grid; soften the potential's "
         "extremes, or use finite differences"

@@ -174,3 +174,22 @@ def test_an_error_midway_keeps_what_came_before(path):
     with pytest.raises(ZeroDivisionError):
         qcm.propagate(MODEL, UP, TIMES, dt=0.1, archive=path, observables={"f": fail})
     assert qcm.load(path).times[-1] >= 3
+
+
+@pytest.mark.parametrize("options", [{"dt": 0.05}, {"tol": 1e-6}])
+@pytest.mark.parametrize(
+    "fields",
+    [{"potential": "x*x + y*cos(t)"}, {"accuracy": 4, "potential": np.diag([np.inf] + 7 * [1])}],
+)
+def test_a_grid_resumes_with_its_error(path, fields, options):
+    axes = {"y": (-3, 3, 8), "x": (-3, 3, 8)}
+    model = qcm.SchrodingerND(axes=axes, mass={"x": 1, "y": 2}, **fields)
+    state, times = model.gaussian(0.5, 0.7, 1), np.linspace(0, 1, 17)
+    options = {"observables": {"p": model.momentum["x"], "E": model}, **options}
+    whole = qcm.propagate(model, state, times, **options)
+    stop(path, model, state, times, **options)
+    resumed = qcm.resume(path)
+    assert resumed.model == model
+    assert distance(resumed.states, whole.states) < 2e-6
+    assert resumed.expect["p"] == pytest.approx(whole.expect["p"], abs=1e-5)
+    assert resumed.grid_error == pytest.approx(whole.grid_error, rel=0.05)

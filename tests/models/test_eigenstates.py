@@ -53,6 +53,12 @@ MODELS = {
     "few levels below a wall": lambda: line(40, "1e20*(abs(x) > 2)", accuracy=4),
     "ring": lambda: qcm.Schrodinger1D(x_min=0, x_max=6, points=64, boundary="periodic"),
     "plane": lambda: plane(16, "x**2/2"),
+    "spectral, barely split": lambda: line(128, "(x**2 - 16)**2/22", accuracy="spectral"),
+    "spectral, narrow bands": lambda: line(128, "60*cos(pi*x)**2", accuracy="spectral"),
+    "spectral ring": lambda: line(128, 0, accuracy="spectral", boundary="periodic"),
+    "spectral plane": lambda: qcm.SchrodingerND(
+        axes={"x": (-5, 5, 16), "y": (-5, 5, 16)}, potential="(x**2 + y**2)/2"
+    ),
     "diagonal": lambda: qcm.Hamiltonian(terms=[np.diag([-1, 1, 1, -1, 2])]),
     "complex chain": lambda: qcm.Tridiagonal(off_diagonal=[np.exp(1j * np.arange(40) ** 2)]),
     "Heisenberg": lambda: spin_ring(7, [X, Y, Z]),

@@ -88,3 +88,12 @@ def test_compare_reports_a_failure():
     assert "QuTiP failed: IntegratorException" in str(comparison)
     assert np.isnan(comparison.distance)
     assert abs(comparison.result.final_state[0]) == pytest.approx(abs(np.cos(900)))
+
+
+def test_a_spectral_grid():
+    axes = dict.fromkeys("xy", (-4, 4, 8))
+    model = qcm.SchrodingerND(axes=axes, potential="x*y*cos(t)", drives=[("x", "t")], hbar=2)
+    state = model.gaussian(0, 1, 1)
+    assert qcm.qutip.compare(model, state.reshape(8, 8), [0, 0.5], tol=1e-7).distance < 1e-7
+    momentum = qcm.qutip.to_qobj(model.momentum["y"])
+    assert momentum.full() @ state == pytest.approx(model.momentum["y"] @ state)

@@ -9,8 +9,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import qcm
+from qcm.engine.run import Run
 from qcm.linalg import threads
+from qcm.stepping.options import Options
 from qcm.studies import pool
+from qcm.studies.digest import digest
 from tests.helpers import UP, X, Z
 
 MAP = {"v0": np.linspace(0.5, 5, 20), "omega": np.linspace(0, 4, 20)}
@@ -183,3 +186,22 @@ def test_warnings_come_back_with_their_point(executor):
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         qcm.sweep(**{"model": MODEL, "state": STATE, "times": SPAN, "over": MAP, **changes})
+
+
+def test_a_spectral_grid(tmp_path):
+    model = qcm.SchrodingerND(axes=dict.fromkeys("xy", (-8, 8, 32)), potential="(x*x + y*y)/2")
+    problem = model, model.gaussian((1, 0), 0.7), [0, 1], {"mass": [1, (2, 1)]}
+    for _ in range(2):  # The second time, from the archive.
+        result = qcm.sweep(
+            *problem, observables={"p": model.momentum["x"]}, tol=1e-6, archive=tmp_path / "s.h5"
+        )
+        root = np.sqrt([1, 2])
+        assert result.expect["p"][:, -1] == pytest.approx(-root * np.sin(1 / root), abs=1e-4)
+
+
+def test_walls_hide_no_change_of_the_potential():
+    def of(height):
+        model = qcm.Schrodinger1D(x_min=0, x_max=1, points=3, potential=[np.inf, height, 1])
+        return digest(Run(model, [0, 1, 0], [0, 1], Options(tol=1e-6)))
+
+    assert abs(of(1) - of(2)) > 1e-3
