@@ -35,10 +35,12 @@ def _lowest(kinetic: Spectral, potential: Array, start: Array, found: Array) -> 
 
     def precondition(x: Array, energy: float, shift: float) -> tuple[Array, float]:
         """And the size of x, without the rounding that a high potential magnifies."""
-        damping = (1 + np.maximum(potential - energy, 0) / shift) ** -0.5
+        height = np.maximum(potential - energy, 0)
+        damping = (1 + height / shift) ** -0.5
         waves = kinetic.transform(damped := damping * x) / (kinetic.eigenvalues + shift)
         smooth = kinetic.transform(waves, inverse=True, overwrite=True).real
-        return damping * smooth, float(np.linalg.norm(damped))
+        # Where V dwarfs T, its own inverse is the better guess.
+        return damping * smooth + x / (height + largest), float(np.linalg.norm(damped))
 
     direction = precondition(start, potential.min(), largest)[0]
     kept = np.empty((0, len(start)))
