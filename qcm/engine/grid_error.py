@@ -13,7 +13,7 @@ from qcm.arrays import Array
 from qcm.models.grid import Axis
 from qcm.models.particle import Particle
 
-_SAMPLES = 19  # at most, besides the ends: each costs about as much as a stage of a step
+SAMPLES = 19  # at most, besides the ends: each costs about as much as a stage of a step
 _STOPS = 7  # at most, between outputs that are far apart: each costs a step or so
 _STOP_PHASE = 0.25  # radians of ⟨T⟩·t/ħ between them at least, so that a short run gets none
 _BAND = 1 / 32  # of an axis's wave numbers: few, for a smooth state's weight falls steeply
@@ -71,7 +71,7 @@ class GridError:
         """States (n, columns, dim) at rising distances from the first time."""
         while (k := int(elapsed.searchsorted(self._due))) < len(elapsed):
             at = float(elapsed[k])
-            self._due = min(at + self._span / _SAMPLES, self._span) if at < self._span else math.inf
+            self._due = min(at + self._span / SAMPLES, self._span) if at < self._span else math.inf
             if frames[k].size * (len(self._waiting) + 1) < _AT_ONCE:
                 self._waiting.append((at, frames[k].copy()))
             else:
@@ -92,7 +92,7 @@ class GridError:
         if "grid_sums" in summary:
             self._elapsed, *sums = summary["grid_sums"]
             self._rates, self._integrals, self._peaks = np.reshape(sums, (3, 2))
-            self._waiting, self._due = [], min(self._elapsed + self._span / _SAMPLES, self._span)
+            self._waiting, self._due = [], min(self._elapsed + self._span / SAMPLES, self._span)
 
     def _catch_up(self) -> None:
         if self._waiting:

@@ -9,11 +9,13 @@ import numpy as np
 
 from qcm.arrays import Array, real_number, require_memory
 from qcm.engine.forecast import Forecast
+from qcm.engine.grid_error import SAMPLES
 from qcm.engine.monitor import Alarms, Drift
 from qcm.linalg.norms import frobenius
 from qcm.linalg.threads import reserving_cores
 from qcm.models.general import LinearSystem, as_model
 from qcm.models.operands import common_dims, dims_of, is_complex
+from qcm.models.particle import Particle
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.adaptive import AdaptiveSteps
@@ -42,6 +44,7 @@ class Stepper:
         self.position = Position(t0, system.basis(x) if system.basis else x)
         self.is_real = isinstance(self.model, LinearSystem) and not is_complex(state)
         self._flow = flow = Flow(system, len(x), options.quadrature)
+        flow.fewest_legs = SAMPLES if isinstance(self.model, Particle) else 1
         self._forecast, flow.is_real = Forecast(), self.is_real
         fixed = options.dt is not None
         self._steps = FixedSteps(flow, options) if fixed else AdaptiveSteps(flow, options, scale)

@@ -46,7 +46,7 @@ class FixedSteps:
         snapshot = self._flow.snapshot(first + GOLDEN * (last - first))
         cost = self._flow.step_cost(self._method, snapshot, np.abs(lengths / counts).max())
         room = _MOST_WEIGHTS // (self._method.maps * (1 + len(snapshot.weights)))
-        length = max(1, min(int(_LEG / cost), room))
+        length = max(1, min(int(_LEG / cost), room, -(-int(ends[-1]) // self._flow.fewest_legs)))
         return self._march(knots, np.append(0, ends), outputs, length, position, done)
 
     def _march(

@@ -92,6 +92,7 @@ class Samples(NamedTuple):
 class Flow:
     def __init__(self, system: System, columns: int, quadrature: Quadrature | None) -> None:
         self.most_frames = max(2, _FRAME_ENTRIES // (system.dim * columns))  # in one leg
+        self.fewest_legs = 1  # of a run with fixed steps, for whoever watches its states
         self.is_real = False  # Set it, and it stays so until A is seen to be complex.
         self.columns, self._quadrature = columns, quadrature
         self._varying: Exponentials | None = None

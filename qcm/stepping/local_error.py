@@ -110,7 +110,7 @@ class Attempt:
         if may_lose and 2 * widths.max() * self.window.longest > self.method.response.resolved(
             self.window.fine
         ):
-            widths = np.vecdot(rates, self.samples.family.operators.overlaps @ rates, axis=0)
+            widths = (rates * (self.samples.family.operators.overlaps @ rates)).sum(axis=0)
         return int(widths.argmax())
 
     def run(self, x: Array, share: float) -> Trial:

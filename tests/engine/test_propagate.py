@@ -144,7 +144,7 @@ stepper.advance(1e9)
         ({"times": []}, "times: expected at least"),
         ({"times": 3}, "times: expected a one-dimensional"),
         ({"times": [0, np.inf]}, "times: expected finite"),
-        ({"method": "rk4"}, "cay13_6.*rkgl6; got 'rk4'"),
+        ({"method": "rk4"}, "cay13_6.*split6; got 'rk4'"),
         ({"tol": 1e-6, "dt": 0.1}, "tol or dt, got both"),
         ({"dt": 0}, "dt: expected a positive"),
         ({"dt": 1e-300}, "dt: .* steps"),
