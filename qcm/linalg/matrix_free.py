@@ -108,7 +108,7 @@ class SpectralExponentials(Exponentials):
         centred: bool = False,
         cut: float = ROUNDING,
     ) -> Array:
-        operators, self.solver_name = self.operators, "Chebyshev, FFT"
+        operators, self.solver_name = self.operators, "Chebyshev, spectral"
         assert rational is None and operators.hermitian
         frames, done = np.empty((len(stops), *x.shape), complex), 0
         for k, row in enumerate(weights):

@@ -3,7 +3,6 @@
 Part A is one member of the family times its weight. Part B is the rest, with any loss.
 """
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -11,20 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel, routine
 from qcm.linalg.matrix_free import SpectralOperators, density
 from qcm.linalg.operators import Operators
+from qcm.linalg.transforms.phases import alternate, as_planes, padded, turn
 from qcm.linalg.transforms.spectral import Spectral
 
 _LARGEST = 2048  # rows of a plain matrix, whose eigenvectors are then a dense transform
-_MATRIX_UP_TO = 160  # points: a product with the transform's matrix beats the call of an FFT
+_MATRIX_UP_TO = 256  # points: a product with the transform's matrix beats the call of an FFT
 _BINS = 1024  # of A's levels
-_BLOCK = 256  # angles at a time, which stay in the cache
-
-# π in three pieces, of which the first two multiply a whole number below 2²⁶ exactly.
-_PI = 3.1415926218032837, 3.178650942459171e-08, 1.2246467991473532e-16
-_COSINE = tuple((-1.0) ** k / math.factorial(2 * k) for k in range(11, -1, -1))
-_SINE = tuple((-1.0) ** k / math.factorial(2 * k + 1) for k in range(11, -1, -1))
 
 
 class NoSplitError(ValueError):
@@ -43,13 +36,14 @@ class Parts:
     def __init__(
         self, member: int, levels: Array, diagonals: Array, basis: Any, outer: Array | None = None
     ) -> None:
-        self.member, self._levels, self._outer = member, levels[None], outer
-        self._real = np.ascontiguousarray(diagonals.real)
-        self._gain = diagonals.imag.copy() if np.iscomplexobj(diagonals) else self._real[:0]
+        self.member, self._levels, self._outer = member, levels, outer
+        self._is_trivial = np.isrealobj(diagonals) and not np.ptp(diagonals, axis=1).any()
+        self._a, self._b = padded(levels[None]), padded(diagonals.real)
+        self._gains = diagonals.imag.copy() if np.iscomplexobj(diagonals) else np.zeros((0, 0))
         if isinstance(basis, Spectral) and len(levels) <= _MATRIX_UP_TO:
-            basis = basis.transform(np.eye(len(levels), dtype=complex))
+            basis = basis.eigenvectors()
         self._basis = basis
-        self.name = "FFT" if isinstance(basis, Spectral) else "dense transform"
+        self.name = "spectral transform" if isinstance(basis, Spectral) else "dense transform"
 
     @classmethod
     def of(cls, operators: Operators) -> "Parts":
@@ -65,21 +59,21 @@ class Parts:
     def cost(self, columns: int) -> float:
         """Nanoseconds for one exponential of each part."""
         dim = self._levels.size
-        turns = dim * (2 + columns + 0.3 * len(self._real) + 3 * bool(len(self._gain)))
+        turns = dim * (1.5 + columns + 0.1 * len(self._b) + 3 * bool(len(self._gains)))
         if isinstance(self._basis, Spectral):
             return turns + 4e3 + 2 * self._basis.cost(columns)
-        return turns + 200 + 0.7 * dim**2 * columns**0.5
+        return turns + 100 + 0.15 * dim**2 * columns * len(self._planes[0])
 
     @cached_property
     def _bins(self) -> tuple[Array, Array]:
         """Even in √(level), as momenta are: each level's bin, and their edges."""
         low, width = self._levels.min(), np.ptp(self._levels) or 1
-        bins = np.sqrt((self._levels[0] - low) / width) * (_BINS - 1)
+        bins = np.sqrt((self._levels - low) / width) * (_BINS - 1)
         return bins.astype(np.uint16), low + width * (np.arange(_BINS + 1) / (_BINS - 1)) ** 2
 
     def spread(self, x: Array, faint: float) -> float:
         """The range of A's levels that holds all but a part `faint` of x; 0 if B is trivial."""
-        if not (np.ptp(self._real, axis=1).any() or self._gain.any()):
+        if self._is_trivial:
             return 0.0
         y, (bins, edges) = x if self._outer is None else x @ self._outer, self._bins
         y = self._basis.transform(y) if isinstance(self._basis, Spectral) else y @ self._basis
@@ -95,26 +89,26 @@ class Parts:
         Returns the states after `stops` such pairs and one more exp(−i·closing·A) each.
         """
         frames, basis = np.empty((len(stops), *x.shape), complex), self._basis
-        diagonals, a, closing = (self._levels, self._real, self._gain), a[:, None], closing[:, None]
+        a, closing = a[:, None], closing[:, None]
         if not isinstance(basis, Spectral):
-            y = x.copy() if self._outer is None else x @ self._outer
-            _run_dense(basis, self._back, *diagonals, y, a, b, stops, closing, frames)
+            y = np.ascontiguousarray(x if self._outer is None else x @ self._outer)
+            alternate(*self._planes, self._a, self._b, self._gains, y, a, b, stops, closing, frames)
             return frames if self._outer is None else frames @ self._outer.conj().T
-        waves, done, none = basis.transform(x), 0, self._real[:0]
+        waves, done, none = basis.transform(x), 0, np.zeros((0, 0))
         for k in range(len(b)):
-            _turn_all(waves, self._levels, none, a[k])
+            turn(waves, self._a, none, a[k])
             y = basis.transform(waves, inverse=True, overwrite=True)
-            _turn_all(y, self._real, self._gain, b[k])
+            turn(y, self._b, self._gains, b[k])
             waves = basis.transform(y, overwrite=True)
             if k + 1 == stops[done]:
                 frames[done] = waves
-                _turn_all(frames[done], self._levels, none, closing[done])
+                turn(frames[done], self._a, none, closing[done])
                 frames[done], done = basis.transform(frames[done], True, True), done + 1
         return frames
 
     @cached_property
-    def _back(self) -> Array:
-        return np.ascontiguousarray(self._basis.conj().T)
+    def _planes(self) -> tuple[Array, Array]:
+        return as_planes(self._basis), as_planes(self._basis.conj().T)
 
 
 def _by_diagonalising(operators: Operators) -> tuple[int, Array, Array, Array, Array | None]:
@@ -148,78 +142,3 @@ def _eigenvectors(matrix: Any) -> tuple[Array, Array]:
 def _polished(unitary: Array) -> Array:
     """One Newton–Schulz step: a defect would add up in the norm at every stage."""
     return unitary + unitary @ (np.eye(len(unitary)) - unitary.conj().T @ unitary) / 2
-
-
-@routine
-def _turn(x: Array, real: Array, gain: Array, weights: Array, work: Array) -> None:
-    """x ← exp(−iΣ wⱼ·diag(realⱼ + i·gainⱼ))x. The C library's sine would not vectorise."""
-    angle, cosine, sine = work[0], work[1], work[2]
-    for start in range(0, x.shape[1], _BLOCK):
-        count = min(_BLOCK, x.shape[1] - start)
-        for i in range(count):
-            angle[i] = 0.0
-        for j in range(len(real)):
-            weight, row = weights[j], real[j, start : start + count]
-            for i in range(count):
-                angle[i] += weight * row[i]
-        for i in range(count):
-            turns = np.rint(angle[i] * (1 / math.pi))
-            rest = angle[i] - turns * _PI[0] - turns * _PI[1] - turns * _PI[2]
-            rest = min(max(rest, -2.0), 2.0)  # An angle past 1e16 means nothing, but stays one.
-            even = odd = 0.0
-            for k in range(len(_SINE)):
-                even, odd = even * (rest * rest) + _COSINE[k], odd * (rest * rest) + _SINE[k]
-            sign = 1 - 2 * (turns - 2 * np.floor(turns / 2))
-            cosine[i], sine[i] = sign * even, sign * odd * rest
-        for i in range(count if len(gain) else 0):
-            total = 0.0
-            for j in range(len(gain)):
-                total += weights[j] * gain[j, start + i]
-            if total:
-                cosine[i], sine[i] = cosine[i] * math.exp(total), sine[i] * math.exp(total)
-        for column in range(len(x)):
-            part = x[column, start : start + count]
-            for i in range(count):
-                part[i] *= complex(cosine[i], -sine[i])
-
-
-@kernel
-def _turn_all(x: Array, real: Array, gain: Array, weights: Array) -> None:
-    _turn(x, real, gain, weights, np.empty((3, _BLOCK)))
-
-
-@kernel
-def _times(x: Array, matrix: Array, out: Array) -> None:
-    if len(x) > 2:
-        np.dot(x, matrix, out)
-    else:  # A product with so few rows would be spent packing the matrix.
-        for row in range(len(x)):
-            np.dot(x[row], matrix, out[row])
-
-
-@kernel
-def _run_dense(
-    there: Array,
-    back: Array,
-    levels: Array,
-    real: Array,
-    gain: Array,
-    x: Array,
-    a: Array,
-    b: Array,
-    stops: Array,
-    closing: Array,
-    frames: Array,
-) -> None:
-    waves, done = np.empty_like(x), 0
-    _times(x, there, waves)
-    for k in range(len(b)):
-        _turn_all(waves, levels, real[:0], a[k])
-        _times(waves, back, x)
-        _turn_all(x, real, gain, b[k])
-        _times(x, there, waves)
-        if k + 1 == stops[done]:
-            closed = waves.copy()
-            _turn_all(closed, levels, real[:0], closing[done])
-            _times(closed, back, frames[done])
-            done += 1

@@ -12,6 +12,7 @@ from qcm.stepping.local_error import LocalError
 
 _AIM = 0.8  # of a hard limit: aiming at all of it would fail every second time
 _OVERDRAFT = 8.0  # times its share: borrowing from later windows is cheaper than a second try
+_ONE_WINDOW = 0.5  # of the total at most: a lone estimate has no others to make up for its error
 _UNRESOLVED = 0.3  # of the total may go to levels whose phase is lost
 _RESERVE = 0.05  # of the total is for sudden transients, which take no time but need some error
 _WITHDRAWAL = 0.02  # of what is left of the reserve, for one window
@@ -34,7 +35,8 @@ class Budget:
 
     def share(self, fraction: float) -> float:
         """For a window that does this fraction of the work left."""
-        return max(self._rest * fraction, _WITHDRAWAL * self._reserve)
+        share = max(self._rest * fraction, _WITHDRAWAL * self._reserve)
+        return min(share, _ONE_WINDOW * self._total)
 
     def judge(self, error: LocalError, fraction: float) -> tuple[bool, float]:
         """Whether to accept a window, and by what factor its error could have been larger."""
@@ -43,14 +45,17 @@ class Budget:
         ceiling = min(_UNRESOLVED * self._total, self.unresolved + rest / 2)
         ceiling = max(ceiling, self.unresolved, floor)
         most = max(share, min(_OVERDRAFT * share, share + _AIM * (rest - share)))
-        most = min(most, max(rest, share) - max(error.unresolved - self.unresolved, 0))
+        most = min(
+            most,
+            _ONE_WINDOW * self._total,
+            max(rest, share) - max(error.unresolved - self.unresolved, 0),
+        )
         accepted = error.unresolved <= ceiling
         accepted &= error.truncation <= max(most - error.rounding, floor)
         if error.truncation + error.unresolved < _INVISIBLE * floor:
             return accepted, math.inf
-        aim = min(
-            share, max(_AIM * rest, _AIM * share)
-        )  # A miss can be borrowed, unless none is left.
+        # A miss can be borrowed, but not past a hard limit.
+        aim = min(share, _AIM * max(min(rest, _ONE_WINDOW * self._total), share))
         room = max(aim - error.rounding, floor / 2) / max(error.truncation, _TINY)
         spare = _AIM * ceiling / max(error.unresolved, _TINY)
         # The unresolved part need not shrink with the step, so one that fits does not cut it.

@@ -31,7 +31,7 @@ _SERIES_CUT = 0.003  # of the window's share: the coarse run's series need not r
 _SOLVE_ROUNDING = 0.25  # of ε, for each solve: their errors are dithered, and partly cancel
 _ILL_CONDITIONED = 100  # times the rounding of a series: a basis that loses more is given up
 _BIAS = 0.25  # of ε·t: the nodes of equal steps can all be rounded the same way
-_NEGLIGIBLE = 1e-3  # of the window's share: not worth measuring more closely
+_NEGLIGIBLE = 1e-2  # of the window's share: not worth measuring more closely
 _OVERFLOW, _HUGE = 1e150, 1e120  # Squares of the first are still finite.
 
 
@@ -272,14 +272,13 @@ class Attempt:
             resonant = self._resonant(difference, corner.energy)
         truncation = self._resolved(difference, resonant)
 
-        fed, shift = self._sources.at(corner, widest, self.window.fine, _NEGLIGIBLE * share * norm)
-        if shift:
-            ranges = self._section.scan.ranges[: len(slopes)]
-            moved = (slopes[ranges > 0] / ranges[ranges > 0, None]).max(initial=0)
-            bound = shift / (norm * float(frobenius(widest))) * moved**2 * self._duration
-            truncation = max(
-                truncation, min(bound, self._richardson(relative(difference), _REDUCED_ORDER))
-            )
+        ranges = self._section.scan.ranges[: len(slopes)]
+        moved = (slopes[ranges > 0] / ranges[ranges > 0, None]).max(initial=0)
+        exposure = moved**2 * self._duration / (float(frobenius(widest)) or 1)
+        negligible = _NEGLIGIBLE * share * norm
+        fed, shift = self._sources.at(corner, widest, self.window.fine, exposure, negligible)
+        reduced = self._richardson(relative(difference), _REDUCED_ORDER)
+        truncation = max(truncation, min(shift * exposure / norm, reduced))
         if self.method.response.is_damped:  # It destroys all that is unresolved, lossy or not.
             start = corner._replace(snapshot=self._flow.snapshot_at(self.samples, 0, 0.0))
             truncation += relative(start.above(x))

@@ -109,10 +109,13 @@ class Sources:
         self.section = section
         self._latest, self._frequency, self._steps = Source(0.0, 0.0), math.inf, 0
 
-    def at(self, corner: Corner, x: Array, steps: int, negligible: float) -> Source:
+    def at(
+        self, corner: Corner, x: Array, steps: int, exposure: float, negligible: float
+    ) -> Source:
+        """`exposure` turns a shift into an error."""
         self._steps += steps
         is_recent = self._steps < _RECENT and abs(corner.frequency) > _SAME_CORNER * self._frequency
-        size = max(self._latest.fed, self._latest.shift * self.section.mesh.length)
+        size = max(self._latest.fed, self._latest.shift * exposure)
         if not (is_recent and size < negligible):
             self._latest = corner.source(x, self.section)
             self._frequency, self._steps = abs(corner.frequency), 0

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import qcm
 from benchmarks import cases
-from qcm.linalg import parts
+from qcm.linalg.transforms import phases
 from qcm.linalg.transforms.spectral import Spectral
 from tests.helpers import UP, X, Y, Z, distance, integrate, random_hermitian
 
@@ -52,7 +52,7 @@ def test_a_model_without_two_parts_is_refused(terms, cause):
 @given(st.floats(-1e7, 1e7), st.integers(1, 600))
 def test_the_vectorised_phases(scale, dim):
     angles, x = np.linspace(-1, 1, dim)[None], np.ones((1, dim), complex)
-    parts._turn_all(x, angles, angles[:0], np.array([scale]))
+    phases.turn(x, phases.padded(angles), np.zeros((0, 0)), np.array([scale]))
     assert np.abs(x - np.exp(-1j * (scale * angles))).max() < 1e-15
 
 

@@ -10,7 +10,7 @@ _MATRIX_UP_TO = 200  # a product with the sine matrix beats the fast transform
 
 
 @lru_cache(4)
-def _sine_matrix(k: int) -> Array:
+def sine_matrix(k: int) -> Array:
     turns = np.outer(np.arange(1, k + 1), np.arange(1, k + 1)) % (2 * k + 2)
     return np.sqrt(2 / (k + 1)) * np.sin(np.pi * turns / (k + 1))
 
@@ -20,8 +20,8 @@ def sine_transform(rows: Array) -> Array:
     k = rows.shape[1]
     if k <= _MATRIX_UP_TO:
         waves = np.empty(rows.shape, complex)
-        waves.real = np.ascontiguousarray(rows.real) @ _sine_matrix(k)
-        waves.imag = np.ascontiguousarray(rows.imag) @ _sine_matrix(k)
+        waves.real = np.ascontiguousarray(rows.real) @ sine_matrix(k)
+        waves.imag = np.ascontiguousarray(rows.imag) @ sine_matrix(k)
         return waves
     from scipy.fft import dst
 

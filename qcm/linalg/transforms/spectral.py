@@ -1,8 +1,8 @@
-"""An operator on a grid that is diagonal in Fourier waves or in sines, applied by FFT."""
+"""An operator on a grid that is diagonal in Fourier waves or in sines, applied by transforms."""
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,26 @@ from scipy import sparse
 
 from qcm.arrays import Array, require_memory
 from qcm.linalg.threads import available_threads
+from qcm.linalg.transforms.sines import sine_matrix
 
+# Periodic → the points on an axis up to which BLAS beats the fast transform.
+_MATRIX_UP_TO = {True: 32, False: 160}
 _THREADS_FROM = 2**16  # points: below this, waking the threads costs more than they save
+
+
+def _is_even(values: Array) -> bool:
+    return np.array_equal(values[1:], values[:0:-1])
+
+
+@lru_cache(12)
+def _real_waves(points: int, periodic: bool, interleaved: bool = False) -> Array:
+    """Sines, or Hartley's cos + sin, which serve for the pairs ±k. Each is its own inverse."""
+    if interleaved:
+        return np.kron(_real_waves(points, periodic), np.eye(2))
+    if not periodic:
+        return sine_matrix(points)
+    angles = 2 * np.pi * (np.outer(np.arange(points), np.arange(points)) % points) / points
+    return (np.cos(angles) + np.sin(angles)) / math.sqrt(points)
 
 
 class Spectral:
@@ -26,9 +44,13 @@ class Spectral:
         self.values, self.periodic = tuple(values), tuple(periodic)
         self.grid = tuple(map(len, values))
         self.shape = (math.prod(self.grid),) * 2
-        # Counted from the end, for states come in stacks.
-        self._fourier = [a - len(self.grid) for a, is_it in enumerate(periodic) if is_it]
-        self._sines = [a - len(self.grid) for a, is_it in enumerate(periodic) if not is_it]
+        # Axes count from the end, for states come in stacks.
+        self._small, self._fourier, self._sines = list[int](), list[int](), list[int]()
+        for a, (f, is_periodic) in enumerate(zip(values, periodic, strict=True), -len(values)):
+            if len(f) <= _MATRIX_UP_TO[is_periodic] and (_is_even(f) or not is_periodic):
+                self._small.append(a)
+            else:
+                (self._fourier if is_periodic else self._sines).append(a)
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -36,27 +58,46 @@ class Spectral:
         return reduce(np.add.outer, self.values).ravel()
 
     def transform(self, x: Array, inverse: bool = False, overwrite: bool = False) -> Array:
-        """The unitary change to the eigenbasis, or back, along the last axis of x."""
+        """The unitary change to an eigenbasis, or back, along the last axis of x."""
+        y = np.ascontiguousarray(x, complex) if self._small else x
+        for a in self._small:  # A real matrix acts on the real and imaginary parts alike.
+            points, after = self.grid[a], math.prod(self.grid[a:][1:])
+            matrix, parts = _real_waves(points, self.periodic[a], a == -1), y.view(float)
+            if a == -1:
+                y = (parts.reshape(-1, 2 * points) @ matrix).view(complex)
+            else:
+                y = (matrix @ parts.reshape(-1, points, 2 * after)).view(complex)
+        if self._sines or self._fourier:
+            y = self._fast(y.reshape(-1, *self.grid), inverse, overwrite or bool(self._small))
+        return y.reshape(x.shape)
+
+    def _fast(self, y: Array, inverse: bool, overwrite: bool) -> Array:
         from scipy import fft
 
-        y = x.reshape(*x.shape[:-1], *self.grid)
-        workers = available_threads() if x.size >= _THREADS_FROM else 1
+        options = {
+            "norm": "ortho",
+            "workers": available_threads() if y.size >= _THREADS_FROM else 1,
+        }
         if self._sines:
-            y = fft.dstn(
-                y, 1, axes=self._sines, norm="ortho", overwrite_x=overwrite, workers=workers
-            )
+            y, overwrite = fft.dstn(y, 1, axes=self._sines, overwrite_x=overwrite, **options), True
         if self._fourier:
-            overwrite, run = overwrite or bool(self._sines), fft.ifftn if inverse else fft.fftn
-            y = run(y, axes=self._fourier, norm="ortho", overwrite_x=overwrite, workers=workers)
-        return y.reshape(x.shape)
+            run = fft.ifftn if inverse else fft.fftn
+            y = run(y, axes=self._fourier, overwrite_x=overwrite, **options)
+        return y
+
+    def eigenvectors(self) -> Array:
+        """The matrix that takes rows to an eigenbasis: a real one, if there is one."""
+        if all(
+            _is_even(f) or not is_it for f, is_it in zip(self.values, self.periodic, strict=True)
+        ):
+            return reduce(np.kron, map(_real_waves, self.grid, self.periodic))
+        return self.transform(np.eye(self.shape[0]))
 
     def cost(self, columns: int) -> float:
         """Nanoseconds for one transform. Sines are Fourier waves on twice the length."""
-        per_point = sum(
-            math.log2(n) * (1 if is_it else 3)
-            for n, is_it in zip(self.grid, self.periodic, strict=True)
-        )
-        return 6e3 + 0.35 * columns * self.shape[0] * per_point
+        per_point = sum(0.15 * self.grid[a] for a in self._small)
+        per_point += sum(0.6 * math.log2(self.grid[a]) for a in [*self._fourier, *self._sines * 3])
+        return (2e4 if self._fourier or self._sines else 4e3) + columns * self.shape[0] * per_point
 
     def __mul__(self, factor: float) -> "Spectral":
         return Spectral([factor * values for values in self.values], self.periodic)
@@ -79,7 +120,7 @@ class Spectral:
         for a, (values, periodic) in enumerate(zip(self.values, self.periodic, strict=True)):
             block = Spectral([values], [periodic]) @ np.eye(len(values))
             block = (block + block.conj().T) / 2
-            if not periodic or np.array_equal(values[1:], values[:0:-1]):  # an even function of k
+            if not periodic or _is_even(values):
                 block = block.real
             before, after = (
                 sparse.eye_array(math.prod(n)) for n in (self.grid[:a], self.grid[a + 1 :])
