@@ -21,31 +21,31 @@ _PATIENCE = 10  # times the work of the full model, after which a run is given u
 
 # What is left out → (a name under qcm.stepping, the value that turns it off).
 GUARDS: dict[str, list[tuple[str, Any]]] = {
-    "the safety factor": [("local_error._SAFETY", 1.0)],
+    "the safety factor": [("truncation.SAFETY", 1.0), ("unresolved.SAFETY", 1.0)],
     "the weight for step resonance": [
-        ("local_error.Attempt._resolved", lambda s, d, _: s._richardson(s._scale.relative(d), 6))
+        (f"{module}.resonance_weight", lambda *_: 0.0) for module in ("truncation", "unresolved")
     ],
-    "the same for exact exponentials": [("local_error._SERIES_RESONANCE", math.inf)],
-    "the margin for coincidence": [("local_error._COINCIDENCE", 1.0)],
+    "the same for exact exponentials": [("truncation._SERIES_RESONANCE", math.inf)],
+    "the margin for coincidence": [("truncation._COINCIDENCE", 1.0)],
     "the limit against aliasing": [
-        ("local_error._STROBOSCOPIC", math.inf),
-        ("controller._STROBOSCOPIC", math.inf),
+        (f"{module}._STROBOSCOPIC", math.inf) for module in ("truncation", "controller")
     ],
-    "the factor for crossings": [("local_error.Attempt._crossing", lambda *_: 1.0)],
-    "order reduction": [("local_error._REDUCED_ORDER", 6)],
-    "all of the unresolved part": [("local_error.Attempt._corner", lambda *_: None)],
+    "the factor for crossings": [("truncation.crossing_factor", lambda _: 1.0)],
+    "order reduction": [("unresolved._REDUCED_ORDER", 6)],
+    "all of the unresolved part": [("unresolved.corner_of", lambda _: None)],
     "what the drive feeds": [("unresolved.Corner.source", lambda *_: Source(0.0, 0.0))],
     "the check on the gap": [("unresolved._GAP", math.inf)],
-    "what damping destroys": [("local_error.survivors", lambda *_: np.zeros_like)],
+    "what damping destroys": [("unresolved.survivors", lambda *_: np.zeros_like)],
     "the limit on a splitting's passage": [("planner._PASSAGE", math.inf)],
     "checking each output under loss": [("planner._DECAYS", math.inf)],
-    "the clock": [("local_error.Attempt._clock", lambda *_: 0.0)],
+    "the clock": [("rounding.of_the_clock", lambda *_: 0.0)],
     "bandwidths": [("sections._PANELS_PER_RADIAN", 0)],
     "the edges of expressions": [("sections.find_edges", lambda *_: Edges(*np.zeros((3, 0))))],
     "carrying the error": [("adaptive._HARMLESS_GAIN", math.inf)],
     "the limit on h·γ": [("planner._MOST_GROWTH", math.inf)],
 }
 ECONOMIES: dict[str, list[tuple[str, Any]]] = {
+    "moving far levels on their own": [("adaptive.may_have_far_levels", lambda _: False)],
     "rehearsal": [("adaptive._REHEARSALS", 1)],
     "the overdraft": [("budget._OVERDRAFT", 1.0)],
     "the reserve": [("budget._RESERVE", 0.0)],

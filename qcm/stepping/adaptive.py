@@ -1,13 +1,12 @@
 """Steps chosen so that the global error stays within a tolerance.
 
-Window by window: plan it, take it twice, and let the budget judge the local error. A flow that
-can amplify errors is rehearsed first, to learn how much smaller the budget must be.
+A run is one short window, or is marched through section by section. A piece of the state in far
+levels goes beside the rest. A flow that can amplify errors is rehearsed, to learn how much smaller
+the budget must be.
 """
 
 import math
-from collections.abc import Generator, Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,14 +15,13 @@ from qcm.methods import small
 from qcm.stepping.amplification import CarriedError
 from qcm.stepping.budget import Budget
 from qcm.stepping.far_levels import far_piece, may_have_far_levels
-from qcm.stepping.flow import Flow, Leg, Pace, Position, Snapshot, inside
-from qcm.stepping.local_error import Attempt, LocalError, Scale, Trial
+from qcm.stepping.flow import ARRIVED, Flow, Leg, Pace, Position, inside
+from qcm.stepping.local_error import Scale
+from qcm.stepping.march import Memory, march
 from qcm.stepping.options import Options
-from qcm.stepping.outlook import hardening
-from qcm.stepping.planner import OVERHEAD, Plan, Planner, hopeless
+from qcm.stepping.planner import Planner
 from qcm.stepping.sections import Section, Sections
 from qcm.stepping.short import ShortRuns
-from qcm.stepping.unresolved import Sources
 
 _HARMLESS_GAIN = 0.01  # the logarithm of an amplification that the safety factor covers
 _LEAST_ALLOWANCE = 1e-3  # of tol, spread over the run: it goes on when tol is already spent
@@ -33,39 +31,6 @@ _REHEARSAL_AIM = 0.3  # of the allowance: the amplified error does not follow th
 _NO_PROGRESS = 0.8  # An error that a smaller budget leaves above this part is not the steps' own.
 _KEPT = 2**25  # bytes of a rehearsal's outputs
 _FAINT = 0.01  # of the allowance: a far piece this small may as well lose its phase
-_MISPLANNED = 4  # A window that would cost so many times its plan is planned again.
-_STALLED = 300  # windows in a row that fail, or whose steps would never arrive
-_NEVER = 1e11  # steps
-_DONE = Pace(1.0, math.inf, "accuracy")
-_JUST_AFTER = 1e-9  # of a section: where H is read for a plan, clear of a jump at the start
-
-
-@dataclass
-class _Memory:
-    """What a run has learnt and counted. A rehearsal works on a fork of it."""
-
-    planner: Planner
-    tally: dict[tuple[str, str], int] = field(default_factory=dict)  # steps, by method and solver
-    sources: dict[str, float] = field(default_factory=dict)  # of the error, before amplification
-    gain: float = 0.0  # the logarithm of a bound on the amplification so far
-    carried: CarriedError | None = None
-
-    def fork(self) -> "_Memory":
-        copies = self.planner.fork(), self.tally.copy(), self.sources.copy()
-        return _Memory(*copies, self.gain, self.carried)
-
-    def tallied(self, method: str, solver: str, steps: int) -> tuple[str, str]:
-        """Count these steps. Returns what has taken the most."""
-        self.tally[method, solver] = self.tally.get((method, solver), 0) + steps
-        return max(self.tally, key=self.tally.__getitem__)
-
-    def count(self, error: LocalError, unresolved: float) -> None:
-        truncation = error.truncation + unresolved
-        self.add({"truncation": truncation, "rounding": error.arithmetic, "clock": error.clock})
-
-    def add(self, errors: dict[str, float]) -> None:
-        for source, error in errors.items():
-            self.sources[source] = self.sources.get(source, 0.0) + error
 
 
 class AdaptiveSteps:
@@ -78,7 +43,7 @@ class AdaptiveSteps:
         if ShortRuns.may_serve(flow.system, options):
             self._short = ShortRuns(flow.system, options, scale, flow.columns)
         self._twin: AdaptiveSteps | None = None  # for a piece of the state in far levels
-        self._system, self._memory = flow.system, _Memory(Planner(flow, options))
+        self._system, self._memory = flow.system, Memory(Planner(flow, options))
 
     def legs(self, times: Array, at: Position, share: float, span: float) -> Iterator[Leg]:
         """From `at` through the `times` beyond it, to an error of `share` of the tolerance.
@@ -115,13 +80,13 @@ class AdaptiveSteps:
         leader = self._memory.tallied(small.NAME, small.SOLVER, count)
         spent = at.error + error.truncation + error.rounding
         at = Position(float(times[-1]), frames[-1], spent, at.steps + count, maps, *leader)
-        return Leg(frames, at, _DONE)
+        return Leg(frames, at, ARRIVED)
 
     def _far_piece(self, section: Section, at: Position, allowance: float) -> Array | None:
         if section.gain or self._memory.carried or not may_have_far_levels(section):
             return None
         self._flow.follow(section.system)
-        snapshot = self._flow.snapshot(at.t + _JUST_AFTER * (section.mesh.last - at.t))
+        snapshot = self._flow.snapshot(section.mesh.just_after(at.t))
         far = far_piece(snapshot, section, at.x)
         return far if far is not None and self._scale.relative(far) > _FAINT * allowance else None
 
@@ -172,8 +137,9 @@ class AdaptiveSteps:
             doubt = sum(section.doubts.values())
             part = section.mesh.length / abs(sections.last - at.t)
             budget = Budget(max(max(allowance, least) * part - doubt, _BELOW_DOUBT * doubt))
-            at = yield from self._march(
-                section, at._replace(error=at.error + doubt), budget, sections.last
+            at = at._replace(error=at.error + doubt)
+            at = yield from march(
+                self._flow, self._scale, memory, section, budget, at, sections.last
             )
             allowance -= doubt + budget.spent
 
@@ -200,85 +166,3 @@ class AdaptiveSteps:
         else:
             self._memory = before
             yield from self._through(sections, start, allowance, False)
-
-    def _march(
-        self, section: Section, at: Position, budget: Budget, last: float
-    ) -> Generator[Leg, None, Position]:
-        """Through a section, on the way to `last`."""
-        mesh, before, stalled = section.mesh, at.error, 0
-        snapshot: Snapshot | None = None
-        sources = Sources(section)
-        while at.t != mesh.last:
-            plan, attempt = self._prepare(sources, at, snapshot)
-            method, window, snapshot = plan.method, plan.window, attempt.snapshot
-            fraction = 1 - mesh.work_left(window.steps.last) / mesh.work_left(at.t)
-            trial = attempt.run(at.x, budget.share(fraction))
-            accepted, room = budget.judge(trial.error, fraction)
-            accepted &= not attempt.is_ill_conditioned(trial, budget.share(fraction))
-            self._memory.planner.update(plan, accepted, room)
-
-            count = window.fine
-            checks = len(window.steps.sizes) - count
-            at = at._replace(maps=at.maps + (count + checks) * method.maps)
-            is_stuck = not accepted or abs(mesh.last - at.t) > _NEVER * window.longest
-            if (stalled := stalled + 1 if is_stuck else 0) > _STALLED:
-                raise hopeless(at.t, window.longest)
-            if not accepted:
-                continue
-
-            amplified = self._account(attempt, at.x, trial, budget, fraction)
-            error = max(before + budget.spent, amplified, at.error)
-            leader = self._memory.tallied(method.name, method.solver, count)
-            pace = _pace(section, at.t, plan, last)
-            at = Position(window.steps.last, trial.end, error, at.steps + count, at.maps, *leader)
-            yield Leg(trial.frames[: window.outputs], at, pace)
-        return at
-
-    def _prepare(
-        self, sources: Sources, at: Position, snapshot: Snapshot | None
-    ) -> tuple[Plan, Attempt]:
-        """Plan from H as it last was, and again if it turns out far larger in the window."""
-        section, mesh = sources.section, sources.section.mesh
-        steady = self._memory.planner.is_steady(mesh, at.t)
-        if snapshot is None or steady:
-            snapshot = self._flow.snapshot(at.t + _JUST_AFTER * (mesh.last - at.t))
-        while True:
-            plan = self._memory.planner.plan(section, at.t, at.x, snapshot, steady)
-            attempt = Attempt(self._flow, self._scale, sources, plan.method, plan.window)
-            if (
-                plan.method.response.rational is not None
-                or attempt.snapshot.radius <= snapshot.radius
-            ):
-                return plan, attempt
-            snapshot, steps = attempt.snapshot, plan.window.fine
-            cost = self._flow.step_cost(plan.method, snapshot, plan.window.longest)
-            if cost <= _MISPLANNED * (plan.cost + OVERHEAD / steps):
-                return plan, attempt
-
-    def _account(
-        self, attempt: Attempt, x: Array, trial: Trial, budget: Budget, fraction: float
-    ) -> float:
-        """Pay for a window. Returns the amplified error, where the flow can amplify."""
-        error, paid = trial.error, budget.unresolved
-        budget.spend(error, fraction)
-        unresolved = budget.unresolved - paid
-        self._memory.count(error, unresolved)
-        if self._memory.carried is None:
-            return 0.0
-        self._memory.carried, size = self._memory.carried.through(
-            self._flow, self._scale, attempt, x, trial, unresolved
-        )
-        return size
-
-
-def _pace(section: Section, start: float, plan: Plan, last: float) -> Pace:
-    """By time or by panels, whichever is the more hopeful: short steps in a pulse soon end."""
-    mesh, end, step = section.mesh, plan.window.steps.last, plan.window.longest
-    if end == last:
-        return _DONE
-    later, panels = abs(last - mesh.last) / mesh.length, mesh.panels_left(start)  # in sections
-    progress = max(
-        (end - start) / (last - start), (panels - mesh.panels_left(end)) / (panels + later)
-    )
-    ahead = partial(hardening, section.system, end, last, step, section.scan.threshold)
-    return Pace(progress, step, plan.limit, ahead)

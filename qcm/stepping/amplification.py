@@ -14,8 +14,9 @@ import numpy as np
 from qcm.arrays import EPS, Array
 from qcm.linalg.norms import frobenius
 from qcm.methods.product import Mode
+from qcm.stepping.attempt import Attempt, Trial
 from qcm.stepping.flow import Flow, Snapshot, inside
-from qcm.stepping.local_error import Attempt, Scale, Trial
+from qcm.stepping.local_error import Scale
 
 _EIGENVALUES_UP_TO = 32  # rows, for which they cost less than a window
 _GAIN_IN_A_PIECE, _MOST_PIECES = 1.5, 24  # More true gain than they allow for is past rescue.

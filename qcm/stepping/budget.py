@@ -62,8 +62,10 @@ class Budget:
         spare = max(spare, 1.0) if error.unresolved <= ceiling else spare
         return accepted, min(room, spare)
 
-    def spend(self, error: LocalError, fraction: float) -> None:
+    def spend(self, error: LocalError, fraction: float) -> float:
+        """Returns what is new of the unresolved part."""
         added = error.truncation + error.rounding
         self._reserve -= min(max(added - self._rest * fraction, 0), _WITHDRAWAL * self._reserve)
         self._summed += added
-        self.unresolved = max(self.unresolved, error.unresolved)
+        paid, self.unresolved = self.unresolved, max(self.unresolved, error.unresolved)
+        return self.unresolved - paid

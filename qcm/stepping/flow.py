@@ -55,6 +55,9 @@ class Pace(NamedTuple):
     hardening: Callable[[], float] = lambda: 1.0  # how much shorter later steps will be
 
 
+ARRIVED = Pace(1.0, math.inf, "accuracy")
+
+
 class Leg(NamedTuple):
     """A stretch of a run that took at most a second or so."""
 

@@ -19,6 +19,7 @@ _SLACK = 1 - 1e-9  # Rounding must not add a step.
 _ALIKE = 1.01  # Lengths within this ratio count as equal; the estimate does not feel it.
 _OVERRUN = 1.5  # A window takes this many times its steps rather than leave a stub.
 _FAR = 32  # windows: a stretch so long has steps that its end does not round down
+_JUST_AFTER = 1e-9  # of the time left
 _LOOK_AHEAD = 32  # outputs and breaks, over which their spacing is averaged
 _BY_PANELS = 0.5  # of the budget follows the panels, for a short pulse needs more than its time
 
@@ -68,6 +69,10 @@ class Mesh:
         """The measure by which the budget is shared: 1 at the start and 0 at the end."""
         by_time = abs(self.last - t) / self.length
         return by_time + _BY_PANELS * (self.panels_left(t) - by_time)
+
+    def just_after(self, t: float) -> float:
+        """A time at which to read H for a plan, clear of any jump at t."""
+        return t + _JUST_AFTER * (self.last - t)
 
     def longest_step(self, t: float) -> float:
         """That the coefficients allow."""

@@ -14,8 +14,9 @@ from qcm.arrays import EPS, Array, distinct
 from qcm.methods import small
 from qcm.models.system import System
 from qcm.stepping.flow import inside
-from qcm.stepping.local_error import LocalError, Scale, richardson
+from qcm.stepping.local_error import LocalError, Scale
 from qcm.stepping.options import Options
+from qcm.stepping.truncation import richardson
 
 _LARGEST = 12  # rows
 _WORTH = 6e5  # nanoseconds for the fine run, so that both cost about what planning would

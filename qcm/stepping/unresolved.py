@@ -1,4 +1,4 @@
-"""The error at energies so high that a rational step loses their phase.
+"""u: the error at energies so high that a rational step loses their phase.
 
 There the fine and the coarse run are equally wrong, and far higher they even agree, for every map
 tends to ±1. So step doubling is no guide. But neither the computed nor the true state can differ
@@ -18,10 +18,16 @@ from qcm.linalg.operators import Operators
 from qcm.linalg.solves.filters import high_pass, high_pass_over_k, low_pass
 from qcm.linalg.solves.rational import Rational
 from qcm.stepping.flow import Snapshot
+from qcm.stepping.local_error import NEGLIGIBLE, Setting
 from qcm.stepping.sections import Section
+from qcm.stepping.truncation import SAFETY, of_rational_steps, resonance_weight, richardson
 
 _LOW_ORDER = 8  # The low pass only has to remove what is far above the corner.
 _ROUNDS = 4  # Each leaves (coupling/loss)² of a mode that decays.
+_LEAST_ORDER = 13  # of the high pass: what leaks must be less than the phase error, ∝ (hE)⁹
+_ORDER_MARGIN = 5  # above the order of a method that is higher still
+_MIXED = 0.2  # A difference whose weight for resonance is above this may hold unresolved levels.
+_REDUCED_ORDER = 2  # what is left of any order for the effect of an unresolved level
 _GAP = 0.9  # A level that the drive moves by this part of its energy may come into resonance.
 _RECENT, _SAME_CORNER = 64, 0.8  # steps, a few windows of a large system; and a ratio of energies
 _FILTER_ROUNDING = 16 * EPS
@@ -120,3 +126,39 @@ class Sources:
             self._latest = corner.source(x, self.section)
             self._frequency, self._steps = abs(corner.frequency), 0
         return self._latest
+
+
+def corner_of(setting: Setting) -> Corner | None:
+    """The energy Ω above which a window loses phases, unless H has none so high."""
+    method, window, snapshot = setting[:3]
+    frequency = method.response.resolved(window.fine) / window.longest
+    if frequency == math.inf:
+        return None
+    middle = snapshot.weights @ snapshot.family.operators.bounds.center
+    if abs(middle - (energy := setting.energy)) + snapshot.radius < frequency:
+        return None
+    order, step = max(_LEAST_ORDER, method.order + _ORDER_MARGIN), window.steps.sizes[0]
+    damping = survivors(snapshot, step) if method.response.is_damped else None
+    return Corner(snapshot, energy, math.copysign(frequency, step), order, damping)
+
+
+def either_side(
+    setting: Setting, corner: Corner, d: Array, x: Array, sources: Sources
+) -> tuple[float, float]:
+    """τ below the corner, and u above it. x is the state at the time of the snapshot."""
+    relative, norm = setting.scale.relative, setting.scale.frobenius
+    held = relative(corner.above(x))
+    if (weight := resonance_weight(setting, d)) > _MIXED:
+        size, d = relative(d), corner.below(d)
+        held = max(held, math.sqrt(max(size**2 - relative(d) ** 2, 0)))
+        weight = resonance_weight(setting, d)
+
+    slopes = setting.slopes
+    ranges = sources.section.scan.ranges[: len(slopes)]
+    moved = (slopes[ranges > 0] / ranges[ranges > 0, None]).max(initial=0)  # h‖Ḣ‖/‖ΔH‖
+    exposure = moved**2 * setting.duration / (float(frobenius(x)) or 1)
+    negligible = NEGLIGIBLE * setting.share * norm
+    fed, shift = sources.at(corner, x, setting.window.fine, exposure, negligible)
+    order = min(setting.method.order, _REDUCED_ORDER)
+    reduced = min(shift * exposure / norm, richardson(relative(d), order))
+    return max(of_rational_steps(setting, d, weight), reduced), SAFETY * held + fed / norm
