@@ -3,7 +3,6 @@
 python -m benchmarks.everyday [part of a row's name]
 """
 
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import qutip
 
 import qcm
 import qcm.qutip
-from benchmarks.timing import fastest, use_one_core
+from benchmarks.timing import fastest, run_on_one_core
 
 X, Z, UP = qutip.sigmax(), qutip.sigmaz(), qutip.basis(2, 0)
 TIMES = np.linspace(0, 20, 201)
@@ -177,8 +176,4 @@ def main(wanted: str = "") -> None:
 
 
 if __name__ == "__main__":
-    from threadpoolctl import threadpool_limits
-
-    use_one_core()
-    with threadpool_limits(1):
-        main(*sys.argv[1:])
+    run_on_one_core(main)

@@ -6,7 +6,6 @@ Each solver gets the fewest points that serve. The Strang loop also gets its bes
 the answer in hand, and `wavepacket` its loosest tolerance; qcm is only told `tol`.
 """
 
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ import numpy as np
 from scipy import fft
 
 import qcm
-from benchmarks.timing import fastest, use_one_core
+from benchmarks.timing import fastest, run_on_one_core
 
 TARGET = 1e-6
 
@@ -193,8 +192,4 @@ def main(wanted: str = "") -> None:
 
 
 if __name__ == "__main__":
-    from threadpoolctl import threadpool_limits
-
-    use_one_core()
-    with threadpool_limits(1):
-        main(*sys.argv[1:])
+    run_on_one_core(main)

@@ -5,7 +5,6 @@ python -m benchmarks.open_systems [case]
 Each peer gets the method, the layout and the loosest tolerance that serve it best.
 """
 
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ import qutip
 
 import qcm
 from benchmarks.cases import function
-from benchmarks.timing import fastest, use_one_core
+from benchmarks.timing import fastest, run_on_one_core
 
 TARGET = 1e-6
 Solver = Callable[[float], Callable[[], np.ndarray]]  # from a tolerance to a prepared run
@@ -145,8 +144,4 @@ def main(wanted: str = "") -> None:
 
 
 if __name__ == "__main__":
-    from threadpoolctl import threadpool_limits
-
-    use_one_core()
-    with threadpool_limits(1):
-        main(*sys.argv[1:])
+    run_on_one_core(main)

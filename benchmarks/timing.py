@@ -1,6 +1,7 @@
 """Timing a call, and keeping a process to one core."""
 
 import os
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -24,3 +25,12 @@ def use_one_core() -> None:
     os.environ.update(dict.fromkeys(LIMITS, "1"))
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+
+
+def run_on_one_core(main: Callable[..., Any]) -> None:
+    """With the command line's arguments. BLAS is already loaded, and must be told."""
+    from threadpoolctl import threadpool_limits
+
+    use_one_core()
+    with threadpool_limits(1):
+        main(*sys.argv[1:])

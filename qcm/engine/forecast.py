@@ -11,8 +11,8 @@ _SPEEDING_UP = 2.0  # A step that still grows by this much from leg to leg forec
 _ADVICE: dict[Limit, str] = {
     "dt": "dt and max_step set it; raise them, or pass tol instead",
     "max_step": "max_step sets it; raise that, and mark narrow features with breakpoints",
-    "coefficients": "the coefficients vary or jump that fast, or the outputs are that close; "
-    "check the units, or remove a fast carrier by a rotating frame",
+    "coefficients": "the coefficients vary or jump that fast, or the outputs or the resolution "
+    "are that fine; check the units, or remove a fast carrier by a rotating frame",
     "accuracy": "tol needs it for the highest energies in the state, though they hold as little "
     "as a tail in a wall or a kink; check the units, loosen tol, or take those energies out",
 }

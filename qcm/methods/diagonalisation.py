@@ -14,6 +14,7 @@ from qcm.methods.product import Mode
 from qcm.methods.response import Response
 
 _KEPT = 2**29  # bytes of eigenbases; the least recently used make way
+_CHANGE = 4e4  # nanoseconds of Python for each change of basis
 _LARGEST = 2**30  # bytes of one matrix of eigenvectors
 
 
@@ -30,18 +31,18 @@ class Diagonalisation:
         self.rounding = 0.0  # the norm of the error that the latest run may have made
 
     def cost(self, family: Exponentials, size: float) -> float:
-        return 1e4 + family.operators.dim**2 * (0.6 + 0.2 * family.columns)
+        return 20 * family.operators.dim + family.operators.dim**2 * (0.1 + 0.1 * family.columns)
 
     def setup_cost(self, family: Exponentials, values: int, visits: int) -> float:
-        """Nanoseconds to find the eigenbases still wanted, for H that takes so many values."""
-        operators = family.operators
+        """Nanoseconds to find and to visit the eigenbases of an H that takes so many values."""
+        operators, changes = family.operators, _CHANGE * visits
         size = operators.dim**2 * (8 if operators.hermitian else 32)
         if size > _LARGEST:
             return math.inf
         wanted = max(values - len(self._bases), 0) if values * size <= _KEPT else visits
         if values == 1 and self._bases:
-            return 0.0
-        return wanted * eigenbasis.cost(
+            return changes
+        return changes + wanted * eigenbasis.cost(
             operators, operators.dim > BATCHED_UP_TO and family.is_chain
         )
 

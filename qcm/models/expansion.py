@@ -56,7 +56,7 @@ class Expansion:
     def matrices(self) -> list[Any]:
         """F₀ and the Bₖ."""
         assert self._origin is not None
-        rows = np.vstack([self._origin, self._basis * self._unit])
+        rows = np.ascontiguousarray(np.vstack([self._origin, self._basis * self._unit]))
         row, col = np.divmod(self._places, self._dim)
         pointers, shape = row.searchsorted(np.arange(self._dim + 1)), (self._dim, self._dim)
         entries = rows if self._parts == 1 else rows.view(complex)

@@ -74,6 +74,14 @@ class SpectralMomentum(Frozen):
     def __rmatmul__(self, x: Any) -> Any:
         return x @ self.tocsr() if sparse.issparse(x) else (self @ np.conj(x).T).conj().T
 
+    def __mul__(self, factor: Any) -> sparse.csr_array:
+        return self.tocsr() * factor
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> sparse.csr_array:
+        return self.tocsr() / divisor
+
     def tocsr(self) -> sparse.csr_array:
         points = self.grid[self.axis]
         require_memory(64.0 * self.dim * points, "the matrix of momentum", "apply it with @")

@@ -69,7 +69,20 @@ def _formula(text: str, grid: Grid, label: str, *others: str) -> Formula:
         raise ValueError(f"{label}: {error}{axes}") from error
 
 
+def _check_arguments(function: Callable[..., Any], grid: Grid, label: str) -> None:
+    """Coordinates go by position, so a name in another's place would make another model."""
+    names = [parameter.name for parameter in _positional(function)][: len(grid.names)]
+    pairs = zip(names, grid.names, strict=False)
+    is_misplaced = any(name != axis and name in (*grid.names, "t") for name, axis in pairs)
+    if len(grid.names) > 1 and is_misplaced:
+        raise ValueError(
+            f"{label}: expected a function of every axis in order, ({', '.join(grid.names)}), "
+            f"got one of ({', '.join(names)})"
+        )
+
+
 def _called(function: Callable[..., Any], grid: Grid, label: str) -> Array:
+    _check_arguments(function, grid, label)
     try:
         return Vectorised(function, ", ".join(grid.names))(_coordinates(grid))
     except ValueError as error:
@@ -138,6 +151,7 @@ def _timed_expression(formula: Formula, grid: Grid, label: str) -> tuple[Varying
 
 
 def _timed_function(function: Callable[..., Any], grid: Grid, label: str) -> Varying:
+    _check_arguments(function, grid, label)
     vectorised, points = Vectorised(function, ", ".join(grid.names)), _coordinates(grid)
 
     def at(t: float) -> Array:
@@ -151,14 +165,17 @@ def _timed_function(function: Callable[..., Any], grid: Grid, label: str) -> Var
     return Varying(label, at, True, partial(on_mesh, function, points))
 
 
+def _positional(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Its parameters that have a place. Some compiled functions have no signature."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+
+
 def _takes_time(function: Callable[..., Any], axes: int) -> bool:
     """Whether it has a parameter after the coordinates that is required, or that is named t."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())[axes : axes + 1]
-    except (TypeError, ValueError):  # Some compiled functions have no signature.
-        return False
     return any(
-        p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-        and (p.default is p.empty or p.name == "t")
-        for p in parameters
+        p.default is p.empty or p.name == "t" for p in _positional(function)[axes : axes + 1]
     )

@@ -141,12 +141,10 @@ class Planner:
         time, pieces = section.mesh.steady_ahead(t)
         setup = method.setup_cost(snapshot.family, section.scan.plateaus, pieces)
         cost = self._flow.step_cost(method, snapshot, 0)
-        if not self._controllers[True].is_settled:  # The rival's step may yet grow far longer.
-            sure = min(time, _FEWEST_STEPS * min(rival.step, spacing))
-        else:
-            sure = time
-        saving = (rival.rate - cost / spacing) * sure
-        if saving + OVERHEAD <= 0 or setup > self._rent + OVERHEAD + saving:
+        gain = rival.rate - cost / spacing  # in a unit of time
+        if gain > 0 and not self._controllers[True].is_settled:  # The rival's step may yet grow.
+            time = min(time, _FEWEST_STEPS * min(rival.step, spacing))
+        if setup > gain * time + OVERHEAD + self._rent * (gain > 0 and pieces == 1):
             return None
         return Choice(Candidate(method, is_paired=False), math.inf, cost + setup / pieces, 0.0)
 

@@ -221,3 +221,22 @@ def test_warnings():
         plane().gaussian(0, 1, (9, 0))
     with pytest.warns(UserWarning, match="at x = .*, y = .*pole"):
         plane(axes=dict.fromkeys("xy", (-1, 1, 21)), potential="-1/sqrt(x*x + y*y + 1e-33)")
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"potential": lambda x, t: x * t},
+        {"potential": lambda y, x: x},
+        {"potential": lambda y, x, t: x * t},
+        {"drives": [(lambda y: y, "t")]},
+    ],
+)
+def test_arguments_in_the_place_of_others_are_refused(fields):
+    with pytest.raises(ValueError, match=r"a function of every axis in order, \(x, y\)"):
+        plane(**fields)
+
+
+def test_a_spectral_momentum_scales():
+    momentum = plane().momentum["x"]
+    assert (2 * momentum / 4).toarray() == pytest.approx(momentum.toarray() / 2)

@@ -242,6 +242,12 @@ class TestConstantH:
         assert np.linalg.norm(result.final_state - expm(-1e-2j * h)[:, 1]) < 1e-5
         assert result.stats["maps"] < 10
 
+    def test_many_mild_pieces_are_not_diagonalised(self):
+        values = np.random.default_rng(0).normal(size=3000)
+        result = qcm.propagate([(X, qcm.Piecewise(np.arange(3001) / 10, values))], UP, [0, 300])
+        assert np.linalg.norm(result.final_state - turned(values.sum() / 10)) < 1e-8
+        assert result.stats["solver"] == "two-level"
+
     def test_with_loss(self):
         model = qcm.Hamiltonian(terms=[1e9 * X - 3j * np.eye(2)], hermitian=False)
         result = qcm.propagate(model, UP, [0, 0.125], tol=1e-6)

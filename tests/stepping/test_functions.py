@@ -67,6 +67,15 @@ def test_a_term_that_appears_only_for_an_instant(compiled_path):
     )
 
 
+def test_entries_that_grow_far_beyond_the_first_samples(compiled_path):
+    def h(t):
+        return Z + 10 * np.exp(-(((t - 50) / 10) ** 2)) * (X * np.cos(t) + Y * np.sin(t))
+
+    terms = [Z, (X, "10*exp(-((t - 50)/10)**2)*cos(t)"), (Y, "10*exp(-((t - 50)/10)**2)*sin(t)")]
+    exact = qcm.propagate(terms, UP, [0, 100], method="cf6", dt=2e-3).states
+    assert distance(qcm.propagate([h], UP, [0, 100]).states, exact) < 1e-8
+
+
 def test_a_weak_drive_beside_a_huge_entry(compiled_path):
     def h(t):
         return np.diag([0, 0, 1e10 * (2 + np.sin(t))]) + 1e-6 * np.cos(t) * np.pad(X, (0, 1))
