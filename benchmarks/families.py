@@ -29,6 +29,7 @@ class Problem:
     start: float = 0.0  # qcm's time at the reference's t = 0
     period: float | None = None  # of H; outputs then fall on its multiples
     exact: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # from (state, times)
+    shape: tuple[int, ...] | None = None  # of the state for qcm, if the reference has it flat
 
     def model(self) -> Any:
         if not isinstance(self.given, list | None):

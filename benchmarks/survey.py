@@ -13,7 +13,7 @@ import numpy as np
 from loky import get_reusable_executor
 
 import qcm
-from benchmarks import assumptions, families, functions, spectral
+from benchmarks import assumptions, families, functions, lindblad, spectral
 from benchmarks.families import Problem
 from qcm.linalg.threads import LIMITS
 
@@ -22,6 +22,7 @@ METHODS = (
     *("pade20_6", "mag4", "mag6", "cf4", "cf6", "rkgl4", "rkgl6"),
 )
 FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES, *spectral.FAMILIES)
+FAMILIES += lindblad.FAMILIES
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 
@@ -73,14 +74,16 @@ class Trial:
 
     def _solve(self) -> tuple[np.ndarray, float]:
         model, options = self.problem.model(), {"tol": self.tol, "method": self.method}
+        state = self.state.reshape(self.problem.shape or self.state.shape)
         if not self.stepped:
-            result = qcm.propagate(model, self.state, self.times, **options)
+            result = qcm.propagate(model, state, self.times, **options)
             return result.states, result.error_estimate
-        stepper = qcm.Propagator(model, self.state, self.times[0], **options)
+        stepper = qcm.Propagator(model, state, self.times[0], **options)
         return np.array([stepper.advance(t) for t in self.times]), stepper.error_estimate
 
     def _distance(self, states: np.ndarray) -> float:
-        errors = (states - self._solutions[0]).reshape(len(states), len(self.state), -1)
+        shape = len(states), len(self.state), -1
+        errors = states.reshape(shape) - self._solutions[0].reshape(shape)
         return np.linalg.norm(errors, 2, axis=(1, 2)).max() / np.linalg.norm(self.state, 2)
 
     def run(self) -> Outcome:

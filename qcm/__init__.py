@@ -10,6 +10,7 @@ from qcm.engine.result import Result
 from qcm.engine.stepper import Propagator
 from qcm.loading import load, resume
 from qcm.models.general import Hamiltonian, LinearSystem
+from qcm.models.lindblad import Lindblad
 from qcm.models.particle import Absorber
 from qcm.models.rosen_zener import RosenZener
 from qcm.models.schrodinger import Schrodinger1D
@@ -29,6 +30,7 @@ __all__ = [
     "Expression",
     "Gaussian",
     "Hamiltonian",
+    "Lindblad",
     "LinearSystem",
     "Piecewise",
     "Propagator",

@@ -11,6 +11,7 @@ from qcm.arrays import Array
 from qcm.engine.observables import Observables
 from qcm.frozen import same
 from qcm.models.base import Model
+from qcm.models.lindblad import Liouville
 from qcm.models.terms import Term
 
 _SUMS = 32
@@ -30,6 +31,7 @@ def fingerprint(model: Model, times: Array) -> Array:
     def spread(count: int) -> Array:
         return times[0] + (times[-1] - times[0]) * (np.arange(count) + 0.381966) / count
 
+    model = model.lindblad if isinstance(model, Liouville) else model
     probe, rows = 2 + np.sin(np.arange(model.dim)), []
     for term in model._terms():
         if isinstance(term, Term):
@@ -47,7 +49,9 @@ def observed(observables: Observables, times: Array) -> list[Array]:
         if isinstance(model, Model):
             levels, measure = np.arange(model.dim), observables.measures[name]
             state = ((2 + np.sin(levels)) * np.exp(1j * np.sqrt(levels)))[None]
-            values = [measure(np.array([t]), state[None], state)[0] for t in some]
+            if observables.is_mixed:
+                state = np.outer(state, state.conj())[None]
+            values = [measure(np.array([t]), state.reshape(1, 1, -1), state)[0] for t in some]
             rows.append(_pooled(np.array(values, complex)))
     return rows
 

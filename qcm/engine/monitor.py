@@ -54,6 +54,23 @@ class Drift:
         return np.abs(change[:, 0, 0]) if frames.shape[1] == 1 else spectral(change)
 
 
+class TraceDrift:
+    """The change of the trace, for frames (n, columns, levels²) of an open system."""
+
+    def __init__(self, x: Array, levels: int, norm: float) -> None:
+        self._diagonal = slice(None, None, levels + 1)
+        self._first = x[:, self._diagonal].sum(axis=-1)
+        # The trace of a density matrix is the larger; that of another operator may be 0.
+        self._size = max(float(np.linalg.norm(self._first)), norm)
+
+    def may_exceed(self, x: Array, limit: float) -> bool:
+        return bool(self(x[None])[0] > limit)
+
+    def __call__(self, frames: Array) -> Array:
+        change = frames[..., self._diagonal].sum(axis=-1) - self._first
+        return np.linalg.norm(change, axis=-1) / self._size
+
+
 class Alarms:
     """Gives its warnings through `report`: of drift once, of the error at each tenfold growth."""
 
@@ -61,7 +78,7 @@ class Alarms:
         self, options: Options, model: Model, report: Callable[[str, type[Warning]], Any] = warn
     ) -> None:
         self._options, self._report = options, report
-        self.watches_drift, self._error_limit = model._system.conserved, options.tol or 0.0
+        self.watches_drift, self._error_limit = model._conserves, options.tol or 0.0
 
     def check_drift(self, times: Array, drift: Array) -> None:
         if self.watches_drift and drift.max() > (limit := self._options.drift_limit):

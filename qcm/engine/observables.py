@@ -11,7 +11,9 @@ from qcm.linalg.operators import Operators
 from qcm.linalg.transforms.spectral import Spectral
 from qcm.models.base import Model, QuantumModel
 from qcm.models.conservation import NotHermitianError
+from qcm.models.density import traces_with
 from qcm.models.general import Hamiltonian
+from qcm.models.lindblad import hamiltonian_of
 from qcm.models.momentum import SpectralMomentum
 from qcm.models.operands import Dims, as_operator, common_dims, dims_of, is_qutip
 from qcm.models.projector import Projector
@@ -19,7 +21,7 @@ from qcm.models.system import System
 from qcm.models.terms import Term, is_list_of_terms
 
 # (times, frames, states) → values. `frames` (n, columns, dim) and `states` (n, …) are the same
-# states in two layouts.
+# states in two layouts. A density matrix is one column, flat in C order.
 Measure = Callable[[Array, Array, Array], Array]
 
 _ROUNDING = 1e-13  # relative to the largest entry: less skew than this is Hermitian
@@ -27,7 +29,8 @@ _LARGE = 2**16  # rows: from here on, a kernel's index arrays cost more memory t
 
 
 class Observables:
-    def __init__(self, given: Mapping[str, Any] | None, dim: int, dims: Dims | None) -> None:
+    def __init__(self, given: Mapping[str, Any] | None, dim: int, dims: Dims | None, is_mixed: bool = False) -> None:
+        self.is_mixed = is_mixed  # whether the states are density matrices
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"observables: expected a dict of name → operator, got {given!r:.80}")
         self.given: dict[str, Any] = {}  # CSR arrays, projectors, models and functions
@@ -36,16 +39,16 @@ class Observables:
             if not isinstance(name, str) or not name:
                 raise ValueError(f"observables: expected names that are text, got {name!r:.80}")
             label = f"observable {name!r}"
-            self.given[name] = _read(value, label, dim, dims)
-            self.measures[name] = _measure(self.given[name], label)
+            self.given[name] = _read(hamiltonian_of(value), label, dim, dims, is_mixed)
+            self.measures[name] = (_mixed_measure if is_mixed else _measure)(self.given[name], label)
 
     def __call__(self, times: Array, frames: Array, states: Array) -> dict[str, Array]:
         return {name: measure(times, frames, states) for name, measure in self.measures.items()}
 
 
-def _read(value: Any, label: str, dim: int, dims: Dims | None) -> Any:
+def _read(value: Any, label: str, dim: int, dims: Dims | None, is_mixed: bool) -> Any:
     if is_qutip(value, "QobjEvo"):
-        return _timed(value)
+        return _timed(value, is_mixed)
     if callable(value) and not is_qutip(value):
         return value
     if is_list_of_terms(value):
@@ -70,7 +73,9 @@ def _read(value: Any, label: str, dim: int, dims: Dims | None) -> Any:
     return value
 
 
-def _timed(operator: Any) -> Any:
+def _timed(operator: Any, is_mixed: bool) -> Any:
+    if is_mixed:
+        return lambda t, rho: np.trace(as_operator(operator(t), "observable") @ rho)
     return lambda t, state: np.vecdot(state.T, (as_operator(operator(t), "observable") @ state).T)
 
 
@@ -80,6 +85,20 @@ def _measure(value: Any, label: str) -> Measure:
     if isinstance(value, QuantumModel):
         return _of_model(value, label)
     return _of_function(value, label) if callable(value) else _of_matrix(value)
+
+
+def _mixed_measure(value: Any, label: str) -> Measure:
+    """tr(Oρ)."""
+    if isinstance(value, Projector):
+        vectors = value.vectors
+        return lambda times, frames, states: (states @ vectors * vectors.conj()).real.sum((1, 2))
+    if callable(value):
+        return _of_function(value, label)
+    if isinstance(value, QuantumModel):
+        measure = _of_model(value, label, is_mixed=True)
+    else:
+        measure = _of_matrix(value.tocsr(), is_mixed=True)
+    return lambda times, frames, states: measure(times, frames, frames[:, 0])
 
 
 def _shaped(values: Array, states: Array) -> Array:
@@ -106,13 +125,13 @@ def _brackets(matrix: Any, hermitian: bool) -> Callable[[Array], Array]:
     return lambda x: operator.brackets(x.reshape(-1, x.shape[2])).reshape(x.shape[:2])
 
 
-def _of_matrix(matrix: Any) -> Measure:
+def _of_matrix(matrix: Any, is_mixed: bool = False) -> Measure:
     defects = (
         2 * matrix.data.imag if _is_large_diagonal(matrix) else (matrix - matrix.conj().T).data
     )
     skew = np.abs(defects).max(initial=0)
     hermitian = skew <= _ROUNDING * np.abs(matrix.data).max(initial=0)
-    brackets = _brackets(matrix, hermitian)
+    brackets = traces_with(matrix) if is_mixed else _brackets(matrix, hermitian)
 
     def measure(times: Array, frames: Array, states: Array) -> Array:
         values = _shaped(brackets(frames), states)
@@ -122,10 +141,10 @@ def _of_matrix(matrix: Any) -> Measure:
     return measure
 
 
-def _of_model(model: QuantumModel, label: str) -> Measure:
+def _of_model(model: QuantumModel, label: str, is_mixed: bool = False) -> Measure:
     """⟨H(t)⟩: real wherever the sum is Hermitian, and an error if the model wrongly says it is."""
     dim, terms, must_be_hermitian = model.dim, model._terms(), model._system.conserved
-    separable = [(t, _brackets(t.matrix, False)) for t in terms if isinstance(t, Term)]
+    separable = [(t, traces_with(t.matrix) if is_mixed else _brackets(t.matrix, False)) for t in terms if isinstance(t, Term)]
     varying = [term for term in terms if not isinstance(term, Term)]
     doubtful = [t for t in terms if not (isinstance(t, Term) and isinstance(t.matrix, Spectral))]
     try:
@@ -153,7 +172,8 @@ def _of_model(model: QuantumModel, label: str) -> Measure:
                 values += term.values(times)[:, None] * brackets(frames)
             for function in varying:
                 for k, (t, frame) in enumerate(zip(times.tolist(), frames, strict=True)):
-                    values[k] += np.vecdot(frame, (function.csr(t, dim) @ frame.T).T)
+                    matrix = function.csr(t, dim)
+                    values[k] += traces_with(matrix)(frame) if is_mixed else np.vecdot(frame, (matrix @ frame.T).T)
             real = is_hermitian(times) or (np.isrealobj(states) and not values.imag.any())
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error

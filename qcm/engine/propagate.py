@@ -8,6 +8,7 @@ from qcm.arrays import Array, require_memory, vector
 from qcm.engine.result import Result
 from qcm.engine.run import Collector, Run
 from qcm.models.general import as_model
+from qcm.models.lindblad import Lindblad, Liouville
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
@@ -37,11 +38,13 @@ def propagate(
     Args:
         model: a model, a QobjEvo, or a list of terms for `Hamiltonian`.
         state: shape (dim,), or (dim, columns) for several states at once, or a Qobj. It is never
-            changed or normalised. A density matrix is taken as columns too, with a warning.
+            changed or normalised. A `Lindblad` model takes a density matrix or a ket; any other
+            takes a density matrix as columns, with a warning.
         times: the output times, rising or falling, with the start first. Repeats are allowed.
         method: a name or a `Scheme`. "auto" picks the fastest for `tol`, and "cay13_6" for `dt`.
         tol: the bound on the global error at every output, in the 2-norm, relative to `state`,
-            phase included. It is 1e-8 if neither `tol` nor `dt` is given.
+            phase included; for ρ, in the Frobenius norm. It is 1e-8 if neither `tol` nor `dt` is
+            given.
         dt: fixed steps instead. Each stretch between outputs, breakpoints and known jumps is cut
             into the fewest equal steps no longer than this.
         max_step: the longest step.
@@ -83,10 +86,15 @@ def propagate(
 
 
 def propagator(model: Any, span: Any, **options: Any) -> Array:
-    """U(t1, t0), of shape (dim, dim), for span = (t0, t1). The options are those of `propagate`."""
+    """U(t1, t0), of shape (dim, dim), for span = (t0, t1). The options are those of `propagate`.
+
+    For a `Lindblad` model it is the superoperator, of shape (dim², dim²), which acts on ρ with its
+    columns stacked, as in QuTiP.
+    """
     model, span = as_model(model), vector(span, "span", real=True)
     if len(span) != 2:
         raise ValueError(f"span: expected (t0, t1), got {len(span)} times")
+    model = Liouville(lindblad=model) if isinstance(model, Lindblad) else model
     remedy = "propagate only the states that you need"
     require_memory(128.0 * model.dim**2, f"a propagator of dimension {model.dim}", remedy)
     return propagate(model, model._identity(), span, **{"store": "final", **options}).final_state

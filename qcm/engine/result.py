@@ -15,15 +15,17 @@ class Result:
 
     Attributes:
         times: the output times; in an unfinished run, those reached.
-        states: shape (times, dim) or (times, dim, columns); None with store="final". From a large
-            archive they are read as they are indexed, and `np.asarray` reads them all.
+        states: shape (times, dim) or (times, dim, columns), and (times, dim, dim) for `Lindblad`;
+            None with store="final". From a large archive they are read as they are indexed, and
+            `np.asarray` reads them all.
         final_state: the state at `times[-1]`.
         expect: name → values. An operator O gives ⟨ψ|O|ψ⟩, not divided by the norm, for each
-            column; it is real if O is Hermitian.
-        drift: ‖X*JX − X₀*JX₀‖₂ / ‖X₀‖₂² at each time. For a lossy model it is the loss.
+            column, or tr(Oρ); it is real if O is Hermitian.
+        drift: ‖X*JX − X₀*JX₀‖₂ / ‖X₀‖₂² at each time, or the relative change of tr ρ. For a lossy
+            model it is the loss.
         error_estimate: the estimated largest error, relative to the first state; None with `dt`.
         grid_error: the estimated distance to the answer on an infinitely fine grid, in the same
-            measure; None without a grid. `tol` does not bound it: add points.
+            measure; None without a grid, and for `Lindblad`. `tol` does not bound it: add points.
         stats: "method" and "solver" (those that took most steps), "steps", "maps" (solves or
             exponentials, step control included) and "seconds".
         model: the model; None if it held Python functions and came from an archive.

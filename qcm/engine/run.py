@@ -59,8 +59,8 @@ class Run:
         if store not in ("all", "final"):
             raise ValueError(f"store: expected 'all' or 'final', got {store!r:.80}")
         self.times, self.store = read_times(times), store
-        self.stepper = Stepper(model, state, float(self.times[0]), options)
-        self.observables = Observables(observables, self.stepper.model.dim, self.stepper.dims)
+        self.stepper = stepper = Stepper(model, state, float(self.times[0]), options)
+        self.observables = Observables(observables, stepper.model.dim, stepper.dims, stepper.is_mixed)
         self.done = 0  # outputs
         onward = np.maximum if self.times[-1] >= self.times[0] else np.minimum
         reached = onward.accumulate(self.times)
@@ -106,10 +106,7 @@ class Run:
         """The outputs still to come, leg by leg; None for a leg that passed none."""
         legs = self._gauged_legs() if self._grid_error else self.stepper.through(self._distinct)
         if not self.done:
-            initial = self.stepper.initial
-            yield self._batch(
-                np.array(initial.reshape(len(initial), -1).T[None], complex, order="C")
-            )
+            yield self._batch(self.stepper.frames(self.stepper.initial[None]))
         for leg in legs:
             yield self._batch(self.stepper.to_user_basis(leg.frames)) if len(leg.frames) else None
             del leg

@@ -10,10 +10,12 @@ import numpy as np
 from qcm.arrays import Array, real_number, require_memory
 from qcm.engine.forecast import Forecast
 from qcm.engine.grid_error import SAMPLES
-from qcm.engine.monitor import Alarms, Drift
+from qcm.engine.monitor import Alarms, Drift, TraceDrift
 from qcm.linalg.norms import frobenius
 from qcm.linalg.threads import reserving_cores
+from qcm.models.density import hermitian_parts
 from qcm.models.general import LinearSystem, as_model
+from qcm.models.lindblad import Lindblad
 from qcm.models.operands import common_dims, dims_of, is_complex
 from qcm.models.particle import Particle
 from qcm.schemes.quadrature import Quadrature
@@ -36,11 +38,16 @@ class Stepper:
         self.initial = self.model._state(state)
         require_memory(128.0 * self.initial.size, "the work space", "propagate fewer columns")
         self._system = system = self.model._system
-        x = np.array(self.initial.reshape(system.dim, -1).T, complex, order="C")
+        self.is_mixed = system.is_open and isinstance(self.model, Lindblad)
+        x = self.frames(self.initial[None])[0]
         scale = Scale.of(x)
         if (size := np.abs(x).max()) and not 1e-120 < size < 1e120:
             raise ValueError(f"state: expected a size from 1e-120 to 1e120, got {size:g}")
-        self.drift = Drift(x, system.form, scale.spectral)
+        self.drift: Drift | TraceDrift = (
+            TraceDrift(x, system.levels, scale.spectral)
+            if system.is_open
+            else Drift(x, system.form, scale.spectral)
+        )
         self.position = Position(t0, system.basis(x) if system.basis else x)
         self.is_real = isinstance(self.model, LinearSystem) and not is_complex(state)
         self._flow = flow = Flow(system, len(x), options.quadrature)
@@ -52,6 +59,7 @@ class Stepper:
 
     def through(self, times: Array) -> Iterator[Leg]:
         """The whole run through distinct times, from wherever `position` is among them."""
+        self._check_direction(times[0], times[-1])
         return self._legs(times, self.position.steps, 1.0, abs(times[-1] - times[0]))
 
     def advance(self, t: float, alarms: Alarms) -> Array:
@@ -59,6 +67,7 @@ class Stepper:
 
         Each doubling of the distance may spend a part of the tolerance, and the parts sum to 1.
         """
+        self._check_direction(self.position.t, t)
         self._travelled += abs(t - self.position.t)
         self._first_span = self._first_span or self._travelled
         doublings = math.log2(self._travelled / self._first_span) if self._first_span else 0
@@ -70,6 +79,13 @@ class Stepper:
             alarms.check_drift(np.array([t]), self.drift(frames))
         alarms.check_error(self.error_estimate(), self.causes)
         return self.shaped(frames)[0].copy()
+
+    def _check_direction(self, first: float, last: float) -> None:
+        if self._system.is_open and last < first:
+            raise ValueError(
+                f"times: the Lindblad equation runs only forwards, since backwards it amplifies "
+                f"every error and ρ does not stay positive; got t = {last:.15g} after {first:.15g}"
+            )
 
     def _legs(self, times: Array, done: int, share: float, span: float) -> Iterator[Leg]:
         """Input is checked at once; steps are taken as the legs are asked for."""
@@ -94,7 +110,13 @@ class Stepper:
             yield leg
             del leg  # Its frames must not outlive their use: a state can be large.
 
+    def frames(self, states: Array) -> Array:
+        """The inverse of `shaped`, as a copy."""
+        return np.array(states.reshape(len(states), self._system.dim, -1).mT, complex, order="C")
+
     def to_user_basis(self, frames: Array) -> Array:
+        if self.is_mixed:  # The true ρ is Hermitian, so this takes off nothing but error.
+            return hermitian_parts(frames.reshape(-1, *self.initial.shape)).reshape(frames.shape)
         return self._system.basis(frames) if self._system.basis else frames
 
     def shaped(self, frames: Array) -> Array:
@@ -130,6 +152,7 @@ class Propagator:
 
     The arguments are those of `propagate`; `t0` is the time of `state`. With `tol`, the error stays
     within `tol` however far the run goes. Where the times are known, `propagate` is faster.
+    A `Lindblad` model goes only forwards.
     """
 
     def __init__(

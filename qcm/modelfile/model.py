@@ -6,6 +6,7 @@ from qcm.coefficients.base import as_coefficient
 from qcm.modelfile.tables import build, spelled, split_kind, under, with_keys
 from qcm.models.base import Model
 from qcm.models.general import Hamiltonian, LinearSystem
+from qcm.models.lindblad import Lindblad
 from qcm.models.particle import Absorber
 from qcm.models.rosen_zener import RosenZener
 from qcm.models.schrodinger import Schrodinger1D
@@ -20,10 +21,11 @@ KINDS: dict[str, type[Model]] = {
     "hamiltonian": Hamiltonian,
     "tridiagonal": Tridiagonal,
     "linear-system": LinearSystem,
+    "lindblad": Lindblad,
 }
 _COEFFICIENTS = {kind.__name__.lower(): kind for kind in COEFFICIENTS}
 # The fields that are lists of terms → the key that stands beside a term's coefficient.
-_TERMS = {"terms": "operator", "drives": "profile", "diagonal": "values", "off_diagonal": "values"}
+_TERMS = {"terms": "operator", "jumps": "operator", "drives": "profile", "diagonal": "values", "off_diagonal": "values"}
 _CHOICES = {"boundary": ("dirichlet", "periodic"), "interpolation": ("hold", "linear", "cubic")}
 
 
@@ -44,6 +46,8 @@ def _read(table: Any, kinds: dict[str, Any], key: str) -> Any:
 
 def _field(name: str, value: Any, key: str) -> Any:
     with under(key):
+        if name == "hamiltonian":
+            return _read(value, KINDS, key) if isinstance(value, dict) else read_terms(value, key)
         if name in _TERMS and isinstance(value, list):
             return [_term(term, _TERMS[name], f"{key}[{k}]") for k, term in enumerate(value)]
         if name == "parts" and isinstance(value, list):

@@ -20,6 +20,7 @@ from qcm.modelfile.model import KINDS, read_model, read_terms
 from qcm.modelfile.tables import build, spelled, under
 from qcm.modelfile.text import read_tables
 from qcm.models.base import Model, QuantumModel
+from qcm.models.lindblad import hamiltonian_of
 from qcm.models.particle import Particle
 from qcm.models.poles import warn_of_poles_on_grid
 from qcm.models.projector import Projector
@@ -102,7 +103,7 @@ def read_problem(path: Path) -> Problem:
             raise ValueError(f"format: expected {FORMAT}, got {file.format}")
         model, times = read_model(file.model), _times(file.times)
         options = _options(file.options)
-        options["observables"] = _observables(file.observables, model, times[0])
+        options["observables"] = _observables(file.observables, hamiltonian_of(model), times[0])
         return Problem(model, _state(file.state, model, times[0]), times, options)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -151,11 +152,12 @@ def _state(table: Any, model: Model, start: float) -> Array:
         )
     ((how, value),) = given.items()
     with under(f"state.{how}"):
+        if how == "values":
+            return model._state(value)
+        model = hamiltonian_of(model)
         if how == "level":
             _warn_on_a_grid(model, "state.level", _level(value, model), value)
             return np.eye(1, model.dim, value)[0]
-        if how == "values":
-            return model._state(value)
         if how == "eigenstate" and isinstance(model, QuantumModel):
             return model.eigenstate(_level(value, model), start)
         if how == "gaussian" and isinstance(model, Schrodinger1D | SchrodingerND):

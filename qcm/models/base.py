@@ -42,6 +42,11 @@ class Model(Frozen):
         _ = self._system
         return self
 
+    @property
+    def _conserves(self) -> bool:
+        """Whether drift is a fault, rather than loss."""
+        return self._system.conserved
+
     def _state(self, value: Any) -> Array:
         """A vector, or a matrix of column states."""
         return as_state(value, self.dim)

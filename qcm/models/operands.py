@@ -98,8 +98,8 @@ def as_state(value: Any, dim: int) -> Array:
     if _is_density_matrix(state):
         warn(
             "state: this looks like a density matrix, but a matrix is taken as column states, "
-            "which gives Uρ and not UρU†; form that from U = qcm.propagator(...), or pass a ket, "
-            "or columns L with ρ = LL† and add up their expectation values",
+            "which gives Uρ and not UρU†; for that, use the model qcm.Lindblad(hamiltonian=...), "
+            "or U = qcm.propagator(...)",
             UserWarning,
         )
     return state

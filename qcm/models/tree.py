@@ -14,6 +14,7 @@ from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled, Spline
 from qcm.frozen import Frozen
 from qcm.models.general import Hamiltonian, LinearSystem
+from qcm.models.lindblad import Lindblad, Liouville
 from qcm.models.momentum import SpectralMomentum
 from qcm.models.particle import Absorber
 from qcm.models.projector import Projector
@@ -24,7 +25,10 @@ from qcm.models.tridiagonal import Tridiagonal
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 
-MODELS = (Hamiltonian, LinearSystem, RosenZener, Schrodinger1D, SchrodingerND, Tridiagonal)
+MODELS = (
+    *(Hamiltonian, LinearSystem, RosenZener, Schrodinger1D, SchrodingerND, Tridiagonal),
+    *(Lindblad, Liouville),
+)
 COEFFICIENTS = (Cosine, Expression, Gaussian, Piecewise, Product, Sampled, Sech, Sum)
 _PARTS = (Absorber, Conjugate, Constant, Projector, Quadrature, Scheme, SpectralMomentum, Spline)
 # These names are part of the archive format.

@@ -7,6 +7,7 @@ import numpy as np
 
 from qcm.arrays import Array, real_number
 from qcm.models.grid import Grid
+from qcm.models.lindblad import hamiltonian_of
 from qcm.models.tree import from_tree
 from qcm.plot.figures import axes_or_new
 
@@ -19,15 +20,26 @@ _WALL_COLOUR = "0.6"
 
 def grid_of(result: Any) -> Grid | None:
     """An archive has the grid even if it only names the potential."""
-    model, tree = result.model, result._request.description["model"]
+    model, tree = hamiltonian_of(result.model), result._request.description["model"]
+    tree = tree.get("hamiltonian", tree)
     if model is None and tree["kind"] in ("Schrodinger1D", "SchrodingerND"):
         model = from_tree({**tree, "potential": 0.0, "drives": []})
     return getattr(model, "_grid", None)
 
 
+def _is_mixed(result: Any) -> bool:
+    return bool(result._request.description["model"]["kind"] == "Lindblad")
+
+
+def _label(result: Any, arguments: str) -> str:
+    return f"ρ({arguments})" if _is_mixed(result) else f"|ψ({arguments})|²"
+
+
 def _squares(result: Any, k: int) -> Array:
-    """|ψ|² at output k, summed over columns."""
+    """|ψ|² at output k, summed over columns; or the diagonal of ρ."""
     state = result.final_state if k == len(result.times) - 1 else _states(result)[k]
+    if _is_mixed(result):
+        return state.diagonal().real.copy()  # A view would keep all of ρ in memory.
     return (np.abs(state) ** 2).reshape(len(state), -1).sum(axis=1)
 
 
@@ -81,7 +93,7 @@ class Snapshots:
 
     def draw(self, ax: Any, k: int, log: bool, peak: float | None = None) -> None:
         density, axes = self.density(k), self._axes
-        peak, label = peak or density.max() or 1.0, f"|ψ({', '.join(self._grid.names)})|²"
+        peak, label = peak or density.max() or 1.0, _label(self._result, ", ".join(self._grid.names))
         if len(axes) == 1:
             (self._artist,) = ax.plot(axes[0].coordinates, density)
             ax.set(xlabel=axes[0].name, ylabel=label, yscale="log" if log else "linear")
@@ -103,7 +115,7 @@ class Snapshots:
     def _draw_walls(self, ax: Any, layout: dict[str, Any]) -> None:
         from matplotlib.colors import ListedColormap
 
-        if (walls := getattr(self._result.model, "_walls", None)) is not None:
+        if (walls := getattr(hamiltonian_of(self._result.model), "_walls", None)) is not None:
             solid = np.ma.masked_equal(self._planes(walls).all(axis=-1).T * 1.0, 0)
             ax.imshow(solid, cmap=ListedColormap([_WALL_COLOUR]), interpolation="nearest", **layout)
 
@@ -142,7 +154,7 @@ def draw_density(
     x, label, title = np.arange(densities.shape[1]), "level", "population"
     if grid:
         (axis,) = grid.axes
-        x, label, title = axis.coordinates, axis.name, f"|ψ({axis.name}, t)|²"
+        x, label, title = axis.coordinates, axis.name, _label(result, f"{axis.name}, t")
         densities = densities / axis.spacing
     starts = np.arange(0, len(x), -(-len(x) // _MOST_POINTS))
     widths = np.diff(starts, append=len(x))

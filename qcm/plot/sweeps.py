@@ -4,7 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from qcm.arrays import Array
 from qcm.plot.figures import axes_or_new
+
+
+def _populations(states: Array, rank: int) -> Array:
+    """A sweep keeps no model, but only density matrices come out Hermitian to the last bit."""
+    if states.ndim == rank + 2 and states.shape[-1] == states.shape[-2] > 1:
+        if np.array_equal(states, states.mT.conj(), equal_nan=True):
+            return states.diagonal(axis1=-2, axis2=-1).real
+    return np.abs(states) ** 2
 
 
 def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
@@ -14,7 +23,7 @@ def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
         values, label = result.expect[what].take(-1, axis=rank), f"final {what}"
     elif isinstance(what, int) and 0 <= what < result.final_states.shape[rank]:
         values, label = (
-            np.abs(result.final_states.take(what, axis=rank)) ** 2,
+            _populations(result.final_states, rank).take(what, axis=rank),
             f"final population of basis state {what}",
         )
     else:

@@ -33,8 +33,7 @@ def _same_observables(run: Run, point: Point) -> bool | None:
 
     def observe(first: Array = run.stepper.initial) -> dict[str, Array]:
         states = np.array([first, point.final_state])
-        frames = states.reshape(2, len(first), -1).transpose(0, 2, 1)
-        return run.observables(run.times[[0, -1]], np.array(frames, complex, order="C"), states)
+        return run.observables(run.times[[0, -1]], run.stepper.frames(states), states)
 
     now = observe()
     changed = [name for name in names if not _same_ends(point.expect[name], now[name])]

@@ -15,6 +15,7 @@ from qcm.engine.run import Collector, Run, read_times
 from qcm.frozen import cause_of
 from qcm.models.base import Model
 from qcm.models.general import as_model
+from qcm.models.lindblad import Lindblad, hamiltonian_of
 from qcm.models.operands import is_qutip
 from qcm.models.tree import to_tree
 from qcm.stepping.options import Options
@@ -42,6 +43,16 @@ def _read_axes(over: Any) -> dict[str, list[Any]]:
             raise ValueError(f"over[{name!r}]: expected a list of values, got {values!r:.80}")
         axes[name] = [value.item() if isinstance(value, np.generic) else value for value in values]
     return axes
+
+
+def _updated(model: Model, fields: dict[str, Any]) -> Model:
+    """An open model hands the fields that it lacks to its Hamiltonian."""
+    if isinstance(model, Lindblad):
+        own = {name: value for name, value in fields.items() if name in Lindblad.model_fields}
+        if inner := {name: value for name, value in fields.items() if name not in own}:
+            hamiltonian = as_model(own.get("hamiltonian", model.hamiltonian))
+            fields = {**own, "hamiltonian": hamiltonian.model_copy(update=inner)}
+    return model.model_copy(update=fields)
 
 
 def _described(error: Exception) -> str:
@@ -84,7 +95,7 @@ class Points:
         self._state, self._observables, self._archived = state, observables, archived
         self.holds_functions = holds_functions([self._model, state, self.axes, observables])
         if isinstance(self._model, Model):
-            known = type(self._model).model_fields
+            known = type(self._model).model_fields | type(hamiltonian_of(self._model)).model_fields
             if unknown := [name for name in self.axes if name not in known]:
                 kind = type(self._model).__name__
                 raise ValueError(
@@ -107,7 +118,7 @@ class Points:
     def _run(self, index: int, checking: bool = False) -> Run:
         parameters = self.parameters(index)
         if isinstance(self._model, Model):
-            model: Model = self._model.model_copy(update=parameters)
+            model = _updated(self._model, parameters)
         else:
             model = as_model(self._model(**parameters))
         state = self._state(model) if _is_function(self._state) else self._state

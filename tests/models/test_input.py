@@ -18,7 +18,7 @@ GRID = {"x_min": -0.7, "x_max": 0.7, "points": 141}  # The middle point is 1e-16
     [np.diag([0.8, 0.2]), np.diag([1, 0]), (np.eye(2) + 0.6 * Y) / 2, qutip.thermal_dm(2, 0.3)],
 )
 def test_a_density_matrix_is_columns_and_warns(rho):
-    with pytest.warns(UserWarning, match="density matrix.*qcm.propagator") as caught:
+    with pytest.warns(UserWarning, match="density matrix.*qcm.Lindblad.*qcm.propagator") as caught:
         final = qcm.propagate([X], rho, [0, 0.6]).final_state
     assert caught[0].filename == __file__
     u = np.cos(0.6) * np.eye(2) - 1j * np.sin(0.6) * X

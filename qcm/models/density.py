@@ -1,0 +1,41 @@
+"""Density matrices: checking one, and reading numbers off many."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import Array
+
+_SKEW = 1e-12  # of the largest entry: no more than rounding
+_NEGATIVE = 1e-4  # of the norm: the output of a run with a loose tol must serve as input
+
+
+def hermitian_parts(stack: Array) -> Array:
+    parts = np.conjugate(stack.mT, order="C")
+    parts += stack
+    parts /= 2
+    return parts
+
+
+def fault_of(rho: Array) -> str | None:
+    """Why a square matrix is no density matrix, whatever its trace."""
+    if not (size := np.abs(rho).max()):
+        return None
+    skew = np.abs(rho - rho.conj().T)
+    if skew.max() > _SKEW * size:
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        return f"it is not Hermitian: ρ[{i}, {j}] and ρ[{j}, {i}]* differ by {skew.max():.3g}"
+    scaled = rho / size
+    try:
+        np.linalg.cholesky(scaled + _NEGATIVE * np.linalg.norm(scaled) * np.eye(len(rho)))
+    except np.linalg.LinAlgError:
+        return f"it is not positive: it has the eigenvalue {np.linalg.eigvalsh(rho)[0]:.3g}"
+    return None
+
+
+def traces_with(operator: Any) -> Callable[[Array], Array]:
+    """ρ, flat in C order along the last axis → tr(Oρ)."""
+    entries = operator.tocsr().tocoo()
+    places = entries.col.astype(np.intp) * entries.shape[0] + entries.row
+    return lambda flat: flat[..., places] @ entries.data
