@@ -12,7 +12,15 @@ from benchmarks.families import Problem, Terms, log_uniform, matrices, one, wave
 _NAMED = ("cay7_4", "pade6_4", "pade20_6", "cf4", "cf6", "mag6", "rkgl6")
 
 
-def _open(rng: Generator, terms: Terms, jumps: Terms, span: float, rate: float, breaks: tuple[float, ...] = (), **more: Any) -> Problem:
+def _open(
+    rng: Generator,
+    terms: Terms,
+    jumps: Terms,
+    span: float,
+    rate: float,
+    breaks: tuple[float, ...] = (),
+    **more: Any,
+) -> Problem:
     unit = np.eye(len(terms[0][0]))
 
     def squared(g: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -27,7 +35,9 @@ def _open(rng: Generator, terms: Terms, jumps: Terms, span: float, rate: float, 
     hamiltonian, jumps = ([m if f is one else (m, f) for m, f in each] for each in (terms, jumps))
     model = qcm.Lindblad(hamiltonian=hamiltonian, jumps=jumps)
     state = (rho / rho.trace().real).ravel()
-    return Problem(flat, span, rate, state, breaks, hermitian=False, given=model, shape=rho.shape, **more)
+    return Problem(
+        flat, span, rate, state, breaks, hermitian=False, given=model, shape=rho.shape, **more
+    )
 
 
 def _small(rng: Generator) -> list[np.ndarray]:
@@ -69,7 +79,9 @@ def stiff_decays(rng: Generator) -> Problem:
     fall = np.outer(*np.eye(len(a))[[0, -1]]) * log_uniform(rng, 10, 150)
     swell = one if rng.integers(2) else lambda t: 1 + 0.5 * np.sin(3 * t)
     terms = [(3 * a, one), (b, wave(rng, 3 * rng.integers(2), 2))]
-    return _open(rng, terms, [(fall, swell), (0.3 * c, one)], rng.uniform(0.5, 2), 3, auto_only=True)
+    return _open(
+        rng, terms, [(fall, swell), (0.3 * c, one)], rng.uniform(0.5, 2), 3, auto_only=True
+    )
 
 
 FAMILIES = (decays, cavities, stiff_decays)

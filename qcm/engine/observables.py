@@ -29,7 +29,9 @@ _LARGE = 2**16  # rows: from here on, a kernel's index arrays cost more memory t
 
 
 class Observables:
-    def __init__(self, given: Mapping[str, Any] | None, dim: int, dims: Dims | None, is_mixed: bool = False) -> None:
+    def __init__(
+        self, given: Mapping[str, Any] | None, dim: int, dims: Dims | None, is_mixed: bool = False
+    ) -> None:
         self.is_mixed = is_mixed  # whether the states are density matrices
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"observables: expected a dict of name → operator, got {given!r:.80}")
@@ -40,7 +42,9 @@ class Observables:
                 raise ValueError(f"observables: expected names that are text, got {name!r:.80}")
             label = f"observable {name!r}"
             self.given[name] = _read(hamiltonian_of(value), label, dim, dims, is_mixed)
-            self.measures[name] = (_mixed_measure if is_mixed else _measure)(self.given[name], label)
+            self.measures[name] = (_mixed_measure if is_mixed else _measure)(
+                self.given[name], label
+            )
 
     def __call__(self, times: Array, frames: Array, states: Array) -> dict[str, Array]:
         return {name: measure(times, frames, states) for name, measure in self.measures.items()}
@@ -144,7 +148,11 @@ def _of_matrix(matrix: Any, is_mixed: bool = False) -> Measure:
 def _of_model(model: QuantumModel, label: str, is_mixed: bool = False) -> Measure:
     """⟨H(t)⟩: real wherever the sum is Hermitian, and an error if the model wrongly says it is."""
     dim, terms, must_be_hermitian = model.dim, model._terms(), model._system.conserved
-    separable = [(t, traces_with(t.matrix) if is_mixed else _brackets(t.matrix, False)) for t in terms if isinstance(t, Term)]
+    separable = [
+        (t, traces_with(t.matrix) if is_mixed else _brackets(t.matrix, False))
+        for t in terms
+        if isinstance(t, Term)
+    ]
     varying = [term for term in terms if not isinstance(term, Term)]
     doubtful = [t for t in terms if not (isinstance(t, Term) and isinstance(t.matrix, Spectral))]
     try:
@@ -173,7 +181,11 @@ def _of_model(model: QuantumModel, label: str, is_mixed: bool = False) -> Measur
             for function in varying:
                 for k, (t, frame) in enumerate(zip(times.tolist(), frames, strict=True)):
                     matrix = function.csr(t, dim)
-                    values[k] += traces_with(matrix)(frame) if is_mixed else np.vecdot(frame, (matrix @ frame.T).T)
+                    values[k] += (
+                        traces_with(matrix)(frame)
+                        if is_mixed
+                        else np.vecdot(frame, (matrix @ frame.T).T)
+                    )
             real = is_hermitian(times) or (np.isrealobj(states) and not values.imag.any())
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error

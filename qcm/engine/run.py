@@ -60,7 +60,9 @@ class Run:
             raise ValueError(f"store: expected 'all' or 'final', got {store!r:.80}")
         self.times, self.store = read_times(times), store
         self.stepper = stepper = Stepper(model, state, float(self.times[0]), options)
-        self.observables = Observables(observables, stepper.model.dim, stepper.dims, stepper.is_mixed)
+        self.observables = Observables(
+            observables, stepper.model.dim, stepper.dims, stepper.is_mixed
+        )
         self.done = 0  # outputs
         onward = np.maximum if self.times[-1] >= self.times[0] else np.minimum
         reached = onward.accumulate(self.times)

@@ -29,6 +29,14 @@ from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
 _COMPLEX = 1e-7  # of the state: a smaller imaginary part may be what is left of terms that cancel
 
 
+def refuse_backward(first: float, last: float) -> None:
+    if last < first:
+        raise ValueError(
+            "times: a master equation runs only forwards, since backwards it amplifies every "
+            f"error and ρ does not stay positive; got t = {last:.15g} after {first:.15g}"
+        )
+
+
 class Stepper:
     """Turns times into legs, and the states of a leg into the user's basis and shape."""
 
@@ -59,7 +67,8 @@ class Stepper:
 
     def through(self, times: Array) -> Iterator[Leg]:
         """The whole run through distinct times, from wherever `position` is among them."""
-        self._check_direction(times[0], times[-1])
+        if self._system.is_open:
+            refuse_backward(times[0], times[-1])
         return self._legs(times, self.position.steps, 1.0, abs(times[-1] - times[0]))
 
     def advance(self, t: float, alarms: Alarms) -> Array:
@@ -67,7 +76,8 @@ class Stepper:
 
         Each doubling of the distance may spend a part of the tolerance, and the parts sum to 1.
         """
-        self._check_direction(self.position.t, t)
+        if self._system.is_open:
+            refuse_backward(self.position.t, t)
         self._travelled += abs(t - self.position.t)
         self._first_span = self._first_span or self._travelled
         doublings = math.log2(self._travelled / self._first_span) if self._first_span else 0
@@ -79,13 +89,6 @@ class Stepper:
             alarms.check_drift(np.array([t]), self.drift(frames))
         alarms.check_error(self.error_estimate(), self.causes)
         return self.shaped(frames)[0].copy()
-
-    def _check_direction(self, first: float, last: float) -> None:
-        if self._system.is_open and last < first:
-            raise ValueError(
-                f"times: the Lindblad equation runs only forwards, since backwards it amplifies "
-                f"every error and ρ does not stay positive; got t = {last:.15g} after {first:.15g}"
-            )
 
     def _legs(self, times: Array, done: int, share: float, span: float) -> Iterator[Leg]:
         """Input is checked at once; steps are taken as the legs are asked for."""

@@ -18,6 +18,7 @@ from qcm.linalg.series.runge_kutta import LindbladKernel, Tableau
 from qcm.linalg.solves.rational import Rational
 
 _SLOPE = Tableau(np.array([-0.5]), np.ones((1, 1)), 0.0)
+_NO_NORM = 1e-100  # stands for 0, since weights are recovered by dividing by the norms
 
 
 class Liouvillians(Operators):
@@ -97,6 +98,11 @@ class Liouvillians(Operators):
         _, radius, low, high = self.hamiltonians.bounds
         decay = np.array([abs(matrix).sum(axis=1).max() for matrix in self._decays])
         return Bounds(0 * radius, 2 * (radius + decay), 2 * (low - decay), 2 * high)
+
+    @cached_property
+    def norms(self) -> Array:
+        """A member can vanish: nothing need be constant, and a multiple of I in H has no effect."""
+        return np.maximum(self.bounds.radius, _NO_NORM)
 
     @cached_property
     def skew_coupling(self) -> Array:

@@ -25,7 +25,13 @@ KINDS: dict[str, type[Model]] = {
 }
 _COEFFICIENTS = {kind.__name__.lower(): kind for kind in COEFFICIENTS}
 # The fields that are lists of terms → the key that stands beside a term's coefficient.
-_TERMS = {"terms": "operator", "jumps": "operator", "drives": "profile", "diagonal": "values", "off_diagonal": "values"}
+_TERMS = {
+    "terms": "operator",
+    "jumps": "operator",
+    "drives": "profile",
+    "diagonal": "values",
+    "off_diagonal": "values",
+}
 _CHOICES = {"boundary": ("dirichlet", "periodic"), "interpolation": ("hold", "linear", "cubic")}
 
 

@@ -93,7 +93,10 @@ class Snapshots:
 
     def draw(self, ax: Any, k: int, log: bool, peak: float | None = None) -> None:
         density, axes = self.density(k), self._axes
-        peak, label = peak or density.max() or 1.0, _label(self._result, ", ".join(self._grid.names))
+        peak, label = (
+            peak or density.max() or 1.0,
+            _label(self._result, ", ".join(self._grid.names)),
+        )
         if len(axes) == 1:
             (self._artist,) = ax.plot(axes[0].coordinates, density)
             ax.set(xlabel=axes[0].name, ylabel=label, yscale="log" if log else "linear")

@@ -10,9 +10,9 @@ from qcm.plot.figures import axes_or_new
 
 def _populations(states: Array, rank: int) -> Array:
     """A sweep keeps no model, but only density matrices come out Hermitian to the last bit."""
-    if states.ndim == rank + 2 and states.shape[-1] == states.shape[-2] > 1:
-        if np.array_equal(states, states.mT.conj(), equal_nan=True):
-            return states.diagonal(axis1=-2, axis2=-1).real
+    is_square = states.ndim == rank + 2 and states.shape[-1] == states.shape[-2] > 1
+    if is_square and np.array_equal(states, states.mT.conj(), equal_nan=True):
+        return states.diagonal(axis1=-2, axis2=-1).real
     return np.abs(states) ** 2
 
 

@@ -1,8 +1,9 @@
-"""The bridge to QuTiP. Importing it registers the integrator "qcm" with `qutip.SESolver`."""
+"""The bridge to QuTiP. Importing it registers the integrator "qcm" with SESolver and MESolver."""
 
 from qcm.qutip.comparison import Comparison, compare
 from qcm.qutip.convert import from_qobj, from_qobjevo, to_qobj, to_qobjevo
 from qcm.qutip.integrator import register as _register
+from qcm.qutip.master import mesolve
 from qcm.qutip.solve import sesolve
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "compare",
     "from_qobj",
     "from_qobjevo",
+    "mesolve",
     "sesolve",
     "to_qobj",
     "to_qobjevo",

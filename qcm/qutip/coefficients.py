@@ -26,6 +26,8 @@ from qcm.qutip.strings import has_foreign_names, own_expression, same_expression
 class Pointwise:
     """A coefficient for QuTiP, which asks for one time after another, and steps past the last."""
 
+    coefficient: Coefficient  # To conjugate a callable, QuTiP needs it to have annotations.
+
     def __init__(self, coefficient: Coefficient, span: tuple[float, float]) -> None:
         self.coefficient, self._span = coefficient, span
         self._function = _pointwise(coefficient)

@@ -1,7 +1,8 @@
-"""One problem through qcm and through `qutip.sesolve`."""
+"""One problem through qcm and through QuTiP."""
 
 import time
 from dataclasses import dataclass, fields
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -12,7 +13,8 @@ from qcm.engine.propagate import propagate
 from qcm.engine.result import Result
 from qcm.engine.run import Run
 from qcm.linalg.norms import spectral
-from qcm.qutip.convert import held_outside, to_qobj
+from qcm.models.lindblad import Lindblad
+from qcm.qutip.convert import held_outside, master_equation, to_qobj
 from qcm.stepping.options import DEFAULT_TOL, Options
 
 
@@ -67,6 +69,8 @@ def compare(
 ) -> Comparison:
     """Run `propagate(model, state, times, **options)` and `qutip.sesolve` on the same problem.
 
+    A `Lindblad` model goes to `qutip.mesolve`, and distances are in the Frobenius norm.
+
     QuTiP gets "dop853", tolerances a hundredth of `tol` (its own bound only each step), no limit
     on steps and no renormalising. `qutip_options` replaces any of that.
     """
@@ -88,17 +92,22 @@ def compare(
     distance = drift = seconds = np.nan
     failure = None
     try:
-        operator = held_outside(stepper.model, (tlist.min(), tlist.max()), stepper.dims)
+        span = tlist.min(), tlist.max()
+        if isinstance(stepper.model, Lindblad):
+            operator, c_ops = master_equation(stepper.model, span, stepper.dims)
+            solve = partial(qutip.mesolve, c_ops=c_ops)
+        else:
+            operator, solve = held_outside(stepper.model, span, stepper.dims), qutip.sesolve
         first = to_qobj(stepper.initial, stepper.dims)
         started = time.perf_counter()
-        theirs = qutip.sesolve(operator, first, tlist, options=settings)
+        theirs = solve(operator, first, tlist, options=settings)
         seconds = time.perf_counter() - started
     except Exception as error:
         failure = f"{type(error).__name__}: {error}"
     else:
-        frames = np.array([state.full().T for state in theirs.states])[places]
+        frames = stepper.frames(np.array([state.full() for state in theirs.states]))[places]
         mine = ours.final_state[None] if ours.states is None else np.asarray(ours.states)
-        differences = mine.reshape(len(mine), *first.shape).mT - frames[-len(mine) :]
+        differences = stepper.frames(mine) - frames[-len(mine) :]
         distance = float(spectral(differences).max() / (spectral(frames[0]) or 1))
         drift = float(stepper.drift(frames).max())
     drifts, durations = (float(ours.drift.max()), drift), (ours.stats["seconds"], seconds)

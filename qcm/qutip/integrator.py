@@ -15,7 +15,7 @@ from qcm.engine.stepper import Stepper
 from qcm.models.base import Model
 from qcm.models.conservation import NotHermitianError
 from qcm.qutip import internals
-from qcm.qutip.convert import from_qobjevo
+from qcm.qutip.convert import from_liouvillian, from_qobjevo
 from qcm.qutip.settings import DEFAULTS, options_from
 
 
@@ -65,14 +65,19 @@ class QcmIntegrator(Integrator):
         return {**self.__dict__, "_stepper": None}
 
     def _model(self) -> Model:
+        if (liouvillian := internals.liouvillian_of(self)) is not None:
+            return from_liouvillian(liouvillian)
         return from_qobjevo(internals.hamiltonian_of(self), self._hermitian)
 
     def set_state(self, t: float, state0: Any) -> None:
         self._t, self._state = t, np.array(state0.to_array(), complex)
-        self._stepper, self._is_set = None, True
+        self._stepper, self._is_set, self._shape = None, True, self._state.shape
+        if internals.is_matrix_form(self.system):
+            self._state = self._state.ravel("F")
 
     def get_state(self, copy: bool = True) -> tuple[float, Any]:
-        return self._t, qutip.data.Dense(self._state.copy("F"), copy=False)
+        state = self._state.reshape(self._shape, order="F").copy("F")
+        return self._t, qutip.data.Dense(state, copy=False)
 
     def integrate(self, t: float, copy: bool = True) -> tuple[float, Any]:
         try:
@@ -112,6 +117,7 @@ class QcmIntegrator(Integrator):
 def register() -> None:
     if internals.integrator_is_supported():
         qutip.SESolver.add_integrator(QcmIntegrator, "qcm")
+        qutip.MESolver.add_integrator(QcmIntegrator, "qcm")
     else:
         warnings.warn(
             f'qcm cannot register the integrator "qcm" with QuTiP {qutip.__version__}, whose '

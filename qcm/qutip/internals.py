@@ -25,6 +25,20 @@ def hamiltonian_of(integrator: Any) -> Any:
     return 1j * integrator.system
 
 
+def is_matrix_form(system: Any) -> bool:
+    """Whether `MESolver` hands over ρ as a matrix, and no superoperator."""
+    return hasattr(system, "H_nh")
+
+
+def liouvillian_of(integrator: Any) -> Any | None:
+    """The superoperator of `MESolver`; None for `SESolver`."""
+    system = integrator.system
+    if not is_matrix_form(system):
+        return system if system.issuper else None
+    jumps = (qutip.sprepost(c_op, c_op.dag()) for c_op in system.c_ops)
+    return sum(jumps, 1j * (qutip.spost(system.H_nh.dag()) - qutip.spre(system.H_nh)))
+
+
 def has_feedback(operator: Any) -> bool:
     names = ("_feedback_functions", "_solver_only_feedback")
     return any(getattr(operator, name, None) for name in names)
@@ -50,9 +64,9 @@ def compiles_strings() -> bool:
     return bool(qutip.settings.compile["use_cython"])
 
 
-def positional_extras() -> list[str]:
-    """What `qutip.sesolve` takes by position after `tlist`: up to 5.2, e_ops, args and options."""
-    parameters = list(inspect.signature(qutip.sesolve).parameters.values())[3:]
+def positional_extras(solver: str, count: int) -> list[str]:
+    """What a solver takes by position after the first `count`: up to 5.2, e_ops, args, options."""
+    parameters = list(inspect.signature(getattr(qutip, solver)).parameters.values())[count:]
     return [p.name.lstrip("_") for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
 
 

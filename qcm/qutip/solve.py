@@ -1,7 +1,7 @@
 """`sesolve`, with QuTiP's signature and QuTiP's result."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import wraps
 from numbers import Number
 from typing import Any
@@ -11,15 +11,14 @@ import qutip
 
 from qcm.alerts import DriftWarning, warn
 from qcm.archive.record import Batch
-from qcm.arrays import Array
 from qcm.engine.run import Run
 from qcm.linalg.norms import frobenius
 from qcm.methods.names import NAMES
-from qcm.models.conservation import NotHermitianError
 from qcm.models.terms import ONE
 from qcm.qutip.coefficients import read_string
 from qcm.qutip.convert import from_qobjevo, from_terms
-from qcm.qutip.internals import compiles_strings, positional_extras, same_space, set_final_state
+from qcm.qutip.internals import compiles_strings, positional_extras, same_space
+from qcm.qutip.results import Outputs, Reading, fill, typed_as_by_qutip
 from qcm.qutip.settings import DEFAULTS, options_from
 from qcm.qutip.strings import same_expression
 
@@ -33,20 +32,21 @@ _SOLVER_OPTIONS = {
 }
 
 
-def _with_qutips_positions(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_qutips_positions(function: Callable[..., Any]) -> Callable[..., Any]:
     """Lets the keywords come by position wherever the installed QuTiP does."""
+    count = function.__code__.co_argcount
 
     @wraps(function)
     def call(*values: Any, **keywords: Any) -> Any:
-        extras = values[3:]
-        if extras and len(extras) <= len(names := positional_extras()):
-            return function(*values[:3], **dict(zip(names, extras, strict=False)), **keywords)
+        extras = values[count:]
+        if extras and len(extras) <= len(names := positional_extras(function.__name__, count)):
+            return function(*values[:count], **dict(zip(names, extras, strict=False)), **keywords)
         return function(*values, **keywords)
 
     return call
 
 
-@_with_qutips_positions
+@with_qutips_positions
 def sesolve(
     H: Any,
     psi0: Any,
@@ -69,19 +69,19 @@ def sesolve(
             "normalize_output" (off by default), "progress_bar", "progress_kwargs", "breakpoints",
             "resolution", and "method" or "scheme" for one of qcm's methods. Any other is refused.
     """
-    started, options = time.perf_counter(), _read_options(options or {})
+    started, options = time.perf_counter(), read_options(options or {})
     if not isinstance(psi0, qutip.Qobj):
         raise ValueError(f"psi0: expected a Qobj, got {type(psi0).__name__}")
     terms = _plain_terms(H, args or {})
     if terms is None:
-        terms = qutip.QobjEvo(_with_expressions(H, args or {}), args, tlist=tlist, compress=False)
+        terms = qutip.QobjEvo(with_expressions(H, args or {}), args, tlist=tlist, compress=False)
     result = qutip.solver.Result(e_ops, options, solver="sesolve", stats={})
     result.stats["init time"] = time.perf_counter() - started
     _solve(terms, psi0, tlist, options, result)
     return result
 
 
-def _read_options(given: dict[str, Any]) -> dict[str, Any]:
+def read_options(given: dict[str, Any]) -> dict[str, Any]:
     known = {**_SOLVER_OPTIONS, **DEFAULTS}
     if unknown := [name for name in given if name not in known]:
         raise ValueError(f"options: qcm cannot honour {unknown}; it knows {', '.join(known)}")
@@ -96,13 +96,13 @@ def _read_options(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _with_expressions(H: Any, args: dict[str, Any]) -> Any:
+def with_expressions(H: Any, args: dict[str, Any]) -> Any:
     """Strings that are plain arithmetic need not wait for QuTiP to compile them."""
     match H:
         case list([qutip.Qobj() as operator, str(text)]):
             return [operator, read_string(text, args)]
         case list():
-            return [_with_expressions(part, args) for part in H]
+            return [with_expressions(part, args) for part in H]
     return H
 
 
@@ -122,29 +122,6 @@ def _plain_terms(H: Any, args: dict[str, Any]) -> list[Any] | None:
     return terms if terms and is_plain and not has_feedback else None
 
 
-class _Outputs:
-    """A run that gives each output once. QuTiP allows loss untold, and it may show only late."""
-
-    def __init__(self, start: Callable[[bool], Run]) -> None:
-        self._start = start
-        try:
-            self.run = start(True)
-        except NotHermitianError:
-            self.run = start(False)
-
-    def __iter__(self) -> Iterator[tuple[Batch, int]]:
-        """Each batch, and how many of its outputs were given before."""
-        given = 0
-        try:
-            for batch in filter(None, self.run.watched()):
-                given = self.run.done
-                yield batch, 0
-        except NotHermitianError:
-            self.run = self._start(False)  # From the start, so that one `tol` covers it all.
-            for batch in filter(None, self.run.watched()):
-                yield batch, max(given - (self.run.done - len(batch.times)), 0)
-
-
 def _warn_of_other_dims(operator: Any, operands: dict[str, Any]) -> None:
     for name, operand in operands.items():
         if not same_space(operator, operand):
@@ -156,55 +133,34 @@ def _warn_of_other_dims(operator: Any, operands: dict[str, Any]) -> None:
             )
 
 
-def _typed_as_by_qutip(values: Array, operator: Any) -> Array:
-    is_real = operator.isherm and qutip.settings.core["auto_real_casting"]
-    return values.real if is_real else values.astype(complex)
-
-
 def _solve(terms: Any, psi0: Any, tlist: Any, options: dict[str, Any], result: Any) -> None:
-    started = time.perf_counter()
     normalise = options["normalize_output"] and psi0.isket and abs(psi0.norm() - 1) < 1e-12
     in_bulk = {  # The engine's name → QuTiP's key
         f"e_ops[{key!r}]": key
         for key, e_op in result.e_ops.items()
         if psi0.isket and isinstance(e_op.op, qutip.Qobj)
     }
-    singly = {key: e_op for key, e_op in result.e_ops.items() if key not in in_bulk.values()}
     observables = {name: result.e_ops[key].op for name, key in in_bulk.items()}
     settings = options_from(options)
-    read, operator = (from_terms, terms[0][0]) if isinstance(terms, list) else (from_qobjevo, terms)
-    outputs = _Outputs(
-        lambda hermitian: Run(read(terms, hermitian), psi0, tlist, settings, observables)
+    model, operator = (
+        (from_terms, terms[0][0]) if isinstance(terms, list) else (from_qobjevo, terms)
+    )
+    outputs = Outputs(
+        lambda hermitian: Run(model(terms, hermitian), psi0, tlist, settings, observables)
     )
     _warn_of_other_dims(operator, {"psi0": psi0, **observables})
-    count = len(outputs.run.times)
-    keep = not result.e_ops if options["store_states"] is None else options["store_states"]
-    bar = qutip.ui.progress_bars[options["progress_bar"]](count, **options["progress_kwargs"])
-    prepared = time.perf_counter()
 
-    for batch, known in outputs:
+    def read(batch: Batch) -> Reading:
         states = batch.states.reshape(len(batch.times), *psi0.shape)
-        norms = frobenius(states) if normalise else np.ones(len(states))
-        for name, key in in_bulk.items():
-            values = _typed_as_by_qutip(batch.expect[name] / norms**2, observables[name])
-            result.e_data[key].extend(values[known:].tolist())
-        for t, state, norm in zip(
-            batch.times[known:].tolist(), states[known:], norms[known:], strict=True
-        ):
-            is_last = len(result.times) + 1 == count
-            if keep or singly or (is_last and options["store_final_state"]):
-                data = qutip.data.Dense(state / norm if normalise else state.copy(), copy=False)
-                qobj = qutip.Qobj(data, dims=psi0._dims, copy=False)
-                for key, e_op in singly.items():
-                    result.e_data[key].append(e_op(t, qobj))
-                if keep:
-                    result.states.append(qobj)
-                elif is_last and options["store_final_state"]:
-                    set_final_state(result, qobj)
-            result.times.append(t)
-            bar.update()
-    bar.finished()
+        norms = frobenius(states) if normalise else None
+        squares = 1.0 if norms is None else norms**2
+        expect = {
+            key: typed_as_by_qutip(batch.expect[name] / squares, observables[name].isherm)
+            for name, key in in_bulk.items()
+        }
+        return Reading(states, norms, expect)
 
+    fill(result, outputs, read, options, dims=psi0._dims)
     is_lossy = not outputs.run.stepper.model._system.conserved
     if is_lossy and psi0.isket and options["normalize_output"] is None:
         warn(
@@ -212,8 +168,3 @@ def _solve(terms: Any, psi0: Any, tlist: Any, options: dict[str, Any], result: A
             'say which you want with options={"normalize_output": True or False}',
             DriftWarning,
         )
-    summary = outputs.run.summary()
-    result.stats.update(summary["stats"], error_estimate=summary["error_estimate"])
-    del result.stats["seconds"]
-    result.stats["preparation time"] = prepared - started
-    result.stats["run time"] = time.perf_counter() - prepared

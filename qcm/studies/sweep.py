@@ -28,7 +28,7 @@ class SweepResult:
     Attributes:
         over: name → the list of its values.
         times: the output times.
-        final_states: shape (*axes, dim), or (*axes, dim, columns); for `Lindblad`, (*axes, dim, dim).
+        final_states: shape (*axes, dim), or (*axes, dim, columns), or (*axes, dim, dim) for ρ.
         expect: name → shape (*axes, times).
         drift: shape (*axes, times).
         error_estimate: shape (*axes); NaN with `dt`.
