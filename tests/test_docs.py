@@ -103,6 +103,15 @@ def test_tunnelling():
     assert result.drift[len(result.times) // 2] < 1e-3 < 0.5 < result.drift[-1]
 
 
+def test_cat_decay():
+    names = example("cat_decay")
+    result, size = names["result"], 2 * names["ALPHA"] ** 2
+    left = np.exp(-names["KAPPA"] * result.times)
+    parity = (np.exp(-size * left) + np.exp(-size * (1 - left))) / (1 + np.exp(-size))
+    assert result.expect["parity"] == pytest.approx(parity, abs=1e-7)
+    assert names["wigner"](result.states[10], np.zeros(1)) == pytest.approx(parity[10] / np.pi)
+
+
 def test_double_slit():
     names = example("double_slit")
     model, state = names["model"], names["result"].states[-3]

@@ -190,7 +190,8 @@ import numpy as np, qcm
 from scipy import sparse
 a = sparse.diags_array(np.sqrt(np.arange(1.0, 1000)), offsets=1)
 model = qcm.Lindblad(hamiltonian=[a.T @ a, (a + a.T, "t")], jumps=[0.3 * a])
-result = qcm.propagate(model, np.eye(1, 1000, 5)[0], [0, 0.01], tol=1e-6, observables={"n": a.T @ a})
+ket = np.eye(1, 1000, 5)[0]
+result = qcm.propagate(model, ket, [0, 0.01], tol=1e-6, observables={"n": a.T @ a})
 print(result.expect["n"][-1], open("/proc/self/status").read().split("VmHWM:")[1].split()[0])"""
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     number, kilobytes = map(float, done.stdout.split())

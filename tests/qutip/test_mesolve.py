@@ -26,9 +26,8 @@ def both(hamiltonian, state, c_ops, solve=qcm.qutip.mesolve, **options):
     given = {"args": ARGS, "e_ops": None if state.issuper or state.isoperket else [H0, A]}
     options |= {"store_states": True, "normalize_output": False}
     ours = solve(hamiltonian, state, TIMES, c_ops, **given, options=options | COARSE_SCAN)
-    theirs = qutip.mesolve(
-        hamiltonian, state, TIMES, c_ops, **given, options=TIGHT | {"store_states": True}
-    )
+    form = {name: options[name] for name in options.keys() - {"method"}}
+    theirs = qutip.mesolve(hamiltonian, state, TIMES, c_ops, **given, options=TIGHT | form)
     for mine, other in zip(ours.states, theirs.states, strict=True):
         assert mine.dims == other.dims
         assert np.linalg.norm((mine - other).full(), 2) < 1e-8 * state.norm()
@@ -43,7 +42,7 @@ def both(hamiltonian, state, c_ops, solve=qcm.qutip.mesolve, **options):
     [
         (A, True),
         ([0.3 * A, [B, lambda t, w: np.exp(1j * w * t)]], True),
-        ([[A, TIMES**2]], True),
+        ([[A, TIMES]], True),
         ([qutip.QobjEvo([B, lambda t, w: w * t], args={"w": 0})], True),
         ([[A, [B, lambda t: 1j * t]]], False),
         ([lambda t: A + t * B], False),
