@@ -7,8 +7,9 @@ import numpy as np
 
 from qcm.alerts import AccuracyWarning, DriftWarning, warn
 from qcm.arrays import Array
-from qcm.linalg.norms import spectral
+from qcm.linalg.norms import frobenius, spectral
 from qcm.models.base import Model
+from qcm.models.lindblad import Lindblad
 from qcm.stepping.options import Options
 
 _CAUSES = {
@@ -24,6 +25,7 @@ _AMPLIFIED = {
     "truncation": "was missed because the flow has amplified the errors of earlier steps "
     "(propagate, which knows the end, allows for that; else start with a smaller tol)",
 }
+_DIVERGED = 1.1  # ‖ρ‖ over tr ρ, which is at most 1: a coarse but stable step stays below this
 
 
 class Drift:
@@ -79,6 +81,20 @@ class Alarms:
     ) -> None:
         self._options, self._report = options, report
         self.watches_drift, self._error_limit = model._conserves, options.tol or 0.0
+        self.watches_growth = (
+            options.dt is not None and isinstance(model, Lindblad) and self.watches_drift
+        )
+
+    def check_growth(self, times: Array, states: Array) -> None:
+        """Explicit steps that diverge keep the trace, so the drift does not show it."""
+        is_sound = frobenius(states) <= _DIVERGED * np.abs(np.trace(states, axis1=1, axis2=2))
+        if not is_sound.all():
+            self.watches_growth = False
+            self._report(
+                f"dt = {self._options.dt:g} is too long for the largest rate or coupling: ρ is no "
+                f"density matrix at t = {times[is_sound.argmin()]:.9g}; shorten it, or pass tol",
+                AccuracyWarning,
+            )
 
     def check_drift(self, times: Array, drift: Array) -> None:
         if self.watches_drift and drift.max() > (limit := self._options.drift_limit):

@@ -145,6 +145,8 @@ class Run:
                 yield batch
                 if batch:
                     alarms.check_drift(batch.times, batch.drift)
+                    if alarms.watches_growth:
+                        alarms.check_growth(batch.times, batch.states)
                 del batch
                 bar.show(self.fraction)
         alarms.check_error(self.stepper.error_estimate(), self.stepper.causes)

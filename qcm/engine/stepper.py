@@ -87,6 +87,8 @@ class Stepper:
         frames = self.to_user_basis(self.position.x[None])
         if alarms.watches_drift and self.drift.may_exceed(frames[0], self.options.drift_limit):
             alarms.check_drift(np.array([t]), self.drift(frames))
+        if alarms.watches_growth:
+            alarms.check_growth(np.array([t]), self.shaped(frames))
         alarms.check_error(self.error_estimate(), self.causes)
         return self.shaped(frames)[0].copy()
 

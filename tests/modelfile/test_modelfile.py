@@ -163,7 +163,11 @@ def test_starters_run_to_the_right_answer(read, kind):
     problem = read(starter(kind))
     result = run(problem._replace(times=problem.times[:3]))
     assert isinstance(result.model, KINDS[kind])
-    exact = integrate(result.model.generator, problem.state, result.times)
+    if kind == "lindblad":
+        stacked = integrate(result.model.generator, problem.state.ravel("F"), result.times)
+        exact = stacked.reshape(result.states.shape).mT
+    else:
+        exact = integrate(result.model.generator, problem.state, result.times)
     assert distance(result.states, exact) < problem.options["tol"]
 
 

@@ -65,6 +65,14 @@ def test_drift_is_the_change_of_the_trace():
         Alarms(Options(), MODEL).check_drift(np.zeros(1), drift)
 
 
+def test_fixed_steps_that_diverge_warn():
+    model = qcm.Lindblad(hamiltonian=[Z], jumps=[9 * LOWER])
+    with pytest.warns(qcm.AccuracyWarning, match="dt = 0.1 is too long"):
+        qcm.propagate(model, RHO, [0, 0.2], dt=0.1)
+    with pytest.warns(qcm.AccuracyWarning, match="too long"):
+        qcm.Propagator(model, RHO, dt=0.1).advance(0.2)
+
+
 def test_archives_keep_the_model():
     model = qcm.Lindblad(hamiltonian=[np.eye(4)], jumps=[qutip.sigmam() & qutip.qeye(2)])
     result = qcm.propagate(model, np.eye(4) / 4, TIMES, archive="a.h5")
