@@ -14,7 +14,7 @@ from qcm.arrays import Array, require_memory
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.operators import NO_ENTRIES, Bounds, Operators
 from qcm.linalg.series.expansion import ROUNDING, products
-from qcm.linalg.series.runge_kutta import LindbladKernel, Tableau
+from qcm.linalg.series.lindblad import LindbladKernel, Tableau
 from qcm.linalg.solves.rational import Rational
 
 _SLOPE = Tableau(np.array([-0.5]), np.ones((1, 1)), 0.0)

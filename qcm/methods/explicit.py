@@ -10,7 +10,7 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.liouvillian import Liouvillians
-from qcm.linalg.series.runge_kutta import Tableau
+from qcm.linalg.series.lindblad import Tableau
 from qcm.methods.product import Mode
 from qcm.methods.response import Response
 

@@ -1,0 +1,116 @@
+"""The matrices of ρ' = Gρ + ρG† + Σ LρL†, laid out for the kernel of `lindblad_steps`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.lanes import LANES, aligned_zeros
+from qcm.linalg.series.lindblad_steps import Factors, take_steps
+
+_HERMITIAN = 4 * EPS  # of the largest entry: less skew than this is the rounding of a product
+
+
+class Tableau(NamedTuple):
+    """Rows of `weights` give the stages after the first, the step, and two lower orders' errors."""
+
+    nodes: Array  # from the middle of the step
+    weights: Array  # (stages, stages), or two rows more
+    keep: float = 1.0  # the weight of ρ itself in the step
+
+
+class LindbladKernel:
+    """`generators` has each member's G, and `jumps` pairs (member, L).
+
+    Steps are taken in the frame that turns with `energies`.
+    """
+
+    def __init__(
+        self, generators: Sequence[Any], jumps: Sequence[tuple[int, Any]], energies: Array
+    ) -> None:
+        self._dim = dim = len(energies)
+        self._energies, self._blocks = energies, -(-dim // LANES)
+        dephasing = [m.diagonal() for j, m in jumps if j == 0 and _is_diagonal(m)]
+        self._table = np.zeros(0)  # All constant diagonal jumps at once, entry by entry.
+        if dephasing:
+            self._table = self._laid_out(np.transpose(dephasing) @ np.conj(dephasing))
+            jumps = [(j, m) for j, m in jumps if not (j == 0 and _is_diagonal(m))]
+        self._factors = _gather(generators, jumps, dim, self._blocks)
+        segments = np.count_nonzero(self._factors.sources)
+        self.passes = (len(self._factors.col) + segments * LANES) / dim  # over ρ, in one product
+
+    def _laid_out(self, matrix: Array) -> Array:
+        vector = aligned_zeros(2 * self._dim * (self._blocks + 2) * LANES)
+        planes = vector.reshape(self._dim, 2, -1)[:, :, LANES : LANES + self._dim]
+        planes[:, 0], planes[:, 1] = matrix.real, matrix.imag
+        return vector
+
+    def run(
+        self, x: Array, weights: Array, sizes: Array, stops: Array, tableau: Tableau
+    ) -> tuple[Array, float]:
+        """The states after `stops` steps, and the summed error estimates, in the trace norm.
+
+        `weights` is (steps, stages, members), with the step's size in it.
+        """
+        dim = self._dim
+        given = self._factors, self._table, self._energies, weights, sizes, stops, *tableau
+        frames, squares = np.empty((len(stops), len(x), dim, dim), complex), 0.0
+        right = aligned_zeros(2 * LANES * len(self._factors.sources))
+        for column, state in enumerate(x.reshape(-1, dim, dim)):
+            half = np.abs(state - state.conj().T).max() <= _HERMITIAN * np.abs(state).max()
+            widths = np.arange(dim) // LANES + 1 if half else np.full(dim, self._blocks)
+            # An odd length keeps the slopes from competing for the same sets of the cache.
+            work = aligned_zeros((len(tableau.nodes) + 1) * (2 * widths.sum() + 1) * LANES)
+            arrays = self._laid_out(state), work.reshape(len(tableau.nodes) + 1, -1), right
+            error = take_steps(*given, bool(half), widths, *arrays, frames, column)
+            squares += error**2
+        return frames.reshape(len(stops), *x.shape), squares**0.5
+
+
+def _is_diagonal(matrix: Any) -> bool:
+    return np.count_nonzero(matrix.diagonal()) == matrix.count_nonzero()
+
+
+def _lists(owner: Array, owners: int, values: Array) -> tuple[Array, Array, Array]:
+    """Each owner's values, and a zero after them: where each list starts, all, and each place."""
+    places, table = np.arange(len(owner)) + owner, np.zeros(len(owner) + owners, np.uint32)
+    table[places] = values
+    return (
+        (owner.searchsorted(np.arange(owners)) + np.arange(owners)).astype(np.uint32),
+        table,
+        places,
+    )
+
+
+def _gather(
+    generators: Sequence[Any], jumps: Sequence[tuple[int, Any]], dim: int, blocks: int
+) -> Factors:
+    parts, count = (
+        [sparse.coo_array(m) for m in (*generators, *(m for _, m in jumps))],
+        len(jumps) + 1,
+    )
+    member = np.repeat(np.arange(len(parts)), [m.nnz for m in parts])
+    factor = np.maximum(member - len(generators) + 1, 0)
+    row, col = (np.concatenate([m.coords[k] for m in parts]).astype(np.intp) for k in (0, 1))
+    data, in_g = np.concatenate([m.data for m in parts]), factor == 0
+    keys, entry = np.unique((factor * dim + row) * dim + col, return_inverse=True)
+    values = np.zeros(len(keys), complex)
+    table = np.zeros((len(generators), keys.searchsorted(dim * dim)), complex)
+    table[member[in_g], entry[in_g]], values[entry[~in_g]] = data[in_g], data[~in_g]
+
+    line, col = np.divmod(keys, dim)
+    factor, row = np.divmod(line, dim)
+    rows, reads, lefts = _lists(line, count * dim, 2 * (blocks + 2) * LANES * col + 1)
+    block, lane = np.divmod(row, LANES)
+    keys = (factor * blocks + block) * (dim + LANES) + col - lane + LANES
+    keys, segment = np.unique(keys, return_inverse=True)
+    owner, source = np.divmod(keys, dim + LANES)
+    firsts, sources, places = _lists(owner, count * blocks, source)
+    members = np.array([0, *(j for j, _ in jumps)])[factor]
+    entries = row, col, members, values, table, lefts, 2 * LANES * places[segment] + lane
+    reach = int(np.abs(row - col).max(initial=0))
+    return Factors(
+        *entries, rows.reshape(count, dim), reads, firsts.reshape(count, blocks), sources, reach
+    )
