@@ -72,3 +72,12 @@ def distinct(*parts: Array) -> Array:
     """The rising union of some arrays. `np.unique` is slow on those that are nearly sorted."""
     values = np.sort(np.concatenate(parts), kind="stable")
     return values[np.concatenate([[True], values[1:] != values[:-1]])] if len(values) else values
+
+
+def running_sum(terms: Array) -> Array:
+    """`cumsum`, corrected by Knuth's TwoSum. Equal terms would all be rounded the same way."""
+    sums = terms.cumsum()
+    if len(terms) > 2:
+        added = sums[1:] - sums[:-1]
+        sums[1:] += ((sums[:-1] - (sums[1:] - added)) + (terms[1:] - added)).cumsum()
+    return sums

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, running_sum
 from qcm.linalg.lanes import LANES
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.series.dense import DenseSeries
@@ -113,7 +113,7 @@ class Exponentials:
         exponents = Exponents(weights, weights @ energies, stops)
         frames = self._run(x, exponents, rational, pairs, cut)
         # Summing each stretch pairwise keeps the rounding of a long phase small.
-        angles = np.cumsum(np.add.reduceat(exponents.offsets, np.append(0, stops[:-1])))
+        angles = running_sum(np.add.reduceat(exponents.offsets, np.append(0, stops[:-1])))
         frames *= np.exp(-1j * angles)[:, None, None]
         return frames
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qcm.arrays import EPS, Array
+from qcm.arrays import EPS, Array, running_sum
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.linalg.transforms import eigenbasis
@@ -59,7 +59,7 @@ class Diagonalisation:
         for basis, (first, last), (k, end) in zip(
             bases, pairwise(marks), pairwise(passed), strict=True
         ):
-            elapsed = sizes[first:last].cumsum()
+            elapsed = running_sum(sizes[first:last])
             wanted = elapsed[[*(stops[k:end] - first - 1), -1]]
             start = times(x, basis.analysis)
             amplitudes = start * np.exp(np.multiply.outer(wanted, -1j * basis.energies))[:, None]

@@ -267,6 +267,13 @@ class TestConstantH:
         assert result.expect["x"][-1] == pytest.approx(-0.59456839, abs=1e-4)
         assert result.stats["maps"] < 10**4
 
+    @pytest.mark.parametrize("end", [3.3, 4.584, -4.584])
+    def test_the_phase_in_a_wall_survives_many_outputs(self, end):
+        height, times = 2.0**40, np.linspace(0, end, 2000)[::-1]
+        h = np.diag([0, 1, 2, height, height + 1]) + 1e-9 * (np.eye(5, k=1) + np.eye(5, k=-1))
+        result = qcm.propagate([h], [1, 0, 0, 1e-7, 0], times, tol=2e-9)
+        assert abs(result.final_state[3] - 1e-7 * np.exp(1j * height * end)) < 2e-9
+
     def test_a_radial_grid_from_just_off_zero(self):
         model = qcm.Schrodinger1D(x_min=1e-5, x_max=60, points=1200, potential="-1/x + 1/x**2")
         result = qcm.propagate(
