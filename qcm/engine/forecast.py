@@ -13,6 +13,8 @@ _ADVICE: dict[Limit, str] = {
     "max_step": "max_step sets it; raise that, and mark narrow features with breakpoints",
     "coefficients": "the coefficients vary or jump that fast, or the outputs or the resolution "
     "are that fine; check the units, or remove a fast carrier by a rotating frame",
+    "stability": "the fastest rate of decay sets it, or an open system's strongest coupling; check "
+    "the units, or eliminate the levels that decay that fast",
     "accuracy": "tol needs it for the highest energies in the state, though they hold as little "
     "as a tail in a wall or a kink; check the units, loosen tol, or take those energies out",
 }

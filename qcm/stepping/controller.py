@@ -24,9 +24,8 @@ _STEEPEST_TREND = 0.7  # Gustafsson's prediction: a step that has been falling w
 _TINY = 1e-300
 _STIFFEST = 1e15  # times the stable step, so that the reference step stays finite
 _SETTLED = 2.0  # A step that wants to grow by less than this is about right.
-_STIFF_GROWTH = (
-    16.0  # While only stability holds the step back, a method that damps nears its turn.
-)
+_STIFF_GROWTH = 16.0  # While only stability limits the step, a method that damps nears its turn.
+_PATIENCE = 2.0  # If it fails, as in a transient, its next turn waits for this times the work lost.
 
 
 class Choice(NamedTuple):
@@ -50,7 +49,7 @@ class Controller:
         self._tried: Candidate | None = None
         self._loss, self._growth, self._rejections = 0.0, _MOST_GROWTH, 0
         self._wished: float | None = None  # the step that the last accepted window asked for
-        self._is_stiff = self._has_damped = False  # The second once that has been tried and failed.
+        self.is_stiff, self._wait = False, 0.0  # the work before damping is tried again
         self.is_proven = self.is_settled = False  # The last window passed; it wanted little growth.
 
     def choose(self, snapshot: Snapshot, spacing: float, loss: float, passage: float) -> Choice:
@@ -64,7 +63,7 @@ class Controller:
             key=lambda offer: offer.rate / (_HYSTERESIS if offer.candidate is self._chosen else 1),
         )
         self._chosen = chosen = choice.candidate
-        self._is_stiff = loss > 0 and choice.step < min(self._ratios[chosen] * self.step, spacing)
+        self.is_stiff = loss > 0 and choice.step < min(self._ratios[chosen] * self.step, spacing)
         return choice
 
     def _offer(self, candidate: Candidate, snapshot: Snapshot, spacing: float) -> Choice:
@@ -88,9 +87,11 @@ class Controller:
             cost = self._flow.step_cost(method, snapshot, step)
         return Choice(candidate, step, cost, cost / min(step, spacing))
 
-    def update(self, taken: float, accepted: bool, room: float) -> None:
+    def update(self, taken: float, accepted: bool, room: float, work: float) -> None:
         """With a step of `taken`, the error could have been `room` times as large."""
         chosen = self._chosen
+        if self._rejections and isinstance(chosen.method, DormandPrince):
+            self._growth = 1.0  # Hairer's rule. A short trial has not yet met what failed.
         self.is_proven = accepted
         self._rejections = 0 if accepted else self._rejections + 1
         order = min(chosen.method.order, _HIGHEST_ORDER) * (_CAUTION if room > 1 else 1)
@@ -106,11 +107,12 @@ class Controller:
                 step *= min(max(step / wished, _STEEPEST_TREND), 1)
         if factor >= 1:  # A step that was cut short says nothing against a longer one.
             step = max(step, self._ratios[chosen] * self.step)
-        if self._is_stiff and accepted and not self._has_damped:
+        if self.is_stiff and accepted and self._wait <= 0:
             step = max(
                 step, _STIFF_GROWTH * min(self._ratios[chosen] * self.step, _STIFFEST * taken)
             )
-        self._has_damped |= chosen.method.response.is_damped and not accepted
+        has_failed = chosen.method.response.is_damped and not accepted
+        self._wait = max(self._wait, 0) + _PATIENCE * work if has_failed else self._wait - work
         if self._tried in (None, chosen):
             self.step = step / self._ratios[chosen]
         else:

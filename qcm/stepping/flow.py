@@ -23,7 +23,7 @@ _INSET = 16 * EPS  # of the time: surely on this side of a jump that was placed 
 _ON_THE_END = 1e-9  # of a step
 GOLDEN = 0.381966  # a fraction of a span at which no round time falls
 
-Limit = Literal["dt", "max_step", "coefficients", "accuracy"]
+Limit = Literal["stability", "dt", "max_step", "coefficients", "accuracy"]
 
 
 class Steps(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Generator
 from dataclasses import dataclass, field
 from functools import partial
 
+from qcm.methods.explicit import DormandPrince
 from qcm.stepping.amplification import CarriedError
 from qcm.stepping.attempt import Attempt
 from qcm.stepping.budget import Budget
@@ -15,6 +16,7 @@ from qcm.stepping.sections import Section
 from qcm.stepping.unresolved import Sources
 
 _MISPLANNED = 4  # A window that would cost so many times its plan is planned again.
+_UNSTABLE = 1.1  # times the stable step, which has about that much to spare
 _STALLED = 300  # windows in a row that fail, or whose steps would never arrive
 _NEVER = 1e11  # steps
 
@@ -96,13 +98,21 @@ def march(
 def _prepare(
     flow: Flow, planner: Planner, section: Section, at: Position, snapshot: Snapshot | None
 ) -> tuple[Plan, Attempt]:
-    """Plan from H as it last was, and again if a series would meet a far larger one."""
+    """Plan from H as it last was, and again if a series or explicit step meets a larger one."""
     steady = planner.is_steady(section.mesh, at.t)
     if snapshot is None or steady:
         snapshot = flow.snapshot(section.mesh.just_after(at.t))
     while True:
         plan = planner.plan(section, at.t, at.x, snapshot, steady)
         attempt = Attempt(flow, plan.method, plan.window)
+        if isinstance(plan.method, DormandPrince):
+            excess = plan.window.longest / plan.method.longest_step(*attempt.snapshot)
+            if excess <= _UNSTABLE:
+                return plan, attempt
+            # At most halve the step, for the shorter window may end before the rate has risen.
+            family, weights = attempt.snapshot
+            snapshot = Snapshot(family, weights * min(2 / excess, 1))
+            continue
         if plan.method.response.rational is not None or attempt.snapshot.radius <= snapshot.radius:
             return plan, attempt
         snapshot = attempt.snapshot

@@ -99,11 +99,14 @@ class Planner:
         limit: Limit = "max_step" if step == self._options.max_step else "accuracy"
         if limit == "accuracy" and min(mesh.longest_step(t) / _NEAR, spacing) < step:
             limit = "coefficients"
+        elif limit == "accuracy" and controller.is_stiff:
+            limit = "stability"
         return Plan(choice.candidate.method, window, choice.cost, limit)
 
     def update(self, plan: Plan, accepted: bool, room: float) -> None:
         if self._learner:
-            self._learner.update(plan.window.longest, accepted, room)
+            work = OVERHEAD + plan.cost * plan.window.fine
+            self._learner.update(plan.window.longest, accepted, room, work)
         elif not accepted:  # H is defective, or so far from normal that a basis loses the digits.
             self._may_diagonalise = False
 

@@ -83,6 +83,17 @@ def test_thermalisation():
     assert np.linalg.norm(result.final_state - gibbs) < 1e-8
 
 
+@pytest.mark.parametrize("peak", [1e4, 1e5])
+def test_a_rate_that_rises_smoothly_from_mild_to_stiff(peak):
+    a = qutip.destroy(8).full()
+    model = qcm.Lindblad(hamiltonian=[a.T @ a + a + a.T], jumps=[(a, qcm.Gaussian(peak, 1, 0.1))])
+    result = qcm.propagate(model, np.eye(8)[3], [0, 1], tol=1e-6)
+    # The mode follows the drive at once, to a coherent state of amplitude −2i/Γ.
+    ket = np.eye(8)[0] - 2j / peak**2 * np.eye(8)[1]
+    assert np.linalg.norm(result.final_state - np.outer(ket, ket.conj())) < 1e-6
+    assert result.stats["maps"] < 5e5  # Explicit steps alone would take 10⁸ or more.
+
+
 def test_stiff_loss_costs_no_more_steps_than_mild():
     spin, fall = qutip.jmat(1, "x").full(), np.outer([1, 0, 0], [0, 0, 1])
     terms, times = [1e3 * np.diag([0, 1, 2]), (spin, "1e3*cos(1e3*t)")], [0, 0.03]
