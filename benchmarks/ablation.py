@@ -55,6 +55,8 @@ ECONOMIES: dict[str, list[tuple[str, Any]]] = {
     "faster growth at invisible errors": [("controller._BLIND_GROWTH", 4.0)],
     "hysteresis": [("controller._HYSTERESIS", 1.0)],
     "a turn for damping": [("controller._STIFF_GROWTH", 1.0)],
+    "further turns for it": [("controller._PATIENCE", math.inf)],
+    "planning an unstable window again": [("march._UNSTABLE", math.inf)],
     "short trial windows": [("planner._TRIAL_WINDOW", (14, 6))],
 }
 VARIANTS = {"nothing": [], **GUARDS, **ECONOMIES}
@@ -88,6 +90,8 @@ def _run(trial: survey.Trial, changes: list[tuple[str, Any]], limit: float) -> t
 def variants(seed: int) -> dict[str, tuple[Any, float]]:
     """Empty for a problem that is too long to solve so many times."""
     trial = survey.Trial(seed)
+    if trial.family == "inseparable":  # Its time goes into the scan, which the meter cannot see.
+        return {}
     outcome, work = _run(trial, [], _LONGEST)
     if outcome is None:
         return {}

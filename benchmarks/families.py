@@ -44,7 +44,7 @@ class Problem:
         t = np.linspace(0, self.period or self.span, 20_000)
         sizes = sum(abs(m).sum(axis=1) * np.abs(f(t)).max() for m, f in self.terms)
         size = sizes.max() + self.rate
-        size = max(size, len(times) / self.span * (not self.period))  # or two tries could be one
+        size = max(size, 3 * len(times) / self.span * (not self.period))  # or two tries could agree
         fine = self._integrate(state, times, _PHASES[0] / size)
         for phase in _PHASES[1:]:
             rough, fine = fine, self._integrate(state, times, phase / size)
