@@ -88,7 +88,8 @@ def with_dynamiqs(case: Case, method: str) -> Solver:
     dq.set_precision("double")
     dq.set_progress_meter(False)
     parts = [(dq.asqarray(h.full(), layout=dq.dia), f) for h, f in case.terms]
-    h = sum(dq.modulated(function(f, jnp), m) if f else dq.constant(m) for m, f in parts)
+    first, *rest = (dq.modulated(function(f, jnp), m) if f else dq.constant(m) for m, f in parts)
+    h = sum(rest, first)
     jumps = [dq.asqarray(jump.full(), layout=dq.dia) for jump in case.jumps]
     rho, times = dq.asqarray(case.ket.proj().full()), jnp.array([0.0, case.end])
 

@@ -1,7 +1,7 @@
 """Coefficients, to QuTiP and from it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,22 @@ def read_string(text: str, args: dict[str, Any]) -> Any:
     return to_coefficient(own)
 
 
+def _from_compiled(coefficient: Any, fields: Sequence[Any]) -> Expression | None:
+    """Cython lists the arguments' values first, and the text and the arguments' names last."""
+    words = [field for field in fields if isinstance(field, str)]
+    values = [field for field in fields if isinstance(field, complex | float)]
+    if not words or len(values) < len(words) - 1:
+        return None
+    # Values are listed by type, which can put them out of the order of their names.
+    args = dict(zip(words[1:], values, strict=False))
+    try:
+        if coefficient.replace_arguments(args) != coefficient:
+            return None
+    except TypeError:
+        return None
+    return same_expression(words[0], {k: v if v.imag else v.real for k, v in args.items()}, True)
+
+
 def from_coefficient(coefficient: Any) -> Coefficient:
     """What can be recognised is evaluated on whole arrays, and tells of its knots."""
     name, fields = contents(coefficient)
@@ -96,6 +112,8 @@ def from_coefficient(coefficient: Any) -> Coefficient:
             return Spline(knots, powers)
         case "StrFunctionCoefficient", (str(text), dict(args)):
             return same_expression(text, args) or Function(coefficient)
+        case "StrCoefficient", _:
+            return _from_compiled(coefficient, fields) or Function(coefficient)
         case "SumCoefficient", _ if len(parts) == 2:
             return Sum(parts)
         case "MulCoefficient", _ if len(parts) == 2:

@@ -95,3 +95,11 @@ def test_arguments_that_hide_a_name(text, args):
 @pytest.mark.parametrize("text", ["sqrt(t - 1)", "t % 2", "acos(t)"])
 def test_what_cython_reads_otherwise_is_left_to_it(text):
     assert same_expression(text, {}) and not same_expression(text, {}, compiled=True)
+
+
+def test_a_compiled_string_is_recognised():
+    pytest.importorskip("Cython")
+    theirs = qutip.coefficient("z*cos(b*t) + a", args={"a": 1.0, "z": 2j, "b": 3})
+    ours = from_coefficient(theirs.replace_arguments(b=4))
+    assert ours.text == "z*cos(b*t) + a"
+    assert ours(TIMES) == pytest.approx(2j * np.cos(4 * TIMES) + 1)
