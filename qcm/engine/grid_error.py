@@ -14,7 +14,7 @@ from qcm.models.grid import Axis
 from qcm.models.particle import Particle
 
 SAMPLES = 19  # at most, besides the ends: each costs about as much as a stage of a step
-_STOPS = 7  # at most, between outputs that are far apart: each costs a step or so
+_STOPS = 6  # at most, between outputs that are far apart: each costs a step or so
 _STOP_PHASE = 0.25  # radians of ⟨T⟩·t/ħ between them at least, so that a short run gets none
 _BAND = 1 / 32  # of an axis's wave numbers: few, for a smooth state's weight falls steeply
 _TAIL = 40.0  # times the second missing band: fitted to tails from Gaussian to exponential
