@@ -3,10 +3,14 @@
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from qcm.linalg.threads import LIMITS
+
+TARGET = 1e-6
+Solver = Callable[[float], Callable[[], Any]]  # from a tolerance to a prepared run
 
 
 def fastest(prepare: Callable[[], Callable[[], Any]], seconds: float = 1.0) -> tuple[float, Any]:
@@ -34,3 +38,27 @@ def run_on_one_core(main: Callable[..., Any]) -> None:
     use_one_core()
     with threadpool_limits(1):
         main(*sys.argv[1:])
+
+
+def loosest(
+    solver: Solver, error_of: Callable[[Any], float], tols: Iterable[float]
+) -> tuple[float, float, float]:
+    """The first tolerance whose error is within the target, its time, and that error."""
+    for tol in tols:
+        if (error := error_of(solver(tol)())) <= TARGET:
+            return tol, fastest(partial(solver, tol), 1)[0], error
+    return tol, float("inf"), error
+
+
+def print_race(races: dict[str, Callable[[], Iterable[tuple[str, str, float, float]]]]) -> None:
+    """Each race gives (solver, settings, seconds, error), qcm first. Each solver's best is shown."""
+    print("| case | solver | settings | error | time | over qcm's |\n" + "| --- " * 6 + "|")
+    for name, race in races.items():
+        best: dict[str, tuple[float, str, float]] = {}
+        for solver, settings, seconds, error in race():
+            best[solver] = min(
+                best.get(solver, (seconds, settings, error)), (seconds, settings, error)
+            )
+        for solver, (seconds, settings, error) in best.items():
+            cells = name, solver, settings, f"{error:.0e}", f"{seconds * 1e3:.4g} ms"
+            print("|", " | ".join(cells), f"| {seconds / best['qcm'][0]:.3g} |", flush=True)

@@ -2,7 +2,9 @@
 
 from qcm import readers as _readers  # noqa: F401
 from qcm.alerts import AccuracyWarning, DriftWarning, SlowRunWarning
-from qcm.coefficients.base import Expression
+from qcm.coefficients.bspline import BSpline
+from qcm.coefficients.expression import Expression
+from qcm.coefficients.parameter import Parameter
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled
 from qcm.engine.propagate import propagate, propagator
@@ -18,6 +20,10 @@ from qcm.models.schrodinger_nd import SchrodingerND
 from qcm.models.tridiagonal import Tridiagonal
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
+from qcm.studies.gradient import gradient
+from qcm.studies.objectives import Average, Expectation, Infidelity, Objective, Penalty
+from qcm.studies.optimize import optimize
+from qcm.studies.optimum import OptimizeResult
 from qcm.studies.sweep import SweepResult, sweep
 
 __version__ = "0.1.0"
@@ -25,13 +31,21 @@ __version__ = "0.1.0"
 __all__ = [
     "Absorber",
     "AccuracyWarning",
+    "Average",
+    "BSpline",
     "Cosine",
     "DriftWarning",
+    "Expectation",
     "Expression",
     "Gaussian",
     "Hamiltonian",
+    "Infidelity",
     "Lindblad",
     "LinearSystem",
+    "Objective",
+    "OptimizeResult",
+    "Parameter",
+    "Penalty",
     "Piecewise",
     "Propagator",
     "Quadrature",
@@ -45,7 +59,9 @@ __all__ = [
     "SlowRunWarning",
     "SweepResult",
     "Tridiagonal",
+    "gradient",
     "load",
+    "optimize",
     "propagate",
     "propagator",
     "resume",

@@ -21,7 +21,8 @@ def numbers(value: Any, name: str, *, real: bool = False) -> Array:
         array = np.asarray(value)
         array = array.astype(float if array.dtype.kind in "biuf" else complex)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{name}: expected numbers, got {value!r:.80}") from None
+        hint = "; a Parameter can stand only in a coefficient" * ("Parameter(" in repr(value))
+        raise ValueError(f"{name}: expected numbers, got {value!r:.80}{hint}") from None
     if np.count_nonzero(np.isfinite(array)) < array.size:
         index = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         found = f"{np.asarray(value)[index]} at index {list(index)}" if index else repr(value)

@@ -4,11 +4,9 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from qcm.engine.result import Result
-
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read an archive: a `Result` for a run, a `SweepResult` for a sweep.
+    """Read an archive: a `Result`, a `SweepResult` or an `OptimizeResult`.
 
     The run may have been killed, or may still be going: the result then holds every committed
     output, and `complete` is False. Large states are read only as they are indexed.
@@ -19,10 +17,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     from qcm.archive.hdf5 import Source
     from qcm.engine.streaming import load_run
+    from qcm.studies.optimize import load_optimum
     from qcm.studies.sweep import load_sweep
 
     source = Source(path)
-    return load_sweep(source) if source.content == "sweep" else load_run(source)
+    loaders = {"sweep": load_sweep, "optimization": load_optimum}
+    return loaders.get(source.content, load_run)(source)
 
 
 def resume(
@@ -31,8 +31,8 @@ def resume(
     *,
     observables: Mapping[str, Any] | None = None,
     progress: bool | None = None,
-) -> Result:
-    """Finish a run that `propagate(..., archive=path)` began. A finished one is only loaded.
+) -> Any:
+    """Finish what `propagate` or `optimize` began with `archive=path`, or load it if it is done.
 
     With `dt` the result is bit for bit that of an unbroken run; with `tol` it is within `tol`.
 
@@ -42,6 +42,13 @@ def resume(
             does not store. They are checked to be the same as before.
         progress: as for `propagate`.
     """
+    from qcm.archive.hdf5 import Source
     from qcm.engine.streaming import resume_run
+    from qcm.studies.optimize import resume_search
 
+    if (source := Source(path)).content == "optimization":
+        if observables is not None:
+            raise ValueError(f"observables: {path} holds an optimisation, which has none")
+        return resume_search(source, model, progress)
+    source.close()
     return resume_run(path, model, observables, progress)

@@ -1,5 +1,6 @@
 """What a user has added to an unfinished archive with h5py, which must outlive its rewriting."""
 
+from contextlib import closing
 from typing import Any
 
 import h5py
@@ -9,6 +10,13 @@ from qcm.archive.hdf5 import Source, Writer
 
 _OWN_ATTRIBUTES = {"format", "version", "content", "complete", "journal"}
 _OWN_MEMBERS = {"description", "arrays", "times", "initial_state"}
+
+
+def has_additions(path: Any, members: set[str]) -> bool:
+    """Whether a finished archive, with these members of its own kind, holds anything else."""
+    with closing(Source(path)) as source, source.reading(), source.hdf5() as root:
+        foreign = {*root} - _OWN_MEMBERS - members, {*root.attrs} - _OWN_ATTRIBUTES
+        return any(foreign) or any(len(member.attrs) for member in root.values())
 
 
 def keep_additions(source: Source, writer: Writer) -> None:

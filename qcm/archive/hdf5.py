@@ -27,6 +27,7 @@ from qcm.arrays import Array, require_memory
 PLAIN_VERSION, JOURNAL_VERSION = 1, 2
 _FIXED_ROOM = "arrays/journal"
 _CHUNK = 2**20  # bytes
+_NOUNS = {"run": "a run", "sweep": "a sweep", "optimization": "an optimisation"}
 _LIBRARIES = ("qcm", "numpy", "scipy", "numba", "h5py", "pydantic", "qutip")
 
 
@@ -140,10 +141,14 @@ class Writer:
         self.root.attrs["journal"] = [self.journal_start, room.slot]
 
 
-def expect_path(name: str) -> str:
+def escaped(name: str) -> str:
     """HDF5 cannot have a "/" or a NUL in a name, nor the name "."."""
-    escaped = "".join(quote(c, safe="") if c in "%/\0" else c for c in name)
-    return "expect/" + ("%2E" if escaped == "." else escaped)
+    text = "".join(quote(c, safe="") if c in "%/\0" else c for c in name)
+    return "%2E" if text == "." else text
+
+
+def expect_path(name: str) -> str:
+    return "expect/" + escaped(name)
 
 
 @contextmanager
@@ -242,7 +247,8 @@ class Source:
 
     def expect_content(self, content: str) -> None:
         if self.content != content:
-            raise ArchiveError(f"{self.name}: expected a {content}, but it holds a {self.content}")
+            held = _NOUNS.get(self.content, repr(self.content))
+            raise ArchiveError(f"{self.name}: expected {_NOUNS[content]}, but it holds {held}")
 
     @staticmethod
     def array(dataset: h5py.Dataset) -> Array:

@@ -63,3 +63,12 @@ class Point(NamedTuple):
     expect: dict[str, Array]
     alarms: tuple[tuple[str, type[Warning]], ...] = ()  # warnings to give; not archived
     digest: Any = np.nan  # of the problem that was solved; NaN if not known
+
+
+class Descent(NamedTuple):
+    """How far an optimisation has come."""
+
+    values: list[Array]  # of the free parameters, in order
+    history: Array
+    summary: dict[str, Any]  # value, message, goal and iterations
+    complete: bool

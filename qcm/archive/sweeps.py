@@ -56,8 +56,8 @@ class SweepWriter(Appender):
         else:
             self.create("sweep", request, [], None, [])
 
-    def add(self, index: int, point: Point) -> None:
-        self._pending[index] = point
+    def add(self, points: dict[int, Point]) -> None:
+        self._pending |= points
         if time.monotonic() > self._due:
             self.flush()
 

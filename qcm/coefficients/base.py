@@ -1,17 +1,17 @@
 """What all coefficients share, and how they combine."""
 
-from collections.abc import Callable, Iterable
-from functools import cached_property, lru_cache, reduce
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, cached_property, reduce
 from numbers import Number as AnyNumber
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator
 
 from qcm.arrays import Array, distinct
 from qcm.coefficients.edges import Switch
 from qcm.coefficients.fields import Number, scalar
-from qcm.coefficients.formula import Formula
 from qcm.coefficients.vectorise import Vectorised
 from qcm.frozen import Frozen, cause_of
 
@@ -27,14 +27,39 @@ class Traits(NamedTuple):
     peaks: Array = _NONE  # times that bracket what is narrow: the scan starts from these
     switches: tuple[tuple[Switch, ...], ...] = ()  # of each expression: they yield more of both
     functions: tuple[Callable[..., Any], ...] = ()  # plain ones, which may look up tables
+    parameters: tuple[Any, ...] = ()  # with repeats
+    shaping: tuple[Any, ...] = ()  # those of them that do more than weigh fixed functions of time
+
+
+class Slope(NamedTuple):
+    """A term of ∂g/∂θ at some times. For a vector θ it is `factor` times a table of θ."""
+
+    name: str
+    factor: Array
+    table: Any = None
+
+    def times(self, factor: Any) -> "Slope":
+        return Slope(self.name, self.factor * factor, self.table)
+
+    def generic(self, t: Array) -> Array:
+        """Along a direction of θ that changes every entry by 1 to 2, and no two alike."""
+        if self.table is None:
+            return self.factor
+        direction = 1 + np.arange(self.table._count) * 2**0.5 % 1
+        return self.factor * self.table._interpolate(direction, t)
+
+    def summed(self, weights: Array, t: Array) -> Any:
+        """Σ weights·∂g/∂θ over the times, shaped like θ."""
+        if self.table is None:
+            return self.factor @ weights
+        return self.table._project(self.factor * weights, t)
 
 
 def merge_traits(traits: Iterable[Traits]) -> Traits:
     """Of a sum or a product. The times come out rising."""
-    real, opaque, jumps, peaks, switches, functions = zip(Traits(real=True), *traits, strict=True)
-    return Traits(
-        all(real), any(opaque), _union(jumps), _union(peaks), sum(switches, ()), sum(functions, ())
-    )
+    real, opaque, jumps, peaks, *lists = zip(Traits(real=True), *traits, strict=True)
+    joined = [sum(tuples, ()) for tuples in lists]
+    return Traits(all(real), any(opaque), _union(jumps), _union(peaks), *joined)
 
 
 def _union(times: tuple[Array, ...]) -> Array:
@@ -61,9 +86,17 @@ class Coefficient(Frozen):
         """
         return 0.0
 
+    def _slopes(self, t: Array) -> Iterator[Slope]:
+        """The derivatives by its parameters. Those with the same name add up."""
+        return iter(())
+
+    def _as_factor(self) -> "Coefficient":
+        """Itself, if it can multiply an operator."""
+        return self
+
     def __call__(self, t: Any) -> Any:
         times = np.asarray(t, float)
-        values = self._values(times.ravel()).reshape(times.shape)
+        values = self._as_factor()._values(times.ravel()).reshape(times.shape)
         return values if times.ndim else values.item()
 
     def __add__(self, other: Any) -> "Coefficient":
@@ -73,6 +106,9 @@ class Coefficient(Frozen):
         return Product((*_parts(self, Product), *_parts(other, Product)))
 
     __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, other: Any) -> "Coefficient":
+        return self * (1 / other) if isinstance(other, AnyNumber) else NotImplemented  # type: ignore[operator]
 
     def __neg__(self) -> "Coefficient":
         return self * -1
@@ -91,8 +127,10 @@ def _parts(value: Any, kind: "type[Sum | Product]") -> tuple[Coefficient, ...]:
 
 def as_coefficient(value: Any) -> Coefficient:
     if isinstance(value, Coefficient):
-        return value
+        return value._as_factor()
     if isinstance(value, str):
+        from qcm.coefficients.expression import Expression  # It is a subclass of what is here.
+
         try:
             return Expression(value)
         except ValueError as error:
@@ -126,6 +164,10 @@ class Sum(Coefficient):
     def _values(self, t: Array) -> Array:
         return reduce(np.add, (part._values(t) for part in self.parts))
 
+    def _slopes(self, t: Array) -> Iterator[Slope]:
+        for part in self.parts:
+            yield from part._slopes(t)
+
     def _bandwidth(self, t: Array) -> Array | float:
         return reduce(np.maximum, (part._bandwidth(t) for part in self.parts))
 
@@ -138,6 +180,13 @@ class Product(Coefficient):
 
     def _values(self, t: Array) -> Array:
         return reduce(np.multiply, (part._values(t) for part in self.parts))
+
+    def _slopes(self, t: Array) -> Iterator[Slope]:
+        values = cache(lambda k: self.parts[k]._values(t))
+        for k, part in enumerate(self.parts):
+            if slopes := list(part._slopes(t)):
+                rest = math.prod(values(j) for j in range(len(self.parts)) if j != k)
+                yield from (slope.times(rest) for slope in slopes)
 
     def _bandwidth(self, t: Array) -> Array | float:
         return sum(part._bandwidth(t) for part in self.parts)
@@ -152,50 +201,14 @@ class Conjugate(Coefficient):
     def _values(self, t: Array) -> Array:
         return self.of._values(t).conj()
 
+    def _slopes(self, t: Array) -> Iterator[Slope]:
+        return (slope._replace(factor=slope.factor.conj()) for slope in self.of._slopes(t))
+
     def _bandwidth(self, t: Array) -> Array | float:
         return self.of._bandwidth(t)
 
     def _traits(self) -> Traits:
         return self.of._traits()
-
-
-@lru_cache(256)
-def _formula_of(text: str, params: tuple[tuple[str, complex], ...]) -> Formula:
-    return Formula(text, ("t",), dict(params))
-
-
-class Expression(Coefficient):
-    """Arithmetic in `t`, such as "a*cos(2*t)/cosh(t)". The text never runs as Python code.
-
-    Args:
-        text: numbers, + − * / ** (or ^) %, comparisons (1 or 0), pi, e and named functions.
-        params: values for further names.
-    """
-
-    text: str
-    params: dict[str, Number] = Field(default_factory=dict)
-
-    @cached_property
-    def _formula(self) -> Formula:
-        return _formula_of(self.text, tuple(self.params.items()))
-
-    @model_validator(mode="after")
-    def _parse(self) -> "Expression":
-        _ = self._formula
-        return self
-
-    def _values(self, t: Array) -> Array:
-        formula = self._formula
-        return formula(t=t) + 0.0 if formula.used else np.full(len(t), formula())
-
-    def _traits(self) -> Traits:
-        formula = self._formula
-        opaque = formula.bandwidth is None
-        switches = (formula.switches,) if opaque and formula.switches else ()
-        return Traits(not formula.is_complex, opaque, switches=switches)
-
-    def _bandwidth(self, t: Array) -> float:
-        return self._formula.bandwidth or 0.0
 
 
 class Function(Coefficient):

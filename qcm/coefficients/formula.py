@@ -94,7 +94,7 @@ class Formula:
         try:
             if clash := set(params or ()) & {*variables, *FUNCTIONS}:
                 raise ValueError(f"{clash.pop()!r} cannot be the name of a parameter")
-            self._root = self._read(_parse(text), 0)
+            self.root = self._read(_parse(text), 0)
             self.is_complex = np.iscomplexobj(self(**dict.fromkeys(variables, np.ones(1))))
         except TypeError:
             raise ValueError(f"expression {text!r:.80}: a function needs real values") from None
@@ -103,17 +103,17 @@ class Formula:
 
     def __call__(self, **values: Any) -> Any:
         with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
-            return _evaluate(self._root, values)
+            return _evaluate(self.root, values)
 
     def at(self, t: float) -> complex:
         """The value at one time, as cheaply as may be."""
-        return complex(_evaluate(self._root, {"t": np.float64(t)}))
+        return complex(_evaluate(self.root, {"t": np.float64(t)}))
 
     @cached_property
     def bandwidth(self) -> float | None:
         """The highest angular frequency of a formula in t alone, if it has one."""
         with np.errstate(all="ignore"):
-            return bandwidth(self._root)
+            return bandwidth(self.root)
 
     @cached_property
     def switches(self) -> tuple[Switch, ...]:

@@ -1,44 +1,93 @@
 """Smooth coefficients with a formula."""
 
-from typing import ClassVar
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.coefficients.base import Coefficient, Traits
-from qcm.coefficients.fields import Number, Positive, Real
+from qcm.coefficients.base import Coefficient, Slope, Traits
 from qcm.coefficients.formula import sech
+from qcm.coefficients.parameter import (
+    Parameter,
+    TunableNumber,
+    TunablePositive,
+    TunableReal,
+    among,
+    present,
+)
+
+_FAR = 1e3  # widths: any pulse is zero there, and further out a square could overflow
+
+
+def _traits_of(amplitude: Any, *shape: Any) -> Traits:
+    real = present(amplitude).imag == 0
+    return Traits(real, parameters=among(amplitude, *shape), shaping=among(*shape))
 
 
 class Cosine(Coefficient):
     """amplitude·cos(omega·t + phase), with omega in radians per unit of time."""
 
-    amplitude: Number = 1.0
-    omega: Real = 1.0
-    phase: Real = 0.0
+    amplitude: TunableNumber = 1.0
+    omega: TunableReal = 1.0
+    phase: TunableReal = 0.0
+
+    def _angle(self, t: Array) -> Array:
+        return present(self.omega) * t + present(self.phase)
 
     def _values(self, t: Array) -> Array:
-        return self.amplitude * np.cos(self.omega * t + self.phase)
+        return present(self.amplitude) * np.cos(self._angle(t))
+
+    def _slopes(self, t: Array) -> Iterator[Slope]:
+        if isinstance(self.amplitude, Parameter):
+            yield Slope(self.amplitude.name, np.cos(self._angle(t)))
+        for field, inner in ((self.omega, t), (self.phase, 1.0)):
+            if isinstance(field, Parameter):
+                yield Slope(field.name, -present(self.amplitude) * inner * np.sin(self._angle(t)))
 
     def _bandwidth(self, t: Array) -> float:
-        return abs(self.omega) if self.amplitude else -np.inf
+        return -np.inf if self.amplitude == 0 else abs(present(self.omega))
 
     def _traits(self) -> Traits:
-        return Traits(real=self.amplitude.imag == 0)
+        return _traits_of(self.amplitude, self.omega, self.phase)
 
 
 class _Pulse(Coefficient):
-    amplitude: Number = 1.0
-    center: Real = 0.0
-    width: Positive = 1.0
+    amplitude: TunableNumber = 1.0
+    center: TunableReal = 0.0
+    width: TunablePositive = 1.0
+
     _reach: ClassVar[float]  # in widths: where the pulse has fallen below rounding
 
+    def _shape(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def _decay(self, u: Array) -> Array:
+        """−d log(shape)/du."""
+        raise NotImplementedError
+
+    def _widths(self, t: Array) -> Array:
+        return np.minimum(np.maximum((t - present(self.center)) / present(self.width), -_FAR), _FAR)
+
+    def _values(self, t: Array) -> Array:
+        return present(self.amplitude) * self._shape(self._widths(t))
+
+    def _slopes(self, t: Array) -> Iterator[Slope]:
+        if isinstance(self.amplitude, Parameter):
+            yield Slope(self.amplitude.name, self._shape(self._widths(t)))
+        if among(self.center, self.width):
+            u = self._widths(t)
+            shift = self._values(t) * self._decay(u) / present(self.width)
+            yield from (Slope(center.name, shift) for center in among(self.center))
+            yield from (Slope(width.name, shift * u) for width in among(self.width))
+
     def _bandwidth(self, t: Array) -> Array:
-        return np.where(np.abs(t - self.center) < self._reach * self.width, 1 / self.width, -np.inf)
+        width = present(self.width)
+        return np.where(np.abs(t - present(self.center)) < self._reach * width, 1 / width, -np.inf)
 
     def _traits(self) -> Traits:
-        peaks = self.center + self.width * self._reach * np.array([-1, 0, 1])
-        return Traits(real=self.amplitude.imag == 0, peaks=peaks)
+        peaks = present(self.center) + present(self.width) * self._reach * np.array([-1, 0, 1])
+        return _traits_of(self.amplitude, self.center, self.width)._replace(peaks=peaks)
 
 
 class Gaussian(_Pulse):
@@ -46,9 +95,11 @@ class Gaussian(_Pulse):
 
     _reach: ClassVar[float] = 9
 
-    def _values(self, t: Array) -> Array:
-        widths = np.minimum(np.abs(t - self.center) / self.width, 1e3)  # The square could overflow.
-        return self.amplitude * np.exp(-0.5 * widths**2)
+    def _shape(self, u: Array) -> Array:
+        return np.exp(-0.5 * u**2)
+
+    def _decay(self, u: Array) -> Array:
+        return u
 
 
 class Sech(_Pulse):
@@ -56,5 +107,8 @@ class Sech(_Pulse):
 
     _reach: ClassVar[float] = 40
 
-    def _values(self, t: Array) -> Array:
-        return self.amplitude * sech((t - self.center) / self.width)
+    def _shape(self, u: Array) -> Array:
+        return sech(u)
+
+    def _decay(self, u: Array) -> Array:
+        return np.tanh(u)

@@ -1,18 +1,58 @@
 """Coefficients given by a table of values."""
 
-from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from qcm.arrays import EPS, Array, numbers
-from qcm.coefficients.base import Coefficient, Traits
-from qcm.coefficients.fields import Times, Values
+from qcm.coefficients.base import Coefficient, Slope, Traits
+from qcm.coefficients.fields import Times
+from qcm.coefficients.parameter import OfAJump, TunableValues, among, present
 from qcm.linalg.jit import kernel
 
 
-class Piecewise(Coefficient):
+class Table(Coefficient):
+    """Linear in its `values`, and a polynomial between its knots."""
+
+    if TYPE_CHECKING:
+        values: Any
+
+    @property
+    def _count(self) -> int:
+        return present(self.values).shape[-1]
+
+    def _knots(self) -> Array:
+        raise NotImplementedError
+
+    def _basis(self, t: Array) -> tuple[Array, Array]:
+        """Which values count at each time, and their weights: both are (a few, times)."""
+        raise NotImplementedError
+
+    def _interpolate(self, values: Array, t: Array) -> Array:
+        index, weights = self._basis(t)
+        return (values.take(index, axis=-1, mode="clip") * weights).sum(axis=-2)
+
+    def _project(self, samples: Array, t: Array) -> Array:
+        """The transpose of `_interpolate`."""
+        index, weights = self._basis(t)
+        places = index.ravel().clip(0, self._count - 1)
+        return np.bincount(places, (weights * samples).ravel(), self._count)
+
+    def _values(self, t: Array) -> Array:
+        return self._interpolate(present(self.values), t)
+
+    def _slopes(self, t: Array) -> Iterator[Slope]:
+        return (Slope(values.name, np.ones(len(t)), self) for values in among(self.values))
+
+    def _traits(self) -> Traits:
+        real = np.isrealobj(present(self.values))
+        return Traits(real, jumps=self._knots(), parameters=among(self.values))
+
+
+class Piecewise(Table):
     """values[k] for edges[k] ≤ t < edges[k + 1], and zero outside the edges.
 
     Args:
@@ -20,30 +60,30 @@ class Piecewise(Coefficient):
         values: n numbers.
     """
 
-    edges: Times
-    values: Values
+    edges: Annotated[Times, OfAJump]
+    values: TunableValues
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.values) != len(self.edges) - 1:
+        if self._count != len(self.edges) - 1:
             raise ValueError(
                 f"values: expected {len(self.edges) - 1} for {len(self.edges)} edges, "
-                f"got {len(self.values)}"
+                f"got {self._count}"
             )
         return self
 
-    def _values(self, t: Array) -> Array:
-        k = np.searchsorted(self.edges, t, side="right") - 1
-        return np.where((k >= 0) & (k < len(self.values)), self.values.take(k, mode="clip"), 0.0)
+    def _knots(self) -> Array:
+        return self.edges
 
-    def _bandwidth(self, t: Array) -> Array:
-        return np.where(self._values(t) != 0, 0, -np.inf)
+    def _basis(self, t: Array) -> tuple[Array, Array]:
+        k = self.edges.searchsorted(t, side="right")[None] - 1
+        return k, (k >= 0) & (k < self._count)
 
-    def _traits(self) -> Traits:
-        return Traits(real=np.isrealobj(self.values), jumps=self.edges)
+    def _bandwidth(self, t: Array) -> Array | float:
+        return 0.0 if among(self.values) else np.where(self._values(t) != 0, 0, -np.inf)
 
 
-class Sampled(Coefficient):
+class Sampled(Table):
     """Interpolates samples. Use outside their range is an error.
 
     Args:
@@ -53,21 +93,27 @@ class Sampled(Coefficient):
             not-a-knot spline.
     """
 
-    times: Times
-    values: Values
+    times: Annotated[Times, OfAJump]
+    values: TunableValues
     interpolation: Literal["hold", "linear", "cubic"]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.values) != len(self.times):
-            raise ValueError(f"got {len(self.times)} times but {len(self.values)} values")
+        if self._count != len(self.times):
+            raise ValueError(f"got {len(self.times)} times but {self._count} values")
         return self
 
     @cached_property
     def _spline(self) -> Any:
+        return self._spline_of(present(self.values))
+
+    def _spline_of(self, values: Array) -> Any:
         from scipy.interpolate import CubicSpline
 
-        return CubicSpline(self.times, self.values)
+        return CubicSpline(self.times, values, axis=-1)
+
+    def _knots(self) -> Array:
+        return self.times
 
     def _values(self, t: Array) -> Array:
         first, last = self.times[0], self.times[-1]
@@ -78,14 +124,39 @@ class Sampled(Coefficient):
                 f"the samples cover {first:.12g} to {last:.12g}, "
                 f"but t = {t[outside][0]:.12g} is outside that range"
             )
-        if self.interpolation == "hold":
-            return self.values[np.searchsorted(self.times[1:], t, side="right")]
-        if self.interpolation == "linear":
-            return np.interp(t, self.times, self.values)
-        return self._spline(t)
+        values = present(self.values)
+        if self.interpolation == "linear" and values.ndim == 1:
+            return np.interp(t, self.times, values)
+        return self._spline(t) if self.interpolation == "cubic" else self._interpolate(values, t)
 
-    def _traits(self) -> Traits:
-        return Traits(real=np.isrealobj(self.values), jumps=self.times)
+    def _basis(self, t: Array) -> tuple[Array, Array]:
+        if self.interpolation == "hold":
+            return self.times[1:].searchsorted(t, side="right")[None], np.ones((1, 1))
+        k = self.times[1:-1].searchsorted(t, side="right")
+        part = (t - self.times[k]) / (self.times[k + 1] - self.times[k])
+        return np.array([k, k + 1]), np.array([1 - part, part])
+
+    def _interpolate(self, values: Array, t: Array) -> Array:
+        if self.interpolation == "cubic":
+            return self._spline_of(values)(t)
+        return super()._interpolate(values, t)
+
+    def _project(self, samples: Array, t: Array) -> Array:
+        if self.interpolation != "cubic":
+            return super()._project(samples, t)
+        design, collocation = self._as_b_splines
+        return collocation.solve(design(t).T @ samples, "T")
+
+    @cached_property
+    def _as_b_splines(self) -> tuple[Any, Any]:
+        """The same spline: its basis at any times, and the LU factors of that at its own."""
+        from scipy.interpolate import BSpline, make_interp_spline
+        from scipy.sparse.linalg import splu
+
+        degree = min(3, self._count - 1)
+        knots = make_interp_spline(self.times, self.times, degree).t
+        design = partial(BSpline.design_matrix, t=knots, k=degree, extrapolate=True)
+        return design, splu(design(self.times).tocsc())
 
 
 class Spline(Coefficient):

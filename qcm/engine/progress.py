@@ -5,7 +5,7 @@ import time
 from typing import Any, Self
 
 _PATIENCE = 1.0  # seconds before a bar that was not asked for appears
-_FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+_FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
 
 class Progress:
@@ -19,12 +19,13 @@ class Progress:
         self._due = time.monotonic() + (_PATIENCE if wanted is None else 0)
         self._bar: Any = None
 
-    def show(self, fraction: float) -> None:
+    def show(self, fraction: float, note: str = "") -> None:
         if self._shown and self._bar is None and time.monotonic() >= self._due:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=1.0, initial=fraction, bar_format=_FORMAT)
+            self._bar = tqdm(total=1.0, initial=fraction, bar_format=_FORMAT, postfix=note)
         if self._bar is not None:
+            self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(min(fraction, 1.0) - self._bar.n)
 
     def __enter__(self) -> Self:

@@ -18,6 +18,7 @@ from qcm.models.general import LinearSystem, as_model
 from qcm.models.lindblad import Lindblad
 from qcm.models.operands import common_dims, dims_of, is_complex
 from qcm.models.particle import Particle
+from qcm.models.system import System
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.adaptive import AdaptiveSteps
@@ -40,12 +41,15 @@ def refuse_backward(first: float, last: float) -> None:
 class Stepper:
     """Turns times into legs, and the states of a leg into the user's basis and shape."""
 
-    def __init__(self, model: Any, state: Any, t0: float, options: Options) -> None:
+    def __init__(
+        self, model: Any, state: Any, t0: float, options: Options, system: System | None = None
+    ) -> None:
+        """`system` takes the place of the model's own."""
         self.model, self.options = as_model(model), options
         self.dims = common_dims(getattr(self.model, "dims", None), dims_of(state), "state")
         self.initial = self.model._state(state)
         require_memory(128.0 * self.initial.size, "the work space", "propagate fewer columns")
-        self._system = system = self.model._system
+        self._system = system = system or self.model._system
         self.is_mixed = system.is_open and isinstance(self.model, Lindblad)
         x = self.frames(self.initial[None])[0]
         scale = Scale.of(x)

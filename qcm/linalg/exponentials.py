@@ -45,6 +45,11 @@ class Exponentials:
         analysis = self.operators.analysis
         return analysis[key] if key in analysis else analysis.setdefault(key, build())
 
+    @property
+    def with_entries(self) -> "Exponentials":
+        """The family that takes this one's exponentials."""
+        return self
+
     @cached_property
     def is_chain(self) -> bool:
         """Whether the matrices are real and tridiagonal, in the order of `structure.place`."""
@@ -75,13 +80,13 @@ class Exponentials:
         """Nanoseconds for one solve, with its factorisation."""
         return self.structure.map_cost(self.columns)
 
-    def _pairs_for(self, rational: Rational | None, centred: bool) -> Pairs | None:
+    def pairs_for(self, rational: Rational | None, centred: bool) -> Pairs | None:
         pairs = self.pairs if rational is not None and rational.numerator is not None else None
         return pairs if pairs and (centred or not pairs.means.any()) else None
 
     def energies(self, x: Array, rational: Rational | None) -> Array:
         """What `run` subtracts from each Hⱼ when it centres them for this state."""
-        pairs = self._pairs_for(rational, centred=True)
+        pairs = self.pairs_for(rational, centred=True)
         return pairs.means if pairs else self.survey(x)[0]
 
     def survey(self, x: Array) -> tuple[Array, Array]:
@@ -106,7 +111,7 @@ class Exponentials:
         """
         if not weights.any():
             return x[None].repeat(len(stops), axis=0)
-        pairs = self._pairs_for(rational, centred)
+        pairs = self.pairs_for(rational, centred)
         if rational is None or not centred or not (energies := self.energies(x, rational)).any():
             exponents = Exponents(weights, np.zeros(len(weights)), stops)
             return self._run(x, exponents, rational, pairs, cut)
@@ -116,6 +121,10 @@ class Exponentials:
         angles = running_sum(np.add.reduceat(exponents.offsets, np.append(0, stops[:-1])))
         frames *= np.exp(-1j * angles)[:, None, None]
         return frames
+
+    def solve(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
+        """With any offsets, whose phase is left out."""
+        return self._run(x, exponents, rational, None, ROUNDING)
 
     def filter(self, x: Array, weights: Array, offset: float, rational: Rational) -> Array:
         """Any rational function of one K, applied to x."""

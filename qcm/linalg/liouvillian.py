@@ -17,7 +17,7 @@ from qcm.linalg.series.expansion import ROUNDING, products
 from qcm.linalg.series.lindblad import LindbladKernel, Tableau
 from qcm.linalg.solves.rational import Rational
 
-_SLOPE = Tableau(np.array([-0.5]), np.ones((1, 1)), 0.0)
+_SLOPE = Tableau(np.array([-0.5]), np.ones((1, 1)), np.zeros(1))
 _NO_NORM = 1e-100  # stands for 0, since weights are recovered by dividing by the norms
 
 
@@ -78,6 +78,13 @@ class Liouvillians(Operators):
         return LindbladKernel([-1j * m for m in self._in_frame], self.jumps, self.energies)
 
     @cached_property
+    def adjoint_kernel(self) -> LindbladKernel:
+        """For λ' = G†λ + λG + Σ L†λL."""
+        generators = [sparse.csr_array(1j * m.conj().T) for m in self._in_frame]
+        jumps = [(j, sparse.csr_array(jump.conj().T)) for j, jump in self.jumps]
+        return LindbladKernel(generators, jumps, self.energies)
+
+    @cached_property
     def frame_rates(self) -> Array:
         """(2, members): about the spectral radius in the frame, and the fastest phase there."""
         rates = np.zeros((2, self.count))
@@ -110,16 +117,22 @@ class Liouvillians(Operators):
 
     @cached_property
     def formed(self) -> Operators:
-        dim, entries = self.hamiltonians.dim, sum(m.nnz for m in self._effective)
-        entries = 2 * dim * entries + sum(jump.nnz**2 for _, jump in self.jumps)
+        return self._some(tuple(range(self.count)))
+
+    def _some(self, members: tuple[int, ...]) -> Operators:
+        dim, effective = self.hamiltonians.dim, {j: self._effective[j] for j in members}
+        jumps = [(j, jump) for j, jump in self.jumps if j in members]
+        entries = 2 * dim * sum(h.nnz for h in effective.values())
+        entries += sum(jump.nnz**2 for _, jump in jumps)
         require_memory(200.0 * entries, "the Lindblad superoperator", 'use method="auto"')
         one = sparse.eye_array(dim)
-        members = [
-            sparse.kron(h, one, "csr") - sparse.kron(one, h.conj(), "csr") for h in self._effective
-        ]
-        for member, jump in self.jumps:
-            members[member] = members[member] + 1j * sparse.kron(jump, jump.conj(), "csr")
-        return Operators.of(members, self.dim, False)
+        formed = {
+            j: sparse.kron(h, one, "csr") - sparse.kron(one, h.conj(), "csr")
+            for j, h in effective.items()
+        }
+        for j, jump in jumps:
+            formed[j] = formed[j] + 1j * sparse.kron(jump, jump.conj(), "csr")
+        return Operators.of(list(formed.values()), self.dim, False)
 
     def matrix(self, weights: Array) -> Any:
         return self.formed.matrix(weights)
@@ -149,7 +162,7 @@ class LiouvilleExponentials(Exponentials):
     is_chain = False
 
     @cached_property
-    def _formed(self) -> Exponentials:
+    def with_entries(self) -> Exponentials:
         return Exponentials(self.operators.formed, self.columns)
 
     @cached_property
@@ -183,9 +196,9 @@ class LiouvilleExponentials(Exponentials):
         centred: bool = False,
         cut: float = ROUNDING,
     ) -> Array:
-        frames = self._formed.run(x, weights, stops, rational, False, cut)
-        self.solver_name = self._formed.solver_name
+        frames = self.with_entries.run(x, weights, stops, rational, False, cut)
+        self.solver_name = self.with_entries.solver_name
         return frames
 
     def filter(self, x: Array, weights: Array, offset: float, rational: Rational) -> Array:
-        return self._formed.filter(x, weights, offset, rational)
+        return self.with_entries.filter(x, weights, offset, rational)

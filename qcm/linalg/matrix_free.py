@@ -42,6 +42,15 @@ class SpectralOperators(Operators):
             key, SpectralOperators(self.kinetic, self.diagonals[:count])
         )
 
+    def _some(self, members: tuple[int, ...]) -> Operators:
+        assert 0 not in members
+        matrices = [sparse.diags_array(self.diagonals[j], format="csr") for j in members]
+        return Operators.of(matrices, self.dim, self.hermitian)
+
+    @cached_property
+    def _adjoint(self) -> "SpectralOperators":
+        return SpectralOperators(self.kinetic, self.diagonals.conj())
+
     @cached_property
     def identity(self) -> int:
         return hash((id(self.kinetic), self.diagonals.tobytes()))

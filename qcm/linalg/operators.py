@@ -108,6 +108,30 @@ class Operators:
             self.analysis[key] = Operators(self.dim, count, term, row, col, value, self.hermitian)
         return self.analysis[key]
 
+    def some(self, members: tuple[int, ...], and_identity: bool = False) -> "Operators":
+        """These rising members, with their entries at hand, and after them perhaps I."""
+        if (key := ("some", members, and_identity)) not in self.analysis:
+            some = self.some(members) if and_identity else self._some(members)
+            if and_identity:
+                rows = np.arange(self.dim)
+                some += Operators(self.dim, 1, 0 * rows, rows, rows, np.ones(self.dim) + 0j, True)
+            self.analysis[key] = some
+        return self.analysis[key]
+
+    def _some(self, members: tuple[int, ...]) -> "Operators":
+        kept = np.isin(self.term, members)
+        entries = np.searchsorted(members, self.term[kept]), self.row[kept], self.col[kept]
+        return Operators(self.dim, len(members), *entries, self.value[kept], self.hermitian)
+
+    @property
+    def adjoint(self) -> "Operators":
+        return self if self.hermitian else self._adjoint
+
+    @cached_property
+    def _adjoint(self) -> "Operators":
+        entries = self.term, self.col, self.row, self.value.conj()
+        return Operators(self.dim, self.count, *entries, False)
+
     def matrix(self, weights: Array) -> Any:
         """Σ wⱼHⱼ as a CSR array."""
         entries = (weights[self.term] * self.value, (self.row, self.col))
@@ -120,6 +144,12 @@ class Operators:
         terms = np.zeros((self.count, self.dim, self.dim), complex)
         terms[self.term, self.row, self.col] = self.value
         return terms
+
+    @cached_property
+    def transposes(self) -> Array:
+        """The stack that multiplies rows: a real one, if it can be."""
+        terms = self.stack().mT
+        return np.ascontiguousarray(terms if terms.imag.any() else terms.real)
 
     def dense(self, weights: Array) -> Array:
         """Σ wⱼHⱼ as a NumPy array, or a stack of them for rows of weights."""
@@ -186,6 +216,24 @@ class Operators:
         _brackets(self.row, self.col, self.value, x, out)
         return out
 
+    def between(
+        self, left: Array, right: Array, beside: tuple[Array, Array, Array] | None = None
+    ) -> Array:
+        """⟨l|Hⱼ|r⟩ as (frames, members), summed over the columns.
+
+        With `beside` = (l′, r′, w), each frame has ⟨l + w̄l′|Hⱼ|r + wr′⟩ instead.
+        """
+        if not self.is_dense:
+            out = np.empty((len(left), self.count), complex)
+            _between(self.term, self.row, self.col, self.value, left, right, beside, out)
+            return out
+        if beside:
+            weight = beside[2][:, None, None]
+            left, right = left + weight.conj() * beside[0], right + weight * beside[1]
+        rows, flat = right.reshape(-1, self.dim), left.reshape(len(left), -1)
+        moved = (times(rows, matrix).reshape(flat.shape) for matrix in self.transposes)
+        return np.array([np.vecdot(flat, each) for each in moved]).T
+
     def survey(self, x: Array) -> tuple[Array, Array]:
         """Per term, Re ⟨x|Hⱼ|x⟩ and ⟨|x|, |Hⱼ||x|⟩, both over ⟨x|x⟩ and summed over columns."""
 
@@ -197,6 +245,14 @@ class Operators:
         table = over_columns(run, x, 2 * len(self.row) * len(x)).sum(axis=1)
         means, sizes = table / (float(frobenius(x)) ** 2 + 1e-300)
         return means, sizes
+
+
+def times(x: Array, matrix: Array) -> Array:
+    """x @ matrix for complex x, without making a complex copy of a large real matrix."""
+    if np.iscomplexobj(matrix) or len(matrix) <= _BLAS_FROM:
+        return x @ matrix
+    parts = np.concatenate([x.real, x.imag]) @ matrix
+    return parts[: len(x)] + 1j * parts[len(x) :]
 
 
 def _centre_and_radius(matrix: Array) -> tuple[float, float]:
@@ -254,6 +310,34 @@ def _brackets(row: Array, col: Array, value: Array, x: Array, out: Array) -> Non
         for e in range(len(row)):
             total += x[c, np.uintp(row[e])].conjugate() * value[e] * x[c, np.uintp(col[e])]
         out[c] = total
+
+
+@kernel
+def _between(
+    term: Array,
+    row: Array,
+    col: Array,
+    value: Array,
+    left: Array,
+    right: Array,
+    beside: tuple[Array, Array, Array] | None,
+    out: Array,
+) -> None:
+    ends = np.searchsorted(term, np.arange(out.shape[1] + 1))
+    bra, ket = np.empty(left.shape[2], np.complex128), np.empty(left.shape[2], np.complex128)
+    for k in range(len(left)):
+        out[k] = 0
+        for c in range(left.shape[1]):
+            for i in range(len(bra)):
+                bra[i], ket[i] = left[k, c, i].conjugate(), right[k, c, i]
+                if beside is not None:
+                    bra[i] += beside[2][k] * beside[0][k, c, i].conjugate()
+                    ket[i] += beside[2][k] * beside[1][k, c, i]
+            for j in range(out.shape[1]):
+                total = 0j
+                for e in range(np.uintp(ends[j]), np.uintp(ends[j + 1])):
+                    total += bra[np.uintp(row[e])] * value[e] * ket[np.uintp(col[e])]
+                out[k, j] += total
 
 
 @kernel

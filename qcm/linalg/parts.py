@@ -99,12 +99,28 @@ class Parts:
             turn(waves, self._a, none, a[k])
             y = basis.transform(waves, inverse=True, overwrite=True)
             turn(y, self._b, self._gains, b[k])
+            if is_stop := k + 1 == stops[done]:
+                frames[done] = y
             waves = basis.transform(y, overwrite=True)
-            if k + 1 == stops[done]:
+            if is_stop and closing[done]:
                 frames[done] = waves
                 turn(frames[done], self._a, none, closing[done])
-                frames[done], done = basis.transform(frames[done], True, True), done + 1
+                frames[done] = basis.transform(frames[done], True, True)
+            done += is_stop
         return frames
+
+    def slopes(
+        self, operators: Operators, wanted: tuple[int, ...], adjoints: Array, states: Array
+    ) -> tuple[Array, Array]:
+        """Im⟨λ|·|x⟩ as (frames, wanted), for what these members have in A, and in B."""
+        in_b = operators.some(wanted).between(adjoints, states).imag
+        in_a = np.zeros_like(in_b)
+        if self.member in wanted:
+            k = wanted.index(self.member)
+            gains = self._gains[self.member] if len(self._gains) else np.zeros(operators.dim)
+            lost = np.vecdot(adjoints, gains * states).real.sum(axis=1)
+            in_a[:, k], in_b[:, k] = in_b[:, k] - lost, lost
+        return in_a, in_b
 
     @cached_property
     def _planes(self) -> tuple[Array, Array]:

@@ -111,7 +111,7 @@ class Structure:
         """The fastest way to sum a series in K."""
         if self.suits_stencil(operators):
             return Stencil(operators, lay_out(operators, self.place))
-        return DenseSeries(operators) if operators.is_dense else Segments(operators)
+        return DenseSeries(operators) if operators.is_dense else Segments.of(operators)
 
     @cached_property
     def _lu_costs(self) -> tuple[float, float]:

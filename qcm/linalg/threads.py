@@ -56,12 +56,12 @@ def reserving_cores(x: Array) -> AbstractContextManager[None]:
     """Keep BLAS to one thread while the columns of x are shared out: its idle threads spin."""
     # The limit holds for the whole process, so only one thread may set and restore it.
     if len(x) > 1 and x.size > 4096 and threading.current_thread() is threading.main_thread():
-        return _reserved()
+        return reserved()
     return nullcontext()
 
 
 @contextmanager
-def _reserved() -> Iterator[None]:
+def reserved() -> Iterator[None]:
     with granting(available_threads()), _blas().limit(limits=1):
         yield
 

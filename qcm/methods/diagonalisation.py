@@ -1,20 +1,24 @@
 """Steps under a constant H, taken in its eigenbasis: any length costs the same."""
 
 import math
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from qcm.arrays import EPS, Array, running_sum
+from qcm.linalg.adjoints import Return, Returned
 from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.operators import times
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.linalg.transforms import eigenbasis
-from qcm.linalg.transforms.eigenbasis import BATCHED_UP_TO, Eigenbasis, times
-from qcm.methods.product import Mode
+from qcm.linalg.transforms.eigenbasis import BATCHED_UP_TO, Eigenbasis
+from qcm.methods.product import Mode, states_at_starts
 from qcm.methods.response import Response
 
 _KEPT = 2**29  # bytes of eigenbases; the least recently used make way
 _CHANGE = 4e4  # nanoseconds of Python for each change of basis
+_REMEMBERED = 8  # derivatives of a step: a pulse of few values takes the same steps again
 _LARGEST = 2**30  # bytes of one matrix of eigenvectors
 
 
@@ -50,7 +54,7 @@ class Diagonalisation:
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
     ) -> Array:
         weights = rates[0].T
-        levels = np.round(weights * (family.operators.norms / self.accuracy)) + 0.0
+        levels = self._levels(family, weights)
         changes = np.flatnonzero((levels[1:] != levels[:-1]).any(axis=1)) + 1
         marks = [0, *changes.tolist(), len(sizes)]
         bases = self._bases_for(family, weights[marks[:-1]], levels[marks[:-1]])
@@ -69,6 +73,32 @@ class Diagonalisation:
             rounding += _rounding(basis, start, float(elapsed[-1]))
         self.rounding = rounding
         return frames
+
+    def _levels(self, family: Exponentials, weights: Array) -> Array:
+        return np.round(weights * (family.operators.norms / self.accuracy)) + 0.0
+
+    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+        """In the eigenbasis, dU is dH times the divided differences of the exponential."""
+        starts, adjoint = states_at_starts(self, family, rates, sizes, back), back.adjoint
+        sources = back.sources(starts) if back.sources else np.zeros(len(starts))
+        bases = self._bases_for(family, rates[0].T, self._levels(family, rates[0].T))
+        firsts: dict[int, int] = {}
+        members, slopes = family.operators.some(back.wanted).matrices(), np.zeros_like(rates)
+
+        @lru_cache(_REMEMBERED)
+        def derivatives(k: int, size: float) -> Array:
+            basis = bases[k]
+            turned = [times((m @ basis.synthesis.T).T, basis.analysis) for m in members]
+            return np.array(turned) * (-1j * size * _divided(-1j * size * basis.energies))
+
+        for k, x, source in zip(range(len(sizes) - 1, -1, -1), starts, sources, strict=True):
+            basis, ket = bases[k], times(x, bases[k].analysis)
+            bra = times(adjoint.conj(), basis.synthesis.T)
+            moved = ket @ derivatives(firsts.setdefault(id(basis), k), float(sizes[k]))
+            slopes[0, back.wanted, k] = (moved * bra).sum(axis=(1, 2)).real
+            bra *= np.exp(-1j * sizes[k] * basis.energies)
+            adjoint = times(bra, basis.analysis.T).conj() + source
+        return Returned(starts[-1].copy(), adjoint, slopes)
 
     def _bases_for(self, family: Exponentials, weights: Array, levels: Array) -> list[Eigenbasis]:
         operators, kept = family.operators, self._bases
@@ -90,6 +120,15 @@ class Diagonalisation:
         for key in list(kept)[: -max(_KEPT // (bases[0].nbytes + 1000), 1)]:
             del kept[key]
         return bases
+
+
+def _divided(z: Array) -> Array:
+    """(exp(zₐ) − exp(z_b))/(zₐ − z_b), from the larger of the two, so that nothing overflows."""
+    gaps, powers = np.subtract.outer(z, z), np.exp(z)
+    is_larger = gaps.real >= 0
+    gaps = np.where(is_larger, -gaps, gaps)
+    ratios = np.divide(np.expm1(gaps), gaps, out=np.ones_like(gaps), where=gaps != 0)
+    return np.where(is_larger, powers[:, None], powers) * ratios
 
 
 def _rounding(basis: Eigenbasis, amplitudes: Array, duration: float) -> float:

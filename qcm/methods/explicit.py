@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.linalg.adjoints import Return, Returned
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.liouvillian import Liouvillians
 from qcm.linalg.series.lindblad import Tableau
@@ -23,7 +24,17 @@ def _tableau(embedded: bool) -> Tableau:
     from scipy.integrate import DOP853
 
     rows = [*DOP853.A[1:], DOP853.B, *([DOP853.E5[:-1], DOP853.E3[:-1]] if embedded else [])]
-    return Tableau(DOP853.C - 0.5, np.array(rows))
+    return Tableau(DOP853.C - 0.5, np.array(rows), np.ones(len(DOP853.C)))
+
+
+@cache
+def _transposed() -> Tableau:
+    """The stages of the adjoint, last first: νᵢ = bᵢλ + Σⱼ aⱼᵢ·Lⱼ†νⱼ. The first is λ, without its b."""
+    nodes, rows, _ = _tableau(False)
+    butcher, b = np.vstack([0 * nodes, rows[:-1]]), rows[-1][::-1]
+    weights = np.vstack([butcher.T[::-1, ::-1][1:], np.ones(len(b))])
+    weights[:, 0] *= b[0]
+    return Tableau(-nodes[::-1], weights, np.append(b[1:], 1))
 
 
 class DormandPrince:
@@ -58,11 +69,35 @@ class DormandPrince:
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
     ) -> Array:
-        tableau = _tableau(self.embedded)
-        powers = np.vander(tableau.nodes, self.alphas, increasing=True)
-        weights = np.ascontiguousarray(powers @ (rates * sizes).transpose(2, 0, 1))
-        weights[:, :, 0] = sizes[:, None]  # exactly, as in the frame
         frames, self.estimate = self._operators(family).kernel.run(
-            x, weights, sizes + 0.0, stops, tableau
+            x, self._weights(rates, sizes), sizes + 0.0, stops, _tableau(self.embedded)
         )
         return frames
+
+    def _powers(self) -> Array:
+        return np.vander(_tableau(False).nodes, self.alphas, increasing=True)
+
+    def _weights(self, rates: Array, sizes: Array) -> Array:
+        weights = np.ascontiguousarray(self._powers() @ (rates * sizes).transpose(2, 0, 1))
+        weights[:, :, 0] = sizes[:, None]  # exactly, as in the frame
+        return weights
+
+    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+        assert back.start is not None
+        operators, weights, steps = self._operators(family), self._weights(rates, sizes), len(sizes)
+        stages, costages = np.empty((2, steps * self.maps, *back.end.shape), complex)
+        ends = np.array([steps])
+        operators.kernel.run(back.start, weights, sizes + 0.0, ends, _tableau(False), stages)
+        sources = back.sources(stages[:: self.maps][::-1]) if back.sources else [0.0]
+        weights, adjoint, length = weights[::-1, ::-1].copy(), back.adjoint, steps // len(sources)
+        for k, source in zip(range(0, steps, length), sources, strict=True):
+            some = weights[k : k + length], -sizes[::-1][k : k + length], np.array([length])
+            seen = costages[k * self.maps : (k + length) * self.maps]
+            frames, _ = operators.adjoint_kernel.run(adjoint, *some, _transposed(), seen)
+            adjoint = frames[0] + source
+        costages[:: self.maps] *= _tableau(False).weights[-1, -1]
+        overlaps = operators.some(back.wanted).between(costages[::-1], stages).imag
+        found = self._powers().T @ overlaps.reshape(steps, self.maps, -1)
+        slopes = np.zeros_like(rates)
+        slopes[:, back.wanted] = found.transpose(1, 2, 0) * sizes
+        return Returned(back.start, adjoint, slopes)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.linalg.adjoints import Return, Returned
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.operators import Operators
 from qcm.methods.product import Mode
@@ -66,6 +67,12 @@ class Magnus:
         frames = wide.run(x, weights, stops, None, *mode)
         self.solver = wide.solver_name
         return frames
+
+    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+        raise ValueError(
+            f"method: {self.name} has no gradient, since its commutators are not differentiated; "
+            f"cf{self.order} has the same order without them"
+        )
 
     def _basis(self, operators: Operators, columns: int) -> tuple[list[Word], Exponentials]:
         lengths = sorted({len(word) for word in self._series})

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.linalg.adjoints import Return, Returned, through_maps, through_series
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.series.expansion import ROUNDING
 from qcm.linalg.solves.rational import Rational, SingularMapError
@@ -42,6 +43,9 @@ class Method(Protocol):
         A `SingularMapError` carries the number of the step.
         """
 
+    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+        """The adjoint of `run`, with the derivatives by the `rates`."""
+
 
 @cache
 def approximant(degree: int, damped: bool = False) -> Rational:
@@ -73,13 +77,38 @@ class Product:
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
     ) -> Array:
-        alphas = rates * sizes
-        factors, (_, terms, steps) = len(self._table), alphas.shape
-        stages = (self._table @ alphas.reshape(self.alphas, -1)).reshape(factors, terms, steps)
-        weights = np.ascontiguousarray(stages.transpose(2, 0, 1)).reshape(steps * factors, terms)
+        factors, weights = len(self._table), self._exponents(rates, sizes)
         try:
             return family.run(x, weights, stops * factors, self._rational, *mode)
         except SingularMapError as error:
             raise SingularMapError(error.index // factors) from None
         finally:
             self.solver = family.solver_name
+
+    def _exponents(self, rates: Array, sizes: Array) -> Array:
+        """(steps·factors, terms)."""
+        alphas = rates * sizes
+        factors, (_, terms, steps) = len(self._table), alphas.shape
+        stages = (self._table @ alphas.reshape(self.alphas, -1)).reshape(factors, terms, steps)
+        return np.ascontiguousarray(stages.transpose(2, 0, 1)).reshape(steps * factors, terms)
+
+    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+        weights, steps = self._exponents(rates, sizes), len(sizes)
+        if self._rational is None:
+            done = through_series(family, weights, steps, back)
+        else:
+            done = through_maps(family, weights, self._rational, steps, back)
+        slopes = self._table.T @ done.slopes.reshape(steps, len(self._table), -1)
+        return done._replace(slopes=slopes.transpose(1, 2, 0) * sizes)
+
+
+def states_at_starts(
+    method: Method, family: Exponentials, rates: Array, sizes: Array, back: Return
+) -> Array:
+    """Of each step, the last first. A method that is to be undone must be symmetric in time."""
+    stops, mode = np.arange(1, len(sizes) + 1), Mode(back.energies is not None)
+    if back.start is None:
+        mirrored = rates[:, :, ::-1] * (-1.0) ** np.arange(len(rates))[:, None, None]
+        return method.run(family, back.end, mirrored, -sizes[::-1], stops, mode)
+    frames = method.run(family, back.start, rates, sizes, stops, mode)
+    return np.concatenate([frames[-2::-1], back.start[None]])

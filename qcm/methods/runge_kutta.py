@@ -9,11 +9,12 @@ from numpy.polynomial import Legendre
 from scipy import sparse
 
 from qcm.arrays import Array
+from qcm.linalg.adjoints import Return, Returned
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.solves.rational import Rational, SingularMapError
 from qcm.linalg.structure import Solver, Structure
-from qcm.methods.product import Mode, approximant
+from qcm.methods.product import Mode, approximant, states_at_starts
 from qcm.methods.response import Response
 from qcm.schemes.quadrature import Quadrature
 
@@ -40,39 +41,69 @@ class Collocation:
         self._butcher = powers * nodes[:, None] / np.arange(1, stages + 1) @ np.linalg.inv(powers)
         self._update = np.linalg.solve(self._butcher.T, self._weights)
         self._at_nodes = np.vander(nodes - 0.5, increasing=True)
-        self._known: tuple[Exponentials, Solver] | None = None
 
     def cost(self, family: Exponentials, size: float) -> float:
         return 3e4 + 10 * self.alphas**2 * family.solve_cost()
 
-    def _solver(self, family: Exponentials) -> Solver:
-        if self._known is None or self._known[0] is not family:
-            dim = family.operators.dim
-            matrices = [*family.operators.matrices(), sparse.eye_array(dim)]
+    def _wide(self, operators: Operators) -> Operators:
+        """For each node: each member of the family, and then I."""
+        if self.name not in operators.analysis:
+            matrices = [*operators.matrices(), sparse.eye_array(operators.dim)]
             couplings = [sparse.csr_array(self._butcher * unit) for unit in np.eye(self.alphas)]
             blocks = [sparse.kron(m, a, format="csr") for a in couplings for m in matrices]
-            wide = Operators.of(blocks, dim * self.alphas, hermitian=False)
-            self._known = family, Structure(wide).solver(wide, family.columns, pivoted=True)
-        return self._known[1]
+            operators.analysis[self.name] = Operators.of(blocks, operators.dim * self.alphas, False)
+        return operators.analysis[self.name]
+
+    def _exponents(self, rates: Array, sizes: Array, energies: Array) -> tuple[Array, Array]:
+        """For each step, the weights of the wide family, and the phase that they leave out."""
+        samples = np.einsum("la,ajs->slj", self._at_nodes, rates * sizes)
+        offsets = samples @ energies
+        weights = np.dstack([samples, -offsets]).reshape(len(samples), 1, -1)
+        return weights, np.exp(-1j * offsets @ self._weights)
+
+    def _step(self, solver: Solver, x: Array, weights: Array) -> tuple[Array, Array]:
+        """The new state, and the stages."""
+        copies = x.repeat(self.alphas, axis=1)
+        stages = solver.run(copies, Exponents(weights, *_ONCE), _SOLVE)[0]
+        return x + (stages - copies).reshape(*x.shape, -1) @ self._update, stages
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
     ) -> Array:
-        alphas = rates * sizes
-        solver, frames = self._solver(family), list[Array]()
+        solver, frames = _solver(self._wide(family.operators), family.columns), list[Array]()
         self.solver = solver.name
-        samples = np.einsum("la,ajs->slj", self._at_nodes, alphas)
         energies = family.energies(x, self.response.rational) * mode.centred
-        offsets = samples @ energies
-        phases = np.exp(-1j * offsets @ self._weights)
-        weights = np.dstack([samples, -offsets]).reshape(len(samples), 1, -1)
+        weights, phases = self._exponents(rates, sizes, energies)
         for step, phase in enumerate(phases):
-            copies = x.repeat(self.alphas, axis=1)
             try:
-                stages = solver.run(copies, Exponents(weights[step], *_ONCE), _SOLVE)[0]
+                x = phase * self._step(solver, x, weights[step])[0]
             except SingularMapError:
                 raise SingularMapError(step) from None
-            x = phase * (x + (stages - copies).reshape(*x.shape, -1) @ self._update)
             if step + 1 == stops[len(frames)]:
                 frames.append(x)
         return np.array(frames)
+
+    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+        wide, adjoint = self._wide(family.operators), back.adjoint
+        solver, transposed = (_solver(each, family.columns) for each in (wide, wide.adjoint))
+        starts, slopes = states_at_starts(self, family, rates, sizes, back), np.zeros_like(rates)
+        sources = back.sources(starts) if back.sources else np.zeros(len(starts))
+        energies = np.zeros(rates.shape[1]) if back.energies is None else back.energies
+        weights, phases = self._exponents(rates, sizes, energies)
+        for k, x, source in zip(range(len(sizes) - 1, -1, -1), starts, sources, strict=True):
+            end, stages = self._step(solver, x, weights[k])
+            adjoint = phases[k].conjugate() * adjoint
+            pushed = (adjoint[..., None] * self._update).reshape(stages.shape)
+            costages = transposed.run(pushed, Exponents(-weights[k], *_ONCE), _SOLVE)
+            overlaps = wide.between(costages, stages[None]).imag.reshape(self.alphas, -1)
+            turning = self._weights * np.vdot(adjoint, end).imag - overlaps[:, -1]
+            found = overlaps[:, :-1] + np.outer(turning, energies)
+            slopes[:, :, k] = sizes[k] * self._at_nodes.T @ found
+            adjoint = adjoint + (costages - pushed).reshape(*x.shape, -1).sum(axis=-1) + source
+        return Returned(starts[-1].copy(), adjoint, slopes)
+
+
+def _solver(wide: Operators, columns: int) -> Solver:
+    if columns not in wide.analysis:
+        wide.analysis[columns] = Structure(wide).solver(wide, columns, pivoted=True)
+    return wide.analysis[columns]

@@ -6,12 +6,14 @@ import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.jit import kernel, routine
+from qcm.methods.product import Product
 from qcm.schemes.quadrature import sampling
 from qcm.schemes.tables import CF6_FIVE
 
 NAME, SOLVER, MAPS = "cf5_6", "dense Taylor", len(CF6_FIVE)
+METHOD = Product(NAME, 6, CF6_FIVE, None)  # the same steps, taken the usual way
 _NODES, _TO_ALPHAS = sampling(None, 3)
-_STAGES = np.array(CF6_FIVE[::-1]) @ _TO_ALPHAS  # from the values at the nodes to the exponents
+STAGES = np.array(CF6_FIVE[::-1]) @ _TO_ALPHAS  # from the values at the nodes to the exponents
 
 
 @kernel
@@ -84,7 +86,7 @@ def _step(
         for j in range(len(terms)):
             weight = 0.0
             for node in range(3):
-                weight += size * _STAGES[stage, node] * g[j, at + node]
+                weight += size * STAGES[stage, node] * g[j, at + node]
             for row in range(dim):
                 for col in range(dim):
                     matrix[row, col] = weight * terms[j, row, col] + (matrix[row, col] if j else 0)

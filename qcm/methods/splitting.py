@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.linalg.adjoints import Return, Returned, retrace
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.parts import NoSplitError, Parts
 from qcm.methods.product import Mode
@@ -56,3 +57,33 @@ class Split:
         closing = a[stops - 1, -1]
         a[1:, 0] += a[:-1, -1]  # One step's last exponential is joined to the next one's first.
         return parts.run(x, a[:, :-1].ravel(), np.ascontiguousarray(b), stops * self.maps, closing)
+
+    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+        """The frames lie after each exponential of A, where both parts' derivatives are local."""
+        parts, (to_a, to_b), steps = self.parts(family), _weights(self.name), len(sizes)
+        to_b = np.vstack([to_b, np.zeros(self.alphas)])  # so that each step ends on a frame
+        a, b = (
+            np.einsum("sa,ajk->ksj", table, rates * sizes).reshape(-1, rates.shape[1])
+            for table in (to_a, to_b)
+        )
+        a, stops = a[:, parts.member], np.arange(1, len(b) + 1)
+        earlier_a, earlier_b = np.append(0, a[:-1]), np.roll(b, 1, axis=0)
+        adjoint, reverse = Parts.of(family.operators.adjoint), (-a[::-1], -earlier_b[::-1])
+
+        def backward(x: Array, some: slice) -> Array:
+            a, b = (weights[some] for weights in reverse)
+            return adjoint.run(x, a, b, stops[: len(b)], np.zeros(len(b)))
+
+        frames = retrace(
+            back,
+            len(b),
+            steps,
+            lambda x: parts.run(x, earlier_a, earlier_b, stops, a + 0),
+            backward,
+        )
+        overlaps = parts.slopes(family.operators, back.wanted, frames.later, frames.states[:-1])
+        slopes = np.zeros_like(rates)
+        for table, found in zip((to_a, to_b), overlaps, strict=True):
+            found = table.T @ found[::-1].reshape(steps, len(table), -1)
+            slopes[:, back.wanted] += found.transpose(1, 2, 0) * sizes
+        return Returned(frames.states[-1].copy(), frames.adjoint, slopes)

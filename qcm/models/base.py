@@ -1,5 +1,7 @@
 """What all models share."""
 
+import copy
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -8,7 +10,8 @@ from pydantic import model_validator
 from scipy import sparse
 
 from qcm.arrays import Array, real_number
-from qcm.frozen import Frozen
+from qcm.coefficients.parameter import Parameter, by_name, replaced, require_known, revalued
+from qcm.frozen import Frozen, cause_of, fields_of
 from qcm.models.eigen import eigenpairs
 from qcm.models.operands import as_state
 from qcm.models.system import System
@@ -39,8 +42,28 @@ class Model(Frozen):
     @model_validator(mode="after")
     def _validate(self) -> Self:
         self._check()
-        _ = self._system
+        _ = self.parameters  # It lowers the model, and refuses a clash of names.
         return self
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Name → `Parameter`, for all that the coefficients hold."""
+        return by_name(self._system.traits.parameters)
+
+    def with_parameters(self, /, **values: Any) -> Self:
+        """A copy at other values of some parameters. It shares the analysis of H with this one."""
+        require_known(values, known := self.parameters, "with_parameters")
+        changed = {name: revalued(known[name], value) for name, value in values.items()}
+        try:
+            return self._with(changed)
+        except ValueError as error:
+            raise ValueError(f"at these values of {', '.join(values)}: {cause_of(error)}") from None
+
+    def _with(self, parameters: Mapping[str, Parameter]) -> Self:
+        twin = copy.copy(self)
+        fields = replaced(fields_of(self), parameters)
+        vars(twin).update(fields, _system=self._system.with_parameters(parameters))
+        return twin
 
     @property
     def _conserves(self) -> bool:

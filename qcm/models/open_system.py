@@ -1,12 +1,15 @@
 """The Lindblad equation as the engine sees it: a linear system for ρ, flat in C order."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
+from typing import Self
 
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.coefficients.base import Constant, merge_traits
+from qcm.coefficients.base import Constant, Slope, Traits, merge_traits
+from qcm.coefficients.parameter import Parameter
 from qcm.linalg.liouvillian import Liouvillians
 from qcm.linalg.operators import Operators
 from qcm.models.system import System
@@ -30,9 +33,7 @@ class OpenSystem(System):
         jumps = [jump for jump in jumps if jump.matrix.count_nonzero()]
         fixed = [jump for jump in jumps if isinstance(jump.coefficient, Constant)]
         self._moving = [jump for jump in jumps if not isinstance(jump.coefficient, Constant)]
-        self.traits = merge_traits(
-            [closed.traits, *(j.coefficient._traits() for j in self._moving)]
-        )
+        self.traits = self._merged_traits()
 
         h, first, shift = closed.operators, int(closed.has_constant), len(self._moving)
         member = np.where(h.term < first, 0, h.term + 1 + shift - first)
@@ -45,18 +46,48 @@ class OpenSystem(System):
         constant = ", ".join([*closed.labels[:first], *(jump.label for jump in fixed)])
         self.labels = [constant, *(jump.label for jump in self._moving), *closed.labels[first:]]
 
+    def _merged_traits(self) -> Traits:
+        return merge_traits([self._closed.traits, *(j.coefficient._traits() for j in self._moving)])
+
     def with_terms(self, terms: Sequence[Term]) -> "OpenSystem":
-        return OpenSystem(self._closed.with_terms(terms), self._jumps)
+        return OpenSystem(self._closed.with_terms(terms), self._jumps).watching(self.variations)
+
+    def with_parameters(self, parameters: Mapping[str, Parameter], points: int = 0) -> Self:
+        twin = copy.copy(self)
+        twin._closed = self._closed.with_parameters(parameters, points)
+        twin._jumps, twin._moving = (
+            [jump.with_parameters(parameters, not points) for jump in jumps]
+            for jumps in (self._jumps, self._moving)
+        )
+        twin.points = twin._closed.points
+        twin.traits = self.traits if points else twin._merged_traits()
+        return twin
+
+    @property
+    def moving(self) -> list[Term]:
+        return [*self._moving, *self._closed.moving]
 
     @property
     def may_gain_unseen(self) -> bool:
         return self._closed.may_gain_unseen
 
     def weights(self, t: Array) -> Array:
-        rates = (np.abs(jump.values(t)) ** 2 for jump in self._moving)
-        return np.vstack(
-            [np.ones(len(t)), *rates, self._closed.weights(t)[self._closed.has_constant :]]
-        )
+        closed, first = self._closed.weights(t)[self._closed.has_constant :], 1 + len(self._moving)
+        g = np.ones((first + len(closed), *closed.shape[1:]))
+        for j, jump in enumerate(self._moving, 1):
+            g[j] = np.abs(jump.values(t)) ** 2
+        g[first:] = closed
+        return g
+
+    def slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
+        for j, jump in enumerate(self._moving, 1):
+            for slope in jump.slopes(t):
+                yield j, slope._replace(factor=2 * (jump.values(t).conj() * slope.factor).real)
+        shift = 1 + len(self._moving) - self._closed.has_constant
+        yield from ((j + shift, slope) for j, slope in self._closed.slopes(t))
+
+    def check_slopes(self, t: Array) -> None:
+        self._closed.check_slopes(t)
 
     def samples(self, t: Array) -> Operators:
         return self._closed.samples(t)

@@ -26,6 +26,9 @@ class Projector(Frozen):
     def dim(self) -> int:
         return len(self.vectors)
 
+    def __matmul__(self, columns: Array) -> Array:
+        return self.vectors @ (self.vectors.conj().T @ columns)
+
     def brackets(self, x: Array) -> Array:
         """⟨x|P|x⟩ along the last axis."""
         return np.sum(np.abs(x @ self.vectors.conj()) ** 2, axis=-1)

@@ -1,12 +1,12 @@
 """A system whose H is a function of time, rewritten on one span as matrices times coefficients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.coefficients.base import Traits
+from qcm.coefficients.base import Slope, Traits
 from qcm.coefficients.panels import TO_CHEBYSHEV, Signals, evaluate, sample_times
 from qcm.coefficients.scan import Scan
 from qcm.models.expansion import Expansion
@@ -28,6 +28,9 @@ class _Interpolant:
 
     def _values(self, t: Array) -> Array:
         return evaluate(self._domains, self._series, t)
+
+    def _slopes(self, t: Array) -> Iterator[Slope]:
+        return iter(())
 
     def _bandwidth(self, t: Array) -> float:
         return 0.0

@@ -3,16 +3,18 @@
 F is the sum of the terms that do not separate. Most models have none.
 """
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.coefficients.base import Constant, merge_traits
+from qcm.coefficients.base import Constant, Slope, merge_traits
+from qcm.coefficients.parameter import Parameter
 from qcm.linalg.matrix_free import SpectralOperators
 from qcm.linalg.operators import Operators
 from qcm.models.conservation import Conservation
@@ -35,6 +37,9 @@ class System:
     """
 
     is_open = False  # whether x is a density matrix
+    points: tuple[int, ...] = ()  # (n,) if the parameters have n values each, as in a sweep
+    # For a gradient: (system, t) → further signals, which the steps must resolve too.
+    variations: Callable[["System", Array], Array] | None = None
 
     def __init__(
         self,
@@ -72,6 +77,36 @@ class System:
         """With these in the place of F."""
         return self._like([*self._separable, *terms])
 
+    def with_parameters(self, parameters: Mapping[str, Parameter], points: int = 0) -> Self:
+        """On the same operators. With `points`, only `weights` serves, and gives them all."""
+        twin = copy.copy(self)
+        vars(twin).pop("formed", None)
+        twin._separable = [t.with_parameters(parameters, not points) for t in self._separable]
+        twin._terms = [t for t in twin._separable if not isinstance(t.coefficient, Constant)]
+        if points:
+            twin.points = (points,)
+        else:
+            traits = [term.coefficient._traits() for term in twin._terms]
+            twin.traits = merge_traits([*traits, *(term.traits for term in self.varying)])
+        return twin
+
+    def watching(self, variations: Callable[["System", Array], Array] | None) -> Self:
+        """With the members that are zero at present, too: their slopes need not be."""
+        if variations is None:
+            return self
+        twin = copy.copy(self)
+        vars(twin).pop("formed", None)
+        twin.variations = variations
+        traits = (term.coefficient._traits() for term in self.moving)
+        if any(each.parameters and not each.real for each in traits):
+            twin.real_channels = self.operators.count
+        return twin
+
+    @property
+    def moving(self) -> list[Term]:
+        """The terms whose coefficients are not plain numbers."""
+        return self._terms
+
     @property
     def has_constant(self) -> bool:
         """Whether the first operator is the sum of the constant terms."""
@@ -95,7 +130,7 @@ class System:
             conserved=self.conserved,
             form=self.form,
             basis=self.basis,
-        )
+        ).watching(self.variations)
 
     @cached_property
     def _all_separate(self) -> bool:
@@ -108,7 +143,9 @@ class System:
         return not self.hermitian and not self._all_separate
 
     def _channels(self, t: Array) -> Array:
-        g = np.empty((self._constants + len(self._terms) + len(self._complex), len(t)))
+        g = np.empty(
+            (self._constants + len(self._terms) + len(self._complex), *self.points, len(t))
+        )
         g[: self._constants] = 1
         values = [term.values(t) for term in self._terms]
         for k, value in enumerate(values, self._constants):
@@ -121,8 +158,37 @@ class System:
         """g, as (operators, times)."""
         g = self._channels(t)
         if self._conservation and self._all_separate:
-            self._conservation.check(g, t)
+            self._conservation.check(g.reshape(len(g), -1), None if self.points else t)
         return g if len(g) == len(self._kept) else g[self._kept]
+
+    def _channel_slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
+        first = self._constants
+        imaginary = {k: j for j, k in enumerate(self._complex, first + len(self._terms))}
+        for k, term in enumerate(self._terms):
+            for slope in term.slopes(t):
+                yield first + k, slope._replace(factor=slope.factor.real)
+                if k in imaginary:
+                    yield imaginary[k], slope._replace(factor=slope.factor.imag)
+
+    def slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
+        """Pairs of j and a real term of the derivative of gⱼ."""
+        members = {channel: j for j, channel in enumerate(self._kept.tolist())}
+        return ((members[k], slope) for k, slope in self._channel_slopes(t) if k in members)
+
+    def check_slopes(self, t: Array) -> None:
+        """Refuse a parameter that cannot change unless H stops being Hermitian."""
+        if not (self._conservation and len(self._conservation.faulty)):
+            return
+        changes: dict[str, Array] = {}
+        for k, slope in self._channel_slopes(t):
+            if slope.name not in changes:
+                changes[slope.name] = np.zeros_like(self._channels(t))
+            changes[slope.name][k] += slope.generic(t)
+        for name, change in changes.items():
+            try:
+                self._conservation.check(change, t)
+            except ValueError as error:
+                raise ValueError(f"once the parameter {name!r} changes, {error}") from None
 
     def _varying_at(self, t: float) -> list[Any]:
         parts = [self.factor * term.at(t, self.dim) for term in self.varying]

@@ -1,6 +1,6 @@
 """The two kinds of term that a model is a sum of."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.coefficients.base import Coefficient, Constant, Traits, as_coefficient
+from qcm.coefficients.base import Coefficient, Constant, Slope, Traits, as_coefficient
+from qcm.coefficients.parameter import Parameter, replaced
 from qcm.models.operands import (
     DENSE_UP_TO,
     Dims,
@@ -38,13 +39,25 @@ class Term(NamedTuple):
             values = self.coefficient._values(t)
         except ValueError as error:
             raise ValueError(f"the coefficient of {self.label}: {error}") from error
-        if np.count_nonzero(np.isfinite(values)) < len(values):
+        if np.count_nonzero(np.isfinite(values)) < values.size:
             k = np.argmin(np.isfinite(values))
             raise ValueError(
-                f"the coefficient of {self.label} is {values[k]} at t = {t[k]:.12g}: "
+                f"the coefficient of {self.label} is {values.flat[k]} at t = {t[k % len(t)]:.12g}: "
                 "expected finite numbers, not NaN or infinity"
             )
         return values
+
+    def slopes(self, t: Array) -> Iterator[Slope]:
+        for slope in self.coefficient._slopes(t):
+            if not (is_finite := np.isfinite(slope.factor)).all():
+                raise ValueError(
+                    f"the coefficient of {self.label} has no finite derivative by the parameter "
+                    f"{slope.name!r} at t = {t[is_finite.argmin()]:.12g}"
+                )
+            yield slope
+
+    def with_parameters(self, parameters: Mapping[str, Parameter], checked: bool) -> "Term":
+        return Term(self.label, self.matrix, replaced(self.coefficient, parameters, checked))
 
 
 class Varying(NamedTuple):

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qcm.coefficients.base import Conjugate, Constant, Expression, Function, Product, Sum
+from qcm.coefficients.base import Conjugate, Constant, Function, Product, Sum
+from qcm.coefficients.bspline import BSpline
+from qcm.coefficients.expression import Expression
+from qcm.coefficients.parameter import Parameter
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled, Spline
 from qcm.frozen import Frozen
@@ -29,10 +32,18 @@ MODELS = (
     *(Hamiltonian, LinearSystem, RosenZener, Schrodinger1D, SchrodingerND, Tridiagonal),
     *(Lindblad, Liouville),
 )
-COEFFICIENTS = (Cosine, Expression, Gaussian, Piecewise, Product, Sampled, Sech, Sum)
-_PARTS = (Absorber, Conjugate, Constant, Projector, Quadrature, Scheme, SpectralMomentum, Spline)
+COEFFICIENTS = (BSpline, Cosine, Expression, Gaussian, Piecewise, Product, Sampled, Sech, Sum)
+_PARTS = (
+    *(Absorber, Conjugate, Constant, Parameter, Projector),
+    *(Quadrature, Scheme, SpectralMomentum, Spline),
+)
 # These names are part of the archive format.
 _KINDS: dict[str, type[Frozen]] = {k.__name__: k for k in (*MODELS, *COEFFICIENTS, *_PARTS)}
+
+
+def register(*kinds: type[Frozen]) -> None:
+    """For descriptions that are defined above the models."""
+    _KINDS.update({kind.__name__: kind for kind in kinds})
 
 
 class HoldsFunctionError(ValueError):

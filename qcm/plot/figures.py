@@ -11,3 +11,23 @@ def axes_or_new(ax: Any) -> Any:
     except ImportError:
         raise ImportError('plots need matplotlib: install qcm with its extra "plot"') from None
     return pyplot.subplots(layout="constrained")[1]
+
+
+def literal(name: str) -> str:
+    """A user's name, as math if matplotlib can set it, and otherwise as it is written."""
+    if "$" not in name:
+        return name
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(name)
+    except ValueError:
+        return name.replace("$", r"\$")
+    return name
+
+
+def legend(ax: Any, labels: list[str]) -> None:
+    """Of the latest lines. Matplotlib leaves out a label that starts with "_", so none does."""
+    for line, label in zip(ax.lines[-len(labels) :], labels, strict=True):
+        line.set_label(" " * label.startswith("_") + literal(label))
+    ax.legend()

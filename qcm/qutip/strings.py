@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from qcm.coefficients.base import Expression
+from qcm.coefficients.expression import Expression
 from qcm.coefficients.formula import FUNCTIONS
 from qcm.qutip.internals import STRING_NAMES
 

@@ -74,15 +74,18 @@ class AdaptiveSteps:
         assert self._short is not None
         if (done := self._short.run(times, at.x, allowance)) is None:
             return None
-        frames, error, count = done
+        frames, error, taken = done
+        count = int(taken.counts.sum())
         maps = at.maps + (count + count // 2) * small.MAPS
         self._memory.count(error, 0.0)
         leader = self._memory.tallied(small.NAME, small.SOLVER, count)
         spent = at.error + error.truncation + error.rounding
         at = Position(float(times[-1]), frames[-1], spent, at.steps + count, maps, *leader)
-        return Leg(frames, at, ARRIVED)
+        return Leg(frames, at, ARRIVED, taken)
 
     def _far_piece(self, section: Section, at: Position, allowance: float) -> Array | None:
+        if self._system.variations:  # A gradient goes back through one sequence of steps.
+            return None
         if section.gain or self._memory.carried or not may_have_far_levels(section):
             return None
         self._flow.follow(section.system)

@@ -12,7 +12,7 @@ from qcm.methods.explicit import DormandPrince
 from qcm.methods.product import Method, Mode
 from qcm.methods.splitting import Split
 from qcm.stepping import rounding, truncation, unresolved
-from qcm.stepping.flow import Flow
+from qcm.stepping.flow import Flow, Taken
 from qcm.stepping.local_error import LocalError, Scale, Setting
 from qcm.stepping.mesh import Window
 from qcm.stepping.unresolved import Corner, Sources
@@ -61,6 +61,12 @@ class Attempt:
             return math.inf
         steps, family, rates, _ = self.samples
         return float(family.operators.gain((rates[0] * steps.sizes).T).clip(0).sum())
+
+    def taken(self) -> Taken:
+        window, check = self.window, "paired"
+        if window.coarse_stops is None:
+            check = "embedded" if isinstance(self.method, DormandPrince) else "exact"
+        return Taken(self._flow.system, self.method, window.points, window.counts, check)
 
     def run(self, x: Array, scale: Scale, share: float, sources: Sources) -> Trial:
         """`share` is about the error that would be accepted."""

@@ -81,3 +81,11 @@ def for_open(tol: float, steady: bool) -> list[Candidate]:
         Candidate(DormandPrince(embedded=True), _EMBEDDED, is_paired=False),
         implicit._replace(ratio=_IMPLICIT),
     ]
+
+
+def promoted(method: Method) -> Method | None:
+    """The candidate of the next order, with the same kind of exponential."""
+    following = {"cay1_2": "pade6_4", "pade6_4": "pade20_6", "cf4": "cf5_6", "split4": "split6"}
+    name = (following | {"pade2_4": "pade20_6"}).get(method.name)
+    candidates = for_varying(1, lossy=False) + for_spectral(1, lossy=True, steady=False)
+    return next((each.method for each in candidates if each.method.name == name), None)

@@ -9,7 +9,7 @@ from qcm.linalg.solves.rational import SingularMapError
 from qcm.methods.explicit import DormandPrince
 from qcm.methods.names import method_for
 from qcm.methods.product import Method, Mode
-from qcm.stepping.flow import GOLDEN, Flow, Leg, Pace, Position, Steps, inside, spread_over
+from qcm.stepping.flow import GOLDEN, Flow, Leg, Pace, Position, Steps, Taken, inside, spread_over
 from qcm.stepping.options import FIXED_STEP_METHOD, Options
 
 _LEG = 2e8  # nanoseconds
@@ -78,4 +78,6 @@ class FixedSteps:
             count, done = end - done, end
             work = at.steps + count, at.maps + count * method.maps
             at = Position(float(edges[-1]), frames[-1], 0.0, *work, method.name, method.solver)
-            yield Leg(frames[: len(wanted)], at, pace)
+            bends = np.flatnonzero(np.diff(stretch[:-1], prepend=-1, append=-1))
+            taken = Taken(self._flow.system, method, edges[bends], np.diff(bends), "none")
+            yield Leg(frames[: len(wanted)], at, pace, taken)

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from qcm.arrays import EPS, Array
+from qcm.linalg.adjoints import Return, Returned
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.families import family_of
 from qcm.linalg.jit import kernel
@@ -58,12 +59,23 @@ class Pace(NamedTuple):
 ARRIVED = Pace(1.0, math.inf, "accuracy")
 
 
+class Taken(NamedTuple):
+    """Steps in a form that stays small, so that a gradient can go back through them."""
+
+    system: System
+    method: Method
+    points: Array
+    counts: Array  # of equal steps between each two points
+    check: Literal["paired", "embedded", "exact", "none"]  # how their error was judged
+
+
 class Leg(NamedTuple):
     """A stretch of a run that took at most a second or so."""
 
     frames: Array  # (outputs passed, columns, dim)
     position: Position
     pace: Pace
+    taken: Taken | None = None
 
 
 class Snapshot(NamedTuple):
@@ -200,6 +212,25 @@ class Flow:
             if k + 1 == stops[len(frames)]:
                 frames.append(x)
         return np.array(frames)
+
+    def pull_back(self, method: Method, samples: Samples, back: Return) -> Returned:
+        """The adjoint of `run`, with the derivatives by the rates. With F, one step at a time."""
+        steps, family, rates, t = samples
+        if not self.system.varying:
+            return method.pull_back(family, rates, steps.sizes, back)
+        family, to_alphas = (
+            self._with_f(family, t[:, 0]),
+            sampling(self._quadrature, method.alphas)[1],
+        )
+        if back.energies is not None:
+            back = back._replace(energies=family.energies(back.end, method.response.rational))
+        both = np.hstack([rates[:, :, 0], to_alphas])[:, :, None]
+        done = method.pull_back(family, both, steps.sizes, back)
+        return done._replace(slopes=done.slopes[:, : rates.shape[1]])
+
+    def to_nodes(self, method: Method, slopes: Array) -> Array:
+        """From derivatives by the rates to those by the coefficients: (terms, nodes, steps)."""
+        return sampling(self._quadrature, method.alphas)[1].T @ slopes.transpose(1, 0, 2)
 
 
 def _check_open(levels: int, name: str, quadrature: Quadrature | None) -> None:

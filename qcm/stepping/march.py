@@ -91,7 +91,7 @@ def march(
             *memory.tallied(method.name, method.solver, window.fine),
         )
         at = Position(window.steps.last, trial.end, error, *work)
-        yield Leg(trial.frames[: window.outputs], at, pace)
+        yield Leg(trial.frames[: window.outputs], at, pace, attempt.taken())
     return at
 
 

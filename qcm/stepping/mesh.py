@@ -30,6 +30,8 @@ class Window(NamedTuple):
     coarse_stops: Array | None  # None if the window is taken once
     outputs: int  # The first so many of the fine stops are outputs.
     longest: float  # step
+    points: Array  # between each two of which the fine steps are equal
+    counts: Array
 
 
 class Mesh:
@@ -47,6 +49,10 @@ class Mesh:
         edges = np.concatenate([[min(first, last)], scan.panels.start[1:], [max(first, last)]])
         self._edges, self._longest = sign * edges[::sign], scan.longest_steps[::sign].copy()
         self._flat = scan.is_flat[::sign]
+
+    @property
+    def breaks(self) -> Array:
+        return self._sign * self._breaks
 
     @cached_property
     def _changes(self) -> Array:
@@ -129,7 +135,9 @@ class Mesh:
         )
         coarse_stops = stops[stops % 2 == 0] // 2 if paired else None
         steps = Steps(table[0], table[1], stops, t, last)
-        return Window(steps, int(stops[-1]), coarse_stops, passed, longest)
+        used = counts.cumsum().searchsorted(stops[-1]) + 1
+        stretches = self._sign * points[: used + 1], counts[:used].astype(np.intp)
+        return Window(steps, int(stops[-1]), coarse_stops, passed, longest, *stretches)
 
 
 @kernel

@@ -1,7 +1,8 @@
 """The options that decide how steps are taken."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -59,6 +60,14 @@ class Options:
         else:
             self.breakpoints = vector(np.atleast_1d(self.breakpoints), "breakpoints", real=True)
         self._check_method()
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """From keywords that no signature has checked."""
+        known = [field.name for field in fields(cls)]
+        if unknown := [name for name in given if name not in known]:
+            raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
+        return cls(**given)
 
     def tree(self) -> dict[str, Any]:
         """An option that is newer than the archive format appears only if it is set."""

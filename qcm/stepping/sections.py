@@ -6,7 +6,7 @@ so that memory stays small and the first step comes soon.
 
 import math
 from collections import defaultdict
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -69,7 +69,8 @@ class Section:
         weights *= 1 + (np.cumsum(weights > 0) - 1) * GOLDEN % 0.5
         if not self.system.varying:
             return operators, weights
-        extremes = self.scan.extremes(operators.count + int(ranges[operators.count :].argmax()))
+        widest = int(ranges[operators.count : len(self.system.labels)].argmax())
+        extremes = self.scan.extremes(operators.count + widest)
         return operators + self.system.samples(extremes), np.append(weights, [-1, 1])
 
     def kicks(self, frequency: float) -> float:
@@ -124,10 +125,9 @@ class Sections:
         if self._separates:
             system = self._separated(low, high, doubts)
         breaks, edges, spelt = self._landmarks(system.traits, low, high)
-        signals = system.signals if system.labels else lambda t: np.zeros((1, len(t)))
         bandwidth = system.bandwidth((edges[1:] + edges[:-1]) / 2)
-        scanned = self._scan(signals, edges, bandwidth, system.traits.opaque)
-        self._add_doubts(doubts, scanned, spelt, system.labels)
+        scanned = self._scan(partial(_signals, system), edges, bandwidth, system.traits.opaque)
+        self._add_doubts(doubts, scanned, spelt, [*system.labels, "a derivative of H"])
         sign = math.copysign(1, last - first)
         passed = (sign * self._outputs).searchsorted([sign * first, sign * last], "right")
         breaks = np.concatenate([breaks, scanned.breaks])
@@ -205,6 +205,11 @@ class Sections:
             doubts["clock"] += float(
                 _SCATTER * np.linalg.norm(areas) + np.abs(areas.sum(axis=0)).sum()
             )
+
+
+def _signals(system: System, t: Array) -> Array:
+    signals = system.signals(t) if system.labels else np.zeros((1, len(t)))
+    return np.vstack([signals, system.variations(system, t)]) if system.variations else signals
 
 
 def _within(rising: Array, low: float, high: float) -> Array:

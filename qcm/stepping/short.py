@@ -13,7 +13,7 @@ import numpy as np
 from qcm.arrays import EPS, Array, distinct
 from qcm.methods import small
 from qcm.models.system import System
-from qcm.stepping.flow import inside
+from qcm.stepping.flow import Taken, inside
 from qcm.stepping.local_error import LocalError, Scale
 from qcm.stepping.options import Options
 from qcm.stepping.truncation import richardson
@@ -21,11 +21,11 @@ from qcm.stepping.truncation import richardson
 _LARGEST = 12  # rows
 _WORTH = 6e5  # nanoseconds for the fine run, so that both cost about what planning would
 _FIXED, _PRODUCTS = 40, 10  # nanoseconds for one exponential, and its products with H
-_RESOLVED = 1.0  # the most that h·(‖H‖ + bandwidth) is meant to be
-_SLACK = 1.75  # Up to this h‖H‖, the weight for step resonance stays below Richardson's estimate.
-_ERROR_CONSTANT = 3e-6  # The estimate for one step is about this times (h·(‖H‖ + bandwidth))⁷.
+RESOLVED = 1.0  # the most that h·(‖H‖ + bandwidth) is meant to be
+SLACK = 1.75  # Up to this h‖H‖, the weight for step resonance stays below Richardson's estimate.
+ERROR_CONSTANT = 3e-6  # The estimate for one step is about this times (h·(‖H‖ + bandwidth))⁷.
 _UNEVEN = 4  # A pulse this much stronger than was thought needs steps of its own.
-_TRIES, _RETRY = 3, 8  # A second try aims this much lower than the first has shown it must.
+_TRIES, RETRY = 3, 8  # A second try aims this much lower than the first has shown it must.
 
 
 class ShortRuns:
@@ -57,24 +57,26 @@ class ShortRuns:
         bandwidth = self._system.bandwidth((times[1:] + times[:-1]) / 2)
         return times, bandwidth, float(bandwidth.max())
 
-    def run(self, times: Array, x: Array, allowance: float) -> tuple[Array, LocalError, int] | None:
-        """The states at `times` after the first, their error and the steps; None if it fails."""
+    def run(
+        self, times: Array, x: Array, allowance: float
+    ) -> tuple[Array, LocalError, Taken] | None:
+        """The states at `times` after the first, their error, and the steps; None if it fails."""
         (knots, bandwidth, highest), first, last = (
             self._knots(times),
             times[0].item(),
             times[-1].item(),
         )
-        length, constant, gaps = abs(last - first), _ERROR_CONSTANT, np.abs(knots[1:] - knots[:-1])
+        length, constant, gaps = abs(last - first), ERROR_CONSTANT, np.abs(knots[1:] - knots[:-1])
         for _ in range(_TRIES):
             assumed = self._radius + 1 / length
-            z = min((allowance / (constant * length * (assumed + highest))) ** (1 / 6), _RESOLVED)
+            z = min((allowance / (constant * length * (assumed + highest))) ** (1 / 6), RESOLVED)
             wanted = gaps * ((bandwidth + assumed) / z + 1 / self._longest)
             pairs, nodes = small.nodes_of(knots, wanted, self._most)
             if not len(nodes):
                 return None
             g = self._system.weights(nodes)
             norm, self._radius, travel = small.sizes_of(self._terms, g)
-            if z * self._radius > _SLACK * _RESOLVED * assumed:
+            if z * self._radius > SLACK * RESOLVED * assumed:
                 if knots is not times and self._radius > _UNEVEN * assumed:
                     break
                 continue
@@ -85,8 +87,9 @@ class ShortRuns:
             clock = EPS * max(abs(first), abs(last)) * travel
             if truncation + arithmetic + clock <= allowance:
                 frames = frames if knots is times else frames[np.isin(knots[1:], times)]
-                return frames, LocalError(truncation, 0.0, arithmetic, clock), steps
+                taken = Taken(self._system, small.METHOD, knots, 2 * pairs, "paired")
+                return frames, LocalError(truncation, 0.0, arithmetic, clock), taken
             if 2 * (arithmetic + clock) > allowance:
                 break
-            constant *= _RETRY * truncation / allowance
+            constant *= RETRY * truncation / allowance
         return None

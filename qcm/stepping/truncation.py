@@ -3,10 +3,13 @@ method, since each can break the assumptions of Richardson's estimate in its own
 """
 
 import math
+from typing import TypeVar
 
 from qcm.arrays import Array
 from qcm.linalg.norms import frobenius
 from qcm.stepping.local_error import Setting
+
+Size = TypeVar("Size", float, Array)
 
 SAFETY = 2.5  # Two unit vectors differ by at most 2; the rest is for the estimate's own error.
 _HIGHEST_ORDER = 6  # No method is trusted to gain more than 2⁶ from halving its step.
@@ -16,7 +19,7 @@ _COINCIDENCE = 20  # Past a resonance, the difference is seldom a smaller part o
 _STROBOSCOPIC = 0.9  # of the step at which both runs see a level stand still
 
 
-def richardson(difference: float, order: int) -> float:
+def richardson(difference: Size, order: int) -> Size:
     return SAFETY * difference / (2 ** min(order, _HIGHEST_ORDER) - 1)
 
 

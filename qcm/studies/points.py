@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcm.archive.record import Point, Request
-from qcm.arrays import Array
+from qcm.arrays import Array, numbers
+from qcm.coefficients.parameter import replaced
 from qcm.engine.fingerprint import fingerprint
 from qcm.engine.run import Collector, Run, read_times
 from qcm.frozen import cause_of
@@ -34,13 +35,13 @@ def _is_function(value: Any) -> bool:
     return callable(value) and not (is_qutip(value) or is_qutip(value, "QobjEvo"))
 
 
-def _read_axes(over: Any) -> dict[str, list[Any]]:
+def read_axes(over: Any, label: str = "over") -> dict[str, list[Any]]:
     if not isinstance(over, Mapping) or not over:
-        raise ValueError(f"over: expected a dict of name → values, got {over!r:.80}")
+        raise ValueError(f"{label}: expected a dict of name → values, got {over!r:.80}")
     axes = {}
     for name, values in over.items():
         if isinstance(values, str) or not np.iterable(values) or not len(values := list(values)):
-            raise ValueError(f"over[{name!r}]: expected a list of values, got {values!r:.80}")
+            raise ValueError(f"{label}[{name!r}]: expected a list of values, got {values!r:.80}")
         axes[name] = [value.item() if isinstance(value, np.generic) else value for value in values]
     return axes
 
@@ -88,18 +89,26 @@ class Points:
         options: Options,
         archived: bool,
     ) -> None:
-        self.axes, self.times, self.options = _read_axes(over), read_times(times), options
+        self.axes, self.times, self.options = read_axes(over), read_times(times), options
         self.shape = tuple(map(len, self.axes.values()))
         self.count = math.prod(self.shape)
         self._model = model if _is_function(model) else as_model(model)
         self._state, self._observables, self._archived = state, observables, archived
         self.holds_functions = holds_functions([self._model, state, self.axes, observables])
+        self._tuned: list[str] = []  # the axes that are parameters, and not fields
         if isinstance(self._model, Model):
             known = type(self._model).model_fields | type(hamiltonian_of(self._model)).model_fields
-            if unknown := [name for name in self.axes if name not in known]:
-                kind = type(self._model).__name__
+            kind, named = type(self._model).__name__, self._model.parameters
+            if unknown := [name for name in self.axes if name not in known | named]:
+                others = f", and the parameters {', '.join(map(repr, named))}" * bool(named)
                 raise ValueError(
-                    f"over: {kind} has no field {unknown[0]!r}; it has {', '.join(known)}"
+                    f"over: {kind} has no field {'or parameter ' * bool(named)}{unknown[0]!r}; "
+                    f"it has {', '.join(known)}{others}"
+                )
+            self._tuned = [name for name in self.axes if name in named]
+            if both := [name for name in self._tuned if name in known]:
+                raise ValueError(
+                    f"over: {both[0]!r} is both a parameter and a field of {kind}; rename the parameter"
                 )
         else:
             try:
@@ -116,14 +125,49 @@ class Points:
         }
 
     def _run(self, index: int, checking: bool = False) -> Run:
-        parameters = self.parameters(index)
+        parameters, observables = self.parameters(index), self._observables
         if isinstance(self._model, Model):
-            model = _updated(self._model, parameters)
+            values = {name: parameters.pop(name) for name in self._tuned}
+            model = _updated(self._model, parameters) if parameters else self._model
+            if values:
+                model = model.with_parameters(**values)
+                changed = {name: model.parameters[name] for name in values}
+                if isinstance(observables, Mapping):
+                    observables = replaced(dict(observables), changed)
         else:
             model = as_model(self._model(**parameters))
         state = self._state(model) if _is_function(self._state) else self._state
-        observables = muted(self._observables) if checking else self._observables
+        observables = muted(observables) if checking else observables
         return Run(model, state, self.times, self.options, observables, "final", gauged=False)
+
+    def common_run(self) -> Run | None:
+        """At the model's own values, if the points differ in nothing but those."""
+        if len(self._tuned) < len(self.axes) or _is_function(self._state):
+            return None
+        try:
+            return Run(
+                self._model, self._state, self.times, self.options, self._observables, gauged=False
+            )
+        except Exception:  # The points will say why.
+            return None
+
+    def table(self, indices: Array) -> dict[str, Array]:
+        """Name → a row for each of these points."""
+        assert isinstance(self._model, Model)
+        table, known = {}, self._model.parameters
+        for name, places in zip(self.axes, np.unravel_index(indices, self.shape), strict=True):
+            used, which = np.unique(places, return_inverse=True)
+            values = numbers([self.axes[name][k] for k in used.tolist()], name, real=True)
+            if values.shape[1:] != np.shape(known[name].value):
+                raise ValueError(f"{name}: its values have the wrong shape")
+            table[name] = values[which]
+        return table
+
+    def digested(self, done: dict[int, Point]) -> dict[int, Point]:
+        """Without functions, the request says everything."""
+        if not (self._archived and self.holds_functions):
+            return done
+        return {k: p._replace(digest=digest(self._run(k, checking=True))) for k, p in done.items()}
 
     def __call__(self, index: int, deadline: float) -> Point | str | None:
         """The point; or why it failed; or None, once `time.monotonic` has passed the deadline."""

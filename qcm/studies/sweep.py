@@ -1,7 +1,8 @@
 """One problem at many values of its parameters."""
 
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from qcm.arrays import Array, require_memory
 from qcm.engine.progress import Progress
 from qcm.models.tree import HoldsFunctionError, from_tree
 from qcm.stepping.options import Options
+from qcm.studies.batches import Batches
 from qcm.studies.points import Failure, Points
 from qcm.studies.pool import dispatcher
 
@@ -98,7 +100,8 @@ def sweep(
     A point that fails is listed in `failures`, with a warning, and stops no other.
 
     Args:
-        model: a model whose fields `over` names, or a function of those names that returns one.
+        model: a model whose parameters or fields `over` names, or a function of those names that
+            returns one. Over parameters it is fastest.
         state: as for `propagate`, or a function model → state. Its shape is the same at all points.
         times: the output times.
         over: name → values.
@@ -122,6 +125,11 @@ def sweep(
             from qcm.studies.stored import open_archive
 
             done, writer = open_archive(stack, archive, points, overwrite)
+        for batch in stack.enter_context(closing(_in_batches(points, done, executor))):
+            done |= batch
+            if writer:
+                writer.add(batch)
+            bar.show(len(done) / points.count)
         missing = [index for index in range(points.count) if index not in done]
         for index, outcome in stack.enter_context(closing(run_all(missing))):
             if isinstance(outcome, Point):
@@ -129,7 +137,7 @@ def sweep(
             if isinstance(outcome, Point):
                 done[index] = outcome
                 if writer:
-                    writer.add(index, outcome)
+                    writer.add({index: outcome})
             else:
                 message = (
                     outcome if isinstance(outcome, str) else f"its worker was lost: {outcome!r}"
@@ -145,6 +153,20 @@ def sweep(
             writer.finish(Point(*grids, digest=digests + 0j))
     _report(result, points, done)
     return result
+
+
+def _in_batches(
+    points: Points, done: dict[int, Point], executor: Any
+) -> Generator[dict[int, Point], None, None]:
+    """What another process has made of a user's function must be checked point by point."""
+    batches = Batches.of(points, [index for index in range(points.count) if index not in done])
+    if batches is None or (points.holds_functions and executor is not None):
+        return
+    if points.holds_functions:
+        yield from (batches(k, math.inf) for k in range(batches.count))
+        return
+    with closing(dispatcher(batches, executor)(list(range(batches.count)))) as outcomes:
+        yield from (outcome for _, outcome in outcomes if isinstance(outcome, dict))
 
 
 def _misfit(point: Point, other: Point) -> str | None:

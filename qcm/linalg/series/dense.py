@@ -12,9 +12,7 @@ class DenseSeries:
     """States are rows, so K is kept transposed. A real K takes the two parts of a state as rows."""
 
     def __init__(self, operators: Operators) -> None:
-        self._operators = operators
-        terms = operators.stack().mT
-        self._terms = np.ascontiguousarray(terms if terms.imag.any() else terms.real)
+        self._operators, self._terms = operators, operators.transposes
 
     def run(self, x: Array, exponents: Exponents, cut: float) -> Array:
         out = np.empty((len(exponents.stops), *x.shape), complex)

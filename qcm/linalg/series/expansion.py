@@ -20,7 +20,7 @@ from qcm.linalg.operators import Exponents, Operators
 ROUNDING = 5e-17  # a series cut here is exact to the last digit
 MOST_TERMS = 400
 # Larger exponents are applied in equal parts: Taylor's terms would cancel, Chebyshev's pile up.
-_TAYLOR_REACH, _CHEBYSHEV_REACH = 2.0, 256.0
+TAYLOR_REACH, _CHEBYSHEV_REACH = 2.0, 256.0
 
 
 class Series(NamedTuple):
@@ -79,7 +79,7 @@ def expand(series: Series, k: int, c: Array) -> tuple[int, int, float]:
     if series.hermitian:
         parts = math.ceil(radius / _CHEBYSHEV_REACH)
         return parts, _chebyshev(radius / parts, series.cut, c), 2 / radius
-    parts = math.ceil(radius / _TAYLOR_REACH)
+    parts = math.ceil(radius / TAYLOR_REACH)
     return parts, _taylor(radius / parts, series.cut, c), 1 / radius
 
 

@@ -18,7 +18,7 @@ class Tableau(NamedTuple):
 
     nodes: Array  # from the middle of the step
     weights: Array  # (stages, stages), or two rows more
-    keep: float = 1.0  # the weight of ρ itself in the step
+    keep: Array  # the weight of ρ itself in each of the first rows
 
 
 class LindbladKernel:
@@ -48,15 +48,23 @@ class LindbladKernel:
         return vector
 
     def run(
-        self, x: Array, weights: Array, sizes: Array, stops: Array, tableau: Tableau
+        self,
+        x: Array,
+        weights: Array,
+        sizes: Array,
+        stops: Array,
+        tableau: Tableau,
+        seen: Array | None = None,
     ) -> tuple[Array, float]:
         """The states after `stops` steps, and the summed error estimates, in the trace norm.
 
-        `weights` is (steps, stages, members), with the step's size in it.
+        `weights` is (steps, stages, members), with the step's size in it. `seen` gets the value of
+        each stage, in the fixed frame, as (steps·stages, columns, dim²).
         """
         dim = self._dim
         given = self._factors, self._table, self._energies, weights, sizes, stops, *tableau
         frames, squares = np.empty((len(stops), len(x), dim, dim), complex), 0.0
+        seen = frames[:0] if seen is None else seen.reshape(-1, *frames.shape[1:])
         right = aligned_zeros(2 * LANES * len(self._factors.sources))
         for column, state in enumerate(x.reshape(-1, dim, dim)):
             half = np.abs(state - state.conj().T).max() <= _HERMITIAN * np.abs(state).max()
@@ -64,7 +72,7 @@ class LindbladKernel:
             # An odd length keeps the slopes from competing for the same sets of the cache.
             work = aligned_zeros((len(tableau.nodes) + 1) * (2 * widths.sum() + 1) * LANES)
             arrays = self._laid_out(state), work.reshape(len(tableau.nodes) + 1, -1), right
-            error = take_steps(*given, bool(half), widths, *arrays, frames, column)
+            error = take_steps(*given, bool(half), widths, *arrays, frames, seen, column)
             squares += error**2
         return frames.reshape(len(stops), *x.shape), squares**0.5
 

@@ -155,6 +155,15 @@ def _mirror(y: Array, dim: int, reach: int) -> None:
 
 
 @routine
+def _record(y: Array, phases: Array, out: Array) -> None:
+    plane = len(y) // (2 * len(out))
+    for i in range(len(out)):
+        for j in range(len(out)):
+            at = 2 * plane * i + LANES + j
+            out[i, j] = phases[i].conjugate() * phases[j] * complex(y[at], y[at + plane])
+
+
+@routine
 def _row_norms(work: Array, starts: Array, chosen: Array, widths: Array, spare: Array) -> float:
     """Their sum, for a combination of the slopes. It bounds the trace norm."""
     total, packed = 0.0, 0
@@ -183,13 +192,14 @@ def take_steps(
     stops: Array,
     nodes: Array,
     tableau: Array,
-    keep: float,
+    keep: Array,
     is_hermitian: bool,
     widths: Array,
     y: Array,
     work: Array,
     right: Array,
     frames: Array,
+    seen: Array,
     column: int,
 ) -> float:
     """From the full matrix y. Row 0 of `work` takes the state. Returns the error estimate."""
@@ -219,6 +229,8 @@ def take_steps(
                     -phases[stages, i].imag,
                 )
         for s in range(stages):
+            if len(seen):
+                _record(y, phases[s], seen[step * stages + s, column])
             _form(factors, weights[step, s], phases[s], left, right)
             _slope(factors, table, weights[step, s, 0], left, right, widths, y, work[s + 1])
             is_last = s + 1 == stages
@@ -231,7 +243,7 @@ def take_steps(
             for i in range(dim):
                 for block in range(widths[i]):
                     at = LANES * (block + 1)
-                    value = _combined(keep if is_last else 1.0, work, starts, chosen, packed)
+                    value = _combined(keep[s], work, starts, chosen, packed)
                     if is_last:  # Back to the fixed frame, with the diagonal exactly as it is.
                         store(work, packed, value)
                         lane = packed + i % LANES
@@ -243,7 +255,8 @@ def take_steps(
                     _unpack(value, y, 2 * plane * i + at, plane)
                     packed += _BLOCK
             if is_hermitian:
-                _mirror(y, dim, dim if is_last and step + 1 == stops[done] else factors.reach)
+                is_read = len(seen) > 0 or (is_last and step + 1 == stops[done])
+                _mirror(y, dim, dim if is_read else factors.reach)
         if step + 1 == stops[done]:
             for i in range(dim):
                 for j in range(dim):

@@ -32,7 +32,7 @@ from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, ser
 _SALT = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
 
 
-class _Cells(NamedTuple):
+class Cells(NamedTuple):
     """A cell is one term's share of a stored segment. The identity is the term after the last."""
 
     home: Array  # where the segment is stored, rising
@@ -63,28 +63,37 @@ class Segments:
         data[cell, lane] = parts[kept]
         places, term = np.divmod(cells, operators.count + 1)
         places, segment = np.unique(places, return_inverse=True)
-        homes, self._cells = _share(segment, term, data)
+        homes, self.cells = _share(segment, term, data)
         # Each block lists (source, home) for its real segments, then for its imaginary ones. Zeros
         # end a list: LLVM would unroll a loop of known length, and slow these short ones.
         group, source = np.divmod(places, self._half)
-        self._lists = np.zeros(2 * (len(places) + 2 * blocks), np.uint32)
+        self.lists = np.zeros(2 * (len(places) + 2 * blocks), np.uint32)
         at = 2 * (np.arange(len(places)) + group)
-        self._lists[at], self._lists[at + 1] = source, homes
-        self.count = len(places)
+        self.lists[at], self.lists[at + 1] = source, homes
+        self.count, self.length = len(places), 2 * self._half
+
+    @classmethod
+    def of(cls, operators: Operators) -> "Segments":
+        if "segments" not in operators.analysis:
+            operators.analysis["segments"] = cls(operators)
+        return operators.analysis["segments"]
+
+    def blank(self) -> Array:
+        """Room for a matrix."""
+        return aligned_zeros(int(self.cells.home[-1]) + LANES)
 
     def run(self, x: Array, exponents: Exponents, cut: float) -> Array:
         vectors = aligned_zeros((len(x) + 2) * 2 * self._half).reshape(-1, 2 * self._half)
         parts = vectors[2:].reshape(len(x), 2, -1)[:, :, LANES : LANES + x.shape[1]]
         parts[:, 0], parts[:, 1] = x.real, x.imag
-        matrix = aligned_zeros(int(self._cells.home[-1]) + LANES)
         out = np.empty((len(exponents.stops), *x.shape), complex)
         series, (weights, _, stops, _) = series_for(self._operators, exponents, cut), exponents
         weights = np.concatenate([weights, -series.centers[:, None]], axis=1)
-        _run(self._cells, self._lists, weights, series, stops, matrix, vectors, out)
+        _run(self.cells, self.lists, weights, series, stops, self.blank(), vectors, out)
         return out
 
 
-def _share(segment: Array, term: Array, data: Array) -> tuple[Array, _Cells]:
+def _share(segment: Array, term: Array, data: Array) -> tuple[Array, Cells]:
     """Each segment's home, and the cells to keep. Equal segments of a single cell share a home."""
     alone = np.flatnonzero(np.bincount(segment)[segment] == 1)
     _, first, inverse = np.unique(data[alone] @ _SALT + term[alone], True, True)
@@ -96,11 +105,11 @@ def _share(segment: Array, term: Array, data: Array) -> tuple[Array, _Cells]:
     homes, kept = LANES * (np.cumsum(is_owner) - 1)[owner], is_owner[segment]
     flat = aligned_zeros(LANES * int(kept.sum()))
     flat[:] = data[kept].ravel()
-    return homes, _Cells(homes[segment[kept]], term[kept], flat)
+    return homes, Cells(homes[segment[kept]], term[kept], flat)
 
 
 @routine
-def _form(cells: _Cells, w: Array, scale: float, matrix: Array) -> None:
+def form(cells: Cells, w: Array, scale: float, matrix: Array) -> None:
     total, previous = splat(0.0), -1
     for cell, home in enumerate(cells.home):
         share = w[np.uintp(cells.term[cell])] * load(cells.data, cell * LANES)
@@ -109,12 +118,12 @@ def _form(cells: _Cells, w: Array, scale: float, matrix: Array) -> None:
 
 
 @routine
-def _read(vector: Array, at: int) -> Lanes:
+def read(vector: Array, at: int) -> Lanes:
     return join(load(vector, at), load(vector, at + (len(vector) >> 1)))
 
 
 @routine
-def _round(
+def one_round(
     lists: Array,
     matrix: Array,
     factors: tuple[complex, float, float],
@@ -128,13 +137,13 @@ def _round(
     half, s = len(out) >> 1, np.uintp(0)
     one, two = np.uintp(1), np.uintp(2)  # Numba checks a signed index for being negative.
     for at in range(LANES, half - LANES, LANES):
-        total = weight * _read(x, at) + behind * _read(before, at)
+        total = weight * read(x, at) + behind * read(before, at)
         while lists[s]:
-            total -= load(matrix, lists[s + one]) * times_i(_read(last, lists[s]))
+            total -= load(matrix, lists[s + one]) * times_i(read(last, lists[s]))
             s += two
         s += two
         while lists[s]:
-            total += load(matrix, lists[s + one]) * _read(last, lists[s])
+            total += load(matrix, lists[s + one]) * read(last, lists[s])
             s += two
         s += two
         if outer != 1:
@@ -145,7 +154,7 @@ def _round(
 
 @kernel
 def _run(
-    cells: _Cells,
+    cells: Cells,
     lists: Array,
     weights: Array,
     series: Series,
@@ -157,14 +166,14 @@ def _run(
     c, half, frame = np.empty(MOST_TERMS), vectors.shape[1] // 2, 0
     for k in range(len(weights)):
         parts, rounds, scale = expand(series, k, c)
-        _form(cells, weights[k], scale, matrix)
+        form(cells, weights[k], scale, matrix)
         for x in vectors[2:]:
             for part in range(parts):
                 last, before, phase = x, x, series.phases[k] if part == 0 else 1 + 0j
                 for n in range(rounds):
                     target = x if n == rounds - 1 else vectors[n % 2]
                     step = factors(series, c, rounds, n, phase)
-                    _round(lists, matrix, step, x, before, last, target)
+                    one_round(lists, matrix, step, x, before, last, target)
                     last, before = target, last
         if k + 1 == stops[frame]:
             for column, x in enumerate(vectors[2:]):

@@ -35,7 +35,9 @@ class DenseLU:
                     if singular:
                         raise SingularMapError(k)
                     factors.append(lu)
-            for lu, alpha, beta in zip(factors, rational.alpha, rational.beta, strict=True):
+            for lu, alpha, beta in zip(
+                factors, *rational.weights(exponents.first + k), strict=True
+            ):
                 x = one * alpha * zgetrs(*lu, x.T, trans=1)[0].T + beta * x
             if k + 1 == exponents.stops[len(frames)]:
                 frames.append(x)

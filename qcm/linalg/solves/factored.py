@@ -90,7 +90,7 @@ def _run(
     scale, shift, alpha, beta = maps
     dim = len(entries[3])
     swaps, row = np.empty((len(scale), dim), np.intp), np.empty(dim, np.complex128)
-    frame, one = 0, 1.0
+    frame, one, turn = 0, 1.0, first * len(scale) % len(alpha)
     for k in range(len(weights)):
         is_new = not _repeats(weights, offsets, k)
         if is_new:
@@ -107,11 +107,12 @@ def _run(
                 factor_fill(fill, lu[m], row)
         for c in range(len(state)):  # One vector takes all the maps while it is in cache.
             for m in range(len(scale)):
-                factor = one / scale[m] * alpha[m]
+                factor = one / scale[m] * alpha[turn + m]
                 if band is not None:
-                    map_band(band, lu[m], swaps[m], state[c], y, factor, beta[m])
+                    map_band(band, lu[m], swaps[m], state[c], y, factor, beta[turn + m])
                 if fill is not None:
-                    map_fill(fill, lu[m], state[c], y, factor, beta[m])
+                    map_fill(fill, lu[m], state[c], y, factor, beta[turn + m])
+        turn = turn + len(scale) if turn + len(scale) < len(alpha) else 0
         if k + 1 == stops[frame]:
             for c in range(len(state)):
                 for i in range(state.shape[1]):

@@ -19,8 +19,11 @@ from qcm.linalg.lanes import (
     abs2,
     aligned_zeros,
     conj,
+    imag_part,
+    join,
     load,
     load_parts,
+    real_part,
     reciprocal,
     splat,
     store,
@@ -77,6 +80,16 @@ class Pairs:
         blocks = self._planes, self._upper, self._lower
         _run(*blocks, x, weights, stops, first, *_polynomials(rational), out)
         return out
+
+    def slopes(self, x: Array, adjoint: Array, weights: Array, rational: Rational) -> Array:
+        """dJ/dw, from the state and its adjoint after the exponentials."""
+        (a, b), (c, d) = ((v[:, self._upper], v[:, self._lower]) for v in (adjoint.conj(), x))
+        bloch = np.zeros((3, self._planes[0].shape[1]))  # Im⟨λ|σ|x⟩, for z, Re u and Im u
+        overlaps = a * c - b * d, a * d + b * c, 1j * (a * d - b * c)
+        bloch[:, : len(self._upper)] = np.imag(overlaps).sum(axis=1)
+        sums = np.zeros((*weights.shape, LANES))
+        _reverse(self._planes, weights, *_polynomials(rational), bloch, sums)
+        return sums.sum(axis=2) + self.means * np.vdot(adjoint, x).imag
 
 
 @cache
@@ -159,3 +172,54 @@ def _run(
                         out[frame, c, top] = a1 * x[c, top] - b1.conjugate() * x[c, bottom]
                         out[frame, c, bottom] = b1 * x[c, top] + a1.conjugate() * x[c, bottom]
                 frame += 1
+
+
+@routine
+def _derivative(coefficients: tuple[float, ...], r2: Lanes) -> Lanes:
+    total = splat(0.0)
+    for k in range(len(coefficients) - 1):
+        total = total * r2 + coefficients[k] * (len(coefficients) - 1 - k)
+    return total
+
+
+@kernel
+def _reverse(
+    planes: Planes,
+    weights: Array,
+    even: tuple[float, ...],
+    odd: tuple[float, ...],
+    bloch: Array,
+    sums: Array,
+) -> None:
+    """A map is exp(−iθ(r)·K/r), so dU·U† = −i·a·σ, and dJ = a·m for the vector m of `bloch`.
+
+    Vectors are pairs (z, u), with u complex. m turns back with each map.
+    """
+    count, width = weights.shape[1], bloch.shape[1]
+    for group in range(0, width, LANES):
+        mz, mu = (
+            load(bloch, group),
+            join(load(bloch, width + group), load(bloch, 2 * width + group)),
+        )
+        for k in range(len(weights) - 1, -1, -1):
+            z, u = splat(0.0), splat(0j)
+            for j in range(count):
+                more = _term(planes, group, j, weights[k, j])
+                z, u = z + more[0], u + more[1]
+            r2 = z * z + abs2(u)
+            p, q = _horner(even, r2), _horner(odd, r2)
+            scale = reciprocal(p * p + q * q * r2)
+            sine, cosine = 2.0 * scale * p * q, 1.0 - 2.0 * scale * q * q * r2  # sin θ over r
+            # (dθ/dr − sin θ·cos θ/r)/r², in a form that does not cancel.
+            along = p * _derivative(odd, r2) - q * _derivative(even, r2) + scale * p * q * q * q
+            along, dot = 4.0 * scale * along, z * mz + real_part(conj(u) * mu)
+            cz, cu = imag_part(conj(u) * mu), times_i(z * mu - mz * u)  # the cross product
+            gz = sine * (cosine * mz + sine * cz) + along * dot * z
+            gu = sine * (cosine * mu + sine * cu) + along * dot * u
+            for j in range(count):
+                tz, tu = _term(planes, group, j, 1.0)
+                at = (k * count + j) * LANES
+                store(sums, at, load(sums, at) + gz * tz + real_part(conj(gu) * tu))
+            keep, twice = cosine * cosine - sine * sine * r2, 2.0 * sine
+            mz = keep * mz + twice * (cosine * cz + sine * dot * z)
+            mu = keep * mu + twice * (cosine * cu + sine * dot * u)

@@ -22,6 +22,7 @@ class Rational:
 
     With α = 2 and β = −1 a map is the Cayley transform of a shifted K. No rounded constant then
     multiplies the state, so the norm has no bias that could add up over millions of maps.
+    α and β may be longer than the rest: successive exponentials then take them in turn.
     """
 
     scale: Array
@@ -32,6 +33,11 @@ class Rational:
 
     def __len__(self) -> int:
         return len(self.scale)
+
+    def weights(self, k: int) -> tuple[Array, Array]:
+        """α and β for exponential k."""
+        turn = k * len(self) % len(self.alpha)
+        return self.alpha[turn : turn + len(self)], self.beta[turn : turn + len(self)]
 
     @property
     def maps(self) -> tuple[Array, Array, Array, Array]:

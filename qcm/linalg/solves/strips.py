@@ -187,6 +187,7 @@ def _run(
         frame = 0
         for k in range(len(weights)):
             one = dither(first + k)
+            turn = (first + k) * len(scale) % len(alpha)
             form(chain, weights[k], one, 0.0, formed, 0)
             for m in range(len(scale)):
                 real = one / scale[m]
@@ -194,7 +195,7 @@ def _run(
                 _eliminate(matrix, c, floor, work, ends)
                 filled = _carry_fill(matrix, c, work, ends)
                 _solve_separators(ends, small)
-                _substitute(matrix, filled, work, ends, real * alpha[m], beta[m])
+                _substitute(matrix, filled, work, ends, real * alpha[turn + m], beta[turn + m])
             if k + 1 == stops[frame]:
                 gather(chain, work[0], 1e20 * floor, out[frame, column])
                 frame += 1

@@ -39,7 +39,9 @@ class SuperLU:
                         factors.append(splu(matrix))
                     except RuntimeError:
                         raise SingularMapError(k) from None
-            for lu, alpha, beta in zip(factors, rational.alpha, rational.beta, strict=True):
+            for lu, alpha, beta in zip(
+                factors, *rational.weights(exponents.first + k), strict=True
+            ):
                 x = alpha * lu.solve(x.T).T + beta * x
             if k + 1 == exponents.stops[len(frames)]:
                 frames.append(x)

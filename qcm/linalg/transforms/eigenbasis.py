@@ -29,14 +29,6 @@ class Eigenbasis(NamedTuple):
         return self.synthesis.nbytes * (2 - is_shared)
 
 
-def times(x: Array, matrix: Array) -> Array:
-    """x @ matrix for complex x, without making a complex copy of a large real matrix."""
-    if np.iscomplexobj(matrix) or len(matrix) <= BATCHED_UP_TO:
-        return x @ matrix
-    parts = np.concatenate([x.real, x.imag]) @ matrix
-    return parts[: len(x)] + 1j * parts[len(x) :]
-
-
 def cost(operators: Operators, is_chain: bool) -> float:
     """Nanoseconds for one eigenbasis."""
     dim, is_real = operators.dim, not operators.value.imag.any()

@@ -1,0 +1,142 @@
+"""Going back through a product of maps, for the derivatives of a real J by their weights.
+
+The adjoint λ of a state x is defined by dJ = Re⟨λ, dx⟩. A map x′ = Ux takes it to λ = U†λ′.
+Frames here are in the order of the way back: the latest comes first.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.families import family_of
+from qcm.linalg.operators import Exponents
+from qcm.linalg.series.reverse import reverse_series
+from qcm.linalg.solves.rational import Rational
+
+
+class Return(NamedTuple):
+    """The way back through some steps."""
+
+    start: Array | None  # the state before them; None if they are unitary, and can be undone
+    end: Array
+    adjoint: Array  # at the end
+    wanted: tuple[int, ...]  # the members whose weights are to be differentiated by
+    energies: Array | None  # what centred steps subtract from each member
+    cut: float  # where a series ends
+    # From the states at the starts of the steps, to what J adds to the adjoint there.
+    sources: Callable[[Array], Array] | None
+
+
+class Returned(NamedTuple):
+    state: Array
+    adjoint: Array
+    slopes: Array  # of J by the weights, and shaped like them; 0 for members that are not wanted
+
+
+class Frames(NamedTuple):
+    states: Array  # at the end, and before each stage
+    later: Array  # the adjoint just after each stage
+    earlier: Array  # and just before it
+    adjoint: Array  # at the start, with its source
+
+
+def retrace(
+    back: Return,
+    stages: int,
+    steps: int,
+    forward: Callable[[Array], Array],
+    backward: Callable[[Array, slice], Array],
+) -> Frames:
+    """Each callable gives the frames after its stages: all, in time, or some of the adjoint's."""
+    everything, columns = slice(0, stages), len(back.end)
+    if back.start is None and back.sources is None:  # One factorisation serves both.
+        ends = np.concatenate([back.end, back.adjoint])
+        both = np.concatenate([ends[None], backward(ends, everything)])
+        adjoints = both[:, columns:]
+        return Frames(both[:, :columns], adjoints[:-1], adjoints[1:], adjoints[-1].copy())
+    if back.start is None:
+        states = np.concatenate([back.end[None], backward(back.end, everything)])
+    else:
+        states = np.concatenate([forward(back.start)[::-1], back.start[None]])
+    length, adjoint = stages // steps if back.sources else stages, back.adjoint
+    sources = back.sources(states[length::length]) if back.sources else [0.0]
+    later, earlier = np.empty_like(states[1:]), np.empty_like(states[1:])
+    for first, source in zip(range(0, stages, length), sources, strict=True):
+        earlier[first : first + length] = frames = backward(adjoint, slice(first, first + length))
+        later[first], later[first + 1 : first + length] = adjoint, frames[:-1]
+        adjoint = frames[-1] + source
+    return Frames(states, later, earlier, adjoint)
+
+
+def through_maps(
+    family: Exponentials, weights: Array, rational: Rational, steps: int, back: Return
+) -> Returned:
+    """A map is x′ = αy + βx with y = (I + iK)⁻¹x, so dJ = Im⟨λ − β̄λ′, dK·y⟩ needs no new solve."""
+    family = family.with_entries
+    energies = np.zeros(weights.shape[1]) if back.energies is None else back.energies
+    offsets = weights @ energies
+    pairs = family.pairs_for(rational, back.energies is not None)
+    if pairs and back.sources is None:
+        ends = np.concatenate([back.end, back.adjoint])
+        undone = family.run(ends, -weights[::-1], np.array([len(weights)]), rational, True)[0]
+        slopes = pairs.slopes(back.end, back.adjoint, weights, rational)
+        return Returned(*np.split(undone, 2), slopes)
+
+    # The maps leave out the phase of the offsets, which the state and its adjoint share.
+    phase = np.exp(1j * offsets.sum())
+    back = back._replace(end=phase * back.end, adjoint=phase * back.adjoint)
+    scaled = (weights[:, None] * rational.scale[:, None]).reshape(-1, weights.shape[1])
+    shifted = (offsets[:, None] * rational.scale - rational.shift).ravel()
+    alpha, beta = (np.tile(a, len(weights)) for a in (rational.alpha, rational.beta))
+    reverse, conjugates = (-scaled[::-1], -shifted[::-1]), (alpha[::-1].conj(), beta[::-1].conj())
+    is_joint = back.start is None and back.sources is None
+    adjoint = family_of(family.operators.adjoint, family.columns * (1 + is_joint))
+    frames = retrace(
+        back,
+        len(scaled),
+        steps,
+        lambda x: _each_map(family, x, scaled, shifted, alpha, beta),
+        lambda x, some: _each_map(adjoint, x, *(a[some] for a in reverse), *conjugates),
+    )
+    # One more member, the identity, carries the offsets.
+    some = family.operators.some(back.wanted, and_identity=True)
+    states, weight = frames.states, -beta[::-1]
+    overlaps = some.between(frames.earlier, states[:-1], (frames.later, states[1:], weight))
+    overlaps = (overlaps[::-1] / alpha[:, None]).imag.reshape(len(weights), len(rational), -1)
+    overlaps = rational.scale @ overlaps
+    each = slice(None, -1, len(rational))
+    turning = np.vecdot(frames.later[:: len(rational)], states[each]).imag.sum(axis=1)[::-1]
+    slopes, wanted = np.zeros_like(weights), list(back.wanted)
+    slopes[:, wanted] = overlaps[:, :-1] + np.outer(turning - overlaps[:, -1], energies[wanted])
+    return Returned(states[-1].copy(), frames.adjoint, slopes)
+
+
+def _each_map(
+    family: Exponentials, x: Array, weights: Array, offsets: Array, alpha: Array, beta: Array
+) -> Array:
+    """The state after each, as if every map were an exponential of its own."""
+    exponents = Exponents(weights, offsets, np.arange(1, len(weights) + 1))
+    return family.solve(x, exponents, Rational(np.ones(1), np.zeros(1), alpha, beta))
+
+
+def through_series(family: Exponentials, weights: Array, steps: int, back: Return) -> Returned:
+    """For exact exponentials. A large one is cut into parts, to bound the terms that are kept."""
+    family = family.with_entries
+    series = reverse_series(family.operators, back.wanted)
+    parts = series.parts(weights)
+    weights = np.repeat(weights / parts, parts, axis=0)
+    stops = np.arange(1, len(weights) + 1)
+    if back.start is None:
+        starts = family.run(back.end, -weights[::-1], stops, None, cut=back.cut)
+    else:
+        frames = family.run(back.start, weights, stops, None, cut=back.cut)
+        starts = np.concatenate([frames[-2::-1], back.start[None]])
+    length = len(weights) // steps
+    sources = back.sources(starts[length - 1 :: length]) if back.sources else starts[:0]
+    adjoint, found = series.run(starts, back.adjoint, weights[::-1], sources, back.cut)
+    slopes = np.zeros((len(weights) // parts, weights.shape[1]))
+    slopes[:, back.wanted] = found[::-1].reshape(len(slopes), parts, -1).mean(axis=1)
+    return Returned(starts[-1].copy(), adjoint, slopes)

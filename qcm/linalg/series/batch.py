@@ -1,0 +1,121 @@
+"""Taylor's series for eight small systems at once, one to a lane. They differ in their weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.jit import kernel, routine
+from qcm.linalg.lanes import LANES, abs2, load, load_complex, splat, store
+
+_ROW = 2 * LANES
+
+
+class Pattern(NamedTuple):
+    """−i(Hⱼ − centerⱼ), on the union of the members' entries, row by row."""
+
+    ends: Array  # of each row's entries
+    col: Array
+    values: Array  # (entries, members)
+    centers: Array
+    radii: Array
+
+    @classmethod
+    def of(cls, stack: Array, centred: bool) -> "Pattern":
+        centers = stack.trace(axis1=1, axis2=2).real / stack.shape[1] * centred
+        stack = stack - centers[:, None, None] * np.eye(stack.shape[1])
+        row, col = stack.any(axis=0).nonzero()
+        ends = row.searchsorted(np.arange(stack.shape[1]), "right")
+        values = np.ascontiguousarray(-1j * stack[:, row, col].T)
+        return cls(ends, col * _ROW, values, centers, np.linalg.norm(stack, 2, axis=(1, 2)))
+
+
+@routine
+def _exponential(pattern: Pattern, w: Array, matrix: Array, x: Array, work: Array) -> None:
+    """Of the weights in w, on each column of x."""
+    reach, length = 0.0, len(pattern.ends) * _ROW
+    for j in range(len(pattern.radii)):
+        largest = 0.0
+        for lane in range(LANES):
+            largest = max(largest, abs(w[j * LANES + lane]))
+        reach += largest * pattern.radii[j]
+    for e in range(len(pattern.col)):
+        total = splat(0j)
+        for j in range(len(pattern.radii)):
+            total += pattern.values[e, j] * load(w, j * LANES)
+        store(matrix, e * _ROW, total)
+    rounds, term = 2, reach**3 / 6
+    while term > EPS / 2 and rounds < 40:
+        rounds += 1
+        term *= reach / (rounds + 1)
+    for first in range(0, len(x), length):
+        column = last = x[first : first + length]
+        for n in range(rounds, 0, -1):  # Horner's rule
+            out, e, part = column if n == 1 else work[n % 2], np.uintp(0), 1 / n
+            for i in range(len(pattern.ends)):
+                total = splat(0j)
+                while e < np.uintp(pattern.ends[i]):
+                    entry = load_complex(matrix, np.intp(e) * _ROW)
+                    total, e = total + entry * load_complex(last, pattern.col[e]), e + np.uintp(1)
+                store(out, i * _ROW, load_complex(column, i * _ROW) + part * total)
+            last = out
+
+
+@kernel
+def step_twice(
+    pattern: Pattern,
+    stages: Array,
+    g: Array,
+    sizes: Array,
+    outputs: Array,
+    states: Array,
+    angles: Array,
+    worst: Array,
+    frames: Array,
+) -> None:
+    """Pairs of steps of these `sizes`, and each pair as one step. All arrays go on in place.
+
+    Args:
+        stages: from a step's three nodes to its exponents.
+        g: (members, points, nodes), with nine nodes to a pair.
+        outputs: the frame that each pair ends on, or −1.
+        states, angles: (groups, fine and coarse, lanes…); the angles are the centres' phases.
+        worst: (2, points): the largest squared differences of the states, and of the angles.
+        frames: (points, outputs, entries).
+    """
+    members, points, _ = g.shape
+    nodes, w, spare = np.empty(3 * members * LANES), np.empty(members * LANES), np.empty(_ROW)
+    matrix, work = np.empty(len(pattern.col) * _ROW), np.empty((2, len(pattern.ends) * _ROW))
+    for group in range(len(states)):
+        first, fine, coarse = group * LANES, states[group, 0], states[group, 1]
+        for pair in range(len(sizes)):
+            for step in range(3):
+                size, angle = sizes[pair] * (1 + step // 2), angles[group, step // 2]
+                for j in range(members):
+                    for lane in range(LANES):
+                        row = g[j, min(first + lane, points - 1)]
+                        for node in range(3):
+                            nodes[(3 * j + node) * LANES + lane] = row[9 * pair + 3 * step + node]
+                for stage in stages:
+                    for j in range(members):
+                        weight = splat(0.0)
+                        for node in range(3):
+                            weight += (size * stage[node]) * load(nodes, (3 * j + node) * LANES)
+                        store(w, j * LANES, weight)
+                        store(angle, 0, load(angle, 0) + pattern.centers[j] * weight)
+                    _exponential(pattern, w, matrix, states[group, step // 2], work)
+            squares = splat(0.0)
+            for at in range(0, len(fine), _ROW):
+                squares += abs2(load_complex(fine, at) - load_complex(coarse, at))
+            store(spare, 0, squares)
+            store(spare, LANES, abs2(load(angles[group, 0], 0) - load(angles[group, 1], 0)))
+            for lane in range(min(LANES, points - first)):
+                for kind in range(2):
+                    if not spare[kind * LANES + lane] <= worst[kind, first + lane]:  # or NaN
+                        worst[kind, first + lane] = spare[kind * LANES + lane]
+                if outputs[pair] >= 0:
+                    turn = angles[group, 0, lane]
+                    phase, frame = complex(np.cos(turn), -np.sin(turn)), frames[first + lane]
+                    for i in range(frames.shape[2]):
+                        z = complex(fine[i * _ROW + lane], fine[i * _ROW + LANES + lane])
+                        frame[outputs[pair], i] = phase * z

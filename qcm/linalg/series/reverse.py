@@ -1,0 +1,206 @@
+"""The derivatives of exact exponentials, by running their series backwards.
+
+With N = −i·scale·(K − center), the series is U = Σ cₙφₙ, where φₙ₊₁ = Nφₙ + behind·φₙ₋₁ (and
+Chebyshev's halves c₀ and φ₁). Clenshaw's recurrence bₙ = cₙλ′ + N†bₙ₊₁ + behind·bₙ₊₂ gives U†λ′,
+and on its way dJ = Σ Re⟨bₙ, dN·φₙ₋₁⟩.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.jit import kernel, routine
+from qcm.linalg.lanes import LANES, aligned_zeros, conj, imag_part, load, real_part, splat, store
+from qcm.linalg.matrix_free import SpectralOperators
+from qcm.linalg.operators import Exponents, Operators, times
+from qcm.linalg.series.expansion import MOST_TERMS, TAYLOR_REACH, Series, expand, series_for
+from qcm.linalg.series.segments import Cells, Segments, form, one_round, read
+
+_REACH = 32.0  # of Chebyshev's series: the 70 terms that it then has are all kept
+_BLAS_FROM = 64  # rows of a full matrix: its products then outweigh Python's time
+
+
+class _Reverse:
+    def __init__(self, operators: Operators, wanted: tuple[int, ...]) -> None:
+        self._operators, self._some = operators, operators.some(wanted)
+
+    def parts(self, weights: Array) -> int:
+        """Into which every exponential must be cut."""
+        size = float((np.abs(weights) @ self._operators.bounds.radius).max())
+        reach = _REACH if self._operators.hermitian else TAYLOR_REACH / 2
+        return math.floor(size / reach * (1 + 1e-9)) + 1
+
+    def _series(self, weights: Array, cut: float) -> Series:
+        exponents = Exponents(weights, np.zeros(len(weights)), np.zeros(0, np.intp))
+        return series_for(self._operators, exponents, cut)
+
+    def run(
+        self, starts: Array, adjoint: Array, weights: Array, sources: Array, cut: float
+    ) -> tuple[Array, Array]:
+        """The adjoint, and the slopes (exponentials, wanted). All go from the last to the first.
+
+        `starts` are the states before the exponentials. The `sources` are added at even intervals.
+        """
+        series, slopes = self._series(weights, cut), np.zeros((len(weights), self._some.count))
+        for k, x in enumerate(starts):
+            c, scale = _coefficients(series, k)
+            center, behind = float(series.centers[k]), float(series.hermitian)
+            forward = _product(self._operators, weights[k], center, -1j * scale)
+            backward = _product(self._operators.adjoint, weights[k], center, 1j * scale)
+            terms = np.empty((len(c) - 1, *x.shape), complex)
+            terms[0], terms[1] = x, forward(x) / (1 + behind)
+            for n in range(2, len(terms)):
+                terms[n] = forward(terms[n - 1]) + behind * terms[n - 2]
+            adjoint = series.phases[k].conjugate() * adjoint
+            b = np.zeros((len(c) + 1, *x.shape), complex)
+            b[-2] = c[-1] * adjoint
+            for n in range(len(c) - 2, -1, -1):
+                b[n] = c[n] * adjoint + backward(b[n + 1]) + behind * b[n + 2]
+            adjoint = (b[0] + behind * b[2]) / (1 + behind)
+            b[1] /= 1 + behind
+            slopes[k] = scale * self._some.between(b[1:-1], terms).imag.sum(axis=0)
+            if len(sources) and (k + 1) * len(sources) % len(starts) == 0:
+                adjoint += sources[k * len(sources) // len(starts)]
+        return adjoint, slopes
+
+
+def _product(
+    operators: Operators, weights: Array, center: float, factor: complex
+) -> Callable[[Array], Array]:
+    if isinstance(operators, SpectralOperators):
+        return lambda x: factor * operators.apply(weights, center, x)
+    matrix = np.tensordot(weights, operators.transposes, 1)
+    return lambda x: factor * (times(x, matrix) - center * x)
+
+
+@routine
+def _expand(series: Series, k: int, c: Array) -> tuple[int, float]:
+    """A derivative has the terms of the series over its size, so a small one needs more."""
+    centers, radii, phases, hermitian, cut = series
+    cut *= min(max(radii[k], 1e-20), 1.0)
+    return expand(Series(centers, radii, phases, hermitian, cut), k, c)[1:]
+
+
+@kernel
+def _coefficients(series: Series, k: int) -> tuple[Array, float]:
+    c = np.empty(MOST_TERMS)
+    rounds, scale = _expand(series, k, c)
+    return c[: rounds + 1], scale
+
+
+class _InSegments(_Reverse):
+    """The same, compiled."""
+
+    def __init__(self, operators: Operators, wanted: tuple[int, ...]) -> None:
+        super().__init__(operators, wanted)
+        self._layouts = [Segments.of(each) for each in (operators, operators.adjoint, self._some)]
+
+    def run(
+        self, starts: Array, adjoint: Array, weights: Array, sources: Array, cut: float
+    ) -> tuple[Array, Array]:
+        series, slopes = self._series(weights, cut), np.zeros((len(weights), self._some.count + 1))
+        size = float(series.radii.max())
+        terms = int(size + 14 * size ** (1 / 3)) + 30  # no series is longer
+        length = self._layouts[0].length
+        work = aligned_zeros((terms + 4) * length).reshape(-1, length)
+        weights = np.concatenate([weights, -series.centers[:, None]], axis=1)
+        layouts = tuple((each.cells, each.lists, each.blank()) for each in self._layouts)
+        adjoint, starts, sources = (np.array(a, order="C") for a in (adjoint, starts, sources))
+        _run(*layouts, weights, series, starts, sources, work, adjoint, slopes)
+        return adjoint, slopes[:, :-1]
+
+
+def reverse_series(operators: Operators, wanted: tuple[int, ...]) -> _Reverse:
+    if (key := ("reverse", wanted)) not in operators.analysis:
+        is_large = operators.is_dense and operators.dim >= _BLAS_FROM
+        kind = _Reverse if is_large or isinstance(operators, SpectralOperators) else _InSegments
+        operators.analysis[key] = kind(operators, wanted)
+    return operators.analysis[key]
+
+
+Layout = tuple[Cells, Array, Array]  # with its lists, and room for a matrix
+
+
+@routine
+def _unpack(x: Array, phase: complex, vector: Array) -> None:
+    half = len(vector) >> 1
+    for i in range(len(x)):
+        z = phase * x[i]
+        vector[LANES + i], vector[half + LANES + i] = z.real, z.imag
+
+
+@routine
+def _correlate(lists: Array, weight: float, b: Array, term: Array, sums: Array) -> None:
+    """Add the derivatives of weight·Re⟨b, −i·matrix·term⟩ by the entries of each segment."""
+    s, one, two = np.uintp(0), np.uintp(1), np.uintp(2)
+    for at in range(LANES, (len(b) >> 1) - LANES, LANES):
+        left = weight * conj(read(b, at))
+        while lists[s]:
+            home = lists[s + one]
+            store(sums, home, load(sums, home) + imag_part(left * read(term, lists[s])))
+            s += two
+        s += two
+        while lists[s]:
+            home = lists[s + one]
+            store(sums, home, load(sums, home) + real_part(left * read(term, lists[s])))
+            s += two
+        s += two
+
+
+@routine
+def _collect(cells: Cells, sums: Array, scale: float, spare: Array, slopes: Array) -> None:
+    """From the entries to the members' weights. It clears the sums."""
+    for at in range(0, len(spare), LANES):
+        store(spare, at, splat(0.0))
+    for cell, home in enumerate(cells.home):
+        at = cells.term[cell] * LANES
+        store(spare, at, load(spare, at) + load(sums, home) * load(cells.data, cell * LANES))
+    for at in range(len(spare)):
+        slopes[at // LANES] += scale * spare[at]
+    for at in range(0, len(sums), LANES):
+        store(sums, at, splat(0.0))
+
+
+@kernel
+def _run(
+    forward: Layout,
+    backward: Layout,
+    wanted: Layout,
+    weights: Array,
+    series: Series,
+    starts: Array,
+    sources: Array,
+    work: Array,
+    adjoint: Array,
+    slopes: Array,
+) -> None:
+    c, spare = np.empty(MOST_TERMS), np.empty(slopes.shape[1] * LANES)
+    behind, half = 1.0 if series.hermitian else 0.0, work.shape[1] >> 1
+    final, zero, terms = work[2], work[3], work[4:]
+    for k in range(len(weights)):
+        rounds, scale = _expand(series, k, c)
+        form(forward[0], weights[k], scale, forward[2])
+        form(backward[0], weights[k], -scale, backward[2])
+        for column in range(len(adjoint)):
+            _unpack(starts[k, column], 1 + 0j, terms[0])
+            _unpack(adjoint[column], series.phases[k].conjugate(), final)
+            for n in range(1, rounds):
+                step = (1 / (1 + behind) + 0j, 0.0, 0.0) if n == 1 else (1 + 0j, 0.0, behind)
+                before, last = terms[max(n - 2, 0)], terms[n - 1]
+                one_round(forward[1], forward[2], step, last, before, last, terms[n])
+            before, last = zero, zero
+            for n in range(rounds, -1, -1):
+                step = (1 + 0j, c[n], behind) if n else (1 / (1 + behind) + 0j, c[0], 2 * behind)
+                one_round(backward[1], backward[2], step, final, before, last, work[n % 2])
+                before, last = last, work[n % 2]
+                if n:
+                    weight = 1.0 if n > 1 else 1 / (1 + behind)
+                    _correlate(wanted[1], weight, last, terms[n - 1], wanted[2])
+            is_fed = len(sources) > 0 and (k + 1) * len(sources) % len(weights) == 0
+            for i in range(adjoint.shape[1]):
+                adjoint[column, i] = complex(last[LANES + i], last[half + LANES + i])
+                if is_fed:
+                    adjoint[column, i] += sources[k * len(sources) // len(weights), column, i]
+        _collect(wanted[0], wanted[2], scale, spare, slopes[k])

@@ -1,0 +1,194 @@
+"""The value and the gradient of an objective, on steps that are given."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.coefficients.base import Slope
+from qcm.coefficients.parameter import Parameter
+from qcm.linalg.adjoints import Return
+from qcm.linalg.norms import frobenius
+from qcm.linalg.operators import Operators
+from qcm.linalg.series.expansion import ROUNDING
+from qcm.methods.product import Method, Mode
+from qcm.stepping.flow import Flow, Samples, Taken
+from qcm.stepping.options import Options
+from qcm.stepping.replay import laid_out
+from qcm.studies.objectives import Functional
+
+T = TypeVar("T")
+
+_CHUNK = 2**16  # entries of the frames that are kept at once: they stay in the cache
+_CHUNK_TIME = 5e7  # nanoseconds of steps, so that Ctrl-C is seen
+_CHECKPOINTS, _FEWEST_CHECKPOINTS = 2**22, 8  # entries, and states, at one level of the recursion
+_SERIES_CUT = 1e-3  # of tol, for all the series together
+
+
+class Evaluation:
+    """Sums over the steps. The dicts are by the parameters' names."""
+
+    def __init__(self, parameters: Mapping[str, Parameter]) -> None:
+        self.value = self.running = self.running_size = 0.0  # `running` is the time average.
+        self.slopes: dict[str, Any] = {name: 0 * p.value + 0.0 for name, p in parameters.items()}
+        # How far a unit change can turn the state; and how large it could make the derivative.
+        self.reach, self.size = dict.fromkeys(parameters, 0.0), dict.fromkeys(parameters, 0.0)
+        self.floor = dict.fromkeys(parameters, 0.0)  # the size by which rounding goes
+        self.adjoint_size = 0.0
+
+
+class _Piece(NamedTuple):
+    """A `Taken` with its coefficients."""
+
+    method: Method
+    samples: Samples
+    weights: Array  # of the quadrature in time, if there is one
+
+
+class Passes:
+    """Forwards and backwards from the state x, at the given values of the parameters."""
+
+    def __init__(
+        self,
+        flow: Flow,
+        x: Array,
+        functional: Functional,
+        options: Options,
+        parameters: Mapping[str, Parameter],
+        changed: bool = False,  # whether these differ from the values that the steps were taken at
+    ) -> None:
+        self._flow, self._x, self._functional, self._tol = flow, x, functional, options.tol
+        self._parameters, self._changed = parameters, changed
+        self._mode, self._systems = Mode(centred=options.tol is not None), dict[int, Any]()
+
+    def _piece(self, taken: Taken) -> _Piece:
+        if (key := id(taken.system)) not in self._systems:
+            system = taken.system
+            self._systems[key] = (
+                system.with_parameters(self._parameters) if self._changed else system
+            )
+        if self._flow.system is not self._systems[key]:
+            self._flow.follow(self._systems[key])
+        steps, weights = laid_out(taken, self._functional.running is not None)
+        return _Piece(taken.method, self._flow.sample(taken.method, steps), weights)
+
+    def _through(self, piece: _Piece, x: Array, some: slice = slice(None)) -> Array:
+        samples = piece.samples.part(some)
+        stops = np.array([len(samples.steps.sizes)])
+        return self._flow.run(piece.method, x, samples, stops, self._mode)[0]
+
+    def forward(self, course: Sequence[Taken]) -> Array:
+        x = self._x
+        for taken in course:
+            x = self._through(self._piece(taken), x)
+        return x
+
+    def backward(self, course: Sequence[Taken], end: Array, gauged: bool) -> Evaluation:
+        """From the final state. If `gauged`, it also finds the sizes that errors are judged by."""
+        total, (values, adjoints) = Evaluation(self._parameters), self._functional.final(end[None])
+        adjoint, span = adjoints[0], abs(course[-1].points[-1] - course[0].points[0])
+        maps = sum(int(taken.counts.sum()) * taken.method.maps for taken in course)
+        cut = max(_SERIES_CUT * (self._tol or 0) / maps, ROUNDING)
+        first = None if course[0].system.hermitian else self._x
+        for taken, start in _reversed(course, first, lambda t, x: self._through(self._piece(t), x)):
+            piece = self._piece(taken)
+            piece = piece._replace(weights=piece.weights / span)
+            end, adjoint = self._back(
+                piece, Return(start, end, adjoint, (), None, cut, None), total, gauged
+            )
+        total.value = float(values[0]) + total.running
+        total.value += self._functional.penalty(self._parameters, total.slopes)
+        return total
+
+    def _back(
+        self, piece: _Piece, back: Return, total: Evaluation, gauged: bool
+    ) -> tuple[Array, Array]:
+        """The state and the adjoint before a piece. What it adds goes into `total`."""
+        flow, (method, samples, weights) = self._flow, piece
+        t, family = samples.nodes.ravel(), samples.family
+        slopes = list(flow.system.slopes(t))
+        wanted = tuple(sorted({j for j, _ in slopes}))
+        rational, x, adjoint = method.response.rational, back.end, back.adjoint
+        energies = family.energies(x, rational) if rational and self._mode.centred else None
+        if len(weights):
+            adjoint = adjoint + self._sources(weights[-1:], total)(x[None])[0]
+        rates, ends = np.zeros_like(samples.rates), [x, adjoint]
+        chunks = self._chunks(piece)
+        for some, start in _reversed(chunks, back.start, lambda s, y: self._through(piece, y, s)):
+            sources = self._sources(weights[some][::-1], total) if len(weights) else None
+            chunk = Return(start, x, adjoint, wanted, energies, back.cut, sources)
+            x, adjoint, rates[:, :, some] = flow.pull_back(method, samples.part(some), chunk)
+        by_node = flow.to_nodes(method, rates).reshape(rates.shape[1], -1)
+        for j, slope in slopes:
+            total.slopes[slope.name] = total.slopes[slope.name] + slope.summed(by_node[j], t)
+        if gauged and slopes:
+            members = [(wanted.index(j), slope, by_node[j]) for j, slope in slopes]
+            _gauge(total, family.operators.some(wanted), members, samples, [*ends, x, adjoint])
+        return x, adjoint
+
+    def _chunks(self, piece: _Piece) -> list[slice]:
+        method, samples = piece.method, piece.samples
+        count, size = len(samples.steps.sizes), float(np.abs(samples.steps.sizes).max())
+        length = _CHUNK // (self._x.size * method.maps)
+        if length > 1 and count > 1 and not self._flow.system.varying:
+            snapshot = self._flow.snapshot_at(samples, count // 2, 0.5)
+            length = min(length, int(_CHUNK_TIME / self._flow.step_cost(method, snapshot, size)))
+        length = 1 if self._flow.system.varying else max(length, 1)
+        return [slice(k, min(k + length, count)) for k in range(0, count, length)]
+
+    def _sources(self, weights: Array, total: Evaluation) -> Callable[[Array], Array]:
+        def sources(states: Array) -> Array:
+            assert self._functional.running is not None
+            values, adjoints = self._functional.running(states)
+            total.running += float(weights @ values)
+            total.running_size += float(weights @ (frobenius(adjoints) * frobenius(states)))
+            return weights[:, None, None] * adjoints
+
+        return sources
+
+
+def _reversed(
+    parts: Sequence[T], x: Array | None, advance: Callable[[T, Array], Array]
+) -> Iterator[tuple[T, Array | None]]:
+    """The parts, last first, each with the state before it: recursive checkpoints give those."""
+    if x is None or len(parts) == 1:
+        yield from ((part, x) for part in reversed(parts))
+        return
+    length = math.ceil(len(parts) / max(_CHECKPOINTS // x.size, _FEWEST_CHECKPOINTS))
+    groups, starts = [parts[k : k + length] for k in range(0, len(parts), length)], [x]
+    for group in groups[:-1]:
+        for part in group:
+            x = advance(part, x)
+        starts.append(x)
+    for group in reversed(groups):
+        yield from _reversed(group, starts.pop(), advance)
+
+
+def _gauge(
+    total: Evaluation,
+    operators: Operators,
+    members: list[tuple[int, Slope, Array]],
+    samples: Samples,
+    ends: list[Array],
+) -> None:
+    """`ends` has a state and its adjoint, twice. A slope is at most ‖λ‖·‖x‖·∫|∂g/∂θ|·ΔH dt."""
+    vectors, t = np.array(ends), samples.nodes.ravel()
+    norms = frobenius(vectors)
+    units = vectors / np.where(norms, norms, 1)[:, None, None]
+    spreads, product = [], float((norms[::2] * norms[1::2]).max())
+    for weights in np.eye(operators.count):
+        moved = operators.apply(weights, 0.0, units.reshape(-1, operators.dim)).reshape(units.shape)
+        means = np.vecdot(units, moved).sum(axis=1)
+        spreads.append(float(frobenius(moved - means[:, None, None] * units).max()))
+    widths = np.tile(np.abs(samples.steps.sizes), len(samples.nodes)) / len(samples.nodes)
+    total.adjoint_size = max(total.adjoint_size, product)
+    for k, slope, by_node in members:
+        factor = np.abs(slope.factor)
+        if slope.table is not None:  # It may be zero for part of the time.
+            factor = factor * (slope.generic(t) != 0)
+        area = float(factor @ widths)
+        total.reach[slope.name] += area * spreads[k]
+        total.size[slope.name] += max(area * spreads[k] * product, float(factor @ np.abs(by_node)))
+        total.floor[slope.name] += area * float(operators.norms[k]) * product

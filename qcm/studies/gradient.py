@@ -1,0 +1,263 @@
+"""`gradient`, and the choice of steps that serve the state, its adjoint and their overlap."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qcm.alerts import AccuracyWarning, warn
+from qcm.arrays import EPS, Array, vector
+from qcm.coefficients.edges import find_edges
+from qcm.coefficients.panels import TooManyPanelsError
+from qcm.coefficients.parameter import Parameter
+from qcm.engine.monitor import Alarms
+from qcm.engine.run import read_times
+from qcm.engine.stepper import Stepper
+from qcm.linalg.threads import reserving_cores
+from qcm.methods.diagonalisation import Diagonalisation
+from qcm.methods.product import Method
+from qcm.models.base import Model
+from qcm.models.general import as_model
+from qcm.models.system import System
+from qcm.stepping.candidates import promoted
+from qcm.stepping.flow import GOLDEN, Flow, Taken, inside, spread_over
+from qcm.stepping.options import Options
+from qcm.stepping.replay import graded, halved, refined
+from qcm.stepping.sections import RESOLUTION
+from qcm.stepping.truncation import richardson
+from qcm.studies.adjoint import Evaluation, Passes
+from qcm.studies.objectives import Functional, functional_of
+
+Report = Callable[[str, type[Warning]], Any]
+
+_LOOKS = 64  # at the size of a derivative whose features are declared
+_MOST_EDGES = 2**12  # More narrow features than this cannot all escape the even samples.
+_ROUNDS = 12  # of refinement
+_LEAST_FACTOR, _MOST_FACTOR = 1.25, 4.0  # in the steps: far from the answer the order is no guide
+_MARGIN = 4  # The finer steps aim this much lower than they must.
+_PROMOTION = 2.0  # times the steps: a scheme of the next order costs about as much
+_QUADRATURE = 4  # A rule that misses a wave errs by about the difference, which Richardson divides.
+_ROUNDING = 200 * EPS  # of a derivative's bound
+_MOST_MAPS = 1e10  # entries times maps in one pass, which then takes minutes
+
+
+class Variations:
+    """One signal that changes wherever a derivative of H does, though H itself may stand still."""
+
+    def __init__(self, system: System, span: Array, options: Options) -> None:
+        self._system, self._span, self._resolution = system, span, options.resolution
+        self._factors: dict[str, float] | None = None
+
+    def _times(self) -> Array:
+        traits, (low, high) = self._system.traits, sorted(self._span.tolist())
+        resolution = self._resolution or RESOLUTION * (high - low)
+        count = min((high - low) / resolution, 1 / RESOLUTION) if traits.opaque else 0
+        marks = [traits.peaks, traits.jumps]
+        for switches in traits.switches:
+            with suppress(TooManyPanelsError):
+                marks += find_edges(switches, low, high, resolution, _MOST_EDGES)[::2]
+        edges = np.unique(inside(low, high, np.concatenate(marks)))
+        edges = np.concatenate([[low], edges, [high]])
+        evenly = spread_over(low, high, max(int(count), _LOOKS))
+        return np.concatenate([evenly, edges[1:-1], edges[:-1] + GOLDEN * np.diff(edges)])
+
+    def __call__(self, system: System, t: Array) -> Array:
+        """Each parameter moves H by about 1/span, so the scan fits each to the same digits."""
+        if self._factors is None:
+            sizes: dict[str, float] = {}
+            for _, slope in self._system.slopes(self._times()):
+                sizes[slope.name] = max(sizes.get(slope.name, 0), np.abs(slope.factor).max())
+            length = abs(self._span[1] - self._span[0])
+            self._factors = {
+                name: 1 / (length * s) if s > 1e-200 else 0 for name, s in sizes.items()
+            }
+        total = np.zeros(len(t))
+        for k, (_, slope) in enumerate(system.slopes(t)):  # Unequal, so that none cancel.
+            total += (1 + k * GOLDEN % 1) * self._factors[slope.name] * slope.generic(t)
+        return total[None]
+
+
+class Task(NamedTuple):
+    """All that `gradient` is asked, but for the model."""
+
+    state: Any
+    span: Array
+    objective: Any
+    options: Options
+
+    @classmethod
+    def of(cls, model: Model, state: Any, span: Any, objective: Any, options: Any) -> "Task":
+        if not model.parameters:
+            raise ValueError(
+                "the model has no parameters; put a qcm.Parameter in the place of a number in "
+                "one of its coefficients"
+            )
+        span = vector(span, "span", real=True)
+        if len(span) != 2 or span[0] == span[1]:
+            raise ValueError(f"span: expected two different times (t0, t1), got {span!r:.80}")
+        return cls(state, read_times(span), objective, Options.of(options))
+
+
+class Course:
+    """Steps that are right to `tol` for one model. They serve for nearby parameters as well."""
+
+    def __init__(
+        self, model: Model, task: Task, report: Report = warn, gauged: bool = False
+    ) -> None:
+        self._task, self._parameters, self._is_graded = task, model.parameters, False
+        system = model._system.watching(Variations(model._system, task.span, task.options))
+        system.check_slopes(spread_over(*task.span.tolist(), _LOOKS // 4))
+        stepper = Stepper(model, task.state, float(task.span[0]), task.options, system)
+        self._functional: Functional = functional_of(task.objective, stepper)
+        self._x, self._flow = (
+            stepper.position.x,
+            Flow(system, len(stepper.position.x), task.options.quadrature),
+        )
+        self._steps = [leg.taken for leg in stepper.through(task.span) if leg.taken]
+        alarms, end = Alarms(task.options, model, report), stepper.position.x
+        frames = stepper.to_user_basis(end[None])
+        if alarms.watches_drift and stepper.drift.may_exceed(frames[0], task.options.drift_limit):
+            alarms.check_drift(task.span[1:], stepper.drift(frames))
+        if alarms.watches_growth:
+            alarms.check_growth(task.span[1:], stepper.shaped(frames))
+        alarms.check_error(stepper.error_estimate(), stepper.causes)
+        with reserving_cores(np.broadcast_to(end, (2, *end.shape))):
+            self.evaluation = self._settled(end, stepper.error_estimate(), report, gauged)
+
+    def at(self, parameters: Mapping[str, Parameter]) -> Evaluation:
+        """On the same steps, so that it is a smooth function. Nothing checks its accuracy."""
+        passes = self._passes(self._parameters | dict(parameters), changed=True)
+        steps = [taken._replace(method=_forgetful(taken.method)) for taken in self._steps]
+        return passes.backward(steps, passes.forward(steps), gauged=False)
+
+    def _passes(self, parameters: Mapping[str, Parameter], changed: bool = False) -> Passes:
+        return Passes(
+            self._flow, self._x, self._functional, self._task.options, parameters, changed
+        )
+
+    def _is_checked(self, taken: Taken) -> bool:
+        return taken.check != "exact" or self._functional.running is not None
+
+    def _pair_off(self) -> bool:
+        """Make all counts even, with a coarse run that is stable. False if they were."""
+        before, self._steps = self._steps, list[Taken]()
+        for taken in before:
+            is_even = not self._is_checked(taken) or not (taken.counts % 2).any()
+            if taken.check == "embedded":
+                self._steps += refined(taken._replace(check="paired"), 2)
+            else:
+                self._steps += [taken] if is_even else refined(taken, 1)
+        return any(a is not b for a, b in zip(before, self._steps, strict=False))
+
+    def _settled(self, end: Array, error: float | None, report: Report, gauged: bool) -> Evaluation:
+        """Step doubling on the gradient itself, over the whole run."""
+        passes, tol = self._passes(self._parameters), self._task.options.tol
+        is_exact = error is None or not any(map(self._is_checked, self._steps))
+        if (not is_exact and self._pair_off()) or self._functional.running:
+            end = passes.forward(self._steps)
+        if is_exact:
+            return passes.backward(self._steps, end, gauged)
+        assert tol is not None and error is not None
+        for rounds_left in reversed(range(_ROUNDS)):
+            fine = passes.backward(self._steps, end, gauged=True)
+            with np.errstate(all="ignore"):
+                halves = [halved(t) if self._is_checked(t) else t for t in self._steps]
+                coarse = passes.backward(halves, end, gauged=False)
+            order = min(6, *(t.method.order for t in self._steps if self._is_checked(t)))
+            excess, what = _excess(fine, coarse, order, max(tol, error))
+            maps = sum(t.counts.sum() * t.method.maps for t in self._steps) * end.size
+            if excess <= 1 or not rounds_left or maps > _MOST_MAPS:
+                break
+            self._refine((_MARGIN * excess) ** (1 / order), order)
+            end = passes.forward(self._steps)
+        if excess > 1:
+            report(
+                f"tol = {tol:g} is out of reach for {what}: its error is about {excess * tol:.2g} "
+                "of its scale; a smaller max_step may help",
+                AccuracyWarning,
+            )
+        return fine
+
+    def _refine(self, factor: float, order: int) -> None:
+        if factor > _PROMOTION and self._task.options.method == "auto":
+            methods = [promoted(t.method) if t.method.order == order else None for t in self._steps]
+            if any(methods):
+                pairs = zip(self._steps, methods, strict=True)
+                self._steps = [t._replace(method=method or t.method) for t, method in pairs]
+                return
+        if not self._is_graded and self._grade():
+            return
+        # Where the state stood still, steps may be far too long: none stays above the mean.
+        factor, span = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR), np.ptp(self._task.span)
+        longest = span / (factor * sum(t.counts.sum() for t in self._steps if self._is_checked(t)))
+        self._steps = [
+            piece
+            for taken in self._steps
+            for piece in (refined(taken, factor, longest) if self._is_checked(taken) else [taken])
+        ]
+
+    def _grade(self) -> bool:
+        """A stiff loss leaves layers at the ends and the jumps, which damped steps pass over."""
+        self._is_graded, system, span = True, self._steps[0].system, self._task.span
+        onward = np.sign(span[1] - span[0]) * system.weights(spread_over(*span.tolist(), _LOOKS))
+        loss = 0 if system.conserved else system.operators.gain(-onward.T).max()
+        if not loss > 0:
+            return False
+        marks = np.concatenate([span, system.traits.jumps, self._task.options.breakpoints])
+        before = sum(len(taken.counts) for taken in self._steps)
+        self._steps = [
+            graded(t, marks, 1 / loss) if self._is_checked(t) else t for t in self._steps
+        ]
+        return sum(len(taken.counts) for taken in self._steps) > before
+
+
+def _forgetful(method: Method) -> Method:
+    """Eigenbases at one set of values are of no use at the next."""
+    return Diagonalisation(method.accuracy) if isinstance(method, Diagonalisation) else method
+
+
+def _excess(fine: Evaluation, coarse: Evaluation, order: int, tol: float) -> tuple[float, str]:
+    """The largest error over what is allowed, and whose it is."""
+    errors = {
+        f"the derivative by {name!r}": (
+            richardson(float(np.abs(slope - coarse.slopes[name]).sum()), order),
+            tol * fine.size[name] + _ROUNDING * fine.floor[name],
+        )
+        for name, slope in fine.slopes.items()
+    }
+    difference = abs(fine.running - coarse.running) / _QUADRATURE
+    errors["the average"] = difference, (tol + _ROUNDING) * fine.running_size
+    ratios = {
+        what: np.nan_to_num(error / allowed if allowed else 0, nan=np.inf)
+        for what, (error, allowed) in errors.items()
+    }
+    what = max(ratios, key=ratios.__getitem__)
+    return min(float(ratios[what]), 1 / tol), what
+
+
+def gradient(
+    model: Any, state: Any, span: Any, objective: Any, **options: Any
+) -> tuple[float, dict[str, Any]]:
+    """The value of an objective, and its derivative by each of the model's parameters.
+
+    It goes back through the steps of the run with their adjoint, so that its cost does not grow
+    with the number of parameters. With `dt` it is the exact derivative of the value returned.
+
+    Args:
+        model: one with `Parameter`s, or its list of terms.
+        state: as for `propagate`; several columns for a gate.
+        span: (t0, t1).
+        objective: `Infidelity`, `Expectation`, `Average`, `Penalty`, `Objective`, or a sum.
+        options: as for `propagate`: method, tol, dt, max_step, breakpoints, resolution,
+            quadrature and drift_limit.
+
+    Returns:
+        The value, and name → a number or a vector, like the parameter's value.
+
+    Warns:
+        AccuracyWarning: if `tol` is out of reach, for the state or for a derivative.
+    """
+    model = as_model(model)
+    found = Course(model, Task.of(model, state, span, objective, options)).evaluation
+    return found.value, {k: v if np.ndim(v) else float(v) for k, v in found.slopes.items()}

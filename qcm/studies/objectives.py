@@ -1,0 +1,277 @@
+"""What `gradient` differentiates and `optimize` minimises."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from numbers import Real as AnyReal
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from qcm.arrays import Array, numbers, real_number
+from qcm.coefficients.fields import Real, Whole
+from qcm.coefficients.parameter import Parameter, require_known
+from qcm.engine.stepper import Stepper
+from qcm.frozen import Frozen
+from qcm.models.base import Model
+from qcm.models.lindblad import hamiltonian_of
+from qcm.models.momentum import SpectralMomentum
+from qcm.models.operands import as_operator, is_qutip
+from qcm.models.projector import Projector
+from qcm.models.terms import is_list_of_terms
+from qcm.models.tree import register
+
+# Frames (n, columns, dim) in the user's basis → n values, and g with dJ = Re⟨g, dx⟩ for each.
+OfFrames = Callable[[Array], tuple[Array, Array]]
+
+_ORTHONORMAL = 1e-6  # Single precision leaves less; four typed digits leave more.
+_HERMITIAN = 1e-12  # of the largest entry
+
+
+class Cost(Frozen):
+    """A real function of a run. It combines with + and −, and with real factors."""
+
+    _positional = True
+    __array_ufunc__ = None  # A NumPy number on the left defers to the methods below.
+
+    def _weighted(self) -> Iterator[tuple[float, "Cost"]]:
+        yield 1.0, self
+
+    def _of_frames(self, stepper: Stepper) -> OfFrames:
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> "Cost":
+        if type(other) is int and other == 0:  # as `sum` starts
+            return self
+        if not isinstance(other, Cost):
+            return NotImplemented
+        return Combination((*self._weighted(), *other._weighted()))
+
+    def __mul__(self, factor: Any) -> "Cost":
+        if not isinstance(factor, AnyReal):
+            return NotImplemented
+        factor = real_number(factor, "the factor of an objective")
+        return Combination(tuple((factor * weight, part) for weight, part in self._weighted()))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, divisor: Any) -> "Cost":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Cost":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Cost":
+        return self + -other
+
+
+class Combination(Cost):
+    parts: tuple[tuple[Real, Any], ...]
+
+    def _weighted(self) -> Iterator[tuple[float, Cost]]:
+        return iter(self.parts)
+
+
+class Infidelity(Cost):
+    """1 − |tr(target†ψ)|²/n² for n columns ψ: of a state, or of a gate on a subspace.
+
+    For a density matrix it is 1 − ⟨target|ρ|target⟩.
+
+    Args:
+        target: orthonormal columns, shaped like the state; a ket for a `Lindblad` model.
+    """
+
+    target: Any
+
+    @field_validator("target")
+    @classmethod
+    def _read(cls, target: Any) -> Array:
+        if is_qutip(target):
+            target = target.full().ravel() if target.isket else target.full()
+        return numbers(target.toarray() if hasattr(target, "toarray") else target, "target")
+
+    def _columns(self, stepper: Stepper) -> Array:
+        """The target, as rows."""
+        model, target = hamiltonian_of(stepper.model), self.target
+        count = 1 if stepper.is_mixed else len(stepper.position.x)
+        grid = getattr(model, "shape", (model.dim,))
+        if target.shape not in [(*s, count) for s in (grid, (model.dim,))] + (
+            [grid, (model.dim,)] if count == 1 else []
+        ):
+            wanted = f"a ket of shape ({model.dim},)" if stepper.is_mixed else stepper.initial.shape
+            hint = "; for a gate G on the state's columns, pass state @ G" * (count > 1)
+            raise ValueError(f"Infidelity: expected a target {wanted}, got {target.shape}{hint}")
+        rows = target.reshape(model.dim, count).T
+        defects = np.abs(rows.conj() @ rows.T - np.eye(count))
+        if defects.max() > _ORTHONORMAL:
+            i, j = np.unravel_index(defects.argmax(), defects.shape)
+            fault = f"columns {i} and {j} overlap by {defects[i, j]:.3g}"
+            if i == j:
+                fault = f"column {i} has norm {np.linalg.norm(rows[i]):.9g}"
+            raise ValueError(f"Infidelity: expected a target with orthonormal columns, but {fault}")
+        return rows
+
+    def _of_frames(self, stepper: Stepper) -> OfFrames:
+        rows = self._columns(stepper)
+        if stepper.is_mixed:
+            kept = _trace_with(np.outer(rows, rows.conj()))
+            return lambda frames: (1 - (both := kept(frames))[0], -both[1])
+
+        def measure(frames: Array) -> tuple[Array, Array]:
+            overlaps = np.vecdot(rows, frames).sum(axis=1) / len(rows)
+            return 1 - np.abs(overlaps) ** 2, -2 / len(rows) * overlaps[:, None, None] * rows
+
+        return measure
+
+
+def _trace_with(operator: Array) -> OfFrames:
+    flat = operator.reshape(1, -1) + 0j
+    return lambda rho: (np.vecdot(flat, rho[:, 0]).real, np.broadcast_to(flat, rho.shape))
+
+
+class _OfOperator(Cost):
+    operator: Any
+
+    @field_validator("operator")
+    @classmethod
+    def _read(cls, given: Any) -> Any:
+        if isinstance(given, Projector | SpectralMomentum):
+            return given
+        if isinstance(given, Model) or is_list_of_terms(given) or is_qutip(given, "QobjEvo"):
+            raise ValueError("expected a fixed operator; for an energy, pass model.matrix(t)")
+        matrix = as_operator(given, "operator")
+        skew, size = (np.abs(m.data).max(initial=0) for m in (matrix - matrix.conj().T, matrix))
+        if skew > _HERMITIAN * size:
+            raise ValueError("expected a Hermitian operator; for Re⟨O⟩, pass (O + O†)/2")
+        return matrix
+
+    def _of_frames(self, stepper: Stepper) -> OfFrames:
+        operator, dim = self.operator, stepper.model.dim
+        if (size := getattr(operator, "dim", None) or operator.shape[0]) != dim:
+            raise ValueError(
+                f"{type(self).__name__}: expected an operator of shape {(dim, dim)}, "
+                f"got {(size, size)}"
+            )
+        if stepper.is_mixed:
+            return _trace_with(operator @ np.eye(dim))
+
+        def measure(frames: Array) -> tuple[Array, Array]:
+            moved = (operator @ frames.reshape(-1, dim).T).T.reshape(frames.shape) / frames.shape[1]
+            return np.vecdot(frames, moved).real.sum(axis=1), 2 * moved
+
+        return measure
+
+
+class Expectation(_OfOperator):
+    """⟨ψ|operator|ψ⟩ at the end, or tr(operator·ρ); for several columns, their mean."""
+
+
+class Average(_OfOperator):
+    """As `Expectation`, but averaged over the whole span: the leakage, for a projector."""
+
+
+class Penalty(Cost):
+    """The mean square of a parameter's values, or of their differences of some order.
+
+    Args:
+        name: the parameter's.
+        order: 0 for the values, 1 for the differences between neighbours, and so on.
+    """
+
+    name: str
+    order: Whole = Field(default=0, ge=0)
+
+    @field_validator("name", mode="before")
+    @classmethod
+    def _read(cls, name: Any) -> Any:
+        return name.name if isinstance(name, Parameter) else name
+
+    def _of_value(self, value: Any) -> tuple[float, Array]:
+        slope = differences = np.diff(np.atleast_1d(value), self.order)
+        for _ in range(self.order):
+            slope = -np.diff(slope, prepend=0, append=0)
+        mean = float(np.mean(differences**2))
+        return mean, (2 * slope / len(differences)).reshape(np.shape(value))
+
+
+class Objective(Cost):
+    """Your own function of the final state.
+
+    Args:
+        function: state → (J, g), where J is real, g is shaped like the state, and
+            dJ = Re⟨g, dψ⟩. For J = ⟨ψ|O|ψ⟩, g is 2·Oψ.
+    """
+
+    function: Callable[..., Any]
+
+    def _of_frames(self, stepper: Stepper) -> OfFrames:
+        def measure(frames: Array) -> tuple[Array, Array]:
+            state = stepper.shaped(frames)[0].copy()
+            returned = self.function(state)
+            if not isinstance(returned, tuple | list) or len(returned) != 2:
+                raise ValueError(f"Objective: expected it to return (J, g), got {returned!r:.80}")
+            value, g = real_number(returned[0], "Objective: J"), returned[1]
+            g = numbers(g.full() if is_qutip(g) else g, "Objective: g")
+            if np.squeeze(g).shape != np.squeeze(state).shape:
+                raise ValueError(f"Objective: expected g of shape {state.shape}, got {g.shape}")
+            return np.array([value]), stepper.frames(g[None])
+
+        return measure
+
+
+register(Average, Combination, Expectation, Infidelity, Objective, Penalty)
+
+
+class Functional(NamedTuple):
+    """An objective for one problem: J = final(x(T)) + the mean of running(x(t)) + penalties."""
+
+    final: OfFrames  # Both are in the system's basis.
+    running: OfFrames | None
+    penalties: list[tuple[float, Penalty]]
+
+    def penalty(self, parameters: Mapping[str, Parameter], slopes: dict[str, Any]) -> float:
+        """Its derivatives are added to `slopes`."""
+        values = []
+        for weight, part in self.penalties:
+            value, slope = part._of_value(parameters[part.name].value)
+            slopes[part.name] = slopes[part.name] + weight * slope
+            values.append(weight * value)
+        return math.fsum(values)
+
+
+def functional_of(objective: Any, stepper: Stepper) -> Functional:
+    if not isinstance(objective, Cost):
+        raise ValueError(
+            "objective: expected Infidelity, Expectation, Average, Penalty, Objective or a sum of "
+            f"them, got {objective!r:.80}"
+        )
+    final, running, penalties, known = [], [], [], stepper.model.parameters
+    for weight, part in objective._weighted():
+        if isinstance(part, Penalty):
+            require_known([part.name], known, "Penalty")
+            if (size := np.size(known[part.name].value)) <= part.order:
+                raise ValueError(
+                    f"Penalty: differences of order {part.order} need {part.order + 1} values, "
+                    f"and {part.name!r} has {size}"
+                )
+            penalties.append((weight, part))
+        else:
+            (running if isinstance(part, Average) else final).append(
+                (weight, part._of_frames(stepper))
+            )
+    return Functional(
+        _summed(final, stepper), _summed(running, stepper) if running else None, penalties
+    )
+
+
+def _summed(parts: list[tuple[float, OfFrames]], stepper: Stepper) -> OfFrames:
+    def measure(frames: Array) -> tuple[Array, Array]:
+        frames = stepper.to_user_basis(frames)
+        total, adjoint = np.zeros(len(frames)), np.zeros(frames.shape, complex)
+        for weight, part in parts:
+            value, g = part(frames)
+            total += weight * value
+            adjoint += weight * g
+        return total, stepper.to_user_basis(adjoint)  # That map is its own adjoint.
+
+    return measure

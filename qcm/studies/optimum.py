@@ -1,0 +1,78 @@
+"""What `optimize` returns."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from qcm.archive.record import Descent, Request
+from qcm.arrays import Array
+from qcm.coefficients.parameter import Parameter
+from qcm.models.base import Model
+
+_SAMPLES = 1001, 200_001  # of a pulse, at least and at most
+_PER_RADIAN = 4  # of its highest frequency
+
+
+class OptimizeResult:
+    """The outcome of `optimize`.
+
+    Attributes:
+        model: at the best values; None if it held Python functions and came from an archive.
+        parameters: name → value, for all of the model's.
+        value: the objective there, from a fresh run at `tol`. In the archive of a search that was
+            killed, it is that of the last iteration.
+        history: the value at the start, and after each iteration.
+        message: why the search stopped.
+        complete: False if it was interrupted, or is still going.
+    """
+
+    def __init__(self, model: Model | None, request: Request, descent: Descent) -> None:
+        asked, self._request, self._descent = request.description, request, descent
+        self.parameters: dict[str, Any] = dict(asked["parameters"]["items"])
+        for name, values in zip(asked["free"], descent.values, strict=True):
+            self.parameters[name] = (
+                values.copy() if np.ndim(self.parameters[name]) else values.item()
+            )
+        self.model = model and model.with_parameters(**self.parameters)
+        self.history, self.complete = descent.history.copy(), descent.complete
+        self.value: float = descent.summary["value"]
+        self.message: str = descent.summary["message"]
+
+    def _pulses(self) -> tuple[Array, dict[str, Array]]:
+        """Times, and each coefficient that a free parameter shapes, under the names of those."""
+        if self.model is None:
+            raise ValueError(
+                "the archive only names the model's Python functions, so has no pulses"
+            )
+        system, (first, last) = self.model._system, self._request.times
+        radians = system.bandwidth(np.linspace(first, last, _SAMPLES[0])).max() * abs(last - first)
+        t = np.linspace(first, last, int(np.clip(_PER_RADIAN * radians, *_SAMPLES)))
+        free, pulses = self._request.description["free"], dict[str, Array]()
+        for term in sorted(system.moving, key=lambda term: type(term.coefficient) is Parameter):
+            held = dict.fromkeys(p.name for p in term.coefficient._traits().parameters)
+            is_level = type(term.coefficient) is Parameter and pulses  # It would dwarf the pulses.
+            if (name := " ".join(name for name in held if name in free)) and not is_level:
+                pulses[f"{name} ({term.label})" if name in pulses else name] = term.values(t)
+        return t, pulses
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write an HDF5 archive, as `Result.save` does."""
+        from qcm.archive.searches import save_descent
+
+        save_descent(path, self._request, self._descent, overwrite)
+
+    def plot(self, what: str | None = None, ax: Any = None) -> Any:
+        """Draw on matplotlib axes, and return the first. Needs the extra `plot`.
+
+        Args:
+            what: "pulses" or "convergence"; by default both.
+            ax: the axes; by default those of a new figure.
+        """
+        from qcm.plot.searches import plot_search
+
+        return plot_search(self, what, ax)
+
+    def __repr__(self) -> str:
+        iterations = len(self.history) - 1
+        return f"<OptimizeResult: {self.value:.3g} after {iterations} iterations; {self.message}>"
