@@ -159,12 +159,13 @@ def race_gradient(case: Pulses) -> Iterator[tuple[str, str, float, float]]:
     yield "qcm", "", *loosest(lambda _: gradient_with_qcm(case), error, [0])[1:]
     with suppress(ImportError):
         yield "qutip-qtrl", "", *loosest(partial(gradient_with_qtrl, case), error, [0])[1:]
-    is_small = len(case.state) < 100  # Beyond, dense matrices take ten times as long.
-    settings = [("Expm", "dense"), ("Tsit5", "dense"), ("Dopri8", "dense")] * is_small
-    for method, layout in [*settings, ("Tsit5", "dia"), ("Dopri8", "dia")]:
+    record, is_small = np.inf, len(case.state) < 100  # Beyond, a dense exponential is hopeless.
+    settings = [("Expm", "dense")] * is_small + [("Dopri8", "dense" if is_small else "dia")]
+    for method, layout in [*settings, ("Tsit5", "dia")]:
         solver = partial(gradient_with_dynamiqs, case, method, layout)
-        tol, *rest = loosest(solver, error, [0] if method == "Expm" else 10.0 ** -np.arange(6, 13))
-        yield "dynamiqs", f"{method}, {layout}, {tol:.0e}", *rest
+        tol, seconds, reached = loosest(solver, error, 10.0 ** -np.arange(6, 13), record)
+        record = min(record, seconds)
+        yield "dynamiqs", method + f", {layout}, {tol:.0e}" * (method != "Expm"), seconds, reached
 
 
 def map_with_qcm(tol: float) -> Callable[[], np.ndarray]:

@@ -1,10 +1,10 @@
 """Timing a call, and keeping a process to one core."""
 
+import math
 import os
 import sys
 import time
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any
 
 from qcm.linalg.threads import LIMITS
@@ -41,17 +41,26 @@ def run_on_one_core(main: Callable[..., Any]) -> None:
 
 
 def loosest(
-    solver: Solver, error_of: Callable[[Any], float], tols: Iterable[float]
+    solver: Solver,
+    error_of: Callable[[Any], float],
+    tols: Iterable[float],
+    record: float = math.inf,
 ) -> tuple[float, float, float]:
-    """The first tolerance whose error is within the target, its time, and that error."""
+    """The first tolerance whose error is within the target, its time, and that error.
+
+    It gives up once a run is slower than `record`, since a tighter one would be slower still.
+    """
     for tol in tols:
-        if (error := error_of(solver(tol)())) <= TARGET:
-            return tol, fastest(partial(solver, tol), 1)[0], error
-    return tol, float("inf"), error
+        call = solver(tol)
+        if (error := error_of(call())) <= TARGET:
+            return tol, fastest(lambda: call, 1)[0], error  # noqa: B023
+        if fastest(lambda: call, 0.1)[0] > record:  # noqa: B023
+            break
+    return tol, math.inf, error
 
 
 def print_race(races: dict[str, Callable[[], Iterable[tuple[str, str, float, float]]]]) -> None:
-    """Each race gives (solver, settings, seconds, error), qcm first. Each solver's best is shown."""
+    """Each race gives (solver, settings, seconds, error), qcm first. A solver's best is shown."""
     print("| case | solver | settings | error | time | over qcm's |\n" + "| --- " * 6 + "|")
     for name, race in races.items():
         best: dict[str, tuple[float, str, float]] = {}

@@ -133,6 +133,22 @@ def test_high_harmonics():
     assert edge > plateau / 100 > 1e3 * beyond
 
 
+def test_x_gate():
+    names = example("x_gate")
+    assert max(names["infidelities"]) < 1e-4 and names["best"].value <= 1e-4
+
+
+def test_cnot():
+    names = example("cnot")
+    assert names["infidelity"] == pytest.approx(names["best"].value, abs=1e-7)
+    assert names["infidelity"] < 1e-4
+    assert np.abs([*names["best"].parameters.values()]).max() <= 2 * np.pi * 0.03
+
+
+def test_morse_ladder():
+    assert example("morse_ladder")["population"] > 0.999
+
+
 def test_paper_figures(capsys):
     names = example("paper_figures", "imported")["main"].__globals__
     names["STEPS"], names["CASES"] = np.array([200, 400]), dict.fromkeys("abc", (10, 5))

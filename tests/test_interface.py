@@ -36,8 +36,8 @@ def members(kind):
 
 
 def public():
-    """(name, signature, object) of every function, class and member."""
-    results = qcm.Result, qcm.SweepResult, qcm.qutip.Comparison  # Users do not construct these.
+    """(name, signature, object) of every function, class and member. Users construct no result."""
+    results = qcm.Result, qcm.SweepResult, qcm.OptimizeResult, qcm.qutip.Comparison
     for module in (qcm, qcm.qutip):
         for name in module.__all__:
             value, name = getattr(module, name), f"{module.__name__}.{name}"
@@ -54,9 +54,11 @@ def public():
 def interface():
     lines = [name + text for name, text, _ in public()]
     problem = qcm.RosenZener(k=1), [1, 0], [0, 1]
+    tuned = qcm.RosenZener(k=1, f1=qcm.Parameter("p", 1))
     for result in (
         qcm.propagate(*problem),
         qcm.sweep(*problem, {"v0": [1]}),
+        qcm.optimize(tuned, *problem[1:], qcm.Penalty("p"), iterations=0),
         qcm.qutip.compare(*problem),
     ):
         names = sorted(name for name in vars(result) if not name.startswith("_"))

@@ -97,7 +97,7 @@ class Coefficient(Frozen):
     def __call__(self, t: Any) -> Any:
         times = np.asarray(t, float)
         values = self._as_factor()._values(times.ravel()).reshape(times.shape)
-        return values if times.ndim else values.item()
+        return np.require(values, requirements="W") if times.ndim else values.item()
 
     def __add__(self, other: Any) -> "Coefficient":
         return Sum((*_parts(self, Sum), *_parts(other, Sum)))

@@ -44,7 +44,8 @@ class Expression(Coefficient):
 
     @cached_property
     def _tuned(self) -> dict[str, Parameter]:
-        return {key: value for key, value in self.params.items() if isinstance(value, Parameter)}
+        params: dict[str, Any] = self.params
+        return {key: value for key, value in params.items() if isinstance(value, Parameter)}
 
     @cached_property
     def _general(self) -> Formula:

@@ -69,9 +69,10 @@ class Parameter(Coefficient):
         if np.any(outside := (value < lower) | (value > upper)):
             k = int(np.argmax(outside))
             found, low, high = (a.flat[k] for a in np.broadcast_arrays(value, lower, upper))
+            where = f" at index {k}" if np.ndim(value) else ""
             raise ValueError(
-                f"parameter {self.name!r}: the value {found:.15g}{f' at index {k}' * np.ndim(value)}"
-                f" is outside its bounds, {low:.15g} to {high:.15g}"
+                f"parameter {self.name!r}: the value {found:.15g}{where} is outside its bounds, "
+                f"{low:.15g} to {high:.15g}"
             )
 
     def _as_factor(self) -> Self:
@@ -83,7 +84,7 @@ class Parameter(Coefficient):
         return self
 
     def _values(self, t: Array) -> Array:
-        return self.value + np.zeros(len(t))
+        return np.broadcast_to(self.value, (*np.shape(self.value)[:1], len(t)))
 
     def _slopes(self, t: Array) -> Iterator[Slope]:
         yield Slope(self.name, np.ones(len(t)))
@@ -201,8 +202,8 @@ def replaced(part: Any, parameters: Mapping[str, Parameter], checked: bool = Tru
         values = replaced(before := tuple(part.values()), parameters, checked)
         return part if values is before else dict(zip(part, values, strict=True))
     if isinstance(part, Coefficient):
-        fields = replaced(before := fields_of(part), parameters, checked)
-        if fields is not before:
+        fields = replaced(old := fields_of(part), parameters, checked)
+        if fields is not old:
             return type(part)(**fields) if checked else _unchecked(part, fields)
     elif isinstance(part, Frozen) and hasattr(part, "_with"):  # a model within another
         return part._with(parameters)

@@ -50,25 +50,33 @@ def retrace(
     forward: Callable[[Array], Array],
     backward: Callable[[Array, slice], Array],
 ) -> Frames:
-    """Each callable gives the frames after its stages: all, in time, or some of the adjoint's."""
-    everything, columns = slice(0, stages), len(back.end)
+    """Each callable gives the frames after its stages: all, in time, or some of the adjoint's.
+
+    Those count from 1. Stage 0 does nothing, and spares a copy of the frames.
+    """
+    everything, columns = slice(0, stages + 1), len(back.end)
     if back.start is None and back.sources is None:  # One factorisation serves both.
-        ends = np.concatenate([back.end, back.adjoint])
-        both = np.concatenate([ends[None], backward(ends, everything)])
+        both = backward(np.concatenate([back.end, back.adjoint]), everything)
         adjoints = both[:, columns:]
         return Frames(both[:, :columns], adjoints[:-1], adjoints[1:], adjoints[-1].copy())
     if back.start is None:
-        states = np.concatenate([back.end[None], backward(back.end, everything)])
+        states = backward(back.end, everything)
     else:
         states = np.concatenate([forward(back.start)[::-1], back.start[None]])
     length, adjoint = stages // steps if back.sources else stages, back.adjoint
     sources = back.sources(states[length::length]) if back.sources else [0.0]
     later, earlier = np.empty_like(states[1:]), np.empty_like(states[1:])
     for first, source in zip(range(0, stages, length), sources, strict=True):
-        earlier[first : first + length] = frames = backward(adjoint, slice(first, first + length))
+        frames = backward(adjoint, slice(first + 1, first + length + 1))
+        earlier[first : first + length] = frames
         later[first], later[first + 1 : first + length] = adjoint, frames[:-1]
         adjoint = frames[-1] + source
     return Frames(states, later, earlier, adjoint)
+
+
+def backwards(weights: Array) -> Array:
+    """Those of the adjoint's stages, from 0."""
+    return np.concatenate([0 * weights[:1], -weights[::-1]])
 
 
 def through_maps(
@@ -83,7 +91,7 @@ def through_maps(
         ends = np.concatenate([back.end, back.adjoint])
         undone = family.run(ends, -weights[::-1], np.array([len(weights)]), rational, True)[0]
         slopes = pairs.slopes(back.end, back.adjoint, weights, rational)
-        return Returned(*np.split(undone, 2), slopes)
+        return Returned(undone[: len(back.end)], undone[len(back.end) :], slopes)
 
     # The maps leave out the phase of the offsets, which the state and its adjoint share.
     phase = np.exp(1j * offsets.sum())
@@ -91,7 +99,8 @@ def through_maps(
     scaled = (weights[:, None] * rational.scale[:, None]).reshape(-1, weights.shape[1])
     shifted = (offsets[:, None] * rational.scale - rational.shift).ravel()
     alpha, beta = (np.tile(a, len(weights)) for a in (rational.alpha, rational.beta))
-    reverse, conjugates = (-scaled[::-1], -shifted[::-1]), (alpha[::-1].conj(), beta[::-1].conj())
+    reverse = backwards(scaled), backwards(shifted)
+    conjugates = alpha[::-1].conj(), beta[::-1].conj()
     is_joint = back.start is None and back.sources is None
     adjoint = family_of(family.operators.adjoint, family.columns * (1 + is_joint))
     frames = retrace(
@@ -99,7 +108,7 @@ def through_maps(
         len(scaled),
         steps,
         lambda x: _each_map(family, x, scaled, shifted, alpha, beta),
-        lambda x, some: _each_map(adjoint, x, *(a[some] for a in reverse), *conjugates),
+        lambda x, some: _each_map(adjoint, x, reverse[0][some], reverse[1][some], *conjugates),
     )
     # One more member, the identity, carries the offsets.
     some = family.operators.some(back.wanted, and_identity=True)

@@ -29,7 +29,7 @@ def _tableau(embedded: bool) -> Tableau:
 
 @cache
 def _transposed() -> Tableau:
-    """The stages of the adjoint, last first: νᵢ = bᵢλ + Σⱼ aⱼᵢ·Lⱼ†νⱼ. The first is λ, without its b."""
+    """The adjoint's stages, last first: νᵢ = bᵢλ + Σⱼ aⱼᵢ·Lⱼ†νⱼ. The first lacks its b."""
     nodes, rows, _ = _tableau(False)
     butcher, b = np.vstack([0 * nodes, rows[:-1]]), rows[-1][::-1]
     weights = np.vstack([butcher.T[::-1, ::-1][1:], np.ones(len(b))])
@@ -64,7 +64,7 @@ class DormandPrince:
     def cost(self, family: Exponentials, size: float) -> float:
         operators = self._operators(family)
         product = 200 + operators.dim * (0.6 + 0.1 * operators.kernel.passes)
-        return self.maps * family.columns * product / (1.5 if self.embedded else 1)
+        return self.maps * family.columns * product
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode

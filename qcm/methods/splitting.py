@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.adjoints import Return, Returned, retrace
+from qcm.linalg.adjoints import Return, Returned, backwards, retrace
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.parts import NoSplitError, Parts
 from qcm.methods.product import Mode
@@ -68,11 +68,11 @@ class Split:
         )
         a, stops = a[:, parts.member], np.arange(1, len(b) + 1)
         earlier_a, earlier_b = np.append(0, a[:-1]), np.roll(b, 1, axis=0)
-        adjoint, reverse = Parts.of(family.operators.adjoint), (-a[::-1], -earlier_b[::-1])
+        adjoint, reverse = Parts.of(family.operators.adjoint), (backwards(a), backwards(earlier_b))
 
         def backward(x: Array, some: slice) -> Array:
             a, b = (weights[some] for weights in reverse)
-            return adjoint.run(x, a, b, stops[: len(b)], np.zeros(len(b)))
+            return adjoint.run(x, a, b, np.arange(1, len(b) + 1), np.zeros(len(b)))
 
         frames = retrace(
             back,

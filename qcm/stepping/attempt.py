@@ -12,7 +12,7 @@ from qcm.methods.explicit import DormandPrince
 from qcm.methods.product import Method, Mode
 from qcm.methods.splitting import Split
 from qcm.stepping import rounding, truncation, unresolved
-from qcm.stepping.flow import Flow, Taken
+from qcm.stepping.flow import Check, Flow, Taken
 from qcm.stepping.local_error import LocalError, Scale, Setting
 from qcm.stepping.mesh import Window
 from qcm.stepping.unresolved import Corner, Sources
@@ -63,7 +63,8 @@ class Attempt:
         return float(family.operators.gain((rates[0] * steps.sizes).T).clip(0).sum())
 
     def taken(self) -> Taken:
-        window, check = self.window, "paired"
+        window = self.window
+        check: Check = "paired"
         if window.coarse_stops is None:
             check = "embedded" if isinstance(self.method, DormandPrince) else "exact"
         return Taken(self._flow.system, self.method, window.points, window.counts, check)

@@ -46,18 +46,21 @@ class Controller:
         self._flow, self.step = flow, step
         self._chosen, self._passage = candidates[0], math.inf
         self.split = next((c.method for c in candidates if isinstance(c.method, Split)), None)
+        self._has_jumps = False
         self._tried: Candidate | None = None
         self._loss, self._growth, self._rejections = 0.0, _MOST_GROWTH, 0
         self._wished: float | None = None  # the step that the last accepted window asked for
         self.is_stiff, self._wait = False, 0.0  # the work before damping is tried again
         self.is_proven = self.is_settled = False  # The last window passed; it wanted little growth.
 
-    def choose(self, snapshot: Snapshot, spacing: float, loss: float, passage: float) -> Choice:
+    def choose(
+        self, snapshot: Snapshot, spacing: float, has_jumps: bool, loss: float, passage: float
+    ) -> Choice:
         """Outputs and breaks come `spacing` apart, and `loss` is the highest rate of decay.
 
         `passage` is the longest step in which a splitting cannot jump the state over a barrier.
         """
-        self._loss, self._passage = loss, passage
+        self._loss, self._passage, self._has_jumps = loss, passage, has_jumps
         choice = min(
             (self._offer(candidate, snapshot, spacing) for candidate in self._ratios),
             key=lambda offer: offer.rate / (_HYSTERESIS if offer.candidate is self._chosen else 1),
@@ -85,7 +88,10 @@ class Controller:
             longest = max(_LONGEST_STEP, _LEAST_SERIES * self._flow.step_cost(method, snapshot, 0))
             step = min(step, spacing) * min(1.0, longest / cost)
             cost = self._flow.step_cost(method, snapshot, step)
-        return Choice(candidate, step, cost, cost / min(step, spacing))
+        # The coarse run adds half, and no pair of steps can span a jump.
+        room = spacing / 2 if candidate.is_paired and self._has_jumps else spacing
+        rate = cost / min(step, room) / (1 if candidate.is_paired else 1.5)
+        return Choice(candidate, step, cost, rate)
 
     def update(self, taken: float, accepted: bool, room: float, work: float) -> None:
         """With a step of `taken`, the error could have been `room` times as large."""

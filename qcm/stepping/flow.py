@@ -24,6 +24,7 @@ _INSET = 16 * EPS  # of the time: surely on this side of a jump that was placed 
 _ON_THE_END = 1e-9  # of a step
 GOLDEN = 0.381966  # a fraction of a span at which no round time falls
 
+Check = Literal["paired", "embedded", "exact", "none"]  # how the error of some steps is judged
 Limit = Literal["stability", "dt", "max_step", "coefficients", "accuracy"]
 
 
@@ -66,7 +67,7 @@ class Taken(NamedTuple):
     method: Method
     points: Array
     counts: Array  # of equal steps between each two points
-    check: Literal["paired", "embedded", "exact", "none"]  # how their error was judged
+    check: Check
 
 
 class Leg(NamedTuple):

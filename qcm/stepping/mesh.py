@@ -103,6 +103,14 @@ class Mesh:
         ahead = self._knots[self._knots.searchsorted(u, "right") :][:_LOOK_AHEAD]
         return float(ahead[-1] - u) / len(ahead)
 
+    def has_jumps(self, t: float) -> bool:
+        """Whether the next knot is a break."""
+        u, breaks = self._sign * t, self._breaks
+        k = breaks.searchsorted(u, "right")
+        return bool(
+            k < len(breaks) and breaks[k] <= self._knots[self._knots.searchsorted(u, "right")]
+        )
+
     def window(
         self,
         t: float,

@@ -83,7 +83,8 @@ class Planner:
             spread = abs(snapshot.weights[parts.member]) * parts.spread(x, _FAINT * self._tol)
             passage = _PASSAGE / spread if spread else math.inf
         spacing = min(mesh.spacing(t), longest)
-        choice, self._learner = controller.choose(snapshot, spacing, loss, passage), controller
+        choice = controller.choose(snapshot, spacing, mesh.has_jumps(t), loss, passage)
+        self._learner = controller
         if steady and (exact := self._diagonalising(section, t, snapshot, spacing, choice)):
             choice, self._learner = exact, None
         if (step := min(choice.step, longest)) < max(4 * EPS * abs(t), 1e-300):

@@ -43,7 +43,7 @@ def refined(taken: Taken, factor: float, longest: float = np.inf) -> Iterator[Ta
 
 
 def graded(taken: Taken, marks: Array, shortest: float) -> Taken:
-    """With pairs of steps that grow from `shortest` on either side of these times, as in a layer."""
+    """With pairs of steps that grow from `shortest` on either side of these times."""
     points, sizes = taken.points, np.diff(taken.points) / taken.counts
     low, high = sorted(points[[0, -1]])
     layers = np.log(max(2 * np.abs(sizes).max() / shortest, 1)) / np.log(_GRADING)

@@ -146,19 +146,16 @@ class Together:
         states = np.tile(to_lanes(x.reshape(1, -1).repeat(LANES, axis=0)), (groups, 2, 1))
         angles, worst = np.zeros((groups, 2, LANES)), np.zeros((2, count))
         frames = np.empty((count, len(self._times) - 1, x.size), complex)
-        largest, gains = np.zeros((len(pattern.radii), count)), np.zeros(count, bool)
+        largest, gains = np.zeros((len(pattern.radii), groups * LANES)), np.zeros(count, bool)
         length = max(_SAMPLES // (9 * largest.size), 1)
         for first in range(0, len(sizes), length):
-            g, some = (
-                system.weights(nodes[9 * first : 9 * (first + length)]),
-                slice(first, first + length),
-            )
-            step_twice(
-                pattern, small.STAGES, g, sizes[some], outputs[some], states, angles, worst, frames
-            )
-            largest = np.maximum(largest, np.maximum(g.max(axis=2), -g.min(axis=2)))
+            some = slice(first, first + length)
+            g = system.weights(nodes[9 * first : 9 * some.stop])
+            sums = states, angles, worst, largest, frames
+            step_twice(pattern, small.STAGES, g, sizes[some], outputs[some], *sums)
             if not system.hermitian:  # Rounding that grows has no bound here.
                 gains |= (system.operators.gain(np.sign(gaps[0]) * g.T) > 0).any(axis=0)
+        largest = largest[:, :count]
         norm = (pattern.radii + np.abs(pattern.centers)) @ largest
         # A node that is rounded errs by Ḣ, and the steps are shorter than H takes to change.
         clock = np.abs(knots).max() * np.sqrt(2 * len(sizes))

@@ -1,6 +1,7 @@
 """The points of a sweep over the parameters of a small system, computed many at a time."""
 
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from qcm.models.base import Model
 from qcm.stepping.together import Together
 from qcm.studies.points import Points
 
-_MOST_POINTS = 1024  # Python's time for a batch is then small beside the kernel's.
+_MOST_POINTS = 4096  # Python's time for a batch is then small beside the kernel's.
 _MOST_ENTRIES = 2**21  # of a batch's outputs
 
 
@@ -51,17 +52,17 @@ class Batches:
         stepper = run.stepper
         return run, Together(stepper.model._system, stepper.position.x, run.times, stepper.options)
 
-    def __call__(self, batch: int, deadline: float) -> dict[int, Point]:
-        return self._sound(self._missing[batch * self._size : (batch + 1) * self._size])
+    def __call__(self, index: int, deadline: float) -> dict[int, Point]:
+        return self._sound(self._missing[index * self._size : (index + 1) * self._size])
 
-    def attested(self, batch: int) -> tuple[dict[int, Point], None]:
-        return self(batch, np.inf), None
+    def attested(self, index: int) -> tuple[dict[int, Point], None]:
+        return self(index, np.inf), None
 
-    def answered_by(self, batch: int, evidence: Any, outcome: Any, /) -> bool:
+    def answered_by(self, index: int, evidence: Any, outcome: Any, /) -> bool:
         return not self._points.holds_functions
 
-    def parameters(self, batch: int) -> dict[str, Any]:
-        return self._points.parameters(int(self._missing[batch * self._size]))
+    def parameters(self, index: int) -> dict[str, Any]:
+        return self._points.parameters(int(self._missing[index * self._size]))
 
     def _sound(self, indices: Array) -> dict[int, Point]:
         """Bisection finds the points that fail. Their own runs will say why."""
@@ -88,8 +89,8 @@ class Batches:
             return values.reshape(len(indices), len(run.times), *values.shape[1:])
 
         values = run.observables(np.tile(run.times, len(indices)), frames, states)
-        rows = zip(*map(by_point, values.values()), strict=True) if values else [()] * len(indices)
-        expect = [dict(zip(values, row, strict=True)) for row in rows]
+        rows = zip(*map(by_point, values.values()), strict=True)
+        expect = [dict(zip(values, row, strict=True)) for row in rows] or repeat(values)
         drift, final = by_point(stepper.drift(frames)), by_point(states)[:, -1].copy()
         done = dict(
             zip(indices.tolist(), map(Point, final, drift, errors.tolist(), expect), strict=True)

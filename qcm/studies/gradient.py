@@ -107,7 +107,7 @@ class Course:
     ) -> None:
         self._task, self._parameters, self._is_graded = task, model.parameters, False
         system = model._system.watching(Variations(model._system, task.span, task.options))
-        system.check_slopes(spread_over(*task.span.tolist(), _LOOKS // 4))
+        system.check_slopes(spread_over(task.span[0], task.span[1], _LOOKS // 4))
         stepper = Stepper(model, task.state, float(task.span[0]), task.options, system)
         self._functional: Functional = functional_of(task.objective, stepper)
         self._x, self._flow = (
@@ -200,7 +200,7 @@ class Course:
     def _grade(self) -> bool:
         """A stiff loss leaves layers at the ends and the jumps, which damped steps pass over."""
         self._is_graded, system, span = True, self._steps[0].system, self._task.span
-        onward = np.sign(span[1] - span[0]) * system.weights(spread_over(*span.tolist(), _LOOKS))
+        onward = np.sign(span[1] - span[0]) * system.weights(spread_over(span[0], span[1], _LOOKS))
         loss = 0 if system.conserved else system.operators.gain(-onward.T).max()
         if not loss > 0:
             return False

@@ -98,9 +98,12 @@ class Infidelity(Cost):
         if target.shape not in [(*s, count) for s in (grid, (model.dim,))] + (
             [grid, (model.dim,)] if count == 1 else []
         ):
-            wanted = f"a ket of shape ({model.dim},)" if stepper.is_mixed else stepper.initial.shape
+            wanted = (model.dim,) if stepper.is_mixed else stepper.initial.shape
             hint = "; for a gate G on the state's columns, pass state @ G" * (count > 1)
-            raise ValueError(f"Infidelity: expected a target {wanted}, got {target.shape}{hint}")
+            hint += "; for a density matrix, the target is a ket" * stepper.is_mixed
+            raise ValueError(
+                f"Infidelity: expected a target of shape {wanted}, got {target.shape}{hint}"
+            )
         rows = target.reshape(model.dim, count).T
         defects = np.abs(rows.conj() @ rows.T - np.eye(count))
         if defects.max() > _ORTHONORMAL:
@@ -245,7 +248,8 @@ def functional_of(objective: Any, stepper: Stepper) -> Functional:
             "objective: expected Infidelity, Expectation, Average, Penalty, Objective or a sum of "
             f"them, got {objective!r:.80}"
         )
-    final, running, penalties, known = [], [], [], stepper.model.parameters
+    final, running, penalties = list[Any](), list[Any](), list[Any]()
+    known = stepper.model.parameters
     for weight, part in objective._weighted():
         if isinstance(part, Penalty):
             require_known([part.name], known, "Penalty")

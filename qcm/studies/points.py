@@ -108,7 +108,8 @@ class Points:
             self._tuned = [name for name in self.axes if name in named]
             if both := [name for name in self._tuned if name in known]:
                 raise ValueError(
-                    f"over: {both[0]!r} is both a parameter and a field of {kind}; rename the parameter"
+                    f"over: {both[0]!r} is both a parameter and a field of {kind}; "
+                    "rename the parameter"
                 )
         else:
             try:

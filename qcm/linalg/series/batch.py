@@ -6,7 +6,8 @@ import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import LANES, abs2, load, load_complex, splat, store
+from qcm.linalg.lanes import LANES, abs2, conj, load, load_complex, splat, store
+from qcm.linalg.transforms.phases import cosine_and_sinc
 
 _ROW = 2 * LANES
 
@@ -19,15 +20,33 @@ class Pattern(NamedTuple):
     values: Array  # (entries, members)
     centers: Array
     radii: Array
+    is_qubit: bool  # two levels without loss, whose matrices square to multiples of I
 
     @classmethod
     def of(cls, stack: Array, centred: bool) -> "Pattern":
         centers = stack.trace(axis1=1, axis2=2).real / stack.shape[1] * centred
         stack = stack - centers[:, None, None] * np.eye(stack.shape[1])
-        row, col = stack.any(axis=0).nonzero()
+        is_qubit = centred and stack.shape[1] == 2 and np.array_equal(stack, stack.mT.conj())
+        row, col = (stack.any(axis=0) | is_qubit).nonzero()
         ends = row.searchsorted(np.arange(stack.shape[1]), "right")
         values = np.ascontiguousarray(-1j * stack[:, row, col].T)
-        return cls(ends, col * _ROW, values, centers, np.linalg.norm(stack, 2, axis=(1, 2)))
+        radii = np.linalg.norm(stack, 2, axis=(1, 2))
+        return cls(ends, col * _ROW, values, centers, radii, is_qubit)
+
+
+@routine
+def _rotation(pattern: Pattern, w: Array, x: Array) -> None:
+    """For a qubit the series is cos r + (sin r/r)·[[z, u], [−ū, −z]], with r² = |z|² + |u|²."""
+    z = u = splat(0j)
+    for j in range(len(pattern.radii)):
+        weight = load(w, j * LANES)
+        z, u = z + pattern.values[0, j] * weight, u + pattern.values[1, j] * weight
+    cosine, sinc = cosine_and_sinc(abs2(z) + abs2(u))
+    z, u = cosine + sinc * z, sinc * u
+    for at in range(0, len(x), 2 * _ROW):
+        a, b = load_complex(x, at), load_complex(x, at + _ROW)
+        store(x, at, z * a + u * b)
+        store(x, at + _ROW, conj(z) * b - conj(u) * a)
 
 
 @routine
@@ -51,12 +70,12 @@ def _exponential(pattern: Pattern, w: Array, matrix: Array, x: Array, work: Arra
     for first in range(0, len(x), length):
         column = last = x[first : first + length]
         for n in range(rounds, 0, -1):  # Horner's rule
-            out, e, part = column if n == 1 else work[n % 2], np.uintp(0), 1 / n
+            out, part, k = column if n == 1 else work[n % 2], 1 / n, np.uintp(0)
             for i in range(len(pattern.ends)):
                 total = splat(0j)
-                while e < np.uintp(pattern.ends[i]):
-                    entry = load_complex(matrix, np.intp(e) * _ROW)
-                    total, e = total + entry * load_complex(last, pattern.col[e]), e + np.uintp(1)
+                while k < np.uintp(pattern.ends[i]):
+                    entry = load_complex(matrix, np.intp(k) * _ROW)
+                    total, k = total + entry * load_complex(last, pattern.col[k]), k + np.uintp(1)
                 store(out, i * _ROW, load_complex(column, i * _ROW) + part * total)
             last = out
 
@@ -71,6 +90,7 @@ def step_twice(
     states: Array,
     angles: Array,
     worst: Array,
+    largest: Array,
     frames: Array,
 ) -> None:
     """Pairs of steps of these `sizes`, and each pair as one step. All arrays go on in place.
@@ -81,6 +101,7 @@ def step_twice(
         outputs: the frame that each pair ends on, or −1.
         states, angles: (groups, fine and coarse, lanes…); the angles are the centres' phases.
         worst: (2, points): the largest squared differences of the states, and of the angles.
+        largest: (members, groups·lanes): the largest |g| in the middle of a step.
         frames: (points, outputs, entries).
     """
     members, points, _ = g.shape
@@ -96,6 +117,8 @@ def step_twice(
                         row = g[j, min(first + lane, points - 1)]
                         for node in range(3):
                             nodes[(3 * j + node) * LANES + lane] = row[9 * pair + 3 * step + node]
+                        middle = abs(row[9 * pair + 3 * step + 1])
+                        largest[j, first + lane] = max(largest[j, first + lane], middle)
                 for stage in stages:
                     for j in range(members):
                         weight = splat(0.0)
@@ -103,7 +126,10 @@ def step_twice(
                             weight += (size * stage[node]) * load(nodes, (3 * j + node) * LANES)
                         store(w, j * LANES, weight)
                         store(angle, 0, load(angle, 0) + pattern.centers[j] * weight)
-                    _exponential(pattern, w, matrix, states[group, step // 2], work)
+                    if pattern.is_qubit:
+                        _rotation(pattern, w, coarse if step == 2 else fine)
+                    else:
+                        _exponential(pattern, w, matrix, coarse if step == 2 else fine, work)
             squares = splat(0.0)
             for at in range(0, len(fine), _ROW):
                 squares += abs2(load_complex(fine, at) - load_complex(coarse, at))

@@ -106,9 +106,9 @@ class _InSegments(_Reverse):
         length = self._layouts[0].length
         work = aligned_zeros((terms + 4) * length).reshape(-1, length)
         weights = np.concatenate([weights, -series.centers[:, None]], axis=1)
-        layouts = tuple((each.cells, each.lists, each.blank()) for each in self._layouts)
+        there, back, wanted = ((each.cells, each.lists, each.blank()) for each in self._layouts)
         adjoint, starts, sources = (np.array(a, order="C") for a in (adjoint, starts, sources))
-        _run(*layouts, weights, series, starts, sources, work, adjoint, slopes)
+        _run(there, back, wanted, weights, series, starts, sources, work, adjoint, slopes)
         return adjoint, slopes[:, :-1]
 
 

@@ -49,6 +49,12 @@ def _series(c: tuple[float, ...], u: Lanes) -> Lanes:
 
 
 @routine
+def cosine_and_sinc(square: Lanes) -> tuple[Lanes, Lanes]:
+    """cos r and sin r/r from r², to rounding for r up to 2."""
+    return _series(_C, square), _series(_S, square)
+
+
+@routine
 def _phase(diagonals: Array, weights: Array, at: int) -> Lanes:
     """exp(−iΣ wⱼ·dⱼ), for the eight entries from `at` on."""
     angle, j = weights[0] * load(diagonals, at), 1
