@@ -12,11 +12,11 @@ from qcm.coefficients.base import (
     Coefficient,
     Conjugate,
     Constant,
-    Expression,
     Function,
     Product,
     Sum,
 )
+from qcm.coefficients.expression import Expression
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Sampled, Spline
 from qcm.qutip.internals import compiles_strings, contents

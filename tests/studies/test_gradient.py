@@ -12,6 +12,8 @@ from scipy import linalg, sparse
 import qcm
 from benchmarks import control, derivatives, reference
 from qcm import Parameter
+from qcm.linalg.adjoints import Return, through_series
+from qcm.linalg.families import family_of
 from qcm.studies import adjoint
 from tests.helpers import UP, X, Y, Z, random_hermitian
 
@@ -132,7 +134,9 @@ def along_a_direction(value_of, model, slopes):
 
 
 def check(model, kind, count=1, step=0.01, **options):
-    state = columns(model.dim, 1 if isinstance(model, qcm.Lindblad) else count, 4)
+    state = columns(
+        model.dim, 1 if isinstance(model, qcm.Lindblad) else min(count, model.dim - 1), 4
+    )
     cost, function = objectives(kind, model, state)
     value, slopes = qcm.gradient(model, state, (0, END), cost, **options)
     assert value == pytest.approx(independent_value(model, state, function, step), abs=1e-7)
@@ -197,11 +201,6 @@ def test_with_long_fixed_steps_it_is_the_derivative_of_the_value(
     ("model", "pulse", "method"),
     [
         (lambda f: dense(f, more=[np.diag([0, 0, 0, 2e3])]), "slices", "eigenbasis"),
-        (
-            lambda f: grid(f, accuracy="spectral", potential="9*(x > 0)", points=270),
-            "slices",
-            "exponential",
-        ),
         (lambda f: grid(f, points=100), "cosine", "pade20_6"),
     ],
 )
@@ -215,6 +214,16 @@ def test_the_methods_that_auto_chooses(model, pulse, method):
         lambda moved: independent_value(moved, state[:, None], function, 2e-4), model, slopes
     )
     assert abs(predicted - quotient) < 1e-6 * size
+
+
+def test_series_on_a_spectral_grid():
+    operators, x, final = MODELS["spectral"]("t")._system.operators, *columns(24, 2, 0).T[:, None]
+    weights, (still, driven) = np.array([[2.0, 0.7]]), -1j * operators.stack()
+    step, change = linalg.expm_frechet(2 * still + 0.7 * driven, driven)
+    back = Return(None, x @ step.T, final, (1,), None, 1e-16, None)
+    done = through_series(family_of(operators, 1), weights, 1, back)
+    assert done.adjoint == pytest.approx(final @ step.conj(), abs=1e-12)
+    assert done.slopes[0, 1] == pytest.approx(np.vdot(final, x @ change.T).real, rel=1e-10)
 
 
 def test_a_stiff_decay_and_its_layer():
