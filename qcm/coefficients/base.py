@@ -110,6 +110,11 @@ class Coefficient(Frozen):
     def __truediv__(self, other: Any) -> "Coefficient":
         return self * (1 / other) if isinstance(other, AnyNumber) else NotImplemented  # type: ignore[operator]
 
+    def __pow__(self, power: Any) -> "Coefficient":
+        if not isinstance(power, int) or not 0 < power < 100:
+            raise TypeError("a coefficient takes small whole powers; for others, use an Expression")
+        return Product(_parts(self, Product) * power)
+
     def __neg__(self) -> "Coefficient":
         return self * -1
 
@@ -139,9 +144,10 @@ def as_coefficient(value: Any) -> Coefficient:
         return Constant(scalar(value))
     if callable(value) and not hasattr(value, "dims"):  # A Qobj is callable too.
         return Function(value)
+    hint = "; a term is the pair (operator, coefficient)" * (len(getattr(value, "shape", ())) == 2)
     raise ValueError(
         f"expected a coefficient (a number, an expression, a function of t, or qcm.Sampled "
-        f"for an array), got {type(value).__name__}"
+        f"for an array), got {type(value).__name__}{hint}"
     )
 
 

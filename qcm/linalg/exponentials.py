@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from qcm.linalg.lanes import LANES
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.series.dense import DenseSeries
 from qcm.linalg.series.expansion import ROUNDING, products
+from qcm.linalg.series.pieces import MOST_LEVELS, Pieces
 from qcm.linalg.series.segments import Segments
 from qcm.linalg.series.stencil import Stencil
 from qcm.linalg.solves.pairs import Pairs
@@ -59,22 +60,37 @@ class Exponentials:
     def pairs(self) -> Pairs | None:
         return self._kept("pairs", lambda: Pairs.find(self.operators))
 
+    @cached_property
+    def _pieces(self) -> Pieces | None:
+        if self.operators.dim > MOST_LEVELS or not self.operators.count:
+            return None
+        return self._kept("pieces", lambda: Pieces(self.operators))
+
+    def size(self, weights: Array) -> float:
+        """A bound on ‖Σ wⱼHⱼ − center‖."""
+        return float(np.abs(weights) @ self.operators.bounds.radius)
+
     def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
         """Nanoseconds for one exponential with ‖K − center‖ = size; exact if `rational` is None."""
-        dim = self.operators.dim
         if rational is None:
-            if not self.pairs and self.structure.suits_stencil(self.operators):
-                product = 60 + 0.6 * dim
-            elif self.operators.is_dense:
-                product = 100 + 0.15 * dim**2 / self.columns**0.5
-            elif isinstance(self._series, Segments):
-                product = 25 + 1.5 * self._series.count + 0.3 * dim
-            else:
-                product = 25 + 1.8 * len(self.operators.row) / LANES + 0.3 * dim
-            return 150 + product * (2 + self.columns * products(size, self.operators.hermitian))
+            return min(
+                self._series_cost(size), self._pieces.cost(size) if self._pieces else math.inf
+            )
         if self.pairs:
-            return -(-dim // (2 * LANES)) * (12.0 + len(rational))
+            return -(-self.operators.dim // (2 * LANES)) * (12.0 + len(rational))
         return len(rational) * self.structure.map_cost(self.columns, reused)
+
+    def _series_cost(self, size: float) -> float:
+        dim = self.operators.dim
+        if not self.pairs and self.structure.suits_stencil(self.operators):
+            product = 60 + 0.6 * dim
+        elif self.operators.is_dense:
+            product = 100 + 0.15 * dim**2 / self.columns**0.5
+        elif isinstance(self._series, Segments):
+            product = 25 + 1.5 * self._series.count + 0.3 * dim
+        else:
+            product = 25 + 1.8 * len(self.operators.row) / LANES + 0.3 * dim
+        return 150 + product * (2 + self.columns * products(size, self.operators.hermitian))
 
     def solve_cost(self) -> float:
         """Nanoseconds for one solve, with its factorisation."""
@@ -140,10 +156,15 @@ class Exponentials:
         cut: float,
     ) -> Array:
         if rational is None:
+            size = float((np.abs(exponents.weights) @ self.operators.bounds.radius).max())
+            pieces, count = self._pieces, len(exponents.weights)
+            if pieces and pieces.cost(size) * max(count, LANES) < self._series_cost(size) * count:
+                self.solver_name = "Taylor, in pieces"
+                run = partial(pieces.run, cut=cut)
+                return _in_slices(run, x, exponents, pieces.cost(size), shared=False)
             series = self._kept("series", lambda: self.structure.series(self.operators))
             self._series = series
             self.solver_name = "Chebyshev" if self.operators.hermitian else "Taylor"
-            size = float((np.abs(exponents.weights) @ self.operators.bounds.radius).max())
             parts = max(1, min(math.ceil(self.cost(None, size) / _SLICE), int(size)))
             if parts > 1:  # One exponential outlasts a slice, so apply it in equal parts.
                 weights, offsets = (np.repeat(a / parts, parts, axis=0) for a in exponents[:2])

@@ -31,3 +31,8 @@ def spectral(stack: Array) -> Array:
         u /= np.maximum(frobenius(u), 1e-300)[..., None, None]
         v = (u.mT.conj() @ stack).mT.conj()
     return frobenius(v)
+
+
+def polished(unitary: Array) -> Array:
+    """One Newton–Schulz step: a defect would add up in the norm at every use."""
+    return unitary + unitary @ (np.eye(len(unitary)) - unitary.conj().T @ unitary) / 2

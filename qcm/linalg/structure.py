@@ -18,7 +18,7 @@ from qcm.linalg.series.segments import Segments
 from qcm.linalg.series.stencil import SHORTEST, Stencil
 from qcm.linalg.solves.banded import Band
 from qcm.linalg.solves.dense import DenseLU
-from qcm.linalg.solves.factored import Factored
+from qcm.linalg.solves.factored import LANES_GAIN, Factored
 from qcm.linalg.solves.rational import Rational
 from qcm.linalg.solves.sparse_lu import Fill, analyse_fill
 from qcm.linalg.solves.strips import Strips
@@ -120,7 +120,9 @@ class Structure:
         if self._operators.is_dense:
             return 1e4 + 8 * dim**2 + 0.05 * dim**3, 3e3 + 0.4 * dim**2
         if self._is_banded:
-            return dim * (14 + 5 * width + 0.8 * width**2), dim * (5 + 2.5 * width)
+            factor = dim * (14 + 5 * width + 0.8 * width**2)
+            in_lanes = Band.of(dim, width, pivoted=False).factors_in_lanes
+            return factor / (LANES_GAIN if in_lanes else 1), dim * (5 + 1.5 * width)
         # Fill-in stays within the envelope, and dissection does better on a mesh: there the band
         # is about a separator wide, and the separators cost most.
         row, col = self.place[self._operators.row], self.place[self._operators.col]

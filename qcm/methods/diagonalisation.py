@@ -34,7 +34,7 @@ class Diagonalisation:
         self._bases: dict[tuple[int, bytes], Eigenbasis] = {}
         self.rounding = 0.0  # the norm of the error that the latest run may have made
 
-    def cost(self, family: Exponentials, size: float) -> float:
+    def cost(self, family: Exponentials, weights: Array) -> float:
         return 20 * family.operators.dim + family.operators.dim**2 * (0.1 + 0.1 * family.columns)
 
     def setup_cost(self, family: Exponentials, values: int, visits: int) -> float:

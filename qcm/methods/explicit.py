@@ -61,7 +61,7 @@ class DormandPrince:
         radius = np.abs(weights) @ radii * (1 if self.embedded else 2)  # The coarse run's counts.
         return 1 / max(radius / _STABLE, phases.max() / _ALIASING, 1e-300)
 
-    def cost(self, family: Exponentials, size: float) -> float:
+    def cost(self, family: Exponentials, weights: Array) -> float:
         operators = self._operators(family)
         product = 200 + operators.dim * (0.6 + 0.1 * operators.kernel.passes)
         return self.maps * family.columns * product

@@ -44,8 +44,10 @@ class Magnus:
         self._series = {tuple(k - 1 for k in word): c for word, c in MAGNUS[order].items()}
         self._known: tuple[Exponentials, list[Word], Exponentials] | None = None
 
-    def cost(self, family: Exponentials, size: float) -> float:
-        return self.alphas * family.cost(None, size) + 5e6 * (family.operators.count > _FEW_TERMS)
+    def cost(self, family: Exponentials, weights: Array) -> float:
+        return self.alphas * family.cost(None, family.size(weights)) + 5e6 * (
+            family.operators.count > _FEW_TERMS
+        )
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode

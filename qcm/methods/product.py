@@ -32,8 +32,8 @@ class Method(Protocol):
     @property
     def response(self) -> Response: ...
 
-    def cost(self, family: Exponentials, size: float) -> float:
-        """Nanoseconds for one step with h‖H − center‖ = size."""
+    def cost(self, family: Exponentials, weights: Array) -> float:
+        """Nanoseconds for one step with hH = Σ wⱼHⱼ."""
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
@@ -71,8 +71,9 @@ class Product:
         self.response = _response(() if is_exact else tuple(row[0] for row in table), rational)
         self._share = sum(abs(row[0]) for row in table) / len(table)
 
-    def cost(self, family: Exponentials, size: float) -> float:
-        return len(self._table) * family.cost(self._rational, size * self._share, self._steady)
+    def cost(self, family: Exponentials, weights: Array) -> float:
+        size = 0.0 if self._rational else family.size(weights) * self._share
+        return len(self._table) * family.cost(self._rational, size, self._steady)
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode

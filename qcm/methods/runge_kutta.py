@@ -42,7 +42,7 @@ class Collocation:
         self._update = np.linalg.solve(self._butcher.T, self._weights)
         self._at_nodes = np.vander(nodes - 0.5, increasing=True)
 
-    def cost(self, family: Exponentials, size: float) -> float:
+    def cost(self, family: Exponentials, weights: Array) -> float:
         return 3e4 + 10 * self.alphas**2 * family.solve_cost()
 
     def _wide(self, operators: Operators) -> Operators:

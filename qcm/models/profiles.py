@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import PlainValidator
 
 from qcm.arrays import Array, numbers
-from qcm.coefficients.base import Traits
+from qcm.coefficients.base import Coefficient, Traits
 from qcm.coefficients.formula import Formula
 from qcm.coefficients.vectorise import Vectorised, on_mesh
 from qcm.models.grid import Grid
@@ -29,6 +29,10 @@ def _split_walls(value: Any, name: str) -> tuple[Array, Array | None]:
 
 
 def _read_profile(value: Any, may_have_walls: bool = False) -> Any:
+    if isinstance(value, Coefficient) and value._traits().parameters:
+        raise ValueError(
+            "a Parameter cannot stand here; write that part as a drive, (g(x), parameter)"
+        )
     if isinstance(value, str) or callable(value):
         return value
     name = "values on the grid"

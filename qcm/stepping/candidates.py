@@ -3,10 +3,13 @@
 import math
 from typing import NamedTuple
 
+from qcm.linalg.splits.dressed import Dressed
+from qcm.linalg.splits.spins import Spins
 from qcm.methods.explicit import DormandPrince
 from qcm.methods.product import Method, Product, approximant
 from qcm.methods.runge_kutta import Collocation
 from qcm.methods.splitting import Split
+from qcm.schemes.splittings import FOR_WEAK_DRIVES
 from qcm.schemes.tables import CF4, CF6_FIVE, MIDPOINT
 
 _MILD_LOSS = 5.0  # h·Γ. Beyond it a negative weight's gain, or a map that tends to ±1, does harm.
@@ -15,6 +18,7 @@ _DAMPED_LOSS = 0.8  # in the step, from a Padé error one order lower
 _SHORT_SPLIT = 1.5  # The splitting of order 4 has a small error constant.
 _UNSPLIT = 4.0  # in the step, from having no splitting error
 _EMBEDDED, _IMPLICIT = 0.8, 2.0  # in the step, from a cruder estimate and from a smaller constant
+_SPINS_GAIN, _DRESSED_GAIN = 1.5, 5.0  # in the step, from exact parts; the second at most
 _UNCHECKED = 1e3  # An exact step need only stay short enough for a rational one to get its turn.
 
 
@@ -73,6 +77,20 @@ def for_spectral(tol: float, lossy: bool, steady: bool) -> list[Candidate]:
     return [*candidates, Candidate(Product("cf5_6", 6, CF6_FIVE, None), _UNSPLIT)]
 
 
+def for_spins(tol: float) -> list[Candidate]:
+    return [
+        Candidate(Split("split6", Spins), _SPINS_GAIN, _MILD_LOSS),
+        Candidate(
+            Split("split4", Spins), _SPINS_GAIN * _ratio(tol, 4, 6, _SHORT_SPLIT), _MILD_LOSS
+        ),
+    ]
+
+
+def for_weak_drives(weakness: float) -> list[Candidate]:
+    """`weakness` is the width of the constant term over that of the others."""
+    return [Candidate(Split(FOR_WEAK_DRIVES, Dressed), min(weakness ** (1 / 6), _DRESSED_GAIN))]
+
+
 def for_open(tol: float, steady: bool) -> list[Candidate]:
     """Explicit steps, unless stability makes them dearer than solves with the superoperator."""
     implicit = for_steady(tol, lossy=True)[0] if steady else Candidate(Collocation(5, damped=True))
@@ -85,7 +103,8 @@ def for_open(tol: float, steady: bool) -> list[Candidate]:
 
 def promoted(method: Method) -> Method | None:
     """The candidate of the next order, with the same kind of exponential."""
-    following = {"cay1_2": "pade6_4", "pade6_4": "pade20_6", "cf4": "cf5_6", "split4": "split6"}
-    name = (following | {"pade2_4": "pade20_6"}).get(method.name)
-    candidates = for_varying(1, lossy=False) + for_spectral(1, lossy=True, steady=False)
-    return next((each.method for each in candidates if each.method.name == name), None)
+    if isinstance(method, Split):
+        return Split("split6", method.kind) if method.name == "split4" else None
+    following = {"cay1_2": "pade6_4", "pade2_4": "pade20_6", "pade6_4": "pade20_6", "cf4": "cf5_6"}
+    methods = {each.method.name: each.method for each in for_varying(1, lossy=False)}
+    return methods.get(following.get(method.name, ""))

@@ -7,6 +7,7 @@ the error made. Costs are rough nanoseconds.
 import math
 from typing import NamedTuple
 
+from qcm.linalg.operators import Operators
 from qcm.methods.explicit import DormandPrince
 from qcm.methods.splitting import Split
 from qcm.stepping.candidates import Candidate
@@ -46,12 +47,25 @@ class Controller:
         self._flow, self.step = flow, step
         self._chosen, self._passage = candidates[0], math.inf
         self.split = next((c.method for c in candidates if isinstance(c.method, Split)), None)
-        self._has_jumps = False
+        self.operators: Operators | None = None  # in which splittings are looked for
+        self.is_searched = self._has_jumps = False
+        self.rate = 0.0  # of the latest choice
         self._tried: Candidate | None = None
         self._loss, self._growth, self._rejections = 0.0, _MOST_GROWTH, 0
         self._wished: float | None = None  # the step that the last accepted window asked for
         self.is_stiff, self._wait = False, 0.0  # the work before damping is tried again
         self.is_proven = self.is_settled = False  # The last window passed; it wanted little growth.
+
+    def offer(self, splittings: list[Candidate]) -> None:
+        self._ratios = self._ratios | {candidate: candidate.ratio for candidate in splittings}
+        self.is_searched = True
+
+    def withdraw_splittings(self, operators: Operators) -> None:
+        """They were found for other operators than these."""
+        self._ratios = {
+            c: r for c, r in self._ratios.items() if not getattr(c.method, "kind", None)
+        }
+        self.operators, self.is_searched = operators, False
 
     def choose(
         self, snapshot: Snapshot, spacing: float, has_jumps: bool, loss: float, passage: float
@@ -66,6 +80,7 @@ class Controller:
             key=lambda offer: offer.rate / (_HYSTERESIS if offer.candidate is self._chosen else 1),
         )
         self._chosen = chosen = choice.candidate
+        self.rate = choice.rate
         self.is_stiff = loss > 0 and choice.step < min(self._ratios[chosen] * self.step, spacing)
         return choice
 
@@ -123,4 +138,10 @@ class Controller:
             self.step = step / self._ratios[chosen]
         else:
             self._ratios = {**self._ratios, chosen: step / self.step}  # Copies keep theirs.
-        self._tried = chosen
+        # A splitting that fails, or has room to spare, says nothing of the other methods' steps.
+        if (
+            self._tried is None
+            or not isinstance(chosen.method, Split)
+            or (accepted and self.is_settled)
+        ):
+            self._tried = chosen

@@ -88,7 +88,7 @@ class Snapshot(NamedTuple):
     @property
     def radius(self) -> float:
         """Half the width of the spectrum, or more."""
-        return float(np.abs(self.weights) @ self.family.operators.bounds.radius)
+        return self.family.size(self.weights)
 
 
 class Samples(NamedTuple):
@@ -171,7 +171,7 @@ class Flow:
     def step_cost(self, method: Method, snapshot: Snapshot, step: float) -> float:
         """Nanoseconds for one step, with the coefficients and the set-up that it needs."""
         operators = snapshot.family.operators
-        cost = method.cost(snapshot.family, step * snapshot.radius)
+        cost = method.cost(snapshot.family, step * snapshot.weights)
         if self.system.varying:
             return cost + 4e5 + 100 * len(operators.row)
         return cost + 30 * method.alphas * (1 + operators.count)

@@ -120,11 +120,13 @@ class Mesh:
         steady: bool,
         paired: bool,
         decays: bool,
+        nodes: int,
     ) -> Window:
         """About `count` steps from t, none longer than `step`, past at most `frames` outputs.
 
         A `steady` window ends where H starts to vary. One that is not `paired` is taken once.
         Where an error `decays` from one output to the next, each output is the end of a pair.
+        A step with more `nodes` than three may cover more of a panel.
         """
         u = self._sign * t
         outputs = self._outputs[self._outputs.searchsorted(u, "right") :][:frames]
@@ -135,9 +137,8 @@ class Mesh:
         breaks = self._breaks[self._breaks.searchsorted(u, "right") :]
         k = self._panel(u)
         next_break = u if decays else breaks[0] if len(breaks) else math.inf
-        points, counts = _stretches(
-            u, end, step, count, knots, self._edges[k + 1 :], self._longest[k:]
-        )
+        longest = self._longest[k:] * (nodes / 3) if nodes > 3 else self._longest[k:]
+        points, counts = _stretches(u, end, step, count, knots, self._edges[k + 1 :], longest)
         table, stops, passed, last, longest = _steps(
             points, counts, count, outputs, next_break, paired, self._sign
         )

@@ -2,10 +2,16 @@
 
 import copy
 import math
+from contextlib import suppress
 from typing import NamedTuple
+
+import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.norms import frobenius
+from qcm.linalg.splits.dressed import Dressed
+from qcm.linalg.splits.parts import NoSplitError
+from qcm.linalg.splits.spins import Spins
 from qcm.methods.diagonalisation import Diagonalisation
 from qcm.methods.names import method_for
 from qcm.methods.product import Method
@@ -31,6 +37,8 @@ _PASSAGE = 24.0  # h·ΔT: a packet then moves less than its width between two s
 _FAINT = 0.1  # of tol: a piece of the state that may jump a barrier unseen
 _DECAYS = 0.5  # Γ·Δt: an error at one output may then be gone at the next
 _LASTS = 1e3  # An eigenbasis is good for a run so many times as long, as a `Propagator` may make.
+_SEARCH, _SETUP = 3e6, 3  # The work left must pass this, and this times the cost of an eigenbasis.
+_MANY_SPINS = 2**9  # rows
 _MOST_GROWTH = 2.0  # h·γ: a rational step follows exp(γt) only so far
 
 
@@ -70,6 +78,8 @@ class Planner:
         """`snapshot` is H about here."""
         mesh, longest = section.mesh, self._options.max_step or math.inf
         controller = self._controller(steady, snapshot, x, abs(mesh.last - t))
+        if self._options.method == "auto" and not steady:
+            self._offer_splittings(controller, section, snapshot, abs(mesh.last - t))
         loss = 0.0
         if not self._flow.system.hermitian:
             onward = snapshot._replace(weights=math.copysign(1, mesh.last - t) * snapshot.weights)
@@ -79,8 +89,8 @@ class Planner:
                 longest = min(longest, _MOST_GROWTH / rate)
         passage = math.inf
         if controller.split and len(snapshot.weights):
-            parts = controller.split.parts(snapshot.family)
-            spread = abs(snapshot.weights[parts.member]) * parts.spread(x, _FAINT * self._tol)
+            parts = controller.split.parts(snapshot.family.operators)
+            spread = parts.spread(x, snapshot.weights, _FAINT * self._tol)
             passage = _PASSAGE / spread if spread else math.inf
         spacing = min(mesh.spacing(t), longest)
         choice = controller.choose(snapshot, spacing, mesh.has_jumps(t), loss, passage)
@@ -91,10 +101,9 @@ class Planner:
             raise hopeless(t, step)
 
         count = self._count(choice, mesh.length / step, snapshot, controller)
-        paired = choice.candidate.is_paired
-        window = mesh.window(
-            t, step, count, self._flow.most_frames, steady, paired, loss * spacing > _DECAYS
-        )
+        method, _, _, paired = choice.candidate
+        frames, decays = self._flow.most_frames, loss * spacing > _DECAYS
+        window = mesh.window(t, step, count, frames, steady, paired, decays, method.alphas)
         if steady and self._learner:
             self._rent += OVERHEAD + choice.cost * window.fine
         limit: Limit = "max_step" if step == self._options.max_step else "accuracy"
@@ -102,7 +111,7 @@ class Planner:
             limit = "coefficients"
         elif limit == "accuracy" and controller.is_stiff:
             limit = "stability"
-        return Plan(choice.candidate.method, window, choice.cost, limit)
+        return Plan(method, window, choice.cost, limit)
 
     def update(self, plan: Plan, accepted: bool, room: float) -> None:
         if self._learner:
@@ -132,6 +141,37 @@ class Planner:
             step = 1 / max(spread, max(free, 2) / left)
             self._controllers[steady] = Controller(rivals, self._flow, step)
         return self._controllers[steady]
+
+    def _offer_splittings(
+        self, controller: Controller, section: Section, snapshot: Snapshot, left: float
+    ) -> None:
+        """Once the run is seen to be worth the search, and until H takes another form."""
+        system, operators = self._flow.system, snapshot.family.operators
+        if system.is_spectral or system.is_open or system.varying:
+            return
+        if controller.operators is not operators:
+            controller.withdraw_splittings(operators)
+        if controller.is_searched:
+            return
+        # The first window of a large system is too dear to be spent on a likely loser.
+        work = controller.rate * left if controller.is_proven else 0.0
+        if work < _SEARCH and operators.dim < _MANY_SPINS:
+            return
+        with suppress(NoSplitError):
+            Spins.of(operators)
+            controller.offer(candidates.for_spins(self._tol))
+            return
+        if work < _SEARCH:
+            return
+        rivals = []
+        with suppress(NoSplitError):
+            if system.has_constant and work > _SETUP * Dressed.of(operators).setup_cost:
+                sizes = np.maximum(section.scan.high, -section.scan.low)[: operators.count]
+                sizes *= operators.bounds.radius / operators.norms
+                rivals = candidates.for_weak_drives(
+                    float(sizes[0] / (sizes[1:].sum() + EPS * sizes[0] or 1))
+                )
+        controller.offer(rivals)
 
     def _diagonalising(
         self, section: Section, t: float, snapshot: Snapshot, spacing: float, rival: Choice

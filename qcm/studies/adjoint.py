@@ -24,6 +24,8 @@ T = TypeVar("T")
 _CHUNK = 2**16  # entries of the frames that are kept at once: they stay in the cache
 _CHUNK_TIME = 5e7  # nanoseconds of steps, so that Ctrl-C is seen
 _CHECKPOINTS, _FEWEST_CHECKPOINTS = 2**22, 8  # entries, and states, at one level of the recursion
+_LOOKS = 3  # at the state within a piece
+_LEAST_SPREAD = 1e-3  # of a member's spectrum: a state that has none may soon have some
 _SERIES_CUT = 1e-3  # of tol, for all the series together
 
 
@@ -61,6 +63,7 @@ class Passes:
     ) -> None:
         self._flow, self._x, self._functional, self._tol = flow, x, functional, options.tol
         self._parameters, self._changed = parameters, changed
+        self.is_probing = False  # whether `reach` must be good enough to scale a search
         self._mode, self._systems = Mode(centred=options.tol is not None), dict[int, Any]()
 
     def _piece(self, taken: Taken) -> _Piece:
@@ -116,16 +119,19 @@ class Passes:
             adjoint = adjoint + self._sources(weights[-1:], total)(x[None])[0]
         rates, ends = np.zeros_like(samples.rates), [x, adjoint]
         chunks = self._chunks(piece)
+        looks = chunks[:: -(-len(chunks) // _LOOKS)]
         for some, start in _reversed(chunks, back.start, lambda s, y: self._through(piece, y, s)):
             sources = self._sources(weights[some][::-1], total) if len(weights) else None
             chunk = Return(start, x, adjoint, wanted, energies, back.cut, sources)
             x, adjoint, rates[:, :, some] = flow.pull_back(method, samples.part(some), chunk)
+            if gauged and some in looks:
+                ends += [x, adjoint]
         by_node = flow.to_nodes(method, rates).reshape(rates.shape[1], -1)
         for j, slope in slopes:
             total.slopes[slope.name] = total.slopes[slope.name] + slope.summed(by_node[j], t)
         if gauged and slopes:
             members = [(wanted.index(j), slope, by_node[j]) for j, slope in slopes]
-            _gauge(total, family.operators.some(wanted), members, samples, [*ends, x, adjoint])
+            _gauge(total, family.operators.some(wanted), members, samples, ends)
         return x, adjoint
 
     def _chunks(self, piece: _Piece) -> list[slice]:
@@ -135,6 +141,8 @@ class Passes:
         if length > 1 and count > 1 and not self._flow.system.varying:
             snapshot = self._flow.snapshot_at(samples, count // 2, 0.5)
             length = min(length, int(_CHUNK_TIME / self._flow.step_cost(method, snapshot, size)))
+        if self.is_probing:  # The ends alone can both be eigenstates of a term that matters.
+            length = min(length, -(-count // _LOOKS))
         length = 1 if self._flow.system.varying else max(length, 1)
         return [slice(k, min(k + length, count)) for k in range(0, count, length)]
 
@@ -173,7 +181,7 @@ def _gauge(
     samples: Samples,
     ends: list[Array],
 ) -> None:
-    """`ends` has a state and its adjoint, twice. A slope is at most ‖λ‖·‖x‖·∫|∂g/∂θ|·ΔH dt."""
+    """`ends` has states, each with its adjoint. A slope is at most ‖λ‖·‖x‖·∫|∂g/∂θ|·ΔH dt."""
     vectors, t = np.array(ends), samples.nodes.ravel()
     norms = frobenius(vectors)
     units = vectors / np.where(norms, norms, 1)[:, None, None]
@@ -189,6 +197,8 @@ def _gauge(
         if slope.table is not None:  # It may be zero for part of the time.
             factor = factor * (slope.generic(t) != 0)
         area = float(factor @ widths)
-        total.reach[slope.name] += area * spreads[k]
+        total.reach[slope.name] += area * max(
+            spreads[k], _LEAST_SPREAD * operators.bounds.radius[k]
+        )
         total.size[slope.name] += max(area * spreads[k] * product, float(factor @ np.abs(by_node)))
         total.floor[slope.name] += area * float(operators.norms[k]) * product

@@ -131,6 +131,13 @@ class Course:
         steps = [taken._replace(method=_forgetful(taken.method)) for taken in self._steps]
         return passes.backward(steps, passes.forward(steps), gauged=False)
 
+    def scale_at_the_start(self) -> float:
+        """The size of the objective and of its adjoint there, if it can be had."""
+        with suppress(Exception), np.errstate(all="ignore"):
+            values, adjoints = self._functional.final(self._x[None])
+            return float(max(abs(values[0]), np.linalg.norm(adjoints) * np.linalg.norm(self._x)))
+        return 0.0
+
     def _passes(self, parameters: Mapping[str, Parameter], changed: bool = False) -> Passes:
         return Passes(
             self._flow, self._x, self._functional, self._task.options, parameters, changed
@@ -153,6 +160,7 @@ class Course:
     def _settled(self, end: Array, error: float | None, report: Report, gauged: bool) -> Evaluation:
         """Step doubling on the gradient itself, over the whole run."""
         passes, tol = self._passes(self._parameters), self._task.options.tol
+        passes.is_probing = gauged
         is_exact = error is None or not any(map(self._is_checked, self._steps))
         if (not is_exact and self._pair_off()) or self._functional.running:
             end = passes.forward(self._steps)

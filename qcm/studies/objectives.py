@@ -44,7 +44,9 @@ class Cost(Frozen):
         if type(other) is int and other == 0:  # as `sum` starts
             return self
         if not isinstance(other, Cost):
-            return NotImplemented
+            raise TypeError(
+                f"an objective adds only to another, not to {other!r:.40}; to maximise one, negate it"
+            )
         return Combination((*self._weighted(), *other._weighted()))
 
     def __mul__(self, factor: Any) -> "Cost":
@@ -63,6 +65,9 @@ class Cost(Frozen):
 
     def __sub__(self, other: Any) -> "Cost":
         return self + -other
+
+    def __rsub__(self, other: Any) -> "Cost":
+        return -self + other
 
 
 class Combination(Cost):

@@ -20,6 +20,8 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 _MEMORY = 30  # pairs of L-BFGS: an evaluation costs far more than they do
 _CHECK_EVERY = 16  # iterations; and at the first few powers of two, while the pulse takes shape
 _FAR = 2.0  # in scaled units, or radians: steps that were chosen further away are renewed
+_STRIDE = 3.0  # the same: a longer trial step could leap over the nearest minimum
+_STEEPER = 8  # A gradient that has grown so much, as off a plateau, has outrun the curvature.
 _DISAGREEMENT = 0.3  # of an iteration's gain: a larger jump in the value would upset a line search
 _RESCALE = 8  # A scale that has changed by this factor is worth the loss of the curvature.
 _STATIONARY = 1e-10  # of its largest possible size: a gradient that is only the error of the run
@@ -49,6 +51,10 @@ class Variables:
         return {name: part.copy() if np.ndim(p.value) else part.item() for (name, p), part in parts}
 
 
+class _OverstepError(Exception):
+    pass
+
+
 class Checked(NamedTuple):
     """A point, with steps of its own for each member of the ensemble."""
 
@@ -69,6 +75,7 @@ class Search:
             variables.start,
             math.inf,
         )  # the iterate; and of the box, in scaled units
+        self._first_unit, self._stride = self._unit(self.best), _STRIDE
 
     def _mean(self, found: list[Evaluation]) -> tuple[float, Array]:
         slopes = [self._variables.flat(each.slopes) for each in found]
@@ -154,7 +161,7 @@ class Search:
                 return f"stopped at the limit of {iterations} iterations"
             if self._slope()[0] <= _STATIONARY:
                 return self._verdict(is_start)
-            before, fault = self.best.value, None
+            before, fault, stride = self.best.value, None, self._stride
             try:
                 self._descend(history, goal, iterations, observe)
                 is_misled = self.check().value > history[-1] + self._least_gain() / _PROGRESS
@@ -167,7 +174,7 @@ class Search:
                 setbacks, is_start = 0, False
             if is_misled:
                 setbacks, self._radius = setbacks + 1, min(self._radius / _SHRINK, 1)
-            elif not has_gained:
+            elif not has_gained and stride == self._stride:
                 return self._verdict(is_start)
             else:
                 self._radius *= 2
@@ -177,6 +184,9 @@ class Search:
 
     def _verdict(self, is_start: bool) -> str:
         slope, is_held = self._slope()
+        # At the bottom of a square, the objective and its adjoint vanish with the gradient.
+        unit = self._unit(self.best)
+        slope *= unit / max(unit, self._first_unit, self.best.courses[0].scale_at_the_start())
         where = "within the bounds " * is_held
         if slope > _FLAT:
             return (
@@ -200,17 +210,32 @@ class Search:
         scales, first = self._scales(start), len(history)
         unit = self._slope()[0] * self._unit(start)  # Its first step is as long as the gradient.
 
+        lowest, slopes = (start.value, start.x), [np.linalg.norm(start.gradient * scales)]
+
         def scaled(y: Array) -> tuple[float, Array]:
-            value, gradient = self._evaluate((y * scales).clip(variables.lower, variables.upper))
+            nonlocal lowest
+            x = (y * scales).clip(variables.lower, variables.upper)
+            if np.linalg.norm((x - self.x) / scales) > self._stride:
+                raise _OverstepError
+            value, gradient = self._evaluate(x)
+            if value < lowest[0]:
+                lowest = value, x
+                slopes.append(np.linalg.norm(gradient * scales))
             return value / unit, gradient * scales / unit
 
-        def callback(intermediate_result: Any) -> None:
-            self.x = (intermediate_result.x * scales).clip(variables.lower, variables.upper)
-            history.append(value := float(intermediate_result.fun) * unit)
+        def advance(value: float, x: Array) -> None:
+            self.x = x
+            history.append(value)
             observe()
+
+        def callback(intermediate_result: Any) -> None:
+            value, y = float(intermediate_result.fun) * unit, intermediate_result.x
+            advance(value, (y * scales).clip(variables.lower, variables.upper))
             count = len(history) - first
             is_slow = count > _WINDOW and history[-1 - _WINDOW] - value < least
             if value <= goal or len(history) > iterations or is_slow:
+                raise StopIteration
+            if slopes[-1] > _STEEPER * slopes[0]:
                 raise StopIteration
             is_due = count % _CHECK_EVERY == 0 or (count.bit_count() == 1 and first == 1)
             if is_due or np.linalg.norm((self.x - self._latest.x) / scales) > _FAR:
@@ -233,6 +258,11 @@ class Search:
             "maxiter": 2**31 - 1,
             "maxfun": 2**31 - 1,
         }
-        minimize(
-            scaled, y, method="L-BFGS-B", jac=True, bounds=box, callback=callback, options=options
-        )
+        try:
+            minimize(
+                scaled, y, (), "L-BFGS-B", True, bounds=box, callback=callback, options=options
+            )
+        except _OverstepError:
+            self._stride *= 2
+            if not np.array_equal(lowest[1], self.x):
+                advance(*lowest)

@@ -25,7 +25,7 @@ TEXTS += ["where(t > 0.5, sqrt(a*(t - 0.5)), 0)", "floor(a)*t + a*(t > 0.3)"]
 SCALARS = [
     *(lambda p, text=text: qcm.Expression(text, {"a": p}) for text in TEXTS),
     *(lambda p, kind=kind: kind(p, p, p) for kind in (qcm.Cosine, qcm.Gaussian, qcm.Sech)),
-    lambda p: (1j * p * qcm.Cosine(2, p) - p / 2) * np.exp * p,
+    lambda p: (1j * p * qcm.Cosine(2, p) - p / 2) * np.exp * p**2,
 ]
 VECTORS = [
     lambda p: qcm.Piecewise(np.linspace(0.1, 0.9, 6), p),
@@ -104,6 +104,8 @@ P = Parameter("p", 0.5, 0, 1)
         (lambda: qcm.Piecewise([0, 1, 2], [P, 1]), "one Parameter whose value is the whole"),
         (lambda: qcm.Gaussian(2 * P), "multiply the whole coefficient"),
         (lambda: qcm.Gaussian(width=Parameter("w", 0)), "greater than 0"),
+        (lambda: P * X, r"a term is the pair \(operator, coefficient\)"),
+        (lambda: qcm.Schrodinger1D(x_min=0, x_max=1, points=9, potential=P), "as a drive"),
         (lambda: qcm.RosenZener(v0=P), "only in a coefficient"),
         (lambda: qcm.Piecewise([0, P, 2], [1, 2]), "time of a jump"),
         (lambda: qcm.Sampled(Parameter("t", [0, 1]), [1, 2], "hold"), "time of a jump"),

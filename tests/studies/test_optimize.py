@@ -55,6 +55,17 @@ def test_a_wrong_gradient_is_not_called_convergence():
     assert qcm.optimize(qubit(), UP, (0, 4), wrong).message.startswith("stalled")
 
 
+@pytest.mark.parametrize("start", [0.05, 1e-3, 1e-8])
+@pytest.mark.parametrize("cost", [DOWN, qcm.Expectation(np.diag([1, 0]))])
+def test_it_converges_on_the_nearest_optimum(start, cost):
+    """Both ends are then eigenstates of the detuning's term, and the second adjoint vanishes."""
+    best = qcm.optimize(qubit(start=start), UP, (0, 4), cost)
+    assert best.message.startswith("converged") and best.value < 1e-11
+    assert abs(best.parameters["u"].sum()) * 4 / 6 < np.pi  # The next flip has the area 3π/2.
+    assert abs(best.parameters["d"]) < 1
+    assert not qcm.optimize(best.model, UP, (0, 4), cost).message.startswith("stalled")
+
+
 def test_the_limit_of_iterations():
     best = qcm.optimize(qubit(), UP, (0, 4), DOWN, iterations=2)
     assert best.message == "stopped at the limit of 2 iterations" and len(best.history) == 3

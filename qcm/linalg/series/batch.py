@@ -35,7 +35,7 @@ class Pattern(NamedTuple):
 
 
 @routine
-def _rotation(pattern: Pattern, w: Array, x: Array) -> None:
+def rotation(pattern: Pattern, w: Array, x: Array) -> None:
     """For a qubit the series is cos r + (sin r/r)·[[z, u], [−ū, −z]], with r² = |z|² + |u|²."""
     z = u = splat(0j)
     for j in range(len(pattern.radii)):
@@ -50,7 +50,7 @@ def _rotation(pattern: Pattern, w: Array, x: Array) -> None:
 
 
 @routine
-def _exponential(pattern: Pattern, w: Array, matrix: Array, x: Array, work: Array) -> None:
+def exponential(pattern: Pattern, w: Array, matrix: Array, x: Array, work: Array) -> None:
     """Of the weights in w, on each column of x."""
     reach, length = 0.0, len(pattern.ends) * _ROW
     for j in range(len(pattern.radii)):
@@ -127,9 +127,9 @@ def step_twice(
                         store(w, j * LANES, weight)
                         store(angle, 0, load(angle, 0) + pattern.centers[j] * weight)
                     if pattern.is_qubit:
-                        _rotation(pattern, w, coarse if step == 2 else fine)
+                        rotation(pattern, w, coarse if step == 2 else fine)
                     else:
-                        _exponential(pattern, w, matrix, coarse if step == 2 else fine, work)
+                        exponential(pattern, w, matrix, coarse if step == 2 else fine, work)
             squares = splat(0.0)
             for at in range(0, len(fine), _ROW):
                 squares += abs2(load_complex(fine, at) - load_complex(coarse, at))

@@ -15,7 +15,14 @@ from qcm.linalg.jit import kernel, routine
 from qcm.linalg.lanes import LANES, aligned_zeros, conj, imag_part, load, real_part, splat, store
 from qcm.linalg.matrix_free import SpectralOperators
 from qcm.linalg.operators import Exponents, Operators, times
-from qcm.linalg.series.expansion import MOST_TERMS, TAYLOR_REACH, Series, expand, series_for
+from qcm.linalg.series.expansion import (
+    MOST_TERMS,
+    ROUNDING,
+    TAYLOR_REACH,
+    Series,
+    expand,
+    series_for,
+)
 from qcm.linalg.series.segments import Cells, Segments, form, one_round, read
 
 _REACH = 32.0  # of Chebyshev's series: the 70 terms that it then has are all kept
@@ -90,7 +97,7 @@ def _coefficients(series: Series, k: int) -> tuple[Array, float]:
     return c[: rounds + 1], scale
 
 
-class _InSegments(_Reverse):
+class InSegments(_Reverse):
     """The same, compiled."""
 
     def __init__(self, operators: Operators, wanted: tuple[int, ...]) -> None:
@@ -100,6 +107,31 @@ class _InSegments(_Reverse):
     def run(
         self, starts: Array, adjoint: Array, weights: Array, sources: Array, cut: float
     ) -> tuple[Array, Array]:
+        return self._run(starts, adjoint, weights, sources, sources[:0], cut)
+
+    def each(self, states: Array, adjoints: Array, weights: Array) -> Array:
+        """The slopes of unitary exponentials that stand apart, from the frames before each."""
+        if (parts := self.parts(weights)) == 1:
+            return self._run(states, adjoints[0], weights, states[:0], adjoints, ROUNDING)[1]
+        both, once, slopes = np.concatenate([states, adjoints], axis=1), np.ones(1, np.intp), []
+        for _ in range(parts):
+            states, adjoints = np.split(both, 2, axis=1)
+            slopes.append(self.each(states, adjoints, weights / parts))
+            exponents = (Exponents(row[None] / parts, np.zeros(1), once) for row in weights)
+            both = np.array(
+                [self._layouts[0].run(*p, ROUNDING)[0] for p in zip(both, exponents, strict=True)]
+            )
+        return np.mean(slopes, axis=0)
+
+    def _run(
+        self,
+        starts: Array,
+        adjoint: Array,
+        weights: Array,
+        sources: Array,
+        given: Array,
+        cut: float,
+    ) -> tuple[Array, Array]:
         series, slopes = self._series(weights, cut), np.zeros((len(weights), self._some.count + 1))
         size = float(series.radii.max())
         terms = int(size + 14 * size ** (1 / 3)) + 30  # no series is longer
@@ -107,15 +139,16 @@ class _InSegments(_Reverse):
         work = aligned_zeros((terms + 4) * length).reshape(-1, length)
         weights = np.concatenate([weights, -series.centers[:, None]], axis=1)
         there, back, wanted = ((each.cells, each.lists, each.blank()) for each in self._layouts)
-        adjoint, starts, sources = (np.array(a, order="C") for a in (adjoint, starts, sources))
-        _run(there, back, wanted, weights, series, starts, sources, work, adjoint, slopes)
+        starts, sources, given = map(np.ascontiguousarray, (starts, sources, given))
+        adjoint = adjoint.copy()
+        _run(there, back, wanted, weights, series, starts, sources, given, work, adjoint, slopes)
         return adjoint, slopes[:, :-1]
 
 
 def reverse_series(operators: Operators, wanted: tuple[int, ...]) -> _Reverse:
     if (key := ("reverse", wanted)) not in operators.analysis:
         is_large = operators.is_dense and operators.dim >= _BLAS_FROM
-        kind = _Reverse if is_large or isinstance(operators, SpectralOperators) else _InSegments
+        kind = _Reverse if is_large or isinstance(operators, SpectralOperators) else InSegments
         operators.analysis[key] = kind(operators, wanted)
     return operators.analysis[key]
 
@@ -129,6 +162,16 @@ def _unpack(x: Array, phase: complex, vector: Array) -> None:
     for i in range(len(x)):
         z = phase * x[i]
         vector[LANES + i], vector[half + LANES + i] = z.real, z.imag
+
+
+@routine
+def _powers(layout: Layout, x: Array, count: int, behind: float, terms: Array) -> None:
+    """The first φₙ."""
+    _unpack(x, 1 + 0j, terms[0])
+    for n in range(1, count):
+        step = (1 / (1 + behind) + 0j, 0.0, 0.0) if n == 1 else (1 + 0j, 0.0, behind)
+        before, last = terms[max(n - 2, 0)], terms[n - 1]
+        one_round(layout[1], layout[2], step, last, before, last, terms[n])
 
 
 @routine
@@ -172,6 +215,7 @@ def _run(
     series: Series,
     starts: Array,
     sources: Array,
+    given: Array,
     work: Array,
     adjoint: Array,
     slopes: Array,
@@ -184,12 +228,15 @@ def _run(
         form(forward[0], weights[k], scale, forward[2])
         form(backward[0], weights[k], -scale, backward[2])
         for column in range(len(adjoint)):
-            _unpack(starts[k, column], 1 + 0j, terms[0])
             _unpack(adjoint[column], series.phases[k].conjugate(), final)
-            for n in range(1, rounds):
-                step = (1 / (1 + behind) + 0j, 0.0, 0.0) if n == 1 else (1 + 0j, 0.0, behind)
-                before, last = terms[max(n - 2, 0)], terms[n - 1]
-                one_round(forward[1], forward[2], step, last, before, last, terms[n])
+            if len(given):  # The adjoint is known before the exponential, and needed after it.
+                _powers(forward, given[k, column], rounds + 1, behind, terms)
+                for at in range(0, len(final), LANES):
+                    total = c[0] / (1 + behind) * load(terms[0], at)
+                    for n in range(1, rounds + 1):
+                        total += c[n] * load(terms[n], at)
+                    store(final, at, total)
+            _powers(forward, starts[k, column], rounds, behind, terms)
             before, last = zero, zero
             for n in range(rounds, -1, -1):
                 step = (1 + 0j, c[n], behind) if n else (1 / (1 + behind) + 0j, c[0], 2 * behind)

@@ -14,6 +14,7 @@ from qcm.linalg.jit import routine
 from qcm.linalg.solves.elements import get, put
 
 UNROLLED = 4  # the widest such band
+_MOST_IN_LANES = 2**19  # entries: the factors of eight maps then take 64 MB
 
 
 class Band(NamedTuple):
@@ -32,6 +33,10 @@ class Band(NamedTuple):
     @property
     def size(self) -> int:
         return (self.dim + len(self.unrolled)) * (self.below + 1 + self.above)
+
+    @property
+    def factors_in_lanes(self) -> bool:
+        return not self.pivoted and self.below > 0 and self.size <= _MOST_IN_LANES
 
     def slots(self, row: Array, col: Array) -> Array:
         return row * (self.below + self.above) + col + self.below

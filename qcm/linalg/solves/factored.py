@@ -6,11 +6,13 @@ from qcm.arrays import Array, require_memory
 from qcm.linalg.jit import kernel, routine
 from qcm.linalg.lanes import LANES, aligned_zeros
 from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.solves.band_lanes import BandLanes
 from qcm.linalg.solves.banded import UNROLLED, Band, factor_band, map_band
 from qcm.linalg.solves.elements import from_lanes, to_lanes
 from qcm.linalg.solves.rational import Rational, SingularMapError, dither
 from qcm.linalg.solves.sparse_lu import Fill, factor_fill, map_fill
 
+LANES_GAIN = 4  # in the time of a factorisation
 _REUSES = 64  # of one factorisation: its rounding adds up for as long as it serves
 
 
@@ -25,6 +27,9 @@ class Factored:
         slots = layout.slots(place[operators.row], place[operators.col])
         rows = np.arange(operators.dim)
         self._entries = (operators.term, slots, 1j * operators.value, layout.slots(rows, rows))
+        self._together = None
+        if isinstance(layout, Band) and layout.factors_in_lanes:
+            self._together = BandLanes(operators, place, layout)
         if isinstance(layout, Fill):
             self.name = "sparse LU"
         elif layout.pivoted:
@@ -39,14 +44,24 @@ class Factored:
         if self._in_lanes:
             state = to_lanes(state)
         out = np.empty((len(exponents.stops), *state.shape), state.dtype)
-        lu = np.empty((len(rational), layout.size), complex)
         length = (len(self._place) + 2 * UNROLLED) * 2 * (LANES if self._in_lanes else 1)
         y = aligned_zeros(length).view(state.dtype)
-        band, fill = (layout, None) if isinstance(layout, Band) else (None, layout)
-        singular = _run(band, fill, self._entries, state, *exponents, rational.maps, lu, y, out)
-        if singular >= 0:
-            raise SingularMapError(singular)
+        if self._together and not _are_reused(exponents.weights):
+            self._together.run(state, exponents, rational, y, out)
+        else:
+            lu = np.empty((len(rational), layout.size), complex)
+            band, fill = (layout, None) if isinstance(layout, Band) else (None, layout)
+            singular = _run(band, fill, self._entries, state, *exponents, rational.maps, lu, y, out)
+            if singular >= 0:
+                raise SingularMapError(singular)
         return (from_lanes(out, len(x)) if self._in_lanes else out).take(self._place, axis=2)
+
+
+def _are_reused(weights: Array) -> bool:
+    """Whether so few exponentials differ from the last that factoring one at a time is cheaper."""
+    return (
+        LANES_GAIN * np.count_nonzero((weights[1:] != weights[:-1]).any(axis=1)) < len(weights) - 1
+    )
 
 
 @routine

@@ -55,7 +55,7 @@ def cosine_and_sinc(square: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @routine
-def _phase(diagonals: Array, weights: Array, at: int) -> Lanes:
+def phase_at(diagonals: Array, weights: Array, at: int) -> Lanes:
     """exp(−iΣ wⱼ·dⱼ), for the eight entries from `at` on."""
     angle, j = weights[0] * load(diagonals, at), 1
     while j < len(diagonals):
@@ -68,7 +68,7 @@ def _phase(diagonals: Array, weights: Array, at: int) -> Lanes:
 
 
 @routine
-def _fade(gains: Array, weights: Array, i: int) -> float:
+def fade(gains: Array, weights: Array, i: int) -> float:
     total = 0.0
     for j in range(len(gains)):
         total += weights[j] * gains[j, i]
@@ -82,11 +82,11 @@ def turn(x: Array, diagonals: Array, gains: Array, weights: Array) -> None:
     for start in range(0, x.shape[1], _BLOCK):
         count = min(_BLOCK, x.shape[1] - start)
         for i in range(0, count, LANES):
-            phase = _phase(diagonals, weights, start + i)
+            phase = phase_at(diagonals, weights, start + i)
             store(cosine, i, real_part(phase))
             store(sine, i, imag_part(phase))
         for i in range(count if len(gains) else 0):
-            factor = _fade(gains, weights, start + i)
+            factor = fade(gains, weights, start + i)
             cosine[i], sine[i] = factor * cosine[i], factor * sine[i]
         for row in range(len(x)):
             part = x[row, start : start + count]
@@ -99,7 +99,7 @@ def _turn_planes(x: Array, diagonals: Array, weights: Array) -> None:
     """x is (2, padded): real parts, then imaginary."""
     width = x.shape[1]
     for at in range(0, diagonals.shape[1], LANES):
-        z = _phase(diagonals, weights, at) * join(load(x, at), load(x, width + at))
+        z = phase_at(diagonals, weights, at) * join(load(x, at), load(x, width + at))
         store(x, at, real_part(z))
         store(x, width + at, imag_part(z))
 
@@ -170,5 +170,5 @@ def alternate(
                 _times(waves, back, x)
                 _turn_planes(x, diagonals, b[k])
                 for i in range(dim if len(gains) else 0):
-                    factor = _fade(gains, b[k], i)
+                    factor = fade(gains, b[k], i)
                     x[0, i], x[1, i] = factor * x[0, i], factor * x[1, i]

@@ -1,0 +1,90 @@
+"""Exponentials on a few levels, which alone would leave most lanes empty.
+
+The product is cut into pieces. Eight at a time become propagators, one in each lane, and those are
+then applied in order.
+"""
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.linalg.jit import kernel
+from qcm.linalg.lanes import LANES
+from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.series.batch import Pattern, exponential, rotation
+
+MOST_LEVELS = 8
+REACH = 2.0  # of an exponent: a larger one would cancel in Taylor's series, and is cut into parts
+
+_ROW = 2 * LANES
+_LONGEST = 128  # exponentials in a piece: applying it then costs nothing beside forming it
+
+
+class Pieces:
+    def __init__(self, operators: Operators) -> None:
+        self._pattern = Pattern.of(operators.stack(), centred=True)
+
+    def cost(self, size: float) -> float:
+        """Nanoseconds for one exponential, on any number of columns."""
+        pattern, parts = self._pattern, size // REACH + 1
+        if pattern.is_qubit:
+            return 6 * parts
+        rounds, dim = 9 + 8 * (size / parts) ** 0.6, len(pattern.ends)
+        return parts * (12 + rounds * dim * (0.17 * len(pattern.col) + 0.2 * dim))
+
+    def run(self, x: Array, exponents: Exponents, cut: float) -> Array:
+        out = np.empty((len(exponents.stops), *x.shape), complex)
+        _run(self._pattern, np.ascontiguousarray(exponents.weights), exponents.stops, x.copy(), out)
+        return out
+
+
+@kernel
+def _run(pattern: Pattern, weights: Array, stops: Array, x: Array, out: Array) -> None:
+    dim, (total, members) = x.shape[1], weights.shape
+    w, matrix = np.empty(members * LANES), np.empty(len(pattern.col) * _ROW)
+    u, work = np.empty(dim * dim * _ROW), np.empty((2, dim * _ROW))
+    angles, marks, moved = np.empty(LANES), np.zeros(LANES + 1, np.intp), np.empty_like(x[0])
+    length, frame = min(-(-total // LANES), _LONGEST), 0
+    while frame < len(stops):
+        marks[0], stop, longest = marks[LANES], frame, 0
+        for lane in range(LANES):
+            marks[lane + 1] = min(marks[lane] + length, stops[stop])
+            stop += marks[lane + 1] == stops[stop] and stop + 1 < len(stops)
+            longest = max(longest, marks[lane + 1] - marks[lane])
+        u[:], angles[:] = 0, 0
+        for i in range(dim):
+            u[i * (dim + 1) * _ROW : i * (dim + 1) * _ROW + LANES] = 1
+        for k in range(longest):
+            reach = 0.0
+            for j in range(members):
+                largest = 0.0
+                for lane in range(LANES):
+                    at = marks[lane] + k
+                    weight = weights[np.uintp(at), j] if at < marks[lane + 1] else 0.0
+                    w[j * LANES + lane], largest = weight, max(largest, abs(weight))
+                    angles[lane] += weight * pattern.centers[j]
+                reach += largest * pattern.radii[j]
+            parts = int(reach / REACH) + 1
+            for at in range(len(w) if parts > 1 else 0):
+                w[at] /= parts
+            for _ in range(parts):
+                if pattern.is_qubit:
+                    rotation(pattern, w, u)
+                else:
+                    exponential(pattern, w, matrix, u, work)
+        for lane in range(LANES):
+            if marks[lane + 1] == marks[lane]:
+                break
+            phase = complex(np.cos(angles[lane]), -np.sin(angles[lane]))
+            for column in x:
+                for i in range(dim):
+                    moved[i] = 0
+                    for j in range(dim):
+                        at = (j * dim + i) * _ROW + lane
+                        moved[i] += complex(u[at], u[at + LANES]) * column[j]
+                for i in range(dim):
+                    column[i] = phase * moved[i]
+            if marks[lane + 1] == stops[frame]:
+                for column in range(len(x)):
+                    for i in range(dim):
+                        out[frame, column, i] = x[column, i]
+                frame += 1
