@@ -57,7 +57,7 @@ ECONOMIES: dict[str, list[tuple[str, Any]]] = {
     "a turn for damping": [("controller._STIFF_GROWTH", 1.0)],
     "further turns for it": [("controller._PATIENCE", math.inf)],
     "planning an unstable window again": [("march._UNSTABLE", math.inf)],
-    "short trial windows": [("planner._TRIAL_WINDOW", (14, 6))],
+    "short trial windows": [("planner._TRIAL_WINDOW", planner._USUAL_WINDOW)],
 }
 VARIANTS = {"nothing": [], **GUARDS, **ECONOMIES}
 

@@ -30,6 +30,7 @@ class Problem:
     period: float | None = None  # of H; outputs then fall on its multiples
     exact: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # from (state, times)
     shape: tuple[int, ...] | None = None  # of the state for qcm, if the reference has it flat
+    options: dict[str, Any] | None = None  # for qcm, beside tol and method
 
     def model(self) -> Any:
         if not isinstance(self.given, list | None):

@@ -7,13 +7,14 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from loky import get_reusable_executor
 
 import qcm
-from benchmarks import assumptions, families, functions, lindblad, spectral
+from benchmarks import assumptions, families, functions, lindblad, spectral, structured
 from benchmarks.families import Problem
 from qcm.linalg.threads import LIMITS
 
@@ -23,6 +24,7 @@ METHODS = (
 )
 FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES, *spectral.FAMILIES)
 FAMILIES += lindblad.FAMILIES
+GROUPS = FAMILIES, structured.FAMILIES  # Each numbers its own seeds.
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 
@@ -74,6 +76,7 @@ class Trial:
 
     def _solve(self) -> tuple[np.ndarray, float]:
         model, options = self.problem.model(), {"tol": self.tol, "method": self.method}
+        options |= self.problem.options or {}
         state = self.state.reshape(self.problem.shape or self.state.shape)
         if not self.stepped:
             result = qcm.propagate(model, state, self.times, **options)
@@ -98,8 +101,8 @@ class Trial:
         return Outcome(*what, *errors, warned, seconds)
 
 
-def trial(seed: int) -> Outcome:
-    return Trial(seed).run()
+def trial(seed: int, group: int = 0) -> Outcome:
+    return Trial(seed, GROUPS[group][seed % len(GROUPS[group])]).run()
 
 
 def on_all_cores(function: Callable[[int], Any], seeds: range) -> list[Any]:
@@ -110,7 +113,7 @@ def on_all_cores(function: Callable[[int], Any], seeds: range) -> list[Any]:
 def report(outcomes: list[Outcome]) -> None:
     print("| family | problems | warned | of those, within `tol` | error/tol: median | largest |")
     print("| --- | --- | --- | --- | --- | --- |")
-    groups = {f.__name__: [o for o in outcomes if o.family == f.__name__] for f in FAMILIES}
+    groups = {f.__name__: [o for o in outcomes if o.family == f.__name__] for f in sum(GROUPS, ())}
     groups |= {"through `Propagator`": [o for o in outcomes if o.stepped], "all": outcomes}
     for name, group in groups.items():
         warned = [o.error <= o.tol for o in group if o.warned]
@@ -128,7 +131,10 @@ def report(outcomes: list[Outcome]) -> None:
 
 
 def main(count: int = 900, first: int = 0) -> int:
-    outcomes = on_all_cores(trial, range(first, first + count))
+    outcomes = []
+    for k, group in enumerate(GROUPS):
+        seeds = range(first, first + count * len(group) // sum(map(len, GROUPS)))
+        outcomes += on_all_cores(partial(trial, group=k), seeds)
     report(outcomes)
     violations = [o for o in outcomes if o.is_violation]
     for violation in violations:

@@ -20,6 +20,7 @@ from qcm.models.schrodinger_nd import SchrodingerND
 from qcm.models.tridiagonal import Tridiagonal
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
+from qcm.studies.floquet import FloquetResult, floquet
 from qcm.studies.gradient import gradient
 from qcm.studies.objectives import Average, Expectation, Infidelity, Objective, Penalty
 from qcm.studies.optimize import optimize
@@ -37,6 +38,7 @@ __all__ = [
     "DriftWarning",
     "Expectation",
     "Expression",
+    "FloquetResult",
     "Gaussian",
     "Hamiltonian",
     "Infidelity",
@@ -59,6 +61,7 @@ __all__ = [
     "SlowRunWarning",
     "SweepResult",
     "Tridiagonal",
+    "floquet",
     "gradient",
     "load",
     "optimize",

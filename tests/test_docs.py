@@ -133,6 +133,15 @@ def test_high_harmonics():
     assert edge > plateau / 100 > 1e3 * beyond
 
 
+def test_frozen_tunnelling():
+    names = example("frozen_tunnelling")
+    assert names["levels"][:, 1] == pytest.approx(
+        np.abs(names["j0"](names["ratios"])) / 2, abs=2e-3
+    )
+    free, frozen = names["left"].values()
+    assert free.min() < 0.01 and frozen.min() > 0.99
+
+
 def test_x_gate():
     names = example("x_gate")
     assert max(names["infidelities"]) < 1e-4 and names["best"].value <= 1e-4

@@ -37,7 +37,13 @@ def members(kind):
 
 def public():
     """(name, signature, object) of every function, class and member. Users construct no result."""
-    results = qcm.Result, qcm.SweepResult, qcm.OptimizeResult, qcm.qutip.Comparison
+    results = (
+        qcm.Result,
+        qcm.SweepResult,
+        qcm.OptimizeResult,
+        qcm.FloquetResult,
+        qcm.qutip.Comparison,
+    )
     for module in (qcm, qcm.qutip):
         for name in module.__all__:
             value, name = getattr(module, name), f"{module.__name__}.{name}"
@@ -59,6 +65,7 @@ def interface():
         qcm.propagate(*problem),
         qcm.sweep(*problem, {"v0": [1]}),
         qcm.optimize(tuned, *problem[1:], qcm.Penalty("p"), iterations=0),
+        qcm.floquet(problem[0].matrix(0), 1),
         qcm.qutip.compare(*problem),
     ):
         names = sorted(name for name in vars(result) if not name.startswith("_"))

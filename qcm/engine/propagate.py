@@ -32,6 +32,7 @@ def propagate(
     overwrite: bool = False,
     progress: bool | None = None,
     resolution: float | None = None,
+    period: float | None = None,
 ) -> Result:
     """Solve x' = A(t)x; for a Hamiltonian, iψ' = H(t)ψ.
 
@@ -60,6 +61,8 @@ def propagate(
             second.
         resolution: no pulse hidden in a function is shorter than this. It sets how finely
             functions are sampled before the first step; by default, to 1/5000 of the span.
+        period: H repeats after this time, which is checked. One period is then integrated and
+            used again, wherever that is less work.
 
     Raises:
         ValueError: for bad input, or a coefficient that fails or is singular.
@@ -69,7 +72,9 @@ def propagate(
         AccuracyWarning: if `tol` is out of reach.
         SlowRunWarning: within seconds, if the run will take over an hour.
     """
-    options = Options(method, tol, dt, max_step, breakpoints, quadrature, drift_limit, resolution)
+    options = Options(
+        method, tol, dt, max_step, breakpoints, quadrature, drift_limit, resolution, period
+    )
     run = Run(model, state, times, options, observables, store)
     if archive is not None:
         from qcm.engine.streaming import stream

@@ -26,6 +26,7 @@ from qcm.stepping.fixed import FixedSteps
 from qcm.stepping.flow import Flow, Leg, Position, spread_over
 from qcm.stepping.local_error import Scale
 from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
+from qcm.stepping.periodic import PeriodicSteps, check_period
 
 _COMPLEX = 1e-7  # of the state: a smaller imaginary part may be what is left of terms that cancel
 
@@ -68,6 +69,9 @@ class Stepper:
         fixed = options.dt is not None
         self._steps = FixedSteps(flow, options) if fixed else AdaptiveSteps(flow, options, scale)
         self._first_span = self._travelled = 0.0
+        self._start, self._checked = t0, [t0, t0]  # the times between which H is known to repeat
+        self._periodic = options.period and PeriodicSteps(system, options, self.position, scale)
+        self._is_periodic = False  # whether the latest legs were
 
     def through(self, times: Array) -> Iterator[Leg]:
         """The whole run through distinct times, from wherever `position` is among them."""
@@ -102,16 +106,30 @@ class Stepper:
             self.is_real = self._system.is_real(spread_over(times[0], times[-1], 32))
         if times[0] == times[-1]:
             return iter(())
-        if isinstance(self._steps, FixedSteps):
+        if self._periodic:
+            self._check_period(float(times[-1]))
+            self._is_periodic = self._periodic.pays(
+                min(abs(times[-1] - t) for t in (times[0], self._start))
+            )
+        if isinstance(self._steps, FixedSteps) and not self._is_periodic:
             return self._follow(self._steps.legs(times, self.position, done))
         if self.position.t == times[-1]:
             return iter(())
+        if self._periodic and self._is_periodic:
+            return self._follow(self._periodic.legs(times, self.position, share))
+        assert isinstance(self._steps, AdaptiveSteps)
         return self._follow(self._steps.legs(times, self.position, share, span))
+
+    def _check_period(self, t: float) -> None:
+        low, high = self._checked
+        if not low <= t <= high:
+            check_period(self._system, self._start, t, self.options)
+            self._checked = [min(low, t), max(high, t)]
 
     def _follow(self, legs: Iterator[Leg]) -> Iterator[Leg]:
         while True:
             started = time.perf_counter()
-            with reserving_cores(self.position.x):
+            with reserving_cores(self.position.x, not self._system.needs_blas):
                 if (leg := next(legs, None)) is None:
                     return
             self._forecast.add(time.perf_counter() - started, leg.pace)
@@ -146,6 +164,8 @@ class Stepper:
         return None if self.options.tol is None else self.position.error
 
     def causes(self) -> tuple[str, bool]:
+        if self._periodic and self._is_periodic:
+            return self._periodic.causes()
         assert isinstance(self._steps, AdaptiveSteps)
         return self._steps.causes(self.position)
 
@@ -178,9 +198,10 @@ class Propagator:
         quadrature: Quadrature | None = None,
         drift_limit: float = DEFAULT_DRIFT_LIMIT,
         resolution: float | None = None,
+        period: float | None = None,
     ) -> None:
         options = Options(
-            method, tol, dt, max_step, breakpoints, quadrature, drift_limit, resolution
+            method, tol, dt, max_step, breakpoints, quadrature, drift_limit, resolution, period
         )
         self._stepper = Stepper(model, state, real_number(t0, "t0"), options)
         self._alarms = Alarms(options, self._stepper.model)

@@ -107,9 +107,9 @@ class Exponentials:
 
     def survey(self, x: Array) -> tuple[Array, Array]:
         """`Operators.survey`, which step control wants several times for each state."""
-        if self._surveyed is None or self._surveyed[0] is not x:
-            self._surveyed = x, self.operators.survey(x)
-        return self._surveyed[1]
+        if (known := self._surveyed) is None or known[0] is not x:
+            self._surveyed = known = x, self.operators.survey(x)
+        return known[1]
 
     def run(
         self,

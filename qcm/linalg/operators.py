@@ -298,9 +298,13 @@ def _accumulate(
     term: Array, row: Array, col: Array, value: Array, weights: Array, x: Array, out: Array
 ) -> None:
     for c in range(len(x)):
-        for e in range(len(term)):
-            weight, z = weights[np.uintp(term[e])], value[e] * x[c, np.uintp(col[e])]
-            out[c, np.uintp(row[e])] += complex(weight * z.real, weight * z.imag)
+        e, one, end = np.uintp(0), np.uintp(1), np.uintp(len(term))
+        while e < end:  # A row's sum stays in a register.
+            j, i, total = term[e], row[e], 0j
+            while e < end and row[e] == i and term[e] == j:
+                total, e = total + value[e] * x[c, np.uintp(col[e])], e + one
+            weight = weights[np.uintp(j)]
+            out[c, np.uintp(i)] += complex(weight * total.real, weight * total.imag)
 
 
 @kernel
@@ -343,12 +347,11 @@ def _between(
 @kernel
 def _averages(term: Array, row: Array, col: Array, value: Array, x: Array, table: Array) -> None:
     for c in range(len(x)):
-        e = 0
+        ends = np.searchsorted(term, np.arange(table.shape[2] + 1))
         for j in range(table.shape[2]):
             mean, size = 0.0, 0.0
-            while e < len(term) and term[e] == j:
+            for e in range(np.uintp(ends[j]), np.uintp(ends[j + 1])):
                 z = x[c, np.uintp(row[e])].conjugate() * value[e] * x[c, np.uintp(col[e])]
                 mean += z.real
                 size += abs(z.real) + abs(z.imag)
-                e += 1
             table[0, c, j], table[1, c, j] = mean, size

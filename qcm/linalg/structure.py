@@ -63,8 +63,9 @@ class Structure:
             return given
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        place = np.argsort(reverse_cuthill_mckee(self._graph, symmetric_mode=True))
-        return place if self._width(self._operators, place) < width else given
+        reverse = np.argsort(reverse_cuthill_mckee(self._graph, symmetric_mode=True))
+        folded = np.minimum(2 * given, 2 * (self.dim - given) - 1)  # the best order for a ring
+        return min((given, reverse, folded), key=lambda place: self._width(self._operators, place))
 
     @cached_property
     def bandwidth(self) -> int:

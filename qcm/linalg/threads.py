@@ -1,4 +1,4 @@
-"""Sharing the columns of a state among threads."""
+"""Sharing work among threads, within the limits that the user has set."""
 
 import math
 import os
@@ -6,9 +6,9 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,9 +16,14 @@ from qcm import cgroups
 from qcm.arrays import Array
 from qcm.linalg.lanes import LANES
 
+A = TypeVar("A")
+B = TypeVar("B")
+
 LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _WORTHWHILE = 1e6  # nanoseconds of work that pay for starting threads
 
+
+_LARGE = 2048  # entries of a state, from which BLAS may start its threads
 
 _granted: ContextVar[int | None] = ContextVar("granted", default=None)
 
@@ -52,10 +57,14 @@ def granting(threads: int) -> Iterator[None]:
         _granted.reset(token)
 
 
-def reserving_cores(x: Array) -> AbstractContextManager[None]:
-    """Keep BLAS to one thread while the columns of x are shared out: its idle threads spin."""
+def _is_main() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def reserving_cores(x: Array, is_sparse: bool = False) -> AbstractContextManager[None]:
+    """Keep BLAS to one thread while qcm's own work on x: its idle threads spin."""
     # The limit holds for the whole process, so only one thread may set and restore it.
-    if len(x) > 1 and x.size > 4096 and threading.current_thread() is threading.main_thread():
+    if (len(x) > 1 or is_sparse) and x.size >= _LARGE and _is_main():
         return reserved()
     return nullcontext()
 
@@ -64,6 +73,32 @@ def reserving_cores(x: Array) -> AbstractContextManager[None]:
 def reserved() -> Iterator[None]:
     with granting(available_threads()), _blas().limit(limits=1):
         yield
+
+
+def lending_cores() -> AbstractContextManager[Any]:
+    """Give them back to BLAS, for a large factorisation."""
+    granted = _granted.get()
+    return _blas().limit(limits=granted) if granted and _is_main() else nullcontext()
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """They last, since a new thread starts on its maker's core. A fork needs its own."""
+    return ThreadPoolExecutor(thread_name_prefix="qcm")
+
+
+def side_by_side(
+    first: Callable[[], A], second: Callable[[], B], nanoseconds: float
+) -> tuple[A, B]:
+    """Both results. The second job gets a core of its own, if it takes long enough."""
+    if nanoseconds < _WORTHWHILE / 2 or (threads := available_threads()) == 1:
+        return first(), second()
+    with granting(threads // 2):
+        other = _helpers(os.getpid()).submit(copy_context().run, second)
+        try:
+            return first(), other.result()
+        finally:
+            other.cancel()
 
 
 def over_columns(run: Callable[[Array], Array], x: Array, nanoseconds: float) -> Array:

@@ -83,6 +83,7 @@ class _Options(Frozen):
     quadrature: Any = None
     drift_limit: Positive | None = None
     resolution: Positive | None = None
+    period: Positive | None = None
     store: str = "all"
 
 

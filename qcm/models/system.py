@@ -116,6 +116,11 @@ class System:
     def is_spectral(self) -> bool:
         return isinstance(self.operators, SpectralOperators)
 
+    @property
+    def needs_blas(self) -> bool:
+        """Whether the steps spend their time in libraries that have threads of their own."""
+        return self.is_spectral or self.operators.is_dense
+
     @cached_property
     def formed(self) -> "System":
         """With the kinetic energy of a spectral grid as a matrix."""

@@ -49,6 +49,9 @@ class QcmIntegrator(Integrator):
 
         resolution : float, default: None
             No pulse hidden in a function is shorter than this; by default 1/5000 of the span.
+
+        period : float, default: None
+            H repeats after this time, so that one period can serve for many.
         """
         return self._options
 

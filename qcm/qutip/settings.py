@@ -14,6 +14,7 @@ DEFAULTS: dict[str, Any] = {
     "scheme": "auto",
     "breakpoints": (),
     "resolution": None,
+    "period": None,
 }
 
 
@@ -30,4 +31,5 @@ def options_from(given: Mapping[str, Any]) -> Options:
         max_step=chosen["max_step"] or None,
         breakpoints=chosen["breakpoints"],
         resolution=chosen["resolution"],
+        period=chosen["period"],
     )

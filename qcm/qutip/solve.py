@@ -67,7 +67,8 @@ def sesolve(
         options: "atol" and "rtol" (the larger of those given bounds the global error; 1e-8 if
             neither is), "max_step", "nsteps", "store_states", "store_final_state",
             "normalize_output" (off by default), "progress_bar", "progress_kwargs", "breakpoints",
-            "resolution", and "method" or "scheme" for one of qcm's methods. Any other is refused.
+            "resolution", "period", and "method" or "scheme" for one of qcm's methods. Any other is
+            refused.
     """
     started, options = time.perf_counter(), read_options(options or {})
     if not isinstance(psi0, qutip.Qobj):

@@ -1,6 +1,7 @@
 """Taking one window, in fine steps and in coarse ones, and gathering the terms of its error."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.linalg.norms import frobenius
 from qcm.linalg.solves.rational import SingularMapError
+from qcm.linalg.threads import side_by_side
 from qcm.methods.explicit import DormandPrince
 from qcm.methods.product import Method, Mode
 from qcm.methods.splitting import Split
@@ -33,10 +35,18 @@ def _failed(x: Array) -> Trial:
 
 
 class Attempt:
-    """One window with one method. It samples the coefficients at once; `run` takes the steps."""
+    """One window with one method. It samples the coefficients at once; `run` takes the steps.
 
-    def __init__(self, flow: Flow, method: Method, window: Window) -> None:
+    `cost` is that of one step, in nanoseconds.
+    """
+
+    def __init__(self, flow: Flow, method: Method, window: Window, cost: float) -> None:
         self._flow, self.method, self.window = flow, method, window
+        # Columns have the cores already, and a function H keeps one family for one run at a time.
+        may_share = (
+            window.coarse_stops is not None and flow.columns == 1 and not flow.system.varying
+        )
+        self._spare_work = may_share * cost * window.fine / 2
         both = flow.sample(method, window.steps)
         self.samples, self._coarse = (
             both.part(slice(window.fine)),
@@ -80,10 +90,14 @@ class Attempt:
 
     def _run(self, setting: Setting, sources: Sources) -> Trial:
         corner, method = unresolved.corner_of(setting), self.method
-        frames, probe = self._fine_run(setting.start, corner is not None)
+        (frames, probe), coarse = side_by_side(
+            partial(self._fine_run, setting.start, corner is not None),
+            partial(self._coarse_run, setting),
+            self._spare_work,
+        )
         end, difference, errors = frames[-1], None, (0.0, 0.0)
-        if self.window.coarse_stops is not None:
-            worst, difference = self._differences(setting, frames, self.window.coarse_stops)
+        if coarse is not None:
+            worst, difference = self._differences(frames, coarse)
             errors = self._from_difference(setting, worst, corner, probe, sources)
         elif isinstance(method, DormandPrince):
             errors = truncation.SAFETY * method.estimate / setting.scale.spectral, 0.0
@@ -111,10 +125,15 @@ class Attempt:
             raise OverflowError
         return np.concatenate([frames[:k], frames[k + 1 :]]) if is_extra else frames, frames[k]
 
-    def _differences(self, setting: Setting, frames: Array, stops: Array) -> tuple[Array, Array]:
-        """The fine run less the coarse, where that is largest and at the end."""
+    def _coarse_run(self, setting: Setting) -> Array | None:
+        if (stops := self.window.coarse_stops) is None:
+            return None
+        _ = setting.energy  # The estimate will need it, and this core has time to spare.
         cut = max(_SERIES_CUT * setting.share / (self.window.fine * self.method.maps), Mode().cut)
-        coarse = self._flow.run(self.method, setting.start, self._coarse, stops, Mode(True, cut))
+        return self._flow.run(self.method, setting.start, self._coarse, stops, Mode(True, cut))
+
+    def _differences(self, frames: Array, coarse: Array) -> tuple[Array, Array]:
+        """The fine run less the coarse, where that is largest and at the end."""
         shared = frames if len(frames) == len(coarse) else frames[self.window.steps.stops % 2 == 0]
         differences = np.subtract(shared, coarse, out=coarse)
         if not (sizes := frobenius(differences)).max() < _OVERFLOW:

@@ -138,10 +138,8 @@ class Controller:
             self.step = step / self._ratios[chosen]
         else:
             self._ratios = {**self._ratios, chosen: step / self.step}  # Copies keep theirs.
-        # A splitting that fails, or has room to spare, says nothing of the other methods' steps.
-        if (
-            self._tried is None
-            or not isinstance(chosen.method, Split)
-            or (accepted and self.is_settled)
+        # A new method that fails says nothing of the others' steps, nor does a splitting's growth.
+        if not self._tried or (
+            accepted and (self.is_settled or not isinstance(chosen.method, Split))
         ):
             self._tried = chosen

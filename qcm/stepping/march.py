@@ -104,7 +104,7 @@ def _prepare(
         snapshot = flow.snapshot(section.mesh.just_after(at.t))
     while True:
         plan = planner.plan(section, at.t, at.x, snapshot, steady)
-        attempt = Attempt(flow, plan.method, plan.window)
+        attempt = Attempt(flow, plan.method, plan.window, plan.cost)
         if isinstance(plan.method, DormandPrince):
             excess = plan.window.longest / plan.method.longest_step(*attempt.snapshot)
             if excess <= _UNSTABLE:

@@ -15,7 +15,7 @@ from qcm.schemes.scheme import Scheme
 DEFAULT_TOL = 1e-8
 DEFAULT_DRIFT_LIMIT = 1e-8
 FIXED_STEP_METHOD = "cay13_6"
-_NEWER = ("resolution",)
+_NEWER = ("resolution", "period")
 _NO_TIMES = vector((), "breakpoints")
 
 
@@ -38,6 +38,7 @@ class Options:
     quadrature: Quadrature | None = None
     drift_limit: float = DEFAULT_DRIFT_LIMIT
     resolution: float | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         if self.tol is not None and self.dt is not None:
@@ -54,6 +55,8 @@ class Options:
             if self.dt is not None:
                 raise ValueError("resolution: it sets the scan for pulses, and dt makes none")
             self.resolution = _positive(self.resolution, "resolution")
+        if self.period is not None:
+            self.period = _positive(real_number(self.period, "period"), "period")
         self.drift_limit = _positive(self.drift_limit, "drift_limit")
         if isinstance(self.breakpoints, tuple) and not self.breakpoints:
             self.breakpoints = _NO_TIMES

@@ -130,6 +130,8 @@ class Planner:
             elif self._options.method == "auto":
                 kind = candidates.for_steady if steady else candidates.for_varying
                 rivals = kind(self._tol, lossy)
+                if not lossy and _are_many_spins(snapshot):  # Their factors would be dense.
+                    rivals = [rival for rival in rivals if not rival.method.response.rational]
             else:
                 rivals = [Candidate(method_for(self._options.method))]
             family, weights = snapshot
@@ -153,15 +155,13 @@ class Planner:
             controller.withdraw_splittings(operators)
         if controller.is_searched:
             return
-        # The first window of a large system is too dear to be spent on a likely loser.
+        # The first window of many spins is too dear to be spent on a likely loser.
         work = controller.rate * left if controller.is_proven else 0.0
-        if work < _SEARCH and operators.dim < _MANY_SPINS:
+        if work < _SEARCH and not _are_many_spins(snapshot):
             return
         with suppress(NoSplitError):
             Spins.of(operators)
             controller.offer(candidates.for_spins(self._tol))
-            return
-        if work < _SEARCH:
             return
         rivals = []
         with suppress(NoSplitError):
@@ -202,6 +202,13 @@ class Planner:
         count = min(most * overhead / cost, steps / _LEAST_WINDOWS) if self._learner else math.inf
         count = min(max(count, least * OVERHEAD / cost, _FEWEST_STEPS), _MOST_STEPS)
         return int(min(count, max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
+
+
+def _are_many_spins(snapshot: Snapshot) -> bool:
+    with suppress(NoSplitError):
+        operators = snapshot.family.operators
+        return operators.dim >= _MANY_SPINS and bool(Spins.of(operators))
+    return False
 
 
 def hopeless(t: float, step: float) -> ValueError:

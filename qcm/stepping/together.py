@@ -57,7 +57,7 @@ class Together:
     @staticmethod
     def may_serve(system: System, options: Options) -> bool:
         is_plain = options.tol and options.method == "auto" and options.quadrature is None
-        is_small = system.dim <= _LARGEST and system.operators.count > 0
+        is_small = system.dim <= _LARGEST and system.operators.count > 0 and not options.period
         return bool(is_plain and is_small and not system.varying)
 
     def _shape(self, values: dict[str, Any]) -> Shape:

@@ -7,6 +7,7 @@ by more than what each holds at those energies, which Butterworth filters in H m
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from qcm.linalg.norms import frobenius
 from qcm.linalg.operators import Operators
 from qcm.linalg.solves.filters import high_pass, high_pass_over_k, low_pass
 from qcm.linalg.solves.rational import Rational
+from qcm.linalg.threads import side_by_side
 from qcm.stepping.flow import Snapshot
 from qcm.stepping.local_error import NEGLIGIBLE, Setting
 from qcm.stepping.sections import Section
@@ -30,6 +32,7 @@ _MIXED = 0.2  # A difference whose weight for resonance is above this may hold u
 _REDUCED_ORDER = 2  # what is left of any order for the effect of an unresolved level
 _GAP = 0.9  # A level that the drive moves by this part of its energy may come into resonance.
 _RECENT, _SAME_CORNER = 64, 0.8  # steps, a few windows of a large system; and a ratio of energies
+_FILTERS = 4  # About as long as so many high passes is spent on either side.
 _FILTER_ROUNDING = 16 * EPS
 
 
@@ -142,23 +145,33 @@ def corner_of(setting: Setting) -> Corner | None:
     return Corner(snapshot, energy, math.copysign(frequency, step), order, damping)
 
 
-def either_side(
-    setting: Setting, corner: Corner, d: Array, x: Array, sources: Sources
-) -> tuple[float, float]:
-    """τ below the corner, and u above it. x is the state at the time of the snapshot."""
-    relative, norm = setting.scale.relative, setting.scale.frobenius
+def _held(setting: Setting, corner: Corner, d: Array, x: Array) -> tuple[float, Array, float]:
+    """The most that x or d has above the corner; and d below it, with its weight for resonance."""
+    relative = setting.scale.relative
     held = relative(corner.above(x))
     if (weight := resonance_weight(setting, d)) > _MIXED:
         size, d = relative(d), corner.below(d)
         held = max(held, math.sqrt(max(size**2 - relative(d) ** 2, 0)))
         weight = resonance_weight(setting, d)
+    return held, d, weight
+
+
+def either_side(
+    setting: Setting, corner: Corner, d: Array, x: Array, sources: Sources
+) -> tuple[float, float]:
+    """τ below the corner, and u above it. x is the state at the time of the snapshot."""
+    relative, norm = setting.scale.relative, setting.scale.frobenius
 
     slopes = setting.slopes
     ranges = sources.section.scan.ranges[: len(slopes)]
     moved = (slopes[ranges > 0] / ranges[ranges > 0, None]).max(initial=0)  # h‖Ḣ‖/‖ΔH‖
     exposure = moved**2 * setting.duration / (float(frobenius(x)) or 1)
     negligible = NEGLIGIBLE * setting.share * norm
-    fed, shift = sources.at(corner, x, setting.window.fine, exposure, negligible)
+    (fed, shift), (held, d, weight) = side_by_side(
+        partial(sources.at, corner, x, setting.window.fine, exposure, negligible),
+        partial(_held, setting, corner, d, x),
+        corner.order * setting.snapshot.family.solve_cost() * _FILTERS * (len(x) == 1),
+    )
     order = min(setting.method.order, _REDUCED_ORDER)
     reduced = min(shift * exposure / norm, richardson(relative(d), order))
     return max(of_rational_steps(setting, d, weight), reduced), SAFETY * held + fed / norm

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qcm.alerts import AccuracyWarning, warn
 from qcm.arrays import EPS, Array, vector
-from qcm.coefficients.edges import find_edges
-from qcm.coefficients.panels import TooManyPanelsError
 from qcm.coefficients.parameter import Parameter
 from qcm.engine.monitor import Alarms
 from qcm.engine.run import read_times
@@ -21,18 +20,18 @@ from qcm.models.base import Model
 from qcm.models.general import as_model
 from qcm.models.system import System
 from qcm.stepping.candidates import promoted
-from qcm.stepping.flow import GOLDEN, Flow, Taken, inside, spread_over
+from qcm.stepping.flow import GOLDEN, Flow, Taken, spread_over
+from qcm.stepping.landmarks import telling_times
 from qcm.stepping.options import Options
+from qcm.stepping.periodic import check_period
 from qcm.stepping.replay import graded, halved, refined
-from qcm.stepping.sections import RESOLUTION
 from qcm.stepping.truncation import richardson
 from qcm.studies.adjoint import Evaluation, Passes
 from qcm.studies.objectives import Functional, functional_of
 
 Report = Callable[[str, type[Warning]], Any]
 
-_LOOKS = 64  # at the size of a derivative whose features are declared
-_MOST_EDGES = 2**12  # More narrow features than this cannot all escape the even samples.
+_LOOKS = 32  # at the coefficients, for their loss and their symmetry
 _ROUNDS = 12  # of refinement
 _LEAST_FACTOR, _MOST_FACTOR = 1.25, 4.0  # in the steps: far from the answer the order is no guide
 _MARGIN = 4  # The finer steps aim this much lower than they must.
@@ -49,26 +48,15 @@ class Variations:
         self._system, self._span, self._resolution = system, span, options.resolution
         self._factors: dict[str, float] | None = None
 
-    def _times(self) -> Array:
-        traits, (low, high) = self._system.traits, sorted(self._span.tolist())
-        resolution = self._resolution or RESOLUTION * (high - low)
-        count = min((high - low) / resolution, 1 / RESOLUTION) if traits.opaque else 0
-        marks = [traits.peaks, traits.jumps]
-        for switches in traits.switches:
-            with suppress(TooManyPanelsError):
-                marks += find_edges(switches, low, high, resolution, _MOST_EDGES)[::2]
-        edges = np.unique(inside(low, high, np.concatenate(marks)))
-        edges = np.concatenate([[low], edges, [high]])
-        evenly = spread_over(low, high, max(int(count), _LOOKS))
-        return np.concatenate([evenly, edges[1:-1], edges[:-1] + GOLDEN * np.diff(edges)])
-
     def __call__(self, system: System, t: Array) -> Array:
         """Each parameter moves H by about 1/span, so the scan fits each to the same digits."""
         if self._factors is None:
             sizes: dict[str, float] = {}
-            for _, slope in self._system.slopes(self._times()):
+            first, last = self._span
+            times = telling_times(self._system.traits, first, last, self._resolution)
+            for _, slope in self._system.slopes(times):
                 sizes[slope.name] = max(sizes.get(slope.name, 0), np.abs(slope.factor).max())
-            length = abs(self._span[1] - self._span[0])
+            length = abs(last - first)
             self._factors = {
                 name: 1 / (length * s) if s > 1e-200 else 0 for name, s in sizes.items()
             }
@@ -96,7 +84,10 @@ class Task(NamedTuple):
         span = vector(span, "span", real=True)
         if len(span) != 2 or span[0] == span[1]:
             raise ValueError(f"span: expected two different times (t0, t1), got {span!r:.80}")
-        return cls(state, read_times(span), objective, Options.of(options))
+        chosen = Options.of(options)
+        if chosen.period:  # A change of the parameters need not keep it, so every step is taken.
+            check_period(model._system, span[0], span[1], chosen)
+        return cls(state, read_times(span), objective, replace(chosen, period=None))
 
 
 class Course:
@@ -107,7 +98,7 @@ class Course:
     ) -> None:
         self._task, self._parameters, self._is_graded = task, model.parameters, False
         system = model._system.watching(Variations(model._system, task.span, task.options))
-        system.check_slopes(spread_over(task.span[0], task.span[1], _LOOKS // 4))
+        system.check_slopes(spread_over(task.span[0], task.span[1], _LOOKS))
         stepper = Stepper(model, task.state, float(task.span[0]), task.options, system)
         self._functional: Functional = functional_of(task.objective, stepper)
         self._x, self._flow = (

@@ -45,7 +45,7 @@ class Cost(Frozen):
             return self
         if not isinstance(other, Cost):
             raise TypeError(
-                f"an objective adds only to another, not to {other!r:.40}; to maximise one, negate it"
+                f"an objective adds only to another, not to {other!r:.40}; negate it to maximise"
             )
         return Combination((*self._weighted(), *other._weighted()))
 

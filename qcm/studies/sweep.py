@@ -110,7 +110,7 @@ def sweep(
             the rest is computed; each stored point is checked. Only this process writes it.
         overwrite: whether to start `archive` afresh.
         observables, progress, options: as for `propagate`: method, tol, dt, max_step, breakpoints,
-            resolution, quadrature and drift_limit.
+            resolution, period, quadrature and drift_limit.
     """
     if options.pop("store", "final") != "final":
         raise ValueError('store: a sweep keeps only final states, so expected "final"')

@@ -1,8 +1,11 @@
-"""Maps of a band matrix, factored eight at a time.
+"""Maps of a band matrix, factored as LDU eight at a time.
 
 All the matrices of a product are known in advance, so each can take a lane for its elimination.
-Only the last few rows are kept in lanes; each finished row goes out to its map's own factors.
+Only a few rows are kept in lanes; each finished one goes out to its map's own factors, as 1/d, the
+row of U and the column of L. For a symmetric H, as on most grids, those two are the same.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +13,24 @@ from qcm.arrays import Array
 from qcm.linalg.jit import kernel, routine
 from qcm.linalg.lanes import LANES, aligned_zeros, load, load_complex, reciprocal, splat, store
 from qcm.linalg.operators import Exponents, Operators
-from qcm.linalg.solves.banded import Band, map_band
+from qcm.linalg.solves.banded import Band
+from qcm.linalg.solves.elements import get, less_product, put
 from qcm.linalg.solves.rational import Rational, dither
 
 _ROW = 2 * LANES
-_SPACING = 4  # complex numbers between two maps' factors, or they would share sets of the cache
+_LINE = 4  # complex numbers in a cache line: the maps' factors are an odd number of those apart
 
-Entries = tuple[Array, Array, Array, Array]  # by row: where each ends; term, place and i·value
+
+class _Matrix(NamedTuple):
+    """The entries by row. Numba compiles for each length of the tuples."""
+
+    ends: Array
+    term: Array
+    place: Array  # in the row
+    value: Array  # times i
+    width: int
+    unrolled: tuple[int, ...]  # as long as a narrow band is wide
+    lower: tuple[int, ...]  # empty if L is the transpose of U
 
 
 class BandLanes:
@@ -24,64 +38,102 @@ class BandLanes:
 
     def __init__(self, operators: Operators, place: Array, band: Band) -> None:
         row, col = place[operators.row], place[operators.col]
-        order, self._band = np.argsort(row, kind="stable"), band
-        self._entries = (
-            row[order].searchsorted(np.arange(band.dim), "right"),
-            operators.term[order] * LANES,
-            (col - row + band.below)[order] * _ROW,
-            1j * operators.value[order],
+        is_symmetric = not (operators.value.imag[row != col].any() or operators.skew_coupling.any())
+        kept = np.flatnonzero((col >= row) | (not is_symmetric))
+        kept = kept[np.argsort(row[kept], kind="stable")]
+        self._matrix = _Matrix(
+            row[kept].searchsorted(np.arange(band.dim + band.below), "right"),
+            operators.term[kept] * LANES,
+            (col - row + band.below)[kept] * _ROW,
+            1j * operators.value[kept],
+            band.below,
+            band.unrolled,
+            () if is_symmetric else (0,),
         )
 
-    def run(
-        self, state: Array, exponents: Exponents, rational: Rational, y: Array, out: Array
-    ) -> None:
-        band = self._band
-        ring = aligned_zeros((2 * band.below + 1) * _ROW << band.below.bit_length())
-        lu = np.zeros(
-            (LANES, (band.size + _SPACING - 1) // _SPACING * _SPACING | _SPACING), complex
+    def run(self, state: Array, exponents: Exponents, rational: Rational, out: Array) -> None:
+        matrix = self._matrix
+        width, rows = matrix.width, len(matrix.ends)
+        ring = aligned_zeros((2 * width + 1) * _ROW << width.bit_length())
+        lines = -(-rows * (1 + width * (1 + len(matrix.lower))) // _LINE) | 1
+        lu = np.zeros((LANES, lines * _LINE), complex)
+        y = aligned_zeros((rows + width) * (2 if np.iscomplexobj(state) else _ROW)).view(
+            state.dtype
         )
-        _run(band, self._entries, state, *exponents, rational.maps, ring, lu, y, out)
+        _run(matrix, state, *exponents, rational.maps, ring, lu, y, out)
 
 
 @routine
-def _factor(
-    band: Band, entries: Entries, w: Array, diagonal: Array, ring: Array, lu: Array
-) -> None:
-    """Row by row, as Doolittle did. Rows before the first are zeros."""
-    ends, term, place, value = entries
-    width = len(band.unrolled) if len(band.unrolled) else band.below
-    length, e = 2 * width + 1, np.uintp(0)
-    mask = len(ring) // (length * _ROW) - 1
-    for at in range(0, len(ring), LANES):
-        store(ring, at, splat(0.0))
-    for i in range(band.dim):
-        row = (i & mask) * length * _ROW
-        for j in range(length):
-            store(ring, row + j * _ROW, load_complex(diagonal, 0) if j == width else splat(0j))
-        while e < np.uintp(ends[i]):
-            at = row + place[e]
-            store(ring, at, load_complex(ring, at) + value[e] * load(w, term[e]))
+def _shape(matrix: _Matrix) -> tuple[int, int, int]:
+    """The width, the length of a row of the factors, and where L is in it: constants, if may be."""
+    width = len(matrix.unrolled) if len(matrix.unrolled) else matrix.width
+    return width, 1 + width * (1 + len(matrix.lower)), width * len(matrix.lower)
+
+
+@routine
+def _factor(matrix: _Matrix, w: Array, diagonal: Array, ring: Array, row: Array, lu: Array) -> None:
+    """The factors start with `width` rows of zeros."""
+    width, stored, lower = _shape(matrix)
+    length, e = (2 * width + 1) * _ROW, np.uintp(0)
+    mask = len(ring) // length - 1
+    for i in range(len(matrix.ends)):
+        start = (i & mask) * length
+        for j in range(width - lower, 2 * width + 1):
+            store(ring, start + j * _ROW, load_complex(diagonal, 0) if j == width else splat(0j))
+        while e < np.uintp(matrix.ends[i]):
+            at = start + matrix.place[e]
+            store(ring, at, load_complex(ring, at) + matrix.value[e] * load(w, matrix.term[e]))
             e += np.uintp(1)
-        for k in range(width):
-            pivot = (((i - width + k) & mask) * length + width) * _ROW
-            at = row + k * _ROW
-            factor = load_complex(ring, at) * load_complex(ring, pivot)
-            store(ring, at, factor)
-            for j in range(1, width + 1):
-                change = factor * load_complex(ring, pivot + j * _ROW)
-                store(ring, at + j * _ROW, load_complex(ring, at + j * _ROW) - change)
-        store(ring, row + width * _ROW, reciprocal(load_complex(ring, row + width * _ROW)))
+        if i < width:
+            continue
+        pivot = ((i - width) & mask) * length + width * _ROW
+        inverse = reciprocal(load_complex(ring, pivot))
+        store(row, 0, inverse)
+        for j in range(1, width + 1):
+            store(row, j * _ROW, inverse * load_complex(ring, pivot + j * _ROW))
+        for k in range(1, width + 1):
+            below = ((i - width + k) & mask) * length + (width - k) * _ROW
+            entry = load_complex(ring, below if lower else pivot + k * _ROW)
+            if lower:
+                store(row, (lower + k) * _ROW, inverse * entry)
+            for j in range(1 if lower else k, width + 1):
+                at = below + j * _ROW
+                store(ring, at, load_complex(ring, at) - entry * load_complex(row, j * _ROW))
         for lane in range(LANES):
-            for j in range(length):
-                at = row + j * _ROW + lane
-                z = complex(ring[np.uintp(at)], ring[np.uintp(at + LANES)])
-                lu[lane, np.uintp(i * length + j)] = z
+            for j in range(stored):
+                at = j * _ROW + lane
+                z = complex(row[np.uintp(at)], row[np.uintp(at + LANES)])
+                lu[lane, np.uintp(i * stored + j)] = z
+
+
+@routine
+def _map(matrix: _Matrix, lu: Array, x: Array, y: Array, alpha: complex, beta: complex) -> None:
+    """x ← α·(LDU)⁻¹x + β·x. The nearest elements come last, from registers: all waits on them."""
+    width, stored, lower = _shape(matrix)
+    rows = len(matrix.ends)
+    value = before = 0.0 * get(x, 0)
+    for i in range(width, rows):
+        total = get(x, i - width)
+        for j in range(width, 0, -1):
+            known = value if j == 1 else before if j == 2 else get(y, i - j)
+            total = less_product(total, get(lu, (i - j) * stored + lower + j), known)
+        value, before = total, value
+        put(y, i, value)
+    cayley = alpha.imag == 0 and beta == -1
+    value = before = 0.0 * get(x, 0)
+    for i in range(rows - 1, width - 1, -1):
+        total, old = get(lu, i * stored) * get(y, i), get(x, i - width)
+        for j in range(width, 0, -1):
+            known = value if j == 1 else before if j == 2 else get(y, i + j)
+            total = less_product(total, get(lu, i * stored + j), known)
+        value, before = total, value
+        put(y, i, value)
+        put(x, i - width, alpha.real * value - old if cayley else alpha * value + beta * old)
 
 
 @kernel
 def _run(
-    band: Band,
-    entries: Entries,
+    matrix: _Matrix,
     state: Array,
     weights: Array,
     offsets: Array,
@@ -95,7 +147,7 @@ def _run(
 ) -> None:
     scale, shift, alpha, beta = maps
     w, diagonal = np.empty(weights.shape[1] * LANES), np.empty(_ROW)
-    count, frame, swaps = len(weights) * len(scale), 0, np.empty(0, np.intp)
+    count, frame, row = len(weights) * len(scale), 0, np.empty((2 * matrix.width + 1) * _ROW)
     for start in range(0, count, LANES):
         for lane in range(LANES):
             k, m = divmod(min(start + lane, count - 1), len(scale))
@@ -104,14 +156,12 @@ def _run(
                 w[j * LANES + lane] = one * weights[k, j]
             diagonal[lane] = one / scale[m]  # The maps are divided by their scales.
             diagonal[LANES + lane] = diagonal[lane] * shift[m] - one * offsets[k]
-        _factor(band, entries, w, diagonal, ring, lu)
+        _factor(matrix, w, diagonal, ring, row, lu)
         for lane in range(min(LANES, count - start)):
             k, m = divmod(start + lane, len(scale))
             turn = (first * len(scale) + start + lane) % len(alpha)
             for c in range(len(state)):
-                map_band(
-                    band, lu[lane], swaps, state[c], y, diagonal[lane] * alpha[turn], beta[turn]
-                )
+                _map(matrix, lu[lane], state[c], y, diagonal[lane] * alpha[turn], beta[turn])
             if m + 1 == len(scale) and k + 1 == stops[frame]:
                 for c in range(len(state)):
                     for i in range(state.shape[1]):

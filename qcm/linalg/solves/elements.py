@@ -25,6 +25,21 @@ def put(vector: Array, i: Any, value: Any) -> None:
     """Set element i. Kernels only."""
 
 
+def less_product(total: Any, factor: complex, value: Any) -> Any:
+    """total − factor·value, with only two operations that wait for `value`. Kernels only."""
+
+
+@overload(less_product, jit_options=_INLINE | {"fastmath": {"contract"}}, strict=False)
+def _less_product(total: Any, factor: Any, value: Any) -> Any:
+    def scalar(total: complex, factor: complex, value: complex) -> complex:
+        real = total.real - factor.real * value.real + factor.imag * value.imag
+        return complex(real, total.imag - factor.imag * value.real - factor.real * value.imag)
+
+    if isinstance(value, types.Complex):
+        return scalar
+    return lambda total, factor, value: total - factor * value
+
+
 @overload(get, jit_options=_INLINE, strict=False)
 def _get(vector: Any, i: Any) -> Any:
     if isinstance(vector.dtype, types.Complex):

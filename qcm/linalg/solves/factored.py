@@ -44,11 +44,11 @@ class Factored:
         if self._in_lanes:
             state = to_lanes(state)
         out = np.empty((len(exponents.stops), *state.shape), state.dtype)
-        length = (len(self._place) + 2 * UNROLLED) * 2 * (LANES if self._in_lanes else 1)
-        y = aligned_zeros(length).view(state.dtype)
         if self._together and not _are_reused(exponents.weights):
-            self._together.run(state, exponents, rational, y, out)
+            self._together.run(state, exponents, rational, out)
         else:
+            length = (len(self._place) + 2 * UNROLLED) * 2 * (LANES if self._in_lanes else 1)
+            y = aligned_zeros(length).view(state.dtype)
             lu = np.empty((len(rational), layout.size), complex)
             band, fill = (layout, None) if isinstance(layout, Band) else (None, layout)
             singular = _run(band, fill, self._entries, state, *exponents, rational.maps, lu, y, out)

@@ -21,10 +21,10 @@ class Spins(Parts):
     name = "spin rotations"
 
     def __init__(self, operators: Operators) -> None:
-        dim, flips = operators.dim, operators.row ^ operators.col
-        sites = dim.bit_length() - 1
-        if dim != 2**sites or sites <= _LOW or not len(flips) or (flips & (flips - 1)).any():
-            raise NoSplitError("H must be a diagonal, and terms that each flip one of four spins")
+        dim, sites = operators.dim, operators.dim.bit_length() - 1
+        flips = operators.row ^ operators.col if dim == 2**sites else operators.row[:0]
+        if sites <= _LOW or not flips.any() or (flips & (flips - 1)).any():
+            raise NoSplitError("each term must be diagonal, or flip one spin of at least four")
         is_flip, values = flips > 0, operators.value
         site = np.log2(flips[is_flip]).astype(np.intp)
         is_down = (operators.row & flips)[is_flip] > 0

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.operators import Operators
+from qcm.linalg.threads import lending_cores
 
 BATCHED_UP_TO = 32  # rows: NumPy takes a whole stack of such matrices in one call
 _BACKWARD_ERROR = 4 * EPS  # of LAPACK's eigensolvers, relative to the matrix
@@ -71,7 +72,8 @@ def _decompose(matrices: Array, hermitian: bool) -> tuple[Array, Array, Array]:
 
 def _decompose_sparse(matrix: Any, place: Array | None, hermitian: bool) -> tuple[Array, ...]:
     if not hermitian or place is None:
-        return _decompose(matrix.toarray(), hermitian)
+        with lending_cores():
+            return _decompose(matrix.toarray(), hermitian)
     from scipy.linalg import eigh_tridiagonal
 
     order = np.argsort(place)

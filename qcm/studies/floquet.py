@@ -1,0 +1,79 @@
+"""Floquet modes and quasienergies."""
+
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import EPS, Array, real_number, require_memory
+from qcm.engine.propagate import propagate
+from qcm.models.base import QuantumModel
+from qcm.models.general import as_model
+from qcm.stepping.options import Options
+from qcm.stepping.periodic import check_period
+
+_CHECKED = 3  # periods
+_LARGE = 0.5  # of a mode's largest entry: the first such is made real and positive
+
+
+class FloquetResult:
+    """The outputs of `floquet`.
+
+    Attributes:
+        quasienergies: rising, in (−πħ/T, πħ/T].
+        modes: orthonormal columns at t0, one for each quasienergy.
+        propagator: U(t0 + T, t0), of shape (dim, dim).
+        error_estimate: of the propagator, in the 2-norm; None with `dt`. That of a quasienergy is
+            at most ħ/T times as much.
+    """
+
+    def __init__(
+        self, quasienergies: Array, modes: Array, propagator: Array, error_estimate: float | None
+    ) -> None:
+        self.quasienergies, self.modes = quasienergies, modes
+        self.propagator, self.error_estimate = propagator, error_estimate
+
+    def __repr__(self) -> str:
+        levels = np.array2string(self.quasienergies, precision=6, threshold=8)
+        return f"<FloquetResult: quasienergies {levels}>"
+
+
+def floquet(model: Any, period: float, t0: float = 0, **options: Any) -> FloquetResult:
+    """Diagonalise the propagator over one period of a Hermitian H.
+
+    Args:
+        model: a model, a QobjEvo, or a list of terms.
+        period: T. H must repeat after it, as far as its tables reach.
+        t0: the time of the modes.
+        options: as for `propagate`: method, tol, dt, max_step, breakpoints, resolution, quadrature,
+            drift_limit, archive, overwrite and progress.
+    """
+    from scipy.linalg import schur
+
+    model, t0 = as_model(model), real_number(t0, "t0")
+    if not isinstance(model, QuantumModel) or not model._system.hermitian:
+        raise ValueError(
+            "floquet needs a Hermitian H, or its modes would not be orthogonal; for the "
+            "multipliers of any other model, take the eigenvalues of qcm.propagator"
+        )
+    keeping = {
+        key: options.pop(key) for key in ("archive", "overwrite", "progress") if key in options
+    }
+    chosen = Options.of(options | {"period": real_number(period, "period")})
+    jumps, period = model._system.traits.jumps, float(period)
+    last = min(t0 + _CHECKED * period, jumps[-1] if len(jumps) else np.inf)
+    check_period(model._system, t0, max(last, t0), chosen)
+    require_memory(200.0 * model.dim**2, f"the modes of dimension {model.dim}", "use fewer levels")
+
+    identity = model._identity()
+    run = propagate(model, identity, [t0, t0 + period], store="final", **options, **keeping)
+    free = np.flatnonzero(identity.diagonal())  # There are no modes in a wall.
+    # The Schur form of a unitary matrix is diagonal, and its basis is orthonormal in any case.
+    triangle, basis = schur(run.final_state[np.ix_(free, free)], "complex")
+    angles = -np.angle(triangle.diagonal())
+    angles[angles <= -np.pi * (1 - EPS)] = np.pi
+    order, sizes = np.argsort(angles, kind="stable"), np.abs(basis)
+    leading = basis[(sizes >= _LARGE * sizes.max(axis=0)).argmax(axis=0), np.arange(len(free))]
+    modes = np.zeros((model.dim, len(free)), complex)
+    modes[free] = (basis * np.abs(leading) / leading)[:, order]
+    quasienergies = angles[order] * model._hbar() / period
+    return FloquetResult(quasienergies, modes, run.final_state, run.error_estimate)
