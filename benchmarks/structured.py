@@ -30,7 +30,9 @@ def spins(rng: Generator) -> Problem:
     terms = [(np.diag(bonds), one), (excited, lambda t: sweep * (t / span - 0.5))]
     terms += [(x, wave(rng, log_uniform(rng, 0.1, 3), omega))]
     terms += [(y, wave(rng, 1, omega / 3))] * rng.integers(2)
-    terms += [(-1j * log_uniform(rng, 1e-3, 1) * excited, one)] * (is_lossy := rng.integers(4) == 0)
+    terms += [(-1j * log_uniform(rng, 1e-3, 1) * excited, one)] * (
+        is_lossy := bool(rng.integers(4) == 0)
+    )
     state = np.eye(2**sites)[0] if rng.integers(2) else None
     return Problem(terms, span, omega, state, hermitian=not is_lossy, auto_only=True)
 

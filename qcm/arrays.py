@@ -19,6 +19,8 @@ def numbers(value: Any, name: str, *, real: bool = False) -> Array:
     """A finite, read-only float64 or complex128 copy of `value`."""
     try:
         array = np.asarray(value)
+        if array.dtype.kind == "U" and array.size:  # Word processors have two more minus signs.
+            array = np.char.replace(np.char.replace(array, "−", "-"), "–", "-")
         array = array.astype(float if array.dtype.kind in "biuf" else complex)
     except (TypeError, ValueError, OverflowError):
         hint = "; a Parameter can stand only in a coefficient" * ("Parameter(" in repr(value))

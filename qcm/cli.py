@@ -9,12 +9,12 @@ from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 import qcm
-from qcm.modelfile.model import KINDS
-from qcm.modelfile.problem import read_problem, starter
+from qcm.alerts import warn
+from qcm.modelfile.problem import STARTERS, read_problem, starter
+from qcm.summary import summary
 
 app = typer.Typer(
     help="Time-dependent quantum dynamics, from model files.",
@@ -29,12 +29,16 @@ Archive = Annotated[Path, typer.Argument(help="An archive.")]
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", help="By default a new file in runs/.")
 ]
+_WORKBOOKS = (".xls", ".xlsx", ".ods")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", *_WORKBOOKS)
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 
 
 @contextmanager
-def _reporting(source: Path | None = None, archive: Path | None = None) -> Iterator[None]:
-    """Turn errors and warnings into a line each, which names the file."""
+def _reporting(
+    source: Path | None = None, archive: Path | None = None, again: str = ""
+) -> Iterator[None]:
+    """Errors and warnings become a line each, which names the file. `again` follows Ctrl-C."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
             f"qcm: warning: {message}", file=sys.stderr
@@ -46,13 +50,15 @@ def _reporting(source: Path | None = None, archive: Path | None = None) -> Itera
             message, status = "interrupted", 130
         except OSError as error:
             message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-            message, status = message.replace("pass overwrite=True", "pass --overwrite"), 1
+            status = 1
         except (ValueError, ImportError, MemoryError) as error:
             named = source is None or str(error).startswith(str(source))
             message, status = ("" if named else f"{source}: ") + (str(error) or "out of memory"), 1
+    message = message.replace("pass overwrite=True", "pass --overwrite")
+    message = message.replace("call qcm.sweep again with", "run its model file again with -o and")
     print("qcm:", " ".join(message.split()), file=sys.stderr)
     if status == 130 and archive and archive.exists():
-        print(f"to go on: qcm resume {archive}", file=sys.stderr)
+        print(f"to go on: {again}", file=sys.stderr)
     raise typer.Exit(status)
 
 
@@ -65,30 +71,29 @@ def _destination(output: Path | None, source: Path, suffix: str, overwrite: bool
     return next(path for path in names if overwrite or not path.exists())
 
 
-def _describe(result: Any) -> None:
-    if isinstance(result, qcm.SweepResult):
-        print(result)
-        return
-    stats, model, estimate = result.stats, result.model, result.error_estimate
-    kind = type(model).__name__ if model else "with Python functions"
-    rows = {
-        "model": f"{kind}, dimension {len(result.final_state)}",
-        "times": f"{len(result.times)} from {result.times[0]:g} to {result.times[-1]:g}",
-        "status": "complete" if result.complete else "unfinished; qcm resume goes on",
-        "method": f"{stats['method']} ({stats['solver']}), {stats['steps']} steps",
-        "seconds": f"{stats['seconds']:.3g}",
-        "error": "not estimated with dt" if estimate is None else f"about {estimate:.1e}",
-        **({} if result.grid_error is None else {"grid error": f"about {result.grid_error:.1e}"}),
-        "drift": f"{result.drift.max():.1e}",
-    }
-    finals = (np.array2string(v[-1], precision=8, threshold=6) for v in result.expect.values())
-    rows |= {f"final {name}": text for name, text in zip(result.expect, finals, strict=True)}
-    for name, text in rows.items():
-        print(f"{name:{max(map(len, rows))}}  {text}")
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"qcm {qcm.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _conclude(result: Any) -> None:
+    print(summary(result))
+    if isinstance(result, qcm.OptimizeResult) and not result.complete:
+        raise KeyboardInterrupt
 
 
 @app.command()
-def new(kind: Annotated[str, typer.Argument(help=", ".join(KINDS))]) -> None:
+def new(kind: Annotated[str, typer.Argument(help=", ".join(STARTERS))]) -> None:
     """Print a commented model file to start from."""
     with _reporting():
         typer.echo(starter(kind).encode(), nl=False)  # UTF-8, whatever the terminal's encoding
@@ -96,12 +101,26 @@ def new(kind: Annotated[str, typer.Argument(help=", ".join(KINDS))]) -> None:
 
 @app.command()
 def run(model: ModelFile, output: Output = None, overwrite: Overwrite = False) -> None:
-    """Run a model file, and archive the run as it goes."""
+    """Run a model file, with its sweep or optimisation, and archive the work as it goes."""
     with _reporting(model):
         *problem, options = read_problem(model)
         path = _destination(output, model, ".h5", overwrite)
-    with _reporting(model, path):
-        _describe(qcm.propagate(*problem, **options, archive=path, overwrite=overwrite))
+        if path.suffix.lower() in _TABLES:
+            warn(
+                f"{path} will be an HDF5 archive, whatever its name; for a table, use "
+                f"qcm export {path} -o TABLE.csv afterwards",
+                UserWarning,
+            )
+    job: Any = (
+        qcm.sweep
+        if "over" in options
+        else qcm.optimize
+        if "objective" in options
+        else qcm.propagate
+    )
+    again = f"qcm run {model} -o {path}" if "over" in options else f"qcm resume {path}"
+    with _reporting(model, path, again):
+        _conclude(job(*problem, **options, archive=path, overwrite=overwrite))
         print(f"wrote {path}")
 
 
@@ -109,7 +128,22 @@ def run(model: ModelFile, output: Output = None, overwrite: Overwrite = False) -
 def show(archive: Archive) -> None:
     """Summarise an archive, finished or not."""
     with _reporting(archive):
-        _describe(qcm.load(archive))
+        print(summary(qcm.load(archive)))
+
+
+@app.command()
+def export(archive: Archive, output: Output = None, overwrite: Overwrite = False) -> None:
+    """Write a CSV table: a run's observables, a sweep's final values, or an optimised pulse."""
+    from qcm.export import write_table
+
+    with _reporting(archive):
+        result, path = qcm.load(archive), _destination(output, archive, ".csv", overwrite)
+        if path.suffix.lower() in (*_WORKBOOKS, ".h5", ".hdf5"):
+            raise ValueError(f"{path}: the table is text; name it .csv or .tsv")
+        write_table(result, path, overwrite)
+        if not result.complete:
+            warn(f"{archive} is unfinished; the table has what is there so far", UserWarning)
+        print(f"wrote {path}")
 
 
 @app.command()
@@ -117,7 +151,9 @@ def plot(
     archive: Archive,
     what: Annotated[
         str | None,
-        typer.Option(help="observables, populations, density, drift, or an observable's name."),
+        typer.Option(
+            help="observables, populations, density, drift, an observable, pulses or convergence."
+        ),
     ] = None,
     output: Output = None,
     overwrite: Overwrite = False,
@@ -129,10 +165,11 @@ def plot(
         result, path = qcm.load(archive), _destination(output, archive, ".png", overwrite)
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
-        is_level = what and what.isdecimal() and what not in result.expect
+        is_level = what and what.isdecimal() and what not in getattr(result, "expect", [what])
         view = {"time": time, "log": log} if log or time is not None else {}
-        if view and isinstance(result, qcm.SweepResult):
-            raise ValueError("--time and --log apply to the density of a run, and this is a sweep")
+        if view and not isinstance(result, qcm.Result):
+            kind = "a sweep" if isinstance(result, qcm.SweepResult) else "an optimisation"
+            raise ValueError(f"--time and --log apply to the density of a run, and this is {kind}")
         figure = result.plot(int(what or 0) if is_level else what, **view).figure
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=150, format=path.suffix[1:] or "png")
@@ -144,6 +181,8 @@ def compare(model: ModelFile) -> None:
     """Run a model file through qcm and QuTiP, and compare the two."""
     with _reporting(model):
         *problem, options = read_problem(model)
+        if options.keys() & {"over", "objective"}:
+            raise ValueError("compare takes one run; leave out [sweep] or [optimize]")
         with warnings.catch_warnings(action="ignore"):  # QuTiP remarks on missing extras.
             from qcm.qutip import compare
         print(compare(*problem, **options))
@@ -151,9 +190,9 @@ def compare(model: ModelFile) -> None:
 
 @app.command()
 def resume(archive: Archive) -> None:
-    """Finish a run that was stopped."""
-    with _reporting(archive, archive):
-        _describe(qcm.resume(archive))
+    """Finish a run or an optimisation that was stopped."""
+    with _reporting(archive, archive, f"qcm resume {archive}"):
+        _conclude(qcm.resume(archive))
 
 
 def main() -> None:

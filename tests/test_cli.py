@@ -1,4 +1,7 @@
+import csv
+import math
 import shutil
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -60,14 +63,86 @@ def test_nothing_is_replaced_unasked():
 
 def test_resume():
     shutil.copy(KEPT / "stopped.h5", ".")
-    assert "unfinished" in command("show stopped.h5")
+    shown, stopped = command("show stopped.h5"), qcm.load("stopped.h5")
+    assert "unfinished at t = " in shown and f"with {len(stopped.times)} of " in shown
+    assert "final" not in shown and f" at t = {stopped.times[-1]:g}  " in shown
     assert "complete" in command("resume stopped.h5")
 
 
 def test_sweeps():
     shutil.copy(KEPT / "sweep.h5", ".")
-    assert "3 omega" in command("show sweep.h5")
+    assert "3 omega" in command("show sweep.h5") and "complete" in command("show sweep.h5")
     assert "wrote runs/sweep.png" in command("plot sweep.h5 --what 1")
+
+
+def exported(line, path, **dialect):
+    command(f"export {line}")
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        header, *rows = csv.reader(file, **dialect)
+    return dict(
+        zip(header, np.array([[float(v or "nan") for v in row] for row in rows]).T, strict=True)
+    )
+
+
+NAMES = {"=1+1": np.diag([1, 0]), "_x": np.eye(2), r"$\ket{1}$, Ω": np.eye(2, k=1)}
+
+
+def test_export_and_plot_a_run_with_awkward_names():
+    result = qcm.propagate(
+        qcm.RosenZener(k=1), [0.6, 0.8], [0, 0.1, 1], observables=NAMES, archive="a.h5"
+    )
+    formula, _, ket = result.expect.values()
+    columns = exported("a.h5", "runs/a.csv")
+    assert list(columns) == ["time", "'=1+1", "_x", r"Re $\ket{1}$, Ω", r"Im $\ket{1}$, Ω"]
+    assert (np.array([*columns.values()])[[0, 1, 4]] == [result.times, formula, ket.imag]).all()
+    assert "pass --overwrite" in command("export a.h5 -o runs/a.csv", 1)
+    assert "name it .csv" in command("export a.h5 -o a.xlsx", 1)
+    assert "wrote" in command("plot a.h5")
+    assert "_x" in [text.get_text().strip() for text in result.plot().get_legend().get_texts()]
+    result.plot([*NAMES][2]).figure.savefig("ket.png")
+
+
+def test_a_sweep_from_a_file_to_a_table():
+    Path("s.toml").write_text(command("new sweep"), "utf-8")
+    assert "complete, 3721 of 3721 points" in command("run s.toml")
+    columns = exported("runs/s.h5 -o s.tsv", "s.tsv", delimiter="\t")
+    resonant = np.abs(columns["detuning"]) < 1e-9
+    area = columns["amplitude"][resonant] * 1.5 * np.sqrt(2 * np.pi) * math.erf(5 / 1.5 / 2**0.5)
+    assert columns["excited"][resonant] == pytest.approx(np.sin(area) ** 2, abs=1e-7)
+    assert "compare takes one run" in command("compare s.toml", 1)
+
+
+def test_an_unfinished_sweep_has_empty_cells():
+    shutil.copy(KEPT / "stopped-sweep.h5", "s.h5")
+    assert "unfinished, " in command("show s.h5")
+    missing = np.isnan([*exported("s.h5", "runs/s.csv").values()][-1])
+    assert missing.sum() == np.isnan(qcm.load("s.h5").drift[..., 0]).sum() > 0
+    assert "run its model file again" in command("resume s.h5", 1)
+
+
+def test_an_optimised_pulse_reads_back():
+    Path("o.toml").write_text(command("new optimize"), "utf-8")
+    assert "reached the goal" in command("run o.toml")
+    assert "reached the goal" in command("resume runs/o.h5")
+    command("export runs/o.h5 -o pulse.csv")
+    pulse, t = qcm.Sampled.from_file("pulse.csv", "cubic", columns=["time", "u"]), np.arange(20.0)
+    assert pulse(t) == pytest.approx(qcm.load("runs/o.h5").model.terms[2][1](t), abs=1e-7)
+    assert "wrote runs/o.png" in command("plot runs/o.h5")
+
+
+def test_an_archive_named_like_a_table():
+    printed = command("run m.toml -o out.csv")
+    assert "HDF5" in printed and "qcm export out.csv" in printed and qcm.load("out.csv").complete
+
+
+def test_absorbed_norm_is_loss():
+    model = qcm.Hamiltonian(terms=[([[-0.5j]], np.ones_like)], hermitian=False)
+    qcm.propagate(model, [1], [0, 1], archive="a.h5")
+    assert "norm loss  0.632" in command("show a.h5") and "drift" not in command("show a.h5")
+
+
+def test_version():
+    assert command("--version") == f"qcm {metadata.version('qcm')}\n"
 
 
 @pytest.mark.parametrize(

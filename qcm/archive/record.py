@@ -52,6 +52,7 @@ class Record(NamedTuple):
     expect: dict[str, Array]
     summary: dict[str, Any]  # stats and error estimate
     complete: bool
+    reached: float | None = None  # the time of a checkpoint, which may be past the last output
 
 
 class Point(NamedTuple):

@@ -93,7 +93,8 @@ def _read_journal(source: Source) -> tuple[Record, Checkpoint]:
         dict(zip(source.observables, values, strict=True)),
         Checkpoint(state, **commit.notes),
     )
-    return Record(states, final, drift, expect, checkpoint.summary, False), checkpoint
+    reached = float(checkpoint.position["t"])
+    return Record(states, final, drift, expect, checkpoint.summary, False, reached), checkpoint
 
 
 class RunWriter(Appender):

@@ -55,7 +55,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "max": (np.maximum, 2),
     "where": (np.where, 3),
 }
-_CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
+CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -72,7 +72,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.And: _truth(np.logical_and),
     ast.Or: _truth(np.logical_or),
 }
-_SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*"})
+_SPELLINGS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"})
 
 _KINKED = ("abs", "sign", "heaviside")  # at 0
 _STEPPED = ("floor", "ceil")  # at each integer
@@ -88,7 +88,7 @@ class Formula:
     def __init__(
         self, text: str, variables: tuple[str, ...], params: Mapping[str, complex] | None = None
     ) -> None:
-        self._variables, self._constants = variables, {**_CONSTANTS, **(params or {})}
+        self._variables, self._constants = variables, {**CONSTANTS, **(params or {})}
         self.used: set[str] = set()
         self._switches: list[tuple[Node, Any]] = []
         try:

@@ -1,6 +1,7 @@
 """Coefficients given by a table of values."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -102,6 +103,31 @@ class Sampled(Table):
         if self._count != len(self.times):
             raise ValueError(f"got {len(self.times)} times but {self._count} values")
         return self
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        interpolation: Literal["hold", "linear", "cubic"] = "linear",
+        *,
+        columns: Sequence[str | int] | None = None,
+        decimal: Literal[".", ","] | None = None,
+    ) -> Self:
+        """From a text table, such as a CSV file. It keeps the numbers, and not the path.
+
+        Args:
+            path: the table may have a title, a header and comments; its delimiter is found.
+            interpolation: as for `Sampled`.
+            columns: the times, the values and perhaps their imaginary parts, by name or by number
+                from 0. By default the first two.
+            decimal: the decimal mark, where the table leaves it in doubt.
+
+        Raises:
+            ValueError: with the line, for what is ambiguous, unsorted or not a number.
+        """
+        from qcm.files.table import read_curve
+
+        return cls(*read_curve(path, columns, decimal), interpolation)
 
     @cached_property
     def _spline(self) -> Any:

@@ -4,6 +4,8 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from qcm.archive.record import Record, Request
 from qcm.arrays import Array
 from qcm.models.base import Model
@@ -48,7 +50,26 @@ class Result:
         self.grid_error: float | None = record.summary.get("grid_error")
         self.stats: dict[str, Any] = record.summary["stats"]
         self.model, self.dims = model, dims
-        self._summary, self._request = record.summary, request
+        self._summary, self._request, self._reached = record.summary, request, record.reached
+
+    @property
+    def _is_mixed(self) -> bool:
+        return bool(self._request.description["model"]["kind"] == "Lindblad")
+
+    @property
+    def _is_lossy(self) -> bool:
+        """From the description, since a loaded run may have no model."""
+        tree = self._request.description["model"]
+        tree = tree.get("lindblad", tree)
+        tree = tree.get("hamiltonian", tree)
+        return bool(tree.get("absorber") or not tree.get("hermitian", True))
+
+    def _change_of_norm(self) -> tuple[str, str]:
+        if not self._is_lossy:
+            return "drift", f"{self.drift.max():.1e}"
+        size = np.trace if self._is_mixed else np.linalg.norm
+        has_grown = abs(size(self.final_state)) > abs(size(self._request.state)) * (1 + 1e-9)
+        return "norm gain" if has_grown else "norm loss", f"{self.drift[-1]:.3g}"
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write an HDF5 archive, making its folder if need be.
@@ -102,7 +123,7 @@ class Result:
             f"{stats['steps']} steps of {stats['method']} ({stats['solver']})",
             *([] if self.error_estimate is None else [f"error {self.error_estimate:.1e}"]),
             *([] if self.grid_error is None else [f"grid error {self.grid_error:.1e}"]),
-            f"drift {self.drift.max():.1e}",
+            " ".join(self._change_of_norm()),
             *([f"expect {list(self.expect)}"] if self.expect else []),
         ]
         return f"<{'Result' if self.complete else 'Unfinished Result'}: {', '.join(parts)}>"

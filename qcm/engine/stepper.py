@@ -108,9 +108,7 @@ class Stepper:
             return iter(())
         if self._periodic:
             self._check_period(float(times[-1]))
-            self._is_periodic = self._periodic.pays(
-                min(abs(times[-1] - t) for t in (times[0], self._start))
-            )
+            self._is_periodic = self._periodic.pays(abs(times[-1] - times[0]))
         if isinstance(self._steps, FixedSteps) and not self._is_periodic:
             return self._follow(self._steps.legs(times, self.position, done))
         if self.position.t == times[-1]:

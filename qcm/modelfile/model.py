@@ -1,8 +1,22 @@
-"""The table [model], for the same classes that Python code uses."""
+"""The tables [model] and [parameters], for the same classes that Python code uses."""
 
+import keyword
+import re
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+from pydantic import Field
+
+from qcm.arrays import Array
 from qcm.coefficients.base import as_coefficient
+from qcm.coefficients.expression import Expression
+from qcm.coefficients.fields import Real, Whole
+from qcm.coefficients.formula import CONSTANTS, FUNCTIONS
+from qcm.coefficients.parameter import Parameter
+from qcm.coefficients.tables import Sampled
+from qcm.frozen import Frozen
+from qcm.modelfile import data
 from qcm.modelfile.tables import build, spelled, split_kind, under, with_keys
 from qcm.models.base import Model
 from qcm.models.general import Hamiltonian, LinearSystem
@@ -32,51 +46,122 @@ _TERMS = {
     "diagonal": "values",
     "off_diagonal": "values",
 }
-_CHOICES = {"boundary": ("dirichlet", "periodic"), "interpolation": ("hold", "linear", "cubic")}
+_CHOICES = {"boundary": ("dirichlet", "periodic"), "interpolation": data.INTERPOLATIONS}
+_ON_A_LINE = ("x_min", "x_max", "points", "boundary")
 
 
-def read_model(table: Any) -> Model:
-    return _read(table, KINDS, "model")
+class _Parameter(Frozen):
+    value: Any
+    lower: Any = None
+    upper: Any = None
+    count: Whole | None = Field(default=None, ge=1, le=10**6)
 
 
-def read_terms(terms: list[Any], key: str) -> list[Any]:
-    """Terms as in `model.terms`, for an observable."""
-    return _field("terms", terms, key)
+class _Repeated(Frozen):
+    value: Real
 
 
-def _read(table: Any, kinds: dict[str, Any], key: str) -> Any:
-    kind, rest = split_kind(table, kinds, key)
-    fields = with_keys(rest, kind.model_fields, key)
-    return build(kind, {name: _field(name, v, f"{key}.{name}") for name, v in fields.items()}, key)
+def read_parameters(table: dict[str, Any]) -> dict[str, Parameter]:
+    parameters = {}
+    for name, given in table.items():
+        with under(key := f"parameters.{name}"):
+            if (
+                not name.isidentifier()
+                or keyword.iskeyword(name)
+                or name in ("t", *CONSTANTS, *FUNCTIONS)
+            ):
+                raise ValueError(
+                    "expected a name that an expression could use, and that is not taken"
+                )
+            fields = build(_Parameter, given if isinstance(given, dict) else {"value": given}, key)
+            value = fields.value
+            if fields.count is not None:
+                value = np.full(fields.count, build(_Repeated, {"value": value}, key).value)
+            parameters[name] = Parameter(name, value, fields.lower, fields.upper)
+    return parameters
 
 
-def _field(name: str, value: Any, key: str) -> Any:
-    with under(key):
-        if name == "hamiltonian":
-            return _read(value, KINDS, key) if isinstance(value, dict) else read_terms(value, key)
-        if name in _TERMS and isinstance(value, list):
-            return [_term(term, _TERMS[name], f"{key}[{k}]") for k, term in enumerate(value)]
-        if name == "parts" and isinstance(value, list):
-            return [_coefficient(part, f"{key}[{k}]") for k, part in enumerate(value)]
-        if name in ("f1", "f2"):
-            return _coefficient(value, key)
-        if name in _CHOICES:
-            return read_each(lambda word: spelled(word, _CHOICES[name], name), value)
-        return build(Absorber, value, key) if name == "absorber" else value
+class Reader:
+    """Files are relative to `folder`, and a coefficient may name the `parameters`."""
 
+    def __init__(self, folder: Path, parameters: dict[str, Parameter]) -> None:
+        self.folder, self._parameters = folder, parameters
+        self._line: dict[str, Any] | None = None  # the fields of the grid at hand, if of one axis
 
-def _term(term: Any, part: str, key: str) -> Any:
-    if not isinstance(term, dict):
-        return term  # Written as in Python: an operator, or [operator, coefficient].
-    fields = with_keys(term, (part, "coefficient"), key)
-    with under(key):
-        if part not in fields:
-            raise ValueError(f"{part} is missing")
-    return fields[part], _coefficient(fields.get("coefficient", 1), f"{key}.coefficient")
+    def model(self, table: Any, key: str = "model") -> Model:
+        kind, rest = split_kind(table, KINDS, key)
+        fields = with_keys(rest, kind.model_fields, key)
+        if kind is Schrodinger1D:
+            self._line = {
+                n: self._field(n, fields[n], f"{key}.{n}") for n in _ON_A_LINE if n in fields
+            }
+        return build(kind, {n: self._field(n, v, f"{key}.{n}") for n, v in fields.items()}, key)
 
+    def terms(self, terms: list[Any], key: str) -> list[Any]:
+        """As in `model.terms`."""
+        return self._field("terms", terms, key)
 
-def _coefficient(value: Any, key: str) -> Any:
-    with under(key):
-        return (
-            _read(value, _COEFFICIENTS, key) if isinstance(value, dict) else as_coefficient(value)
-        )
+    def _places(self) -> Array | None:
+        return None if self._line is None else build(Schrodinger1D, self._line, "model").x
+
+    def _field(self, name: str, value: Any, key: str) -> Any:
+        with under(key):
+            if name == "hamiltonian":
+                return self.model(value, key) if isinstance(value, dict) else self.terms(value, key)
+            if name in _TERMS and isinstance(value, list):
+                return [
+                    self._term(term, _TERMS[name], f"{key}[{k}]") for k, term in enumerate(value)
+                ]
+            if name in ("f1", "f2"):
+                return self._coefficient(value, key)
+            if name in _CHOICES:
+                return read_each(lambda word: spelled(word, _CHOICES[name], name), value)
+            if name in ("operator", "form", "coupling") and isinstance(value, str | dict):
+                return data.read_operator(value, self.folder, key)
+            if name in ("potential", "profile", "values") and data.names_a_file(value):
+                return data.read_vector(value, self.folder, key, self._places())
+            return build(Absorber, value, key) if name == "absorber" else value
+
+    def _term(self, term: Any, part: str, key: str) -> Any:
+        if not isinstance(term, dict):  # Written as in Python: an operator, or a pair.
+            is_pair = isinstance(term, list) and len(term) == 2 and isinstance(term[1], str)
+            if is_pair and (part == "profile" or isinstance(term[0], list)) and self._used(term[1]):
+                return term[0], self._coefficient(term[1], f"{key}[1]")
+            return term
+        fields = with_keys(term, (part, "coefficient"), key)
+        with under(key):
+            if part not in fields:
+                raise ValueError(f"{part} is missing")
+        coefficient = self._coefficient(fields.get("coefficient", 1), f"{key}.coefficient")
+        return self._field(part, fields[part], f"{key}.{part}"), coefficient
+
+    def _used(self, text: Any) -> dict[str, Parameter]:
+        words = re.findall(r"\w+", text) if isinstance(text, str) else ()
+        return {word: self._parameters[word] for word in words if word in self._parameters}
+
+    def _named(self, value: Any) -> Any:
+        return self._parameters.get(value.strip(), value) if isinstance(value, str) else value
+
+    def _coefficient(self, value: Any, key: str) -> Any:
+        with under(key):
+            if not isinstance(value, dict):
+                used = self._used(value := self._named(value))
+                return Expression(value, used) if used else as_coefficient(value)
+            kind, rest = split_kind(value, _COEFFICIENTS, key)
+            if kind is Sampled and data.names_a_file(rest):
+                return data.read_sampled(rest, self.folder, key)
+            fields = with_keys(rest, kind.model_fields, key)
+            for name, given in fields.items():
+                if name == "parts" and isinstance(given, list):
+                    fields[name] = [
+                        self._coefficient(p, f"{key}.parts[{k}]") for k, p in enumerate(given)
+                    ]
+                elif name == "params" and isinstance(given, dict):
+                    fields[name] = {word: self._named(number) for word, number in given.items()}
+                elif name in _CHOICES:
+                    fields[name] = self._field(name, given, f"{key}.{name}")
+                elif name != "text":
+                    fields[name] = self._named(given)
+            if kind is Expression and isinstance(params := fields.get("params", {}), dict):
+                fields["params"] = self._used(fields.get("text")) | params
+            return build(kind, fields, key)

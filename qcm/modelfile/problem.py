@@ -1,41 +1,39 @@
-"""A whole model file, as the arguments of `propagate`."""
+"""A whole model file, as the arguments of `propagate`, `sweep` or `optimize`."""
 
+import re
+import warnings
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
-from scipy import sparse
 
-from qcm.alerts import warn
-from qcm.arrays import Array, numbers, require_memory
+from qcm.arrays import Array, require_memory
 from qcm.coefficients.fields import Positive, Real, Whole
-from qcm.coefficients.formula import Formula
-from qcm.engine.observables import Observables
 from qcm.engine.run import read_times
 from qcm.frozen import Frozen, fields_of
 from qcm.methods.names import NAMES
-from qcm.modelfile.model import KINDS, read_model, read_terms
+from qcm.modelfile.model import KINDS, Reader, read_parameters
+from qcm.modelfile.readings import read_observable, read_state
+from qcm.modelfile.studies import read_optimize, read_sweep, varies
 from qcm.modelfile.tables import build, spelled, under
 from qcm.modelfile.text import read_tables
-from qcm.models.base import Model, QuantumModel
-from qcm.models.lindblad import hamiltonian_of
-from qcm.models.particle import Particle
-from qcm.models.poles import warn_of_poles_on_grid
-from qcm.models.projector import Projector
-from qcm.models.schrodinger import Schrodinger1D
-from qcm.models.schrodinger_nd import SchrodingerND
+from qcm.models.base import Model
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.options import Options
 
 FORMAT = 1
+STARTERS = (*KINDS, "sweep", "optimize")
 
 
 class Problem(NamedTuple):
+    """The options have "over" for a sweep, and "objective" for an optimisation."""
+
     model: Model
-    state: Array
+    state: Any
     times: Array
     options: dict[str, Any]
 
@@ -47,25 +45,9 @@ class _File(Frozen):
     times: Any
     options: Any = Field(default_factory=dict)
     observables: dict[str, Any] = Field(default_factory=dict)
-
-
-class _Packet(Frozen):
-    center: Real
-    width: Positive
-    momentum: Real = 0.0
-
-
-class _PacketND(Frozen):
-    center: Real | tuple[Real, ...] | dict[str, Real]
-    width: Real | tuple[Real, ...] | dict[str, Real]
-    momentum: Real | tuple[Real, ...] | dict[str, Real] = 0.0
-
-
-class _State(Frozen):
-    level: Whole | None = None
-    eigenstate: Whole | None = None
-    gaussian: Any = None
-    values: Any = None
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    sweep: dict[str, Any] | None = None
+    optimize: Any = None
 
 
 class _Times(Frozen):
@@ -84,17 +66,12 @@ class _Options(Frozen):
     drift_limit: Positive | None = None
     resolution: Positive | None = None
     period: Positive | None = None
-    store: str = "all"
-
-
-class _Population(Frozen):
-    population: Whole | None = None
-    eigenstate: Whole | None = None
-    through: Whole | None = None
+    store: str | None = None
 
 
 def read_problem(path: Path) -> Problem:
     """Raises a one-line ValueError that names the file and the key."""
+    parameters: dict[str, Any] = {}
     try:
         tables = read_tables(path)
         if isinstance(version := tables.get("format"), int) and version > FORMAT:
@@ -102,17 +79,55 @@ def read_problem(path: Path) -> Problem:
         file = build(_File, tables, "")
         if file.format != FORMAT:
             raise ValueError(f"format: expected {FORMAT}, got {file.format}")
-        model, times = read_model(file.model), _times(file.times)
-        options = _options(file.options)
-        options["observables"] = _observables(file.observables, hamiltonian_of(model), times[0])
-        return Problem(model, _state(file.state, model, times[0]), times, options)
+        parameters = read_parameters(file.parameters)
+        reader = Reader(path.parent, parameters)
+        model = reader.model(file.model)
+        if unused := [name for name in parameters if name not in model.parameters]:
+            raise ValueError(f"parameters.{unused[0]}: no coefficient of the model names it")
+        return _problem(file, reader, model)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        message = str(error)
+        if (name := re.search(r"unknown name '(\w+)'", message)) and name[1] in parameters:
+            message = message[: name.start()] + (
+                f"the parameter {name[1]!r} can stand only in a coefficient's expression, or alone "
+                "for an amplitude, center, width, omega, phase or values"
+            )
+        raise ValueError(f"{path}: {message}") from None
+
+
+def _problem(file: _File, reader: Reader, model: Model) -> Problem:
+    times, options = _times(file.times), _options(file.options)
+    readers = {
+        name: partial(read_observable, value, reader, start=times[0], key=f"observables.{name}")
+        for name, value in file.observables.items()
+    }
+    observables = {name: read(model) for name, read in readers.items()}
+    state_of = partial(read_state, file.state, reader, t=times[0], key="state")
+    state: Any = state_of(model)
+    if file.sweep is None and file.optimize is None:
+        return Problem(model, state, times, {"store": "all", "observables": observables} | options)
+    if options.pop("store", "final") != "final":
+        raise ValueError("options.store: a sweep or an optimisation keeps no states on the way")
+    if file.sweep is None:
+        options |= read_optimize(file.optimize, reader, model, times, observables)
+        return Problem(model, state, times[[0, -1]], options)
+    if file.optimize is not None:
+        raise ValueError("expected [sweep] or [optimize], got both; optimize.ensemble averages")
+    over = read_sweep(file.sweep, model)
+    with warnings.catch_warnings(action="ignore"):  # They have been given once.
+        for name, read in readers.items():
+            if varies(read, model, over):
+                raise ValueError(
+                    f"observables.{name}: it would differ from point to point of the sweep; "
+                    "only the energy can follow, and only parameters"
+                )
+        state = state_of if varies(state_of, model, over) else state
+    return Problem(model, state, times, options | {"observables": observables, "over": over})
 
 
 def starter(kind: str) -> str:
     """A commented file to begin from."""
-    name = spelled(kind, KINDS, "kind")
+    name = spelled(kind, STARTERS, "kind")
     return resources.files(__package__).joinpath("starters", f"{name}.toml").read_text("utf-8")
 
 
@@ -126,47 +141,6 @@ def _times(table: Any) -> Array:
         return np.linspace(start, stop, span.count)
 
 
-def _level(level: int, model: Model) -> int:
-    if not 0 <= level < model.dim:
-        raise ValueError(f"expected a level from 0 to {model.dim - 1}, got {level}")
-    return level
-
-
-def _warn_on_a_grid(model: Model, key: str, first: int, last: int) -> None:
-    if isinstance(model, Particle):
-        place = model._grid.place
-        points = f"the grid point at {place(first)}"
-        if last > first:
-            end = place(last).removeprefix("x = " if isinstance(model, Schrodinger1D) else "")
-            points = f"the grid points from {place(first)} to {end}"
-        warn(
-            f"{key} means {points}, and no energy level; for that, write eigenstate = {first}",
-            UserWarning,
-        )
-
-
-def _state(table: Any, model: Model, start: float) -> Array:
-    given = {k: v for k, v in fields_of(build(_State, table, "state")).items() if v is not None}
-    if len(given) != 1:
-        raise ValueError(
-            f"state: expected one of {', '.join(_State.model_fields)}; got {list(given)}"
-        )
-    ((how, value),) = given.items()
-    with under(f"state.{how}"):
-        if how == "values":
-            return model._state(value)
-        model = hamiltonian_of(model)
-        if how == "level":
-            _warn_on_a_grid(model, "state.level", _level(value, model), value)
-            return np.eye(1, model.dim, value)[0]
-        if how == "eigenstate" and isinstance(model, QuantumModel):
-            return model.eigenstate(_level(value, model), start)
-        if how == "gaussian" and isinstance(model, Schrodinger1D | SchrodingerND):
-            kind = _Packet if isinstance(model, Schrodinger1D) else _PacketND
-            return model.gaussian(**fields_of(build(kind, value, "state.gaussian")))
-        raise ValueError(f"a {type(model).__name__} has no such state")
-
-
 def _options(table: Any) -> dict[str, Any]:
     given = {k: v for k, v in fields_of(build(_Options, table, "options")).items() if v is not None}
     with under("options.method"):
@@ -177,68 +151,11 @@ def _options(table: Any) -> dict[str, Any]:
     if "quadrature" in given:
         given["quadrature"] = build(Quadrature, given["quadrature"], "options.quadrature")
     with under("options.store"):
-        store = spelled(given.pop("store"), ("all", "final"), "choice")
+        store = (
+            {"store": spelled(given.pop("store"), ("all", "final"), "choice")}
+            if "store" in given
+            else {}
+        )
     with under("options"):
         Options(**given)
-    return given | {"store": store}
-
-
-def _observables(table: dict[str, Any], model: Model, start: float) -> dict[str, Any]:
-    operators: dict[str, Any] = {}
-    for name, value in table.items():
-        with under(key := f"observables.{name}"):
-            operator = _observable(value, model, start, key)
-            operators |= Observables({name: operator}, model.dim, None).given
-    return operators
-
-
-def _observable(value: Any, model: Model, start: float, key: str) -> Any:
-    if isinstance(value, dict):
-        return _population(value, model, start, key)
-    if isinstance(value, list) and any(isinstance(term, dict) for term in value):
-        return read_terms(value, key)
-    if not isinstance(value, str):
-        return value
-    if (word := value.strip().lower()) == "norm":
-        return sparse.eye_array(model.dim)
-    if word == "energy":
-        return model
-    if not isinstance(model, Particle):
-        raise ValueError(
-            'expected "norm", "energy", {population = n}, {eigenstate = n}, a matrix or terms, '
-            f"got {value!r:.60}"
-        )
-    return _on_a_grid(value, model, key)
-
-
-def _on_a_grid(text: str, model: Particle, key: str) -> Any:
-    """An expression in the axes; or "position" or "momentum", and the axis if there are several."""
-    grid, (word, *rest) = model._grid, text.split() or [""]
-    if (word := word.lower()) in ("position", "momentum") and word not in grid.names:
-        if (name := " ".join(rest or grid.names)) not in grid.names:
-            known = " or ".join(f'"{word} {axis}"' for axis in grid.names)
-            raise ValueError(f"expected {known}, got {text!r:.60}")
-        a = grid.names.index(name)
-        return grid.position(a) if word == "position" else grid.momentum(a, model._walls)
-    values = numbers(grid.flat(Formula(text, grid.names)(**grid.mesh)), "its values")
-    warn_of_poles_on_grid(values.real, key, grid)
-    return sparse.diags_array(values)
-
-
-def _population(table: dict[str, Any], model: Model, start: float, key: str) -> Any:
-    """The projector on some basis states, or on some eigenstates of H at the start."""
-    span = build(_Population, table, key)
-    given = [n for n in (span.population, span.eigenstate) if n is not None]
-    if len(given) != 1:
-        raise ValueError(f"expected one of population, eigenstate; got {list(table)}")
-    first = _level(given[0], model)
-    last = first if span.through is None else _level(span.through, model)
-    if last < first:
-        raise ValueError(f"through: expected at least {first}, got {last}")
-    if span.population is not None:
-        _warn_on_a_grid(model, f"{key}.population", first, last)
-        levels = np.arange(model.dim)
-        return sparse.diags_array(1.0 * ((first <= levels) & (levels <= last)))
-    if not isinstance(model, QuantumModel):
-        raise ValueError(f"a {type(model).__name__} has no eigenstates")
-    return Projector(vectors=model._eigenpairs(first, last + 1, start)[1])
+    return given | store

@@ -37,17 +37,17 @@ def under(key: str) -> Iterator[None]:
         raise KeyedError(f"{key}: {error}" if key else error) from None
 
 
-def _plain(word: str) -> str:
+def plain(word: str) -> str:
     """Without case, accents or separators."""
     return re.sub(r"[\s_\-–\u0300-\u036f]", "", unicodedata.normalize("NFD", word).lower())
 
 
 def spelled(word: Any, known: Collection[str], what: str) -> str:
     """The known name that a word stands for."""
-    names = {_plain(name): name for name in known}
-    if isinstance(word, str) and _plain(word) in names:
-        return names[_plain(word)]
-    close = difflib.get_close_matches(_plain(str(word)[:80]), names, 1)
+    names = {plain(name): name for name in known}
+    if isinstance(word, str) and plain(word) in names:
+        return names[plain(word)]
+    close = difflib.get_close_matches(plain(str(word)[:80]), names, 1)
     hint = f"did you mean {names[close[0]]!r}?" if close else f"expected one of {', '.join(known)}"
     raise ValueError(f"unknown {what} {word!r:.60}; {hint}")
 
@@ -71,9 +71,7 @@ def build(kind: type[F], table: Any, key: str) -> F:
 def split_kind(table: Any, kinds: Mapping[str, T], key: str) -> tuple[T, dict[str, Any]]:
     """What the table's `kind` names, and the rest of the table."""
     with under(key):
-        named = (
-            [name for name in table if _plain(name) == "kind"] if isinstance(table, dict) else []
-        )
+        named = [name for name in table if plain(name) == "kind"] if isinstance(table, dict) else []
         if len(named) != 1:
             raise ValueError(f"expected a table with one key 'kind': {', '.join(kinds)}")
     rest = {name: value for name, value in table.items() if name != named[0]}

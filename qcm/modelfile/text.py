@@ -1,6 +1,5 @@
-"""From a file's bytes to nested tables, however an editor saved them."""
+"""From a model file to nested tables."""
 
-import codecs
 import json
 import re
 import tomllib
@@ -8,15 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from qcm.files.text import decode
+
 MAX_BYTES = 2**20
 _MAX_DEPTH = 32
 _MAX_DOTS = 300  # in one key: the TOML parser's time grows with their square
-_MARKS = (  # UTF-32's mark begins with UTF-16's.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Strings and comments, which stay as they are; or a dash outside them.
+_DASH = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)|[−–]""")
 _UNREADABLE = "\ufffd"
 
 
@@ -27,10 +24,14 @@ def read_tables(path: Path) -> dict[str, Any]:
         raise ValueError("this is an archive, not a model file")
     if len(data) > MAX_BYTES:
         raise ValueError(f"larger than the limit of {MAX_BYTES} bytes; build big models in Python")
-    text = _decode(data)
+    text = decode(data)
     try:
         is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-        tables = json.loads(text, object_pairs_hook=_unique) if is_json else _toml(text)
+        parse = _json if is_json else _toml
+        try:
+            tables = parse(text)
+        except ValueError:  # A word processor may have put a dash in the place of a minus.
+            tables = parse(_DASH.sub(lambda match: match[1] or "-", text))
     except RecursionError:
         raise ValueError(f"nested more than {_MAX_DEPTH} deep") from None
     if not isinstance(tables, dict):
@@ -41,12 +42,15 @@ def read_tables(path: Path) -> dict[str, Any]:
     return tables
 
 
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\0\x1a")
-    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ")
+def _json(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_unique)
+    except json.JSONDecodeError as error:
+        line = text.split("\n")[error.lineno - 1][max(error.colno - 40, 0) :].strip()
+        raise ValueError(
+            f"not valid JSON: {error.msg} (at line {error.lineno}, column {error.colno}): "
+            f"{line!r:.70}"
+        ) from None
 
 
 def _toml(text: str) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qcm.plot.densities import draw_density, grid_of, history
-from qcm.plot.figures import axes_or_new
+from qcm.plot.figures import axes_or_new, legend, literal
 
 _MOST_LINES = 8
 
@@ -14,7 +14,7 @@ _MOST_LINES = 8
 def _observables(result: Any, ax: Any, names: list[str] | None = None) -> None:
     if not result.expect:
         raise ValueError("the run has no observables to plot")
-    names = names or list(result.expect)
+    names, labels = names or list(result.expect), []
     for name in names:
         values = result.expect[name].reshape(len(result.times), -1)[:, :_MOST_LINES]
         parts = (
@@ -23,10 +23,11 @@ def _observables(result: Any, ax: Any, names: list[str] | None = None) -> None:
         for prefix, part in parts.items():
             for k, column in enumerate(part.T):
                 suffix = f"[{k}]" if part.shape[1] > 1 else ""
-                ax.plot(result.times, column, label=f"{prefix}{name}{suffix}")
-    ax.set(xlabel="time", ylabel=names[0] if len(names) == 1 else "expectation value")
+                labels.append(f"{prefix}{name}{suffix}")
+                ax.plot(result.times, column, label=literal(labels[-1]))
+    ax.set(xlabel="time", ylabel=literal(names[0]) if len(names) == 1 else "expectation value")
     if len(ax.lines) > 1:
-        ax.legend()
+        legend(ax, labels)
 
 
 def _populations(result: Any, ax: Any) -> None:
@@ -44,7 +45,11 @@ def _populations(result: Any, ax: Any) -> None:
 def _drift(result: Any, ax: Any) -> None:
     ax.plot(result.times, result.drift)
     ax.set_yscale("symlog", linthresh=1e-16)
-    ax.set(xlabel="time", ylabel="drift", ylim=(0, max(3 * result.drift.max(), 1e-15)))
+    ax.set(
+        xlabel="time",
+        ylabel=result._change_of_norm()[0],
+        ylim=(0, max(3 * result.drift.max(), 1e-15)),
+    )
 
 
 _PLOTS: dict[str, Callable[[Any, Any], Any]] = {

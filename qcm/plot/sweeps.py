@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.plot.figures import axes_or_new
+from qcm.plot.figures import axes_or_new, literal
 
 
-def _populations(states: Array, rank: int) -> Array:
+def populations(states: Array, rank: int, is_mixed: bool | None = None) -> Array:
     """A sweep keeps no model, but only density matrices come out Hermitian to the last bit."""
-    is_square = states.ndim == rank + 2 and states.shape[-1] == states.shape[-2] > 1
-    if is_square and np.array_equal(states, states.mT.conj(), equal_nan=True):
-        return states.diagonal(axis1=-2, axis2=-1).real
-    return np.abs(states) ** 2
+    if is_mixed is None:
+        is_square = states.ndim == rank + 2 and states.shape[-1] == states.shape[-2] > 1
+        is_mixed = is_square and np.array_equal(states, states.mT.conj(), equal_nan=True)
+    return states.diagonal(axis1=-2, axis2=-1).real if is_mixed else np.abs(states) ** 2
 
 
 def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
@@ -23,7 +23,7 @@ def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
         values, label = result.expect[what].take(-1, axis=rank), f"final {what}"
     elif isinstance(what, int) and 0 <= what < result.final_states.shape[rank]:
         values, label = (
-            _populations(result.final_states, rank).take(what, axis=rank),
+            populations(result.final_states, rank).take(what, axis=rank),
             f"final population of basis state {what}",
         )
     else:
@@ -40,14 +40,15 @@ def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
             f"a plot needs one number at each point of one or two axes, got shape {values.shape}"
         )
     ticks = [
-        v if all(isinstance(t, int | float) for t in v) else list(map(str, v))
+        v if all(isinstance(t, int | float) for t in v) else [literal(str(t)) for t in v]
         for v in axes.values()
     ]
     values, ax = values.reshape([len(v) for v in ticks]), axes_or_new(ax)
+    label, names = literal(label), [literal(str(name)) for name in axes]
     if len(axes) == 1:
         ax.plot(*ticks, values, marker=".")
-        ax.set(xlabel=next(iter(axes)), ylabel=label)
+        ax.set(xlabel=names[0], ylabel=label)
     else:
         ax.figure.colorbar(ax.pcolormesh(*ticks, values.T, shading="nearest"), ax=ax, label=label)
-        ax.set(**dict(zip(("xlabel", "ylabel"), axes, strict=True)))
+        ax.set(xlabel=names[0], ylabel=names[1])
     return ax

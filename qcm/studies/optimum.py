@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from qcm.archive.record import Descent, Request
-from qcm.arrays import Array
+from qcm.arrays import Array, distinct
 from qcm.coefficients.parameter import Parameter
 from qcm.models.base import Model
+from qcm.stepping.flow import inside
 
 _SAMPLES = 1001, 200_001  # of a pulse, at least and at most
 _PER_RADIAN = 4  # of its highest frequency
@@ -48,6 +49,9 @@ class OptimizeResult:
         system, (first, last) = self.model._system, self._request.times
         radians = system.bandwidth(np.linspace(first, last, _SAMPLES[0])).max() * abs(last - first)
         t = np.linspace(first, last, int(np.clip(_PER_RADIAN * radians, *_SAMPLES)))
+        jumps = inside(first, last, system.traits.jumps)  # Held values then read back exactly.
+        t = distinct(t, jumps)
+        t = t[np.append(np.diff(t) > 1e-12 * abs(last - first), True)]
         free, pulses = self._request.description["free"], dict[str, Array]()
         for term in sorted(system.moving, key=lambda term: type(term.coefficient) is Parameter):
             held = dict.fromkeys(p.name for p in term.coefficient._traits().parameters)

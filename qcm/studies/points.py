@@ -46,7 +46,7 @@ def read_axes(over: Any, label: str = "over") -> dict[str, list[Any]]:
     return axes
 
 
-def _updated(model: Model, fields: dict[str, Any]) -> Model:
+def updated(model: Model, fields: dict[str, Any]) -> Model:
     """An open model hands the fields that it lacks to its Hamiltonian."""
     if isinstance(model, Lindblad):
         own = {name: value for name, value in fields.items() if name in Lindblad.model_fields}
@@ -129,7 +129,7 @@ class Points:
         parameters, observables = self.parameters(index), self._observables
         if isinstance(self._model, Model):
             values = {name: parameters.pop(name) for name in self._tuned}
-            model = _updated(self._model, parameters) if parameters else self._model
+            model = updated(self._model, parameters) if parameters else self._model
             if values:
                 model = model.with_parameters(**values)
                 changed = {name: model.parameters[name] for name in values}

@@ -160,6 +160,42 @@ def test_any_damage_gives_true_values_or_a_clear_error(tmp_path, kept, where, ju
         assert np.array_equal(loaded.expect["z"], whole.expect["z"][: len(loaded.expect["z"])])
 
 
+@pytest.mark.parametrize("name", ["optimization.h5", "stopped-optimization.h5"])
+@settings(max_examples=100)
+@given(st.floats(0, 1, exclude_max=True), st.binary(max_size=12), st.randoms(use_true_random=False))
+def test_any_damage_to_an_optimisation(tmp_path, name, where, junk, random):
+    sample = KEPT.with_name("format-2") / name
+    data, whole = bytearray(sample.read_bytes()), qcm.load(sample)
+    at = (int(where * len(data)) + random.randrange(len(data))) % len(data)
+    data[at : at + len(junk) if junk else None] = junk
+    (tmp_path / name).write_bytes(data)
+    try:
+        loaded = qcm.load(tmp_path / name)
+    except ValueError as error:
+        assert name in str(error)
+    else:
+        assert np.array_equal(loaded.history, whole.history[: len(loaded.history)])
+
+
+def test_archives_of_the_newer_kinds_still_open(tmp_path):
+    folder = shutil.copytree(KEPT.with_name("format-2"), tmp_path / "kept")
+    assert not qcm.load(folder / "stopped-optimization.h5").complete
+    for name in ("optimization.h5", "stopped-optimization.h5"):
+        best = qcm.resume(folder / name)  # A flip needs the area π/2, and each bump has 1/2.
+        assert best.parameters["u"].sum() / 2 == pytest.approx(np.pi / 2, abs=1e-4)
+
+    swept = qcm.load(folder / "parameter-sweep.h5")
+    exact = np.cos(2 * np.outer(swept.over["a"], np.sin(swept.times)))
+    assert swept.expect["z"] == pytest.approx(exact, abs=1e-7)
+    run = qcm.resume(folder / "stopped-periodic.h5")
+    assert run.expect["z"] == pytest.approx(np.cos(2 * np.sin(run.times)), abs=1e-7)
+    run = qcm.resume(folder / "stopped-lindblad.h5")
+    assert run.states[:, 0, 0] == pytest.approx(np.exp(-run.times), abs=1e-8)
+    run = qcm.load(folder / "plane.h5")
+    assert run.expect["x"] == pytest.approx(np.cos(run.times), abs=1e-4)
+    assert run.model.shape == (20, 16) and run.grid_error < 1e-2
+
+
 def test_archives_of_format_1_still_open(tmp_path):
     """H = (ω·t + 1/2)·X, from the first level, so that ⟨Z⟩ = cos(ω·t² + t)."""
     run = qcm.load(KEPT / "run.h5")

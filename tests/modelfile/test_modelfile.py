@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import qcm
 from qcm.frozen import same
 from qcm.modelfile.model import KINDS
-from qcm.modelfile.problem import read_problem, starter
+from qcm.modelfile.problem import STARTERS, read_problem, starter
 from tests.helpers import distance, integrate
 
 ROOT = Path(__file__).parents[2]
@@ -186,6 +186,16 @@ def test_files_of_format_1_still_mean_the_same():
     assert result.expect["excited"] == pytest.approx(np.sin(t**2 + np.sin(t)) ** 2, abs=1e-7)
 
 
+def test_files_with_data_and_studies_still_mean_the_same():
+    """H = a·t·X, with X and the ramp from files."""
+    folder = ROOT / "tests" / "data" / "format-2"
+    *problem, options = read_problem(folder / "sweep.toml")
+    excited = qcm.sweep(*problem, **options).expect["excited"][:, -1]
+    assert excited == pytest.approx(np.sin(2 * np.array([0, 0.5, 1])) ** 2, abs=1e-7)
+    *problem, options = read_problem(folder / "optimize.toml")
+    assert qcm.optimize(*problem, **options).parameters["a"] == pytest.approx(np.pi / 4, abs=1e-5)
+
+
 def attempt(read, content):
     """A clear error is as good as a problem."""
     try:
@@ -194,7 +204,7 @@ def attempt(read, content):
         assert "m.toml: " in str(error)
         assert "\n" not in str(error)
     else:
-        assert len(problem.state) == problem.model.dim
+        assert callable(problem.state) or len(problem.state) == problem.model.dim
 
 
 @settings(max_examples=200)
@@ -204,6 +214,7 @@ def test_any_bytes(read, at, cut, junk):
 
 
 WORDS = st.sampled_from(["kind", "t", "x", "1/0", "sum", "parts", "norm", "1j", "values", ""])
+WORDS |= st.sampled_from(["file", "m.toml", "u", "detuning", "level", "count", "value", "energy"])
 NUMBERS = st.integers(-3, 40) | st.sampled_from([0.5, 1e300, -1e308, 1e-320, np.nan, 10**400])
 VALUES = st.recursive(
     st.none() | st.booleans() | NUMBERS | WORDS,
@@ -219,7 +230,7 @@ def places(table):
             yield from places(table[key])
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", STARTERS)
 @settings(max_examples=150)
 @given(st.data())
 def test_any_value_at_any_key(read, kind, data):

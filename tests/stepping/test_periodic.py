@@ -8,7 +8,7 @@ from scipy import linalg
 import qcm
 import qcm.qutip
 from qcm.stepping import flow
-from tests.helpers import UP, X, Y, Z, distance, integrate
+from tests.helpers import UP, X, Y, Z, distance
 
 OMEGA = 1.7
 T = 2 * np.pi / OMEGA
@@ -46,8 +46,11 @@ def test_loss_and_gain(rate):
 def test_an_open_system():
     model, times = qcm.Lindblad(hamiltonian=CIRCULAR, jumps=[0.1 * np.eye(2, k=1)]), [0, 31, 150]
     result = qcm.propagate(model, UP, times, period=T)
-    flat = integrate(lambda t: model.generator(t).toarray(), np.eye(4)[0], times)
-    assert result.states == pytest.approx(flat.reshape(-1, 2, 2).mT, abs=1e-8)
+    turning = qcm.Lindblad(hamiltonian=TURNING, jumps=model.jumps).generator(0).toarray()
+    for t, rho in zip(times, result.states, strict=True):
+        frame = linalg.expm(-0.5j * OMEGA * t * Z)
+        expected = frame @ linalg.expm(turning * t)[:, 0].reshape(2, 2).T @ frame.conj()
+        assert np.linalg.norm(rho - expected) < 1e-8
 
 
 def test_too_many_periods_warn():

@@ -1,0 +1,1 @@
+"""Numbers from files, as people and other programs save them."""

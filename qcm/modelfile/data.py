@@ -1,0 +1,97 @@
+"""The tables of a model file that name another file: operators, curves and states."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.coefficients.tables import Sampled
+from qcm.files.matrices import is_binary, read_array
+from qcm.files.table import read_curve, read_table
+from qcm.frozen import Frozen
+from qcm.modelfile.tables import build, plain, spelled, under
+
+INTERPOLATIONS = ("hold", "linear", "cubic")
+
+_COVERED = 1e-9  # of a grid's length: printed places may fall this short of its ends
+
+
+class _Source(Frozen):
+    file: str
+    key: str | None = None
+    columns: Any = None
+    decimal: str | None = None
+    interpolation: str | None = None
+
+
+def names_a_file(value: Any) -> bool:
+    return isinstance(value, dict) and any(plain(key) == "file" for key in value)
+
+
+def _source(table: Any, folder: Path, key: str, *allowed: str) -> tuple[Path, _Source]:
+    source = build(_Source, {"file": table} if isinstance(table, str) else table, key)
+    path = folder / Path(source.file.replace("\\", "/")).expanduser()
+    if not path.is_file():
+        raise ValueError(
+            f"there is no file {str(path)!r:.200}; a path is relative to the model file"
+        )
+    if allowed:
+        _refuse_others(source, *allowed)
+    return path, source
+
+
+def _refuse_others(source: _Source, *allowed: str) -> None:
+    for name in _Source.model_fields:
+        if getattr(source, name) is not None and name not in ("file", *allowed):
+            raise ValueError(f"{name} does not apply to this file here")
+
+
+def _sampled(path: Path, source: _Source) -> tuple[Array, Array, str]:
+    _refuse_others(source, "columns", "decimal", "interpolation")
+    if source.interpolation is None:
+        raise ValueError(f"interpolation is missing; expected one of {', '.join(INTERPOLATIONS)}")
+    how = spelled(source.interpolation, INTERPOLATIONS, "interpolation")
+    return *read_curve(path, source.columns, source.decimal), how
+
+
+def read_operator(table: Any, folder: Path, key: str) -> Any:
+    with under(key):
+        path, source = _source(table, folder, key, "key")
+        return read_array(path, source.key)
+
+
+def read_sampled(table: Any, folder: Path, key: str) -> Sampled:
+    with under(key):
+        return Sampled(*_sampled(*_source(table, folder, key)))
+
+
+def read_vector(table: Any, folder: Path, key: str, x: Array | None = None) -> Array:
+    """An array as it is; a column of a table; or a curve, at the places x of a grid on a line."""
+    with under(key):
+        path, source = _source(table, folder, key)
+        if is_binary(path):
+            _refuse_others(source, "key")
+            return read_array(path, source.key)
+        if x is not None:
+            return _on_grid(*_sampled(path, source), x, path)
+        if source.interpolation is not None:
+            raise ValueError("interpolation: it needs a grid of one axis; else give every value")
+        _refuse_others(source, "columns", "decimal")
+        column = read_table(path, source.columns, (1, 2), source.decimal)
+        if source.columns is None and column.width > 1:
+            raise ValueError(
+                f"{path}: line {column.lines[0]} has {column.width} numbers; choose the values, or "
+                "their real and imaginary parts, as in columns = [0, 1]"
+            )
+        return column.values(0)
+
+
+def _on_grid(places: Array, values: Array, how: str, x: Array, path: Path) -> Array:
+    slack = _COVERED * (x[-1] - x[0])
+    if x[0] < places[0] - slack or x[-1] > places[-1] + slack:
+        raise ValueError(
+            f"{path} covers {places[0]:.12g} to {places[-1]:.12g}, but the grid goes from "
+            f"{x[0]:.12g} to {x[-1]:.12g}"
+        )
+    return Sampled(places, values, how)(np.clip(x, places[0], places[-1]))

@@ -1,0 +1,156 @@
+"""The tables [sweep] and [optimize], as the arguments of those functions."""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+from scipy import sparse
+
+from qcm.alerts import warn
+from qcm.arrays import Array, require_memory
+from qcm.coefficients.fields import Real, Whole, scalar
+from qcm.coefficients.parameter import require_known
+from qcm.frozen import Frozen
+from qcm.modelfile.model import Reader
+from qcm.modelfile.readings import read_observable, read_state
+from qcm.modelfile.tables import build, spelled, split_kind, under, with_keys
+from qcm.models.base import Model, QuantumModel
+from qcm.models.lindblad import hamiltonian_of
+from qcm.models.projector import Projector
+from qcm.studies.objectives import Average, Cost, Expectation, Infidelity, Penalty
+from qcm.studies.points import updated
+
+_OBJECTIVES = {kind.__name__.lower(): kind for kind in (Infidelity, Expectation, Average, Penalty)}
+_SAME = 1e-12  # of a state or an operator
+
+
+class _Range(Frozen):
+    start: Real
+    stop: Real
+    count: Whole = Field(ge=1)
+
+
+class _Weight(Frozen):
+    weight: Real = 1.0
+
+
+class _Optimize(Frozen):
+    objective: Any
+    free: str | tuple[str, ...] | None = None
+    ensemble: dict[str, Any] = Field(default_factory=dict)
+    goal: Real | None = None
+    iterations: Whole = Field(default=500, ge=0)
+
+
+def _axis(values: Any, key: str) -> list[Any]:
+    with under(key):
+        if isinstance(values, dict):
+            span = build(_Range, values, key)
+            require_memory(200.0 * span.count, f"{span.count} values", "ask for fewer")
+            return np.linspace(span.start, span.stop, span.count).tolist()
+        if not isinstance(values, list) or not values:
+            raise ValueError(f"expected a list, or {{ start, stop, count }}; got {values!r:.60}")
+        return [_number_if_any(value) for value in values]
+
+
+def _number_if_any(value: Any) -> Any:
+    try:
+        return scalar(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
+
+
+def read_sweep(table: dict[str, Any], model: Model) -> dict[str, list[Any]]:
+    fields, over = type(model).model_fields | type(hamiltonian_of(model)).model_fields, {}
+    with under("sweep"):
+        for name, values in table.items():
+            known = (
+                name
+                if name in model.parameters
+                else spelled(name, [*fields, *model.parameters], "name")
+            )
+            if known in over:
+                raise ValueError(f"{known!r} is given twice, in two spellings")
+            over[known] = _axis(values, f"sweep.{name}")
+        if not over:
+            raise ValueError("expected name = values, for a parameter or a field of the model")
+    return over
+
+
+def varies(read: Callable[[Model], Any], model: Model, over: dict[str, list[Any]]) -> bool:
+    """Whether what is read off a model is another at the corners or the middle of the sweep."""
+    if isinstance(first := read(model), Model):  # A sweep gives it the parameters, but no fields.
+        return bool(over.keys() - model.parameters.keys()) and first is hamiltonian_of(model)
+    picks = [{name: v[k * (len(v) - 1) // 2]} for name, v in over.items() for k in range(3)]
+    picks += [reduce(dict.__or__, picks[k::3]) for k in range(3)]
+    for pick in picks:
+        try:
+            values = {name: pick.pop(name) for name in list(pick) if name in model.parameters}
+            other = read(updated(model, pick).with_parameters(**values))
+        except ValueError:  # That point will fail, and say why.
+            continue
+        if not _is_same(first, other):
+            return True
+    return False
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    if isinstance(a, Projector):
+        a, b = a.vectors, b.vectors
+    if not (isinstance(a, np.ndarray) or sparse.issparse(a)):
+        return bool(a == b)
+    return a.shape == b.shape and abs(a - b).max() <= _SAME * abs(a).max()
+
+
+def read_optimize(
+    table: Any, reader: Reader, model: Model, times: Array, observables: dict[str, Any]
+) -> dict[str, Any]:
+    """An objective may name one of the `observables`."""
+    given, unused = build(_Optimize, table, "optimize"), dict(observables)
+    if not model.parameters:
+        raise ValueError("optimize: it needs [parameters], named in the model's coefficients")
+
+    def objective(part: Any, key: str) -> Cost:
+        kind, rest = split_kind(part, _OBJECTIVES, key)
+        fields = with_keys(rest, [*kind.model_fields, "weight"], key)
+        weight = build(_Weight, {"weight": fields.pop("weight", 1)}, key).weight
+        if isinstance(target := fields.get("target"), dict):
+            fields["target"] = read_state(
+                target, reader, hamiltonian_of(model), times[-1], f"{key}.target"
+            )
+        if (operator := fields.get("operator")) is not None:
+            if isinstance(operator, str) and operator in observables:
+                unused.pop(operator, None)
+                operator = observables[operator]
+            else:
+                operator = read_observable(operator, reader, model, times[0], f"{key}.operator")
+            if isinstance(operator, QuantumModel) and kind is Expectation:
+                operator = _at_the_end(operator, times[-1], key)
+            fields["operator"] = operator
+        return weight * build(kind, fields, key)
+
+    parts = given.objective if isinstance(given.objective, list) else [given.objective]
+    if not parts:
+        raise ValueError(f"optimize.objective: expected tables of a kind: {', '.join(_OBJECTIVES)}")
+    total = reduce(add, (objective(p, f"optimize.objective[{k}]") for k, p in enumerate(parts)))
+    ensemble = {name: _axis(v, f"optimize.ensemble.{name}") for name, v in given.ensemble.items()}
+    free = [given.free] if isinstance(given.free, str) else given.free
+    require_known(ensemble, model.parameters, "optimize.ensemble")
+    require_known(free or (), model.parameters, "optimize.free")
+    if unused:
+        warn(f"observables: an optimisation records none, so {list(unused)} go unused", UserWarning)
+    limits = {"goal": given.goal, "iterations": given.iterations}
+    return {"objective": total, "free": free, "ensemble": ensemble, **limits}
+
+
+def _at_the_end(operator: QuantumModel, t: float, key: str) -> Any:
+    with under(key):
+        for _, slope in operator._system.slopes(np.array([t])):
+            if np.abs(slope.generic(np.array([t]))).max() > _SAME:
+                raise ValueError(
+                    f"the operator must be fixed, but at the end {slope.name!r} changes it"
+                )
+    return operator.matrix(t)
