@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test test-oldest lint bench bench-quick
+.PHONY: demo test test-oldest lint reference bench bench-quick
 
 demo: $(VENV)/with-plot
 	@$(BIN)/python examples/demo.py
@@ -23,11 +23,14 @@ lint: $(VENV)/with-dev
 	$(BIN)/mypy qcm
 	$(BIN)/lint-imports
 
+reference: $(VENV)/with-plot
+	$(BIN)/python -m docs.reference
+
 bench: $(VENV)/with-bench
-	$(BIN)/python -m benchmarks.race
+	$(BIN)/python -m benchmarks
 
 bench-quick: $(VENV)/with-plot
-	$(BIN)/python -m benchmarks.race --quick
+	$(BIN)/python -m benchmarks.race morse-512 landau-zener rz-50 transmon
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

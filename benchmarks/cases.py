@@ -58,8 +58,8 @@ def on_grid(drive: str, end: float, **grid: Any) -> Case:
     return Case(terms, still.eigenstate(0), np.array([0, end]), build)
 
 
-def morse(points: int) -> Case:
-    grid = {"x_min": -0.8, "x_max": 4.32, "points": points, "mass": 1745}
+def morse(points: int, **more: Any) -> Case:
+    grid = more | {"x_min": -0.8, "x_max": 4.32, "points": points, "mass": 1745}
     well = "0.2251*(1 - exp(-1.1741*x))**2"
     return on_grid("0.011025*cos(0.01787*t)", 3516, potential=well, **grid)
 
@@ -113,25 +113,42 @@ def ising(spins: int = 14) -> Case:
     return Case([(-bonds, "t/20"), (-fields, "1 - t/20")], state, np.array([0.0, 20]))
 
 
-# Name → (problem, the speed-up over QuTiP that it should reach).
-CASES: dict[str, tuple[Callable[[], Case], float]] = {
-    "morse-512": (partial(morse, 512), 50),
-    "morse-2048": (partial(morse, 2048), 500),
-    "atom-4096": (atom, 25),
-    "landau-zener": (landau_zener, 10),
-    "rz-50": (partial(rosen_zener, 50), 1.5),
-    "rz-50-outputs": (partial(rosen_zener, 50, outputs=1001), 2),
-    "rz-50-propagator": (partial(rosen_zener, 50, whole=True), 4),
-    "rz-5000": (partial(rosen_zener, 5000), 4),
-    "lattice-10000": (lattice, 1.5),
-    "transmon": (transmon, 3),
-    "ising-14": (ising, 1.5),
+CASES: dict[str, Callable[[], Case]] = {
+    "morse-512": partial(morse, 512),
+    "morse-2048": partial(morse, 2048),
+    "atom-4096": atom,
+    "landau-zener": landau_zener,
+    "rz-50": partial(rosen_zener, 50),
+    "rz-50-outputs": partial(rosen_zener, 50, outputs=1001),
+    "rz-50-propagator": partial(rosen_zener, 50, whole=True),
+    "rz-5000": partial(rosen_zener, 5000),
+    "lattice-10000": lattice,
+    "transmon": transmon,
+    "ising-14": ising,
+}
+# The method, layout and tolerance that `race --search` finds best for QuTiP, QuSpin and dynamiqs.
+_FOUND = {
+    "morse-512": ("vern7, dia", 3e-10, "dopri5, dia", 3e-11, "Tsit5, dia", 6e-15),
+    "morse-2048": ("vern7, dia", 2e-10, "dopri5, dia", 3e-11, "Tsit5, dia", 6e-15),
+    "atom-4096": ("vern7, csr", 3e-8, "dop853, csr", 3e-8, "Dopri8, dia", 3e-11),
+    "landau-zener": ("vern7, dense", 2e-9, "dop853, dia", 2e-10, "Dopri8, dia", 6e-10),
+    "rz-50": ("vern9, csr", 3e-7, "dop853, dia", 2e-8, "Dopri8, dia", 3e-8),
+    "rz-50-outputs": ("tsit5, dia", 3e-8, "dopri5, dia", 6e-3, "Tsit5, dia", 2e-8),
+    "rz-50-propagator": ("dop853, dia", 1e-8, "dop853, dia", 1e-8, "Dopri8, dia", 2e-8),
+    "rz-5000": ("dop853, dia", 2e-9, "dop853, dia", 2e-9, "Dopri8, dia", 3e-9),
+    "lattice-10000": ("dop853, dia", 2e-9, "dop853, dia", 2e-9, "Dopri8, dia", 2e-9),
+    "transmon": ("vern7, dia", 2e-7, "dop853, csr", 3e-8, "Dopri8, dia", 2e-12),
+    "ising-14": ("dop853, csr", 3e-10, "dop853, csr", 3e-10, "Dopri8, dia", 6e-10),
+}
+SETTINGS = {
+    name: {"QuTiP": row[:2], "QuSpin": row[2:4], "dynamiqs": row[4:]}
+    for name, row in _FOUND.items()
 }
 
 
 def exact(name: str) -> np.ndarray:
     """The final state to 1e-11 or so, from the independent solver. It is kept under runs/."""
-    case = CASES[name][0]()
+    case = CASES[name]()
     inputs = [case.state, case.times[[0, -1]], *(matrix.data for matrix, _ in case.terms)]
     digest = repr([(np.abs(a).sum().round(9), f) for a in inputs for _, f in case.terms])
     path = Path("runs", "references", f"{name}-{zlib.crc32(digest.encode()):08x}.npy")

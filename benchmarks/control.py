@@ -17,8 +17,18 @@ import qutip
 from scipy import linalg, sparse
 
 import qcm
-from benchmarks.cases import X, Z
-from benchmarks.timing import Solver, loosest, print_race, run_on_one_core
+from benchmarks.cases import CASES, X, Z
+from benchmarks.timing import (
+    TARGET,
+    Solver,
+    duration,
+    fastest,
+    loosest,
+    print_race,
+    ratio,
+    run_on_one_core,
+    table,
+)
 
 DETUNINGS, AMPLITUDES = np.linspace(-3, 3, 100), np.linspace(0, 3, 100)
 _SAMPLED = 25  # One in so many points of the map is timed for a loop, whose time is a plain sum.
@@ -156,14 +166,14 @@ def race_gradient(case: Pulses) -> Iterator[tuple[str, str, float, float]]:
     def error(slopes: np.ndarray) -> float:
         return np.linalg.norm(slopes - answer) / np.linalg.norm(answer)
 
-    yield "qcm", "", *loosest(lambda _: gradient_with_qcm(case), error, [0])[1:]
+    yield "qcm", "", *loosest(lambda _: gradient_with_qcm(case), error, 0)[1:]
     with suppress(ImportError):
-        yield "qutip-qtrl", "", *loosest(partial(gradient_with_qtrl, case), error, [0])[1:]
+        yield "qutip-qtrl", "", *loosest(partial(gradient_with_qtrl, case), error, 0)[1:]
     record, is_small = np.inf, len(case.state) < 100  # Beyond, a dense exponential is hopeless.
     settings = [("Expm", "dense")] * is_small + [("Dopri8", "dense" if is_small else "dia")]
     for method, layout in [*settings, ("Tsit5", "dia")]:
         solver = partial(gradient_with_dynamiqs, case, method, layout)
-        tol, seconds, reached = loosest(solver, error, 10.0 ** -np.arange(6, 13), record)
+        tol, seconds, reached = loosest(solver, error, TARGET, record)
         record = min(record, seconds)
         yield "dynamiqs", method + f", {layout}, {tol:.0e}" * (method != "Expm"), seconds, reached
 
@@ -199,21 +209,39 @@ def map_with_dynamiqs(method: str, tol: float) -> Callable[[], np.ndarray]:
 
 def race_map() -> Iterator[tuple[str, str, float, float]]:
     answer = map_with_qutip("vern9", 1e-13)()
-    count, tols = len(DETUNINGS) * len(AMPLITUDES), 10 ** -np.arange(5, 11, 0.5)
+    count = len(DETUNINGS) * len(AMPLITUDES)
 
     def error(states: np.ndarray) -> float:
         sample = states[:: _SAMPLED + 1] if len(states) == count else states
         return np.linalg.norm(sample - answer, axis=1).max()
 
-    yield "qcm", "", *loosest(map_with_qcm, error, [1e-6])[1:]
+    yield "qcm", "", *loosest(map_with_qcm, error, TARGET)[1:]
     peers: list[tuple[str, str, Solver, float]] = [
         ("QuTiP", m, partial(map_with_qutip, m), count / len(answer))
         for m in ("vern7", "vern9", "tsit5", "adams")
     ]
     peers += [("dynamiqs", m, partial(map_with_dynamiqs, m), 1) for m in ("Tsit5", "Dopri8")]
     for peer, method, solver, factor in peers:
-        tol, seconds, reached = loosest(solver, error, tols)
+        tol, seconds, reached = loosest(solver, error, 10 * TARGET)
         yield peer, f"{method}, {tol:.0e}", seconds * factor, reached
+
+
+def runs_in_a_gradient(name: str) -> list[str]:
+    """The last term of a case of the race is shaped by a B-spline of 20 values, at first 0."""
+    case, shape = CASES[name](), qcm.Parameter("u", np.zeros(20))
+    spline, model = 1 + qcm.BSpline(*case.times, shape), case.model()
+    if isinstance(model, qcm.Schrodinger1D):
+        model = model.model_copy(update={"drives": [("x", spline * case.terms[-1][1])]})
+    elif isinstance(model, qcm.RosenZener):
+        model = model.model_copy(update={"f2": spline * case.terms[-1][1]})
+    else:
+        model = qcm.Hamiltonian(
+            terms=[*model.terms[:-1], (case.terms[-1][0], spline * case.terms[-1][1])]
+        )
+    problem, cost = (model, case.state, case.times), qcm.Infidelity(case.state)
+    calls = partial(qcm.propagate, *problem), partial(qcm.gradient, *problem, cost)
+    run, both = np.min([[fastest(lambda c=c: c, 0.3)[0] for c in calls] for _ in range(2)], axis=0)
+    return [name, duration(both), ratio(both / run)]
 
 
 def main(wanted: str = "") -> None:
@@ -221,6 +249,8 @@ def main(wanted: str = "") -> None:
         case.__name__: lambda case=case: race_gradient(case()) for case in (cnot, fock, morse)
     }
     print_race({name: race for name, race in races.items() if wanted in name})
+    names = (name for name in CASES if wanted in f"runs {name}" and not name.startswith("rz-50-"))
+    print("\n" + table(["case", "gradient", "over a run"], [*map(runs_in_a_gradient, names)]))
 
 
 if __name__ == "__main__":

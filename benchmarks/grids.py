@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft
 
 import qcm
-from benchmarks.timing import fastest, run_on_one_core
+from benchmarks.timing import fastest, print_race, run_on_one_core
 
 TARGET = 1e-6
 
@@ -157,7 +157,7 @@ def _waves(state: np.ndarray, points: int) -> np.ndarray:
 
 
 def race(case: Case) -> Iterator[tuple[str, str, float, float]]:
-    """The solver, its settings, its error and its time. The reference is extrapolated Strang."""
+    """The solver, its settings, its time and its error. The reference is extrapolated Strang."""
     finest = case.sizes[-1]
     runs = [with_strang(case, finest, steps)() for steps in (4000, 8000, 16000)]
     answer = _waves((runs[0] - 20 * runs[1] + 64 * runs[2]) / 45, finest)
@@ -167,28 +167,23 @@ def race(case: Case) -> Iterator[tuple[str, str, float, float]]:
 
     points = next(n for n in case.sizes if error(with_qcm(case, n, TARGET / 100)()) < TARGET / 2)
     seconds, state = fastest(partial(with_qcm, case, points, TARGET), 3)
-    yield "qcm", f"{points} points", error(state), seconds
+    yield "qcm", f"{points} points", seconds, error(state)
 
     steps = int(0.9 * 8000 * (error(with_strang(case, points, 8000)()) / TARGET) ** 0.5)
     while error(with_strang(case, points, steps)()) > TARGET:
         steps = int(1.08 * steps)
     seconds, state = fastest(partial(with_strang, case, points, steps), 3)
-    yield "Strang", f"{steps} steps", error(state), seconds
+    yield "Strang", f"{steps} steps", seconds, error(state)
 
     tol = 1e-5
     while error(with_wavepacket(case, points, tol)()) > TARGET:
         tol /= 2
     seconds, state = fastest(partial(with_wavepacket, case, points, tol), 3)
-    yield "wavepacket", f"DOP853, {tol:.0e}", error(state), seconds
+    yield "wavepacket", f"DOP853, {tol:.0e}", seconds, error(state)
 
 
 def main(wanted: str = "") -> None:
-    print("| case | solver | settings | error | time | over qcm's |\n" + "| --- " * 6 + "|")
-    for name in (name for name in CASES if wanted in name):
-        rows = list(race(CASES[name]))
-        for solver, settings, error, seconds in rows:
-            cells = name, solver, settings, f"{error:.0e}", f"{seconds * 1e3:.3g} ms"
-            print("|", " | ".join(cells), f"| {seconds / rows[0][3]:.2g} |", flush=True)
+    print_race({name: partial(race, case) for name, case in CASES.items() if wanted in name})
 
 
 if __name__ == "__main__":

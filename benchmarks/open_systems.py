@@ -6,6 +6,7 @@ Each peer gets the method, the layout and the loosest tolerance that serve it be
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,10 +15,7 @@ import qutip
 
 import qcm
 from benchmarks.cases import function
-from benchmarks.timing import fastest, run_on_one_core
-
-TARGET = 1e-6
-Solver = Callable[[float], Callable[[], np.ndarray]]  # from a tolerance to a prepared run
+from benchmarks.timing import TARGET, Solver, fastest, loosest, print_race, run_on_one_core
 
 
 class Case(NamedTuple):
@@ -98,50 +96,44 @@ def with_dynamiqs(case: Case, method: str) -> Solver:
         run = jax.jit(
             lambda rho: dq.mesolve(h, jumps, rho, times, method=steps).states.to_jax()[-1]
         )
-        run(rho).block_until_ready()
-        return lambda: np.asarray(run(rho))
+        compiled = run.lower(rho).compile()
+        return lambda: np.asarray(compiled(rho))
 
     return prepare
 
 
-def peers(case: Case) -> Iterator[tuple[str, str, Solver]]:
+def _finalists(case: Case) -> Iterator[tuple[str, Solver]]:
+    """Each of QuTiP's methods in its best layout, the fastest first, by a short trial run."""
+    short, trials = case._replace(end=case.end / 50), []
     for method in ("vern7", "tsit5", "vern9", "dop853", "adams"):
-        for layout, matrix_form in (("csr", False), ("dia", False), ("dia", True)):
-            name = f"{method}, {layout}{', matrix form' * matrix_form}"
-            yield "QuTiP", name, with_qutip(case, method, layout, matrix_form)
-    for method in ("Tsit5", "Dopri8"):
-        yield "dynamiqs", method, with_dynamiqs(case, method)
+        layouts = [(method, *form) for form in (("csr", False), ("dia", False), ("dia", True))]
+        trials.append(
+            min((fastest(partial(with_qutip(short, *k), 1e-8), 0.02)[0], k) for k in layouts)
+        )
+    for _, (method, layout, matrix_form) in sorted(trials):
+        name = f"{method}, {layout}{', matrix form' * matrix_form}"
+        yield name, with_qutip(case, method, layout, matrix_form)
 
 
-def race(case: Case) -> dict[str, tuple[float, str, float]]:
-    """For each solver: its best time, its settings, and its error."""
+def race(case: Case) -> Iterator[tuple[str, str, float, float]]:
     answer = with_qutip(case, "vern9", "csr", False)(1e-13)()
-    with_qcm(case, TARGET)()
-    seconds, rho = fastest(partial(with_qcm, case, TARGET), 2)
-    best = {"qcm": (seconds, "", np.linalg.norm(rho - answer))}
-    for peer, name, prepare in peers(case):
-        known = best.get(peer, (np.inf,))[0]
-        for tol in 10 ** -np.arange(6, 13, 0.5):
-            try:
-                seconds, rho = fastest(partial(prepare, tol), 0)
-            except qutip.solver.integrator.IntegratorException:  # It takes the run for stiff.
-                break
-            if seconds > 1.3 * known:
-                break
-            if (error := np.linalg.norm(rho - answer)) <= TARGET:
-                seconds = min(seconds, fastest(lambda call=prepare(tol): call, 1)[0])  # noqa: B008
-                best[peer] = min(best.get(peer, (np.inf,)), (seconds, f"{name}, {tol:.0e}", error))
-                break
-    return best
+
+    def error(rho: np.ndarray) -> float:
+        return np.linalg.norm(rho - answer)
+
+    yield "qcm", "", *loosest(partial(with_qcm, case), error, TARGET)[1:]
+    others = [(method, with_dynamiqs(case, method)) for method in ("Dopri8", "Tsit5")]
+    for peer, variants in (("QuTiP", _finalists(case)), ("dynamiqs", others)):
+        record, tol = np.inf, TARGET
+        for name, solver in variants:
+            with suppress(qutip.solver.integrator.IntegratorException):  # It takes it for stiff.
+                found, seconds, reached = loosest(solver, error, min(30 * tol, TARGET), record)
+                record, tol = min((record, tol), (seconds, found))
+                yield peer, f"{name}, {found:.0e}", seconds, reached
 
 
 def main(wanted: str = "") -> None:
-    print("| case | solver | settings | error | time | over qcm's |\n" + "| --- " * 6 + "|")
-    for name in (name for name in CASES if wanted in name):
-        best = race(CASES[name]())
-        for solver, (seconds, settings, error) in best.items():
-            cells = name, solver, settings, f"{error:.0e}", f"{seconds * 1e3:.4g} ms"
-            print("|", " | ".join(cells), f"| {seconds / best['qcm'][0]:.2g} |", flush=True)
+    print_race({name: partial(race, case()) for name, case in CASES.items() if wanted in name})
 
 
 if __name__ == "__main__":

@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 
 import qcm
 from benchmarks.cases import CASES, exact, random_state
-from benchmarks.report import duration, table
-from benchmarks.timing import fastest
+from benchmarks.timing import duration, fastest, table
+from qcm.linalg.threads import side_by_side
 
 
 def seconds(call: Callable[[], Any], patience: float = 2.0) -> float:
@@ -47,10 +47,10 @@ def growth() -> str:
         for size in (10**4, 10**5, 10**6):
             model, state = chain(size, accuracy), random_state(size)
             run = partial(qcm.propagate, model, state, store="final", dt=0.01)
-            steps = max(2 * 10**6 // size, 20)
-            each = seconds(partial(run, [0, 0.01 * steps])) / (13 * steps * size)
+            steps = max(2 * 10**6 // size, 10)
+            each = seconds(partial(run, [0, 0.01 * steps]), 0.5) / (13 * steps * size)
             peaks = []
-            for count in (2, 20):
+            for count in (2, 10):
                 tracemalloc.start()
                 run([0, 0.01 * count])
                 peaks.append(f"{tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB")
@@ -58,7 +58,7 @@ def growth() -> str:
             theirs = lapack(size) / size if accuracy == 2 else None
             versus = [f"{1e9 * theirs:.1f}", f"{theirs / each:.1f}×"] if theirs else ["", ""]
             rows.append([name, f"{size:,}", f"{1e9 * each:.2f}", *versus, *peaks])
-    header = ["H", "rows", "ns a row and map", "`zgtsv`", "ratio", "memory, 2 steps", "20 steps"]
+    header = ["H", "rows", "ns a row and map", "`zgtsv`", "ratio", "memory, 2 steps", "10 steps"]
     return table(header, rows)
 
 
@@ -67,26 +67,36 @@ def on_cores(job: Callable[[], Any], cores: int) -> float:
         return fastest(lambda: job, 0)[0]
 
 
+def _two_runs() -> None:
+    run = partial(qcm.propagate, chain(4000), random_state(4000), [0, 20], dt=0.01)
+    side_by_side(run, run, 1e9)
+
+
 def threads() -> str:
     small, large = chain(600), chain(4000)
     over = {"v0": np.linspace(1, 20, 20), "omega": np.linspace(1, 10, 20)}
     columns = np.stack([np.roll(random_state(large.dim), k) for k in range(256)], axis=1)
+    single = {name: CASES[name]() for name in ("atom-4096", "lattice-10000", "ising-14")}
     jobs = {
-        "`propagator`, 600 rows": partial(qcm.propagator, small, (0, 20), tol=1e-6),
-        "256 columns of 4000 rows": partial(qcm.propagate, large, columns, [0, 10], tol=1e-6),
-        "32 of them": partial(qcm.propagate, large, columns[:, :32], [0, 10], tol=1e-6),
+        "two separate runs of fixed steps": _two_runs,
+        **{
+            f"one state of {name}": partial(qcm.propagate, c.model(), c.state, c.times, tol=1e-6)
+            for name, c in single.items()
+        },
+        "`propagator`, 600 rows": partial(qcm.propagator, small, (0, 10), tol=1e-6),
+        "256 columns of 4000 rows": partial(qcm.propagate, large, columns, [0, 4], tol=1e-6),
         "a 20 × 20 `sweep`": partial(qcm.sweep, qcm.RosenZener(), np.eye(100)[0], [-4, 4], over),
     }
     rows = []
     for name, job in jobs.items():
-        one, two = np.min([[on_cores(job, 1), on_cores(job, 2)] for _ in range(3)], axis=0)
+        one, two = np.min([[on_cores(job, 1), on_cores(job, 2)] for _ in range(4)], axis=0)
         rows.append([name, duration(one), duration(two), f"{one / two:.2f}×"])
     return table(["job", "one core", "two cores", "gain"], rows)
 
 
 def best_fixed(name: str, method: str, limit: float) -> tuple[float, int]:
     """The time and number of the fewest equal steps that reach 1e-6, if within `limit` seconds."""
-    case, answer = CASES[name][0](), exact(name)
+    case, answer = CASES[name](), exact(name)
     span, steps = float(np.ptp(case.times)), 8
     options = {"method": method, "store": "final", "observables": case.observables}
     run = partial(qcm.propagate, case.model(), case.state, case.times, **options)
@@ -103,11 +113,15 @@ def best_fixed(name: str, method: str, limit: float) -> tuple[float, int]:
 def control() -> str:
     """`tol` against the best method and step that hindsight finds."""
     rows = []
-    for name, (build, _) in CASES.items():
+    for name, build in CASES.items():
         case = build()
         options = {"tol": 1e-6, "store": "final", "observables": case.observables}
-        ours = seconds(partial(qcm.propagate, case.model(), case.state, case.times, **options))
-        methods = ("cf4", "cf6") if name == "ising-14" else ("pade20_6", "pade6_4", "cf6")
+        ours = seconds(partial(qcm.propagate, case.model(), case.state, case.times, **options), 0.7)
+        methods = (
+            ("split6", "split4")
+            if name in ("ising-14", "transmon")
+            else ("pade20_6", "pade6_4", "cf6")
+        )
         best, steps, method = min((*best_fixed(name, m, 3 * ours), m) for m in methods)
         fixed = f"{duration(best)} ({steps} of `{method}`)"
         rows.append([name, duration(ours), fixed, f"{ours / best:.1f}×"])

@@ -8,16 +8,15 @@ import math
 import os
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_banded
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import qcm
 from benchmarks.cases import Case, function
+from qcm.models import lowering
 
 Variant = Callable[[float, np.ndarray], Callable[[], np.ndarray]]
 
@@ -38,13 +37,14 @@ def _stops(case: Case, method: str, times: np.ndarray) -> np.ndarray:
     return np.linspace(*times, int(case.norm * (times[1] - times[0]) / 3000) + 2)
 
 
-def with_qcm(case: Case, method: str) -> dict[str, Variant]:
+def with_qcm(case: Case) -> dict[str, Variant]:
     def prepare(tol: float, times: np.ndarray) -> Callable[[], np.ndarray]:
-        options = {"tol": tol, "method": method, "observables": case.observables, "store": "final"}
+        options = {"tol": tol, "observables": case.observables, "store": "final"}
+        lowering._latest.clear()  # It would keep the analysis of H.
         model = case.model()
         return lambda: qcm.propagate(model, case.state, times, **options).final_state
 
-    return {method: prepare}
+    return {"auto": prepare}
 
 
 def with_qutip(case: Case) -> dict[str, Variant]:
@@ -131,44 +131,9 @@ def with_dynamiqs(case: Case) -> dict[str, Variant]:
     return {", ".join(pair): partial(prepare, *pair) for pair in pairs}
 
 
-def by_hand(case: Case) -> dict[str, Variant]:
-    """Crank–Nicolson on `solve_banded`. Its steps number 1/√tol, so that its error is ∝ tol."""
-    pattern = sparse.csr_array(sum(abs(matrix) for matrix, _ in case.terms))
-    pattern = pattern - sparse.diags_array(pattern.diagonal())
-    order = reverse_cuthill_mckee(sparse.csr_array(pattern), symmetric_mode=True)
-    matrices = [sparse.csr_array(matrix)[order][:, order] for matrix, _ in case.terms]
-    width = int(max(np.abs(np.subtract(*matrix.nonzero())).max() for matrix in matrices))
-    if width > _DIAGONALS_UP_TO:
-        return {}
-    offsets = range(width, -width - 1, -1)
-    bands = [
-        np.array([np.pad(m.diagonal(k), (max(k, 0), max(-k, 0))) for k in offsets])
-        for m in matrices
-    ]
-    functions = [function(formula, math) for _, formula in case.terms]
-    observables = [operator[order][:, order] for operator in case.observables.values()]
-
-    def run(tol: float, times: np.ndarray) -> np.ndarray:
-        x, steps = case.state[order], math.ceil(tol**-0.5 / (len(times) - 1))
-        for start, end in pairwise(times):
-            h = (end - start) / steps
-            for k in range(steps):
-                t = start + (k + 0.5) * h
-                left = sum(0.5j * h * f(t) * band for f, band in zip(functions, bands, strict=True))
-                left[width] += 1
-                x = 2 * solve_banded((width, width), left, x, True, check_finite=False) - x
-            for operator in observables:
-                np.vdot(x, operator @ x)
-        return x[np.argsort(order)]
-
-    return {"solve_banded": lambda tol, times: partial(run, tol, times)}
-
-
 SOLVERS: dict[str, Callable[[Case], dict[str, Variant]]] = {
-    "qcm auto": partial(with_qcm, method="auto"),
-    "qcm cay13_6": partial(with_qcm, method="cay13_6"),
+    "qcm": with_qcm,
     "QuTiP": with_qutip,
     "QuSpin": with_quspin,
     "dynamiqs": with_dynamiqs,
-    "Crank–Nicolson": by_hand,
 }

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 
-from benchmarks.report import duration, table
+from benchmarks.timing import duration, table
 
 _RABI = "import numpy as np; Z, X, up = np.diag([1.0, -1]), np.eye(2)[::-1], np.eye(2)[0]\n"
 _GRID = (
@@ -56,7 +56,7 @@ def main() -> None:
             rows.append([name, "missing", ""])
             continue
         with tempfile.TemporaryDirectory() as cache:
-            first, *later = (launch(f"import {package}\n{program}", cache) for _ in range(5))
+            first, *later = (launch(f"import {package}\n{program}", cache) for _ in range(3))
         rows.append([name, duration(first), duration(min(later))])
     print(table(["", "first process", "later ones"], rows))
 

@@ -1,4 +1,4 @@
-"""Timing a call, and keeping a process to one core."""
+"""Timing calls on one core, and printing the times."""
 
 import math
 import os
@@ -41,33 +41,45 @@ def run_on_one_core(main: Callable[..., Any]) -> None:
 
 
 def loosest(
-    solver: Solver,
-    error_of: Callable[[Any], float],
-    tols: Iterable[float],
-    record: float = math.inf,
+    solver: Solver, error_of: Callable[[Any], float], tol: float, record: float = math.inf
 ) -> tuple[float, float, float]:
-    """The first tolerance whose error is within the target, its time, and that error.
+    """From `tol` down, the first tolerance whose error is within the target; its time and error.
 
     It gives up once a run is slower than `record`, since a tighter one would be slower still.
     """
-    for tol in tols:
+    while True:
         call = solver(tol)
-        if (error := error_of(call())) <= TARGET:
-            return tol, fastest(lambda: call, 1)[0], error  # noqa: B023
-        if fastest(lambda: call, 0.1)[0] > record:  # noqa: B023
-            break
-    return tol, math.inf, error
+        seconds, result = fastest(lambda: call, 0.1)  # noqa: B023
+        if (error := error_of(result)) <= TARGET:
+            again = fastest(lambda: call, 1)[0] if seconds < 2 * record else seconds  # noqa: B023
+            return tol, min(seconds, again), error
+        if seconds > record or tol < 1e-14:
+            return tol, math.inf, error
+        tol *= min(max(TARGET / error, 1e-2), 0.5)
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def ratio(value: float) -> str:
+    return f"{value:.{int(value < 20)}f}×" if value < math.inf else "not reached"
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
 def print_race(races: dict[str, Callable[[], Iterable[tuple[str, str, float, float]]]]) -> None:
     """Each race gives (solver, settings, seconds, error), qcm first. A solver's best is shown."""
-    print("| case | solver | settings | error | time | over qcm's |\n" + "| --- " * 6 + "|")
+    rows = []
     for name, race in races.items():
-        best: dict[str, tuple[float, str, float]] = {}
+        entries: dict[str, list[tuple[float, str, float]]] = {}
         for solver, settings, seconds, error in race():
-            best[solver] = min(
-                best.get(solver, (seconds, settings, error)), (seconds, settings, error)
-            )
-        for solver, (seconds, settings, error) in best.items():
-            cells = name, solver, settings, f"{error:.0e}", f"{seconds * 1e3:.4g} ms"
-            print("|", " | ".join(cells), f"| {seconds / best['qcm'][0]:.3g} |", flush=True)
+            entries.setdefault(solver, []).append((seconds, settings, error))
+        for solver, (seconds, settings, error) in zip(
+            entries, map(min, entries.values()), strict=True
+        ):
+            over = ratio(seconds / min(entries["qcm"])[0])
+            rows.append([name, solver, settings, f"{error:.0e}", duration(seconds), over])
+    print(table(["case", "solver", "settings", "error", "time", "over qcm's"], rows))

@@ -80,10 +80,11 @@ def main(folder: Path) -> None:
     draw(results, [[*CAYLEY]], "cost", folder / "paper-1.png")
     draw(results, [[*FOURTH], [*SIXTH]], "cost", folder / "paper-2.png")
     draw(results, [[*FOURTH, "pade6_4"], [*SIXTH, "pade20_6"]], "seconds", folder / "paper-3.png")
-    print("To an error of 1e-6: cost in maps, then milliseconds, for (a), (b) and (c)")
+    print("| method | cost in maps: (a), (b), (c) | milliseconds |\n| --- | --- | --- |")
     for method in COSTS:
         costs, seconds = np.transpose([needed(curves[method]) for curves in results.values()])
-        print(f"{method:9}", *(f"{value:8.0f}" for value in (*costs, *(1e3 * seconds))))
+        cells = (", ".join(f"{value:.0f}" for value in row) for row in (costs, 1e3 * seconds))
+        print(f"| `{method}` |", " | ".join(cells), "|")
 
 
 if __name__ == "__main__":

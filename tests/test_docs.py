@@ -56,7 +56,7 @@ def test_commands():
     script = "\n".join(line for line in lines if line.startswith("qcm "))
     path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     subprocess.run(["sh", "-ec", script], env={**os.environ, "PATH": path}, check=True)
-    assert sorted(os.listdir("runs")) == ["packet.h5", "packet.png"]
+    assert sorted(os.listdir("runs")) == ["packet.csv", "packet.h5", "packet.png"]
 
 
 def test_links():
@@ -163,9 +163,8 @@ def test_paper_figures(capsys):
     names["STEPS"], names["CASES"] = np.array([200, 400]), dict.fromkeys("abc", (10, 5))
     names["REPEATS"] = 1
     names["main"](Path("figures"))
-    costs = {
-        row.split()[0]: float(row.split()[1]) for row in capsys.readouterr().out.splitlines()[1:]
-    }
+    rows = re.findall(r"`(\w+)` \| (\d+)", capsys.readouterr().out)
+    costs = {method: int(cost) for method, cost in rows}
     assert (
         costs["pade20_6"] < costs["cay13_6"] < costs["cay5_4"] < costs["cay3_4"] < costs["cay1_2"]
     )

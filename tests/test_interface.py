@@ -1,6 +1,5 @@
 """What is promised for good. interface.txt may gain lines and optional arguments, and lose none."""
 
-import inspect
 import os
 import shutil
 import subprocess
@@ -11,50 +10,8 @@ import typer
 
 import qcm
 import qcm.qutip
+from docs.reference import PAGE, page, public
 from qcm.cli import app
-
-
-def signature(function):
-    parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
-
-
-def fields(kind):
-    names = (
-        name if field.is_required() else f"{name}={field.get_default(call_default_factory=True)!r}"
-        for name, field in kind.model_fields.items()
-    )
-    return f"({'' if kind._positional else '*, '}{', '.join(names)})"
-
-
-def members(kind):
-    own = (base for base in kind.__mro__ if base.__module__.startswith("qcm"))
-    names = {name for base in own for name in vars(base) if not name.startswith("_")}
-    # Pydantic puts these on each class; the last three only in older versions.
-    names -= {"model_config", "model_fields", "model_computed_fields", "model_post_init"}
-    return {name: getattr(kind, name) for name in sorted(names)}
-
-
-def public():
-    """(name, signature, object) of every function, class and member. Users construct no result."""
-    results = (
-        qcm.Result,
-        qcm.SweepResult,
-        qcm.OptimizeResult,
-        qcm.FloquetResult,
-        qcm.qutip.Comparison,
-    )
-    for module in (qcm, qcm.qutip):
-        for name in module.__all__:
-            value, name = getattr(module, name), f"{module.__name__}.{name}"
-            if hasattr(value, "model_fields"):
-                yield name, fields(value), value
-            elif value in results or (inspect.isclass(value) and issubclass(value, Warning)):
-                yield name, "", value
-            else:
-                yield name, signature(value), value
-            for key, member in (members(value) if inspect.isclass(value) else {}).items():
-                yield f"{name}.{key}", signature(member) if callable(member) else "", member
 
 
 def interface():
@@ -71,7 +28,9 @@ def interface():
         names = sorted(name for name in vars(result) if not name.startswith("_"))
         lines.append(f"{type(result).__name__} has {', '.join(names)}")
     lines.append(f"stats has {', '.join(result.result.stats)}")
-    for name, command in typer.main.get_command(app).commands.items():
+    group = typer.main.get_command(app)
+    lines.append(" ".join(["qcm", *("/".join(p.opts) for p in group.params)]))
+    for name, command in group.commands.items():
         lines.append(" ".join(["qcm", name, *("/".join(p.opts) for p in command.params)]))
     return lines
 
@@ -82,6 +41,10 @@ def test_signatures():
 
 def test_everything_public_has_a_docstring():
     assert [name for name, _, value in public() if not value.__doc__] == []
+
+
+def test_the_reference_is_current():
+    assert PAGE.read_text("utf-8") == page(), "run make reference"
 
 
 def python(code, **options):

@@ -86,9 +86,8 @@ def read_table(path: Path, columns: Any, counts: tuple[int, int], decimal: str |
 
 
 def _is_choice(column: Any) -> bool:
-    return isinstance(column, str) or (
-        isinstance(column, int | np.integer) and column is not True and column >= 0
-    )
+    is_whole = isinstance(column, int | np.integer) and not isinstance(column, bool)
+    return isinstance(column, str) or bool(is_whole and column >= 0)
 
 
 def _read(layout: Layout, columns: Any, least: int, decimal: str | None) -> Table:

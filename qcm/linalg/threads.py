@@ -21,8 +21,6 @@ B = TypeVar("B")
 
 LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _WORTHWHILE = 1e6  # nanoseconds of work that pay for starting threads
-
-
 _LARGE = 2048  # entries of a state, from which BLAS may start its threads
 
 _granted: ContextVar[int | None] = ContextVar("granted", default=None)

@@ -90,11 +90,12 @@ class Attempt:
 
     def _run(self, setting: Setting, sources: Sources) -> Trial:
         corner, method = unresolved.corner_of(setting), self.method
-        (frames, probe), coarse = side_by_side(
+        fine, coarse = side_by_side(
             partial(self._fine_run, setting.start, corner is not None),
             partial(self._coarse_run, setting),
             self._spare_work,
         )
+        frames, probe = fine
         end, difference, errors = frames[-1], None, (0.0, 0.0)
         if coarse is not None:
             worst, difference = self._differences(frames, coarse)

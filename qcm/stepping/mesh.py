@@ -137,8 +137,8 @@ class Mesh:
         breaks = self._breaks[self._breaks.searchsorted(u, "right") :]
         k = self._panel(u)
         next_break = u if decays else breaks[0] if len(breaks) else math.inf
-        longest = self._longest[k:] * (nodes / 3) if nodes > 3 else self._longest[k:]
-        points, counts = _stretches(u, end, step, count, knots, self._edges[k + 1 :], longest)
+        limits = self._longest[k:] * (nodes / 3) if nodes > 3 else self._longest[k:]
+        points, counts = _stretches(u, end, step, count, knots, self._edges[k + 1 :], limits)
         table, stops, passed, last, longest = _steps(
             points, counts, count, outputs, next_break, paired, self._sign
         )

@@ -59,9 +59,8 @@ class Factored:
 
 def _are_reused(weights: Array) -> bool:
     """Whether so few exponentials differ from the last that factoring one at a time is cheaper."""
-    return (
-        LANES_GAIN * np.count_nonzero((weights[1:] != weights[:-1]).any(axis=1)) < len(weights) - 1
-    )
+    changes = int((weights[1:] != weights[:-1]).any(axis=1).sum())
+    return LANES_GAIN * changes < len(weights) - 1
 
 
 @routine

@@ -88,8 +88,9 @@ class Dressed(Parts):
         """The levels, the matrices there and back, and each row's place among the blocks."""
         matrix, dim = self._still.matrix(np.ones(1)), self._operators.dim
         if self._is_diagonal:
-            none = Panels.of(*np.zeros((2, 0), np.intp), np.zeros(0), _PANEL)
-            return padded(matrix.diagonal().real[None]), none, none, np.zeros(0, np.intp)
+            nowhere = np.zeros(0, np.intp)
+            none = Panels.of(nowhere, nowhere, np.zeros(0), _PANEL)
+            return padded(matrix.diagonal().real[None]), none, none, nowhere
         order, place, used = np.argsort(self._block, kind="stable"), np.empty(dim, np.intp), 0
         energies, entries = np.empty(dim), []
         matrix, first = matrix[order][:, order], 0

@@ -1,0 +1,127 @@
+"""Does each fast path earn its code? A problem that it serves, with it and without it.
+
+python -m benchmarks.paths [part of a name]
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+import qcm
+from benchmarks import cases, control
+from benchmarks.timing import duration, fastest, ratio, run_on_one_core, table
+from qcm.models import lowering
+
+Prepare = Callable[[], Callable[[], Any]]
+
+
+def run_of(build: Callable[[], cases.Case], **options: Any) -> Prepare:
+    def prepare() -> Callable[[], Any]:
+        case = build()
+        return partial(qcm.propagate, case.model(), case.state, case.times, tol=1e-6, **options)
+
+    return prepare
+
+
+def ladder(levels: int, end: float) -> cases.Case:
+    n, a = np.arange(levels), np.diag(np.sqrt(np.arange(1.0, levels)), 1)
+    terms = [(np.diag(n - 0.02 * n**2), None), (a + a.T, "0.05*cos(t)")]
+    return cases.Case(terms, np.eye(levels)[0], np.linspace(0, end, 101))
+
+
+def full(rows: int, coefficient: str | None, end: float) -> cases.Case:
+    first, second = (m + m.T for m in np.random.default_rng(0).normal(size=(2, rows, rows)))
+    return cases.Case(
+        [(first / 20, None), (second / 20, coefficient)], np.eye(rows)[0], np.array([0, end])
+    )
+
+
+def small_map() -> Callable[[], Any]:
+    with patch.object(control, "DETUNINGS", control.DETUNINGS[::10]):
+        return control.map_with_qcm(1e-6)
+
+
+def never(*_: Any) -> None:
+    return None
+
+
+# Path → (the problem, how it is run, and the names under qcm that turn the path off).
+PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
+    "two-level blocks": (
+        "rz-5000",
+        run_of(cases.CASES["rz-5000"]),
+        {"linalg.solves.pairs.Pairs.find": never},
+    ),
+    "tridiagonal strips": (
+        "morse-2048",
+        run_of(cases.CASES["morse-2048"]),
+        {"linalg.structure.Structure._in_strips": never},
+    ),
+    "bands factored in lanes": (
+        "morse-512 with `accuracy=8`",
+        run_of(partial(cases.morse, 512, accuracy=8)),
+        {"linalg.solves.banded._MOST_IN_LANES": 0},
+    ),
+    "series on a chain": (
+        "lattice-10000",
+        run_of(cases.lattice),
+        {"linalg.structure.Structure.suits_stencil": never},
+    ),
+    "dense algebra": (
+        "two full matrices of 200 rows",
+        run_of(partial(full, 200, "cos(t)", 5)),
+        {"linalg.operators._BLAS_FROM": 10**9},
+    ),
+    "few levels in pieces": (
+        "landau-zener",
+        run_of(cases.landau_zener),
+        {"linalg.exponentials.MOST_LEVELS": 0},
+    ),
+    "short runs": (
+        "three levels, to t = 2",
+        run_of(partial(ladder, 3, 2)),
+        {"stepping.short._LARGEST": 0},
+    ),
+    "diagonalisation": (
+        "a constant H of 200 rows, to t = 10⁴",
+        run_of(partial(full, 200, None, 1e4)),
+        {"stepping.planner.Planner._diagonalising": never},
+    ),
+    "spin rotations": ("ising-14", run_of(cases.ising), {"linalg.splits.spins._LOW": 99}),
+    "the dressed basis": (
+        "transmon",
+        run_of(cases.transmon),
+        {"linalg.splits.dressed._LARGEST": 0},
+    ),
+    "`period`": (
+        "ten levels, for 10,000 periods",
+        run_of(partial(ladder, 10, 62830), period=2 * np.pi),
+        {"stepping.periodic._LARGEST": 0},
+    ),
+    "sweeps in lanes": ("a tenth of `map`", small_map, {"stepping.together._LARGEST": 0}),
+}
+
+
+def seconds(prepare: Prepare, changes: dict[str, Any]) -> float:
+    with ExitStack() as stack:
+        for name, value in changes.items():
+            stack.enter_context(patch(f"qcm.{name}", value))
+        lowering._latest.clear()  # It keeps the solvers.
+        return min(fastest(prepare, patience)[0] for patience in (0, 0.7))
+
+
+def main(wanted: str = "") -> None:
+    rows = []
+    for name, (problem, prepare, changes) in PATHS.items():
+        if wanted in name:
+            ours, without = seconds(prepare, {}), seconds(prepare, changes)
+            rows.append([name, problem, duration(ours), ratio(without / ours)])
+    print(table(["path", "problem", "time", "without it"], rows))
+
+
+if __name__ == "__main__":
+    run_on_one_core(main)
