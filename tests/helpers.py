@@ -36,3 +36,11 @@ def distance(a, b):
 
 def excited(result):
     return np.abs(result.states[:, 1]) ** 2
+
+
+def turned(angle):
+    return np.array([np.cos(angle), -1j * np.sin(angle)])
+
+
+def stated_error(caught):
+    return float(str(caught[-1].message).rpartition("about ")[2])

@@ -61,7 +61,7 @@ class Controller:
         self.is_searched = True
 
     def withdraw_splittings(self, operators: Operators) -> None:
-        """They were found for other operators than these."""
+        """They were found for other operators than these, or no longer serve."""
         self._ratios = {
             c: r for c, r in self._ratios.items() if not getattr(c.method, "kind", None)
         }

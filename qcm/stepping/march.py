@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from qcm.methods.explicit import DormandPrince
+from qcm.methods.product import Product
 from qcm.stepping.amplification import CarriedError
 from qcm.stepping.attempt import Attempt
 from qcm.stepping.budget import Budget
@@ -130,5 +131,6 @@ def _pace(section: Section, start: float, plan: Plan, last: float) -> Pace:
     progress = max(
         (end - start) / (last - start), (panels - mesh.panels_left(end)) / (panels + later)
     )
-    ahead = partial(hardening, section.system, end, last, step, section.scan.threshold)
+    by_series = isinstance(plan.method, Product) and plan.method.response.rational is None
+    ahead = partial(hardening, section.system, end, last, step, section.scan.threshold, by_series)
     return Pace(progress, step, plan.limit, ahead)

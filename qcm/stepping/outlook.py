@@ -13,8 +13,13 @@ _STEPS_IN_A_PANEL = 3
 _TIED = 0.1, 30  # A step with h‖H‖ between these follows ‖H‖.
 
 
-def hardening(system: System, t: float, last: float, step: float, threshold: float) -> float:
-    """The mean number of steps in a unit of time from t to `last`, over the present number."""
+def hardening(
+    system: System, t: float, last: float, step: float, threshold: float, by_series: bool
+) -> float:
+    """The mean work in a unit of time from t to `last`, over the present work.
+
+    That of a series follows ‖H‖, however long the step.
+    """
     if system.varying:  # Looking would cost as much as the steps.
         return 1.0
     times, grain = spread_over(t, last, _LOOKS + 2)[:-1], grain_of(t, last)
@@ -29,7 +34,7 @@ def hardening(system: System, t: float, last: float, step: float, threshold: flo
         rough[rough] = (error > threshold) & (end - start > _SHRINK**2 * grain)
         width[rough] /= _SHRINK
     rates = _STEPS_IN_A_PANEL / (_SHRINK * np.abs(width))
-    if sizes is not None and _TIED[0] < step * sizes[0] < _TIED[1]:
+    if sizes is not None and _TIED[0] < step * sizes[0] < (np.inf if by_series else _TIED[1]):
         rates = np.maximum(rates, sizes / (step * sizes[0]))
     # One look may have met a lone pulse, but two neighbours speak for the time between them.
     return max(step * float(np.minimum(rates[1:], rates[:-1]).mean()), 1.0)

@@ -27,7 +27,7 @@ from qcm.stepping.sections import Section
 OVERHEAD = 2e5  # of Python, for each window
 _WEIGHING = 8  # of judging a window, for each entry of H and further column
 _USUAL_WINDOW = 14, 6  # the most and the least that a window costs, in overheads
-_TRIAL_WINDOW = 2, 2  # the same while the step is a guess
+_TRIAL_WINDOW = 2, 2  # the same while the step is a guess, or still grows fast
 _LEAST_WINDOWS = 8  # in a long run: a small part can borrow from the rest, and is seldom wasted
 _FEWEST_STEPS, _MOST_STEPS = 8, 4096  # in a window: enough to average, few enough for the cache
 _LONGEST_WINDOW = 5e8
@@ -38,6 +38,7 @@ _FAINT = 0.1  # of tol: a piece of the state that may jump a barrier unseen
 _DECAYS = 0.5  # Γ·Δt: an error at one output may then be gone at the next
 _LASTS = 1e3  # An eigenbasis is good for a run so many times as long, as a `Propagator` may make.
 _SEARCH, _SETUP = 3e6, 3  # The work left must pass this, and this times the cost of an eigenbasis.
+_ROUNDED = 250  # times the scan's threshold, or tol/4: the most for a splitting's rounding
 _MANY_SPINS = 2**9  # rows
 _MOST_GROWTH = 2.0  # h·γ: a rational step follows exp(γt) only so far
 
@@ -100,7 +101,10 @@ class Planner:
         if (step := min(choice.step, longest)) < max(4 * EPS * abs(t), 1e-300):
             raise hopeless(t, step)
 
-        count = self._count(choice, mesh.length / step, snapshot, controller)
+        is_trial = not controller.is_proven or (
+            not controller.is_settled and step < min(spacing, mesh.longest_step(t))
+        )
+        count = self._count(choice, mesh.length / step, snapshot, is_trial)
         method, _, _, paired = choice.candidate
         frames, decays = self._flow.most_frames, loss * spacing > _DECAYS
         window = mesh.window(t, step, count, frames, steady, paired, decays, method.alphas)
@@ -151,9 +155,13 @@ class Planner:
         system, operators = self._flow.system, snapshot.family.operators
         if system.is_spectral or system.is_open or system.varying:
             return
-        if controller.operators is not operators:
+        sizes = np.maximum(section.scan.high, -section.scan.low)[: operators.count]
+        # Solves do not round with the energy of an empty level, and a splitting is charged for it.
+        is_coarse = EPS * sizes.sum() > _ROUNDED * section.scan.threshold
+        is_coarse = is_coarse and not _are_many_spins(snapshot)
+        if is_coarse or controller.operators is not operators:
             controller.withdraw_splittings(operators)
-        if controller.is_searched:
+        if is_coarse or controller.is_searched:
             return
         # The first window of many spins is too dear to be spent on a likely loser.
         work = controller.rate * left if controller.is_proven else 0.0
@@ -166,7 +174,6 @@ class Planner:
         rivals = []
         with suppress(NoSplitError):
             if system.has_constant and work > _SETUP * Dressed.of(operators).setup_cost:
-                sizes = np.maximum(section.scan.high, -section.scan.low)[: operators.count]
                 sizes *= operators.bounds.radius / operators.norms
                 rivals = candidates.for_weak_drives(
                     float(sizes[0] / (sizes[1:].sum() + EPS * sizes[0] or 1))
@@ -192,13 +199,11 @@ class Planner:
             return None
         return Choice(Candidate(method, is_paired=False), math.inf, cost + setup / pieces, 0.0)
 
-    def _count(
-        self, choice: Choice, steps: float, snapshot: Snapshot, controller: Controller
-    ) -> int:
+    def _count(self, choice: Choice, steps: float, snapshot: Snapshot, is_trial: bool) -> int:
         """The steps in a window, of a section that would take `steps` like these."""
         family, cost = snapshot.family, choice.cost
         overhead = OVERHEAD + _WEIGHING * len(family.operators.row) * (family.columns - 1)
-        most, least = _USUAL_WINDOW if controller.is_proven else _TRIAL_WINDOW
+        most, least = _TRIAL_WINDOW if is_trial else _USUAL_WINDOW
         count = min(most * overhead / cost, steps / _LEAST_WINDOWS) if self._learner else math.inf
         count = min(max(count, least * OVERHEAD / cost, _FEWEST_STEPS), _MOST_STEPS)
         return int(min(count, max(_LONGEST_WINDOW / cost, 2))) // 2 * 2

@@ -25,7 +25,7 @@ _CHUNK = 2**16  # entries of the frames that are kept at once: they stay in the 
 _CHUNK_TIME = 5e7  # nanoseconds of steps, so that Ctrl-C is seen
 _CHECKPOINTS, _FEWEST_CHECKPOINTS = 2**22, 8  # entries, and states, at one level of the recursion
 _LOOKS = 3  # at the state within a piece
-_LEAST_SPREAD = 1e-3  # of a member's spectrum: a state that has none may soon have some
+_LEAST_SPREAD = 0.03  # of a member's spectrum: a state that has none may soon have some
 _SERIES_CUT = 1e-3  # of tol, for all the series together
 
 

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
@@ -86,7 +86,9 @@ def check(rng, dense, solver, strength, degree, columns, damped=False, offset=1.
 
 
 def strips(operators):
-    return Strips(lay_out(operators, Structure(operators).place))
+    structure = Structure(operators)
+    assume(structure.bandwidth <= 1)  # Three rows are left in their order.
+    return Strips(lay_out(operators, structure.place))
 
 
 @given(seeds, sizes | st.integers(200, 260), strengths, degrees, st.booleans(), st.integers(1, 3))
@@ -167,7 +169,7 @@ def test_equal_segments_are_shared_and_nearly_equal_ones_are_not():
     x, exponentials = np.eye(200)[[40, 120]] + 0j, Exponentials(operators, 2)
     got = exponentials.run(x, np.ones((1, 2)), np.array([1]), None)[0]
     assert np.abs(got - x @ expm(-1j * sum(matrices)).T).max() < 5e-15
-    assert len(set(exponentials._series._cells.home)) < 25 + 10
+    assert len(set(exponentials._series.cells.home)) < 25 + 10
 
 
 @given(seeds, st.integers(0, 300), st.floats(-20, 2.3), st.booleans(), st.integers(1, 5))

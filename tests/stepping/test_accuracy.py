@@ -260,7 +260,9 @@ def test_what_auto_chooses():
     morse, spins = cases.morse(512), cases.ising(10)
     assert chosen(morse.model(), morse.state, morse.times) == ("pade20_6", "tridiagonal")
     assert chosen(morse.model(), morse.state, np.linspace(0, 100, 1001))[0] in ("pade6_4", "cay1_2")
-    assert chosen(spins.model(), spins.state, spins.times)[1] == "Chebyshev"
+    assert chosen(spins.model(), spins.state, spins.times)[1] == "spin rotations"
+    chain = cases.lattice()
+    assert chosen(chain.model(), chain.state, chain.times)[1] == "Chebyshev"
     still = qcm.Schrodinger1D(x_min=-9, x_max=9, points=2000, accuracy=4, potential="x**2/2")
     assert chosen(still, still.gaussian(2, 0.7), [0, 20]) == ("pade8_16", "banded")
 

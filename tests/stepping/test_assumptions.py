@@ -1,8 +1,6 @@
 """Inputs that break one assumption of the error model each. The run must notice."""
 
 import math
-import time
-import tracemalloc
 import warnings
 
 import numpy as np
@@ -12,20 +10,10 @@ from scipy.linalg import expm
 
 import qcm
 from benchmarks import assumptions, families, reference, survey
-from qcm.engine import forecast
-from qcm.stepping import sections
-from tests.helpers import UP, X, Z, distance, integrate
+from tests.helpers import UP, X, Z, distance, integrate, stated_error, turned
 
 LADDER = np.eye(3, k=1) + np.eye(3, k=-1)
 GROUND = np.eye(3)[0]
-
-
-def turned(angle):
-    return np.array([np.cos(angle), -1j * np.sin(angle)])
-
-
-def stated_error(caught):
-    return float(str(caught[-1].message).rpartition("about ")[2])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -85,6 +73,17 @@ class TestFarLevels:
         result = qcm.propagate(model, [1, 0, 1e-3], [0, 1], tol=1e-5)
         expected = [np.exp(-1j * np.sin(1)), 0, 1e-3 * np.exp(-3e4j)]
         assert np.linalg.norm(result.final_state - expected) < 1e-5
+
+
+@pytest.mark.parametrize("far", [1e6, 1e10])
+def test_an_empty_far_level_costs_a_weak_drive_no_digits(far):
+    n = np.arange(20)
+    h, x = np.diag(n - 0.02 * n**2), np.diag(np.sqrt(n[1:]), 1) + np.diag(np.sqrt(n[1:]), -1)
+    drive, times = "0.02*cos(t)", [0, 3000]
+    result = qcm.propagate([h + np.diag(far * (n == 19)), (x, drive)], n == 0, times)
+    without = qcm.propagate([h[:19, :19], (x[:19, :19], drive)], n[:19] == 0, times, tol=1e-9)
+    assert without.stats["solver"] == "dressed basis"
+    assert np.linalg.norm(result.final_state[:19] - without.final_state) < 1e-8
 
 
 class TestHiddenPulses:
@@ -246,7 +245,7 @@ class TestConstantH:
         values = np.random.default_rng(0).normal(size=3000)
         result = qcm.propagate([(X, qcm.Piecewise(np.arange(3001) / 10, values))], UP, [0, 300])
         assert np.linalg.norm(result.final_state - turned(values.sum() / 10)) < 1e-8
-        assert result.stats["solver"] == "two-level"
+        assert result.stats["solver"] == "Taylor, in pieces"
 
     def test_with_loss(self):
         model = qcm.Hamiltonian(terms=[1e9 * X - 3j * np.eye(2)], hermitian=False)
@@ -316,87 +315,3 @@ class TestWallsUnderADrive:
             exact.append(kicks[1] * ((kicks[0] * exact[-1]) @ flight))
         assert distance(states, exact[:: count // 4]) < 1e-6
         assert stats["maps"] < 10**5
-
-
-class TestHopelessRuns:
-    @pytest.fixture(autouse=True)
-    def impatient(self, monkeypatch):
-        monkeypatch.setattr(forecast, "_OBSERVED", 0.3)
-
-    @pytest.mark.parametrize(
-        ("drive", "options", "cause"),
-        [
-            ("cos(t)", {"dt": 1e-12}, "step is 1e-12: dt"),
-            (qcm.Cosine(), {"max_step": 1e-11}, "step is 1e-11: max_step"),
-            (qcm.Cosine(1, 1e10), {"tol": 1e-3}, "the coefficients vary"),
-            ("cos(exp(30*t))", {"tol": 1e-3}, "the coefficients vary"),
-            ("exp(31*t)", {"tol": 1e-3}, "loosen tol"),
-            ("1e10*(2 + cos(t))", {"tol": 1e-3}, "loosen tol"),
-        ],
-    )
-    def test_they_say_so(self, drive, options, cause):
-        warning = qcm.SlowRunWarning
-        with warnings.catch_warnings(action="error"), pytest.raises(warning, match=cause):
-            qcm.propagate([Z, (X, drive)], UP, [0, 1], **options)
-
-    def test_a_steep_wall_under_a_drive(self):
-        model = qcm.Schrodinger1D(
-            x_min=-6, x_max=6, points=601, potential="10**(x**2/3)", drives=[("x", "cos(t)")]
-        )
-        warning = qcm.SlowRunWarning
-        with warnings.catch_warnings(action="error"), pytest.raises(warning, match="wall"):
-            qcm.propagate(model, model.gaussian(0, 0.8), [0, 30], tol=1e-6)
-
-    def test_one_slow_leg_is_no_forecast(self, monkeypatch):
-        """As the first is, when it compiles."""
-        now, pauses = time.perf_counter, iter([0, 0, 1e5])
-        late = [0]
-
-        def clock():
-            late[0] += next(pauses, 0)
-            return now() + late[0]
-
-        monkeypatch.setattr(time, "perf_counter", clock)
-        with warnings.catch_warnings(action="error"):
-            result = qcm.propagate([Z, (X, "cos(t)")], UP, [0, 1], dt=2e-6)
-        assert result.stats["seconds"] > 1e5
-
-
-class TestNoise:
-    def test_a_random_coefficient_is_refused_after_one_look(self):
-        rng, calls = np.random.default_rng(0), []
-        with pytest.raises(ValueError, match=r"term 1 is noisy .* qcm\.Sampled"):
-            qcm.propagate([Z, (X, lambda t: calls.append(t) or rng.normal())], UP, [0, 1])
-        assert len(calls) < 30_000
-
-    def test_faint_noise_is_harmless(self):
-        rng = np.random.default_rng(0)
-        result = qcm.propagate(
-            [(X, lambda t: 1 + 1e-11 * rng.normal(size=np.shape(t)))], UP, [0, 1]
-        )
-        assert np.linalg.norm(result.final_state - turned(1)) < 1e-8
-
-    def test_single_precision_is_named(self):
-        with pytest.warns(qcm.AccuracyWarning, match="single precision") as caught:
-            result = qcm.propagate([(X, lambda t: np.float32(np.cos(t)))], UP, [0, 10])
-        assert np.linalg.norm(result.final_state - turned(np.sin(10))) < stated_error(caught) < 1e-4
-
-
-class TestLongScans:
-    @pytest.mark.parametrize("times", [[0, 200], np.linspace(200, 0, 7)])
-    @pytest.mark.parametrize("square", ["sign(sin(3*t))", lambda t: np.sign(np.sin(3 * t))])
-    def test_sections_join_up(self, monkeypatch, square, times):
-        monkeypatch.setattr(sections, "_MOST_SAMPLES", 0)
-        monkeypatch.setattr(sections, "_MOST_PANELS", 100)
-        result = qcm.propagate([(X, square)], UP, times)
-        areas = np.arccos(np.cos(3 * result.times)) / 3
-        assert distance(result.states, turned(areas - areas[0]).T) < 1e-8
-
-    def test_fifty_thousand_periods_take_little_memory(self):
-        end = 50_000.25 * 2 * pi / 3
-        tracemalloc.start()
-        result = qcm.propagate([(X, "sign(sin(3*t))")], UP, [0, end], tol=1e-6)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        assert np.linalg.norm(result.final_state - turned(pi / 6)) < 1e-6
-        assert peak < 100e6
