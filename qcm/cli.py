@@ -138,8 +138,8 @@ def export(archive: Archive, output: Output = None, overwrite: Overwrite = False
 
     with _reporting(archive):
         result, path = qcm.load(archive), _destination(output, archive, ".csv", overwrite)
-        if path.suffix.lower() in (*_WORKBOOKS, ".h5", ".hdf5"):
-            raise ValueError(f"{path}: the table is text; name it .csv or .tsv")
+        if path.suffix.lower() in (*_WORKBOOKS, ".h5", ".hdf5", ".npy", ".npz") or str(path) == "-":
+            raise ValueError(f"{path}: the table is a text file; name it .csv or .tsv")
         write_table(result, path, overwrite)
         if not result.complete:
             warn(f"{archive} is unfinished; the table has what is there so far", UserWarning)

@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from qcm.archive.files import Claim, write_all
 from qcm.arrays import Array
 from qcm.engine.result import Result
-from qcm.plot.sweeps import populations
+from qcm.models.density import populations
 from qcm.studies.optimum import OptimizeResult
 from qcm.studies.sweep import SweepResult
 
@@ -70,7 +71,7 @@ def _of_sweep(result: SweepResult) -> Columns:
 
 
 def _of_search(result: OptimizeResult) -> Columns:
-    t, pulses = result._pulses()
+    t, pulses = result._pulses(levels=True)
     yield "time", t
     for name, values in pulses.items():
         yield from _flattened(name, values if values.imag.any() else values.real)
@@ -78,6 +79,13 @@ def _of_search(result: OptimizeResult) -> Columns:
 
 def _text(name: str) -> str:
     return "'" + name if name.lstrip(" ").startswith(_FORMULA) else name
+
+
+def _numbered(names: Iterable[str]) -> Iterator[str]:
+    seen = Counter[str]()
+    for name in names:
+        seen[name] += 1
+        yield name if seen[name] == 1 else f"{name} ({seen[name]})"
 
 
 def _cells(values: Array) -> list[Any]:
@@ -99,7 +107,7 @@ def write_table(result: Any, path: Path, overwrite: bool) -> None:
         csv.writer(text, delimiter=delimiter).writerows(rows)
         return text.getvalue().encode(errors="replace")
 
-    header = encoded([map(_text, names)])
+    header = encoded([map(_text, _numbered(names))])
     with Claim(path) as claim:
         if not overwrite:
             claim.refuse_existing()

@@ -52,6 +52,8 @@ def _of_sweep(result: SweepResult) -> Rows:
         f"{result._done} of {result._count} points"
         + f", {len(result.failures)} failed" * bool(result.failures)
     )
+    if not (result.complete or result.failures):
+        status += "; the rest failed or were not reached, and running it again tries those"
     rows = [
         ("sweep", " × ".join(f"{len(values)} {name}" for name, values in result.over.items())),
         *((name, f"{v[0]!s:.40} to {v[-1]!s:.40}") for name, v in result.over.items()),

@@ -130,6 +130,15 @@ def test_an_optimised_pulse_reads_back():
     assert "wrote runs/o.png" in command("plot runs/o.h5")
 
 
+def test_export_loses_no_column():
+    terms = [(np.diag([1, -1]), qcm.Parameter("time", 0.3))]
+    terms += [(1 - np.eye(2), qcm.Gaussian(qcm.Parameter("u", 0.5)))]
+    best = qcm.optimize(terms, [1, 0], (-3, 3), qcm.Infidelity([0, 1]), goal=1e-3, archive="o.h5")
+    columns = exported("o.h5", "runs/o.csv")
+    assert list(columns) == ["time", "u", "time (2)"]
+    assert set(columns["time (2)"]) == {best.parameters["time"]}
+
+
 def test_an_archive_named_like_a_table():
     printed = command("run m.toml -o out.csv")
     assert "HDF5" in printed and "qcm export out.csv" in printed and qcm.load("out.csv").complete

@@ -1,4 +1,4 @@
-"""Where the numbers are in a text table: its delimiter, its header and its first row of data."""
+"""Where the numbers are in a text table: its delimiter, and its first row of data."""
 
 import csv
 import re
@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-_REAL = r"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eEdD][+-]?\d+)?"
-_NUMBER = re.compile(rf"\(?[+-]?(?:{_REAL}(?:[+-]{_REAL})?j?|nan|inf)\)?", re.ASCII | re.IGNORECASE)
-_CELL_ERROR = (
-    r"#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|###)"  # A spreadsheet's are no comments.
-)
-_COMMENT = re.compile(rf"""["\s]*(?:(?!{_CELL_ERROR}\s*[,;\t]\s*[-\d#])#|%|//)""")
-_REMARK = re.compile(rf"\s(?!{_CELL_ERROR})#[^\"]*$")
+REAL = r"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eEdD][+-]?\d+)?"
+# A spreadsheet's are no comments, in any language: #REF!, #BEZUG!, #N/A, #NV, ####.
+CELL_ERROR = r"#(?:[¡¿]?[^\W_a-z][^\sa-z,;]*[!?]|\w/\w|NV|NB|##+)"
+
+_NUMBER = re.compile(rf"\(?[+-]?(?:{REAL}(?:[+-]{REAL})?[ij]?|nan|inf)\)?", re.A | re.I)
+_COMMENT = re.compile(rf"""["\s]*(?:(?!{CELL_ERROR}\s*[,;\t]\s*[-\d#])#|%|//)""")
+_REMARK = re.compile(rf"\s(?!{CELL_ERROR})#(?!\d)[^\"]*$")  # but not "Channel #1"
 _BLANKS = ' \t,;|"'
 _DELIMITERS = ";", "\t", "|", ",", " "  # Of two that fit as many rows, the first is taken.
 _SAMPLE = 60  # lines, from the end
@@ -71,7 +71,7 @@ def _fit(lines: list[str], delimiter: str, least: int) -> tuple[tuple[int, int],
     ), pattern
 
 
-def find_layout(text: str, least: int) -> Layout:
+def find_layout(text: str, least: int, decimal: str | None) -> Layout:
     """A row of data has at least so many numbers."""
     numbers, lines, comments = list[int](), list[str](), list[tuple[int, str]]()
     for number, line in enumerate(text.split("\n"), 1):
@@ -82,7 +82,7 @@ def find_layout(text: str, least: int) -> Layout:
             lines.append(_REMARK.sub("", line) if "#" in line else line)
     if not lines:
         raise ValueError("it has no rows")
-    fits = {delimiter: _fit(lines[-_SAMPLE:], delimiter, least) for delimiter in _DELIMITERS}
+    fits = {d: _fit(lines[-_SAMPLE:], d, least) for d in _DELIMITERS if d != decimal or '"' in text}
     delimiter = max(fits, key=lambda delimiter: fits[delimiter][0])
     if not (pattern := fits[delimiter][1]):
         raise ValueError(

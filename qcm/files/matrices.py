@@ -4,6 +4,7 @@ import io
 import math
 import re
 import zipfile
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -81,12 +82,29 @@ def _market(text: str) -> Any:
     header, _, body = text.strip().partition("\n")
     _check_entries(body)
     data = f"%%MatrixMarket{header[len(_MARKET) :]}\n{body}\n".encode()
-    rows, columns, entries, *_ = mminfo(io.BytesIO(data))
+    rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(data))
+    _check_lines(body, layout, field)
     if entries > len(data):
         raise ValueError(f"damaged: it is too short for {entries} entries")
     _require_rows(max(rows, columns))
     matrix = mmread(io.BytesIO(data))
-    return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
+    if not sparse.issparse(matrix):
+        return matrix
+    if (summed := sparse.csr_array(matrix)).nnz < matrix.nnz and symmetry != "general":
+        raise ValueError(f"an entry is there twice; a {symmetry} matrix lists one triangle only")
+    return summed
+
+
+def _check_lines(body: str, layout: str, field: str) -> None:
+    """SciPy drops what follows the numbers that it expects, and the fraction of an integer."""
+    count = 2 * (layout == "coordinate") + {"pattern": 0, "complex": 2}.get(field, 1)
+    lines = ((n, line) for n, line in enumerate(body.split("\n"), 2) if line.strip()[:1] not in "%")
+    for number, line in islice(lines, 1, None):
+        if len(line.split()) != count or (field == "integer" and re.search("[.eE]", line)):
+            raise ValueError(
+                f"line {number}: expected {count} numbers for an entry that is {field}, "
+                f"got {line!r:.60}"
+            )
 
 
 def _check_entries(body: str) -> None:

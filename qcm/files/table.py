@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qcm.alerts import warn
 from qcm.arrays import Array
+from qcm.files.header import TITLE_HINT, Header
 from qcm.files.layout import Layout, Row, cells_of, find_layout, is_number, numeric, rows_of
 from qcm.files.text import DASHES, Path, decode, read_data
 
@@ -62,6 +64,12 @@ def read_curve(path: Path, columns: Any = None, decimal: str | None = None) -> t
                 f"line {table.lines[k + 1]}: {points[k + 1]:.15g} {fault} line {table.lines[k]}; "
                 "the rows must be sorted, with the times or places strictly rising"
             )
+    if columns is None and table.width > 2:
+        warn(
+            f"{os.fspath(path)} has {table.width} columns of numbers, and the first two are used; "
+            "choose with columns, as in [0, 1], or [0, 1, 2] with an imaginary part",
+            UserWarning,
+        )
     return points, table.values(1)
 
 
@@ -81,7 +89,7 @@ def read_table(path: Path, columns: Any, counts: tuple[int, int], decimal: str |
         if kind := next((kind for mark, kind in _NOT_TEXT.items() if data.startswith(mark)), None):
             raise ValueError(f"expected a table as text, but this is {kind}")
         # Windows' code pages all agree on digits and dashes; only a name can come out wrong.
-        layout = find_layout(decode(data, "cp1252").translate(DASHES), counts[0])
+        layout = find_layout(decode(data, "cp1252").translate(DASHES), counts[0], decimal)
         return _read(layout, columns, counts[0], decimal)
 
 
@@ -91,31 +99,26 @@ def _is_choice(column: Any) -> bool:
 
 
 def _read(layout: Layout, columns: Any, least: int, decimal: str | None) -> Table:
-    model, first = layout.cells(layout.first), layout.first
-    margin = next(k for k, cell in enumerate(model) if cell)  # A sheet may leave columns empty.
-    above = [layout.cells(k) for k in range(first)][::-1]
-    above += [cells_of(line, d) for line in layout.comments[::-1] for d in (layout.delimiter, " ")]
-    headers = [row for row in above if len(row) >= len(model) and not numeric(row)]
-    if columns is None and headers and len(model) - margin > least and not headers[0][margin]:
-        raise ValueError(
-            f"line {layout.numbers[first]}: the first column has no name, and may be an index; "
-            f"choose with columns, among {headers[0][margin + 1 :]!r:.120}"
-        )
-    wanted = [
-        _place(c, headers, margin, len(model))
-        for c in (range(least) if columns is None else columns)
-    ]
+    header = Header(layout)
+    if columns is None:
+        header.refuse_an_index()
+    wanted = [header.place(column) for column in (range(least) if columns is None else columns)]
+    first = header.first_row(wanted)
+    try:
+        return _numbers(layout, first, wanted, decimal)
+    except ValueError as error:
+        is_above = any(f"line {n}:" in str(error) for n in layout.numbers[first : layout.first])
+        raise ValueError(f"{error}; {TITLE_HINT}" if is_above else str(error)) from None
 
-    # A row with a fault must not pass for a title.
-    while first and _may_be_data(layout.cells(first - 1), model, wanted):
-        first -= 1
-    numbers, rows = layout.numbers[first:], _rows(layout, first)
+
+def _numbers(layout: Layout, first: int, wanted: list[int], decimal: str | None) -> Table:
+    numbers, rows, model = layout.numbers[first:], _rows(layout, first), layout.cells(layout.first)
     header = layout.cells(first - 1) if first else []
-    is_doubled = layout.delimiter == "," and len(header) > 1 and 2 * len(header) == len(model)
+    is_doubled = layout.delimiter == "," and not decimal and 2 * len(header) == len(model)
     if is_doubled and not any("." in cell for row in rows for cell in row):
         raise ValueError(
-            f"line {numbers[0]}: {len(model)} cells under {len(header)} names; if the commas "
-            "are decimal as well, separate the columns with semicolons"
+            f"line {numbers[0]}: {len(model)} cells under {len(header)} in the header; if the "
+            'commas are decimal, separate the columns with semicolons; if not, say decimal = "."'
         )
     _check_widths(
         rows, numbers, len(model), max(wanted) + 1, len(header) * (layout.delimiter != " ")
@@ -123,31 +126,6 @@ def _read(layout: Layout, columns: Any, least: int, decimal: str | None) -> Tabl
     cells = [[row[k] for row in rows] for k in wanted]
     mark = decimal or _decimal_mark(cells, numbers, layout.delimiter)
     return Table([_parsed(each, numbers, mark) for each in cells], numbers, len(numeric(model)))
-
-
-def _place(column: Any, headers: list[Row], margin: int, width: int) -> int:
-    if not isinstance(column, str):
-        if column + margin >= width:
-            raise ValueError(
-                f"columns: there is no column {column}; they count from 0 to {width - margin - 1}"
-            )
-        return int(column) + margin
-    name = column.strip().translate(DASHES)
-    for fold in (str, str.casefold):
-        for header in headers:
-            if len(places := [k for k, cell in enumerate(header) if fold(cell) == fold(name)]) > 1:
-                raise ValueError(f"columns: {len(places)} are named {column!r}; give a number")
-            if places:
-                return places[0]
-    known = (
-        f"the header has {headers[0]!r:.200}" if headers else "there is no header, so give numbers"
-    )
-    raise ValueError(f"columns: none is named {column!r:.60}; {known}")
-
-
-def _may_be_data(row: Row, model: Row, wanted: list[int]) -> bool:
-    found = numeric(row)
-    return bool(found & set(wanted)) and (min(wanted) in found or len(row) == len(model))
 
 
 def _rows(layout: Layout, first: int) -> list[Row]:
@@ -201,7 +179,7 @@ def _decimal_mark(cells: list[Row], numbers: list[int], delimiter: str) -> str:
 
 def _parsed(cells: Row, numbers: list[int], mark: str) -> Array:
     plain = str.maketrans(
-        {"d": "e", "D": "e", "J": "j", **({",": ".", ".": "?"} if mark == "," else {})}
+        {"d": "e", "D": "e", "J": "j", "i": "j", **({",": ".", ".": "?"} if mark == "," else {})}
     )
     text = "\n".join(cells).translate(plain)
     kind = complex if "j" in text else float

@@ -18,9 +18,10 @@ from qcm.methods.names import NAMES
 from qcm.modelfile.model import KINDS, Reader, read_parameters
 from qcm.modelfile.readings import read_observable, read_state
 from qcm.modelfile.studies import read_optimize, read_sweep, varies
-from qcm.modelfile.tables import build, spelled, under
+from qcm.modelfile.tables import build, plain, spelled, under
 from qcm.modelfile.text import read_tables
 from qcm.models.base import Model
+from qcm.models.projector import Projector
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.options import Options
@@ -116,12 +117,14 @@ def _problem(file: _File, reader: Reader, model: Model) -> Problem:
     over = read_sweep(file.sweep, model)
     with warnings.catch_warnings(action="ignore"):  # They have been given once.
         for name, read in readers.items():
-            if varies(read, model, over):
+            if varies(read, model, over, isinstance(observables[name], Projector)):
                 raise ValueError(
-                    f"observables.{name}: it would differ from point to point of the sweep; "
-                    "only the energy can follow, and only parameters"
+                    f"observables.{name}: it would differ from point to point of the sweep. An "
+                    "observable can follow [parameters] in its coefficients, as the energy does, "
+                    "but not the model's fields or eigenstates"
                 )
-        state = state_of if varies(state_of, model, over) else state
+        is_spectral = any(plain(key) == "eigenstate" for key in file.state)
+        state = state_of if varies(state_of, model, over, is_spectral) else state
     return Problem(model, state, times, options | {"observables": observables, "over": over})
 
 

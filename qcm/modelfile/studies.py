@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import product
 from operator import add
 from typing import Any
 
@@ -49,6 +50,8 @@ def _axis(values: Any, key: str) -> list[Any]:
     with under(key):
         if isinstance(values, dict):
             span = build(_Range, values, key)
+            if span.count == 1 and span.start != span.stop:
+                raise ValueError("count: one value cannot go from start to stop")
             require_memory(200.0 * span.count, f"{span.count} values", "ask for fewer")
             return np.linspace(span.start, span.stop, span.count).tolist()
         if not isinstance(values, list) or not values:
@@ -80,16 +83,21 @@ def read_sweep(table: dict[str, Any], model: Model) -> dict[str, list[Any]]:
     return over
 
 
-def varies(read: Callable[[Model], Any], model: Model, over: dict[str, list[Any]]) -> bool:
-    """Whether what is read off a model is another at the corners or the middle of the sweep."""
+def varies(
+    read: Callable[[Model], Any], model: Model, over: dict[str, list[Any]], is_spectral: bool
+) -> bool:
+    """Whether what is read off a model is another at some point of the sweep.
+
+    Parameters reach it only if it `is_spectral`: made of eigenstates.
+    """
     if isinstance(first := read(model), Model):  # A sweep gives it the parameters, but no fields.
         return bool(over.keys() - model.parameters.keys()) and first is hamiltonian_of(model)
-    picks = [{name: v[k * (len(v) - 1) // 2]} for name, v in over.items() for k in range(3)]
-    picks += [reduce(dict.__or__, picks[k::3]) for k in range(3)]
-    for pick in picks:
+    axes = {name: v for name, v in over.items() if is_spectral or name not in model.parameters}
+    for point in product(*axes.values()) if axes else ():
+        fields = dict(zip(axes, point, strict=True))
+        values = {name: fields.pop(name) for name in axes if name in model.parameters}
         try:
-            values = {name: pick.pop(name) for name in list(pick) if name in model.parameters}
-            other = read(updated(model, pick).with_parameters(**values))
+            other = read((updated(model, fields) if fields else model).with_parameters(**values))
         except ValueError:  # That point will fail, and say why.
             continue
         if not _is_same(first, other):

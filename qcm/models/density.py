@@ -39,3 +39,11 @@ def traces_with(operator: Any) -> Callable[[Array], Array]:
     entries = operator.tocsr().tocoo()
     places = entries.col.astype(np.intp) * entries.shape[0] + entries.row
     return lambda flat: flat[..., places] @ entries.data
+
+
+def populations(states: Array, rank: int, is_mixed: bool | None = None) -> Array:
+    """A sweep keeps no model, but only density matrices come out Hermitian to the last bit."""
+    if is_mixed is None:
+        is_square = states.ndim == rank + 2 and states.shape[-1] == states.shape[-2] > 1
+        is_mixed = is_square and np.array_equal(states, states.mT.conj(), equal_nan=True)
+    return states.diagonal(axis1=-2, axis2=-1).real if is_mixed else np.abs(states) ** 2

@@ -8,7 +8,7 @@ from qcm.plot.figures import axes_or_new, legend
 
 
 def _pulses(result: Any, ax: Any) -> None:
-    t, pulses = result._pulses()
+    t, pulses = result._pulses(levels=False)  # A detuning would dwarf the pulses.
     labels = []
     for name, values in pulses.items():
         parts = {"Re ": values.real, "Im ": values.imag} if values.imag.any() else {"": values.real}

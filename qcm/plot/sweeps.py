@@ -4,19 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.models.density import populations
 from qcm.plot.figures import axes_or_new, literal
 
 
-def populations(states: Array, rank: int, is_mixed: bool | None = None) -> Array:
-    """A sweep keeps no model, but only density matrices come out Hermitian to the last bit."""
-    if is_mixed is None:
-        is_square = states.ndim == rank + 2 and states.shape[-1] == states.shape[-2] > 1
-        is_mixed = is_square and np.array_equal(states, states.mT.conj(), equal_nan=True)
-    return states.diagonal(axis1=-2, axis2=-1).real if is_mixed else np.abs(states) ** 2
-
-
 def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
+    if not result.final_states.size:
+        raise ValueError("the sweep has no finished point to draw")
     what = next(iter(result.expect), 0) if what is None else what
     rank = len(result.over)
     if what in result.expect:

@@ -40,8 +40,11 @@ class OptimizeResult:
         self.value: float = descent.summary["value"]
         self.message: str = descent.summary["message"]
 
-    def _pulses(self) -> tuple[Array, dict[str, Array]]:
-        """Times, and each coefficient that a free parameter shapes, under the names of those."""
+    def _pulses(self, levels: bool) -> tuple[Array, dict[str, Array]]:
+        """Times, and each coefficient that a free parameter shapes, under the names of those.
+
+        Without `levels`, constant ones are left out where there are others.
+        """
         if self.model is None:
             raise ValueError(
                 "the archive only names the model's Python functions, so has no pulses"
@@ -55,7 +58,7 @@ class OptimizeResult:
         free, pulses = self._request.description["free"], dict[str, Array]()
         for term in sorted(system.moving, key=lambda term: type(term.coefficient) is Parameter):
             held = dict.fromkeys(p.name for p in term.coefficient._traits().parameters)
-            is_level = type(term.coefficient) is Parameter and pulses  # It would dwarf the pulses.
+            is_level = type(term.coefficient) is Parameter and pulses and not levels
             if (name := " ".join(name for name in held if name in free)) and not is_level:
                 pulses[f"{name} ({term.label})" if name in pulses else name] = term.values(t)
         return t, pulses

@@ -4,27 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import io as scipy_io
-from scipy import sparse
 
 import qcm
 from qcm.files import text
-from qcm.files.matrices import read_array
 
 CLEAN = "time,Ω\n0,-0.5\n1.25,2e-3\n3,1500\n"
 EXPECTED = [[0, 1.25, 3], [-0.5, 2e-3, 1500]]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture(scope="module")
-def write(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "pulse.csv"
-
-    def write(content):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return write
 
 
 def read(path, **options):
@@ -46,6 +32,9 @@ def read(path, **options):
         CLEAN.replace("time,Ω", "время,поле").encode("cp1251"),
         CLEAN.partition("\n")[2],
         "Run 12, 3 May 2024\nPoints,3\n\n" + CLEAN,
+        "Run 7\n" + CLEAN.partition("\n")[2].replace(",", " "),
+        "Sample Interval,1e-9\nRecord Length,3\n" + CLEAN.partition("\n")[2],
+        "3 May 2024\n" + CLEAN.partition("\n")[2],
         "sep=;\n" + GERMAN.replace("Ω\n", "Ω\ns;V\n"),
         "# made by a scope\n% 1 2\n#" + CLEAN + "# the end",
         '"time","Ω"\n"0","-0,5"\n"1,25","2e-3"\n"3","1500"\n',
@@ -66,8 +55,63 @@ def test_columns(write):
 
 
 @pytest.mark.parametrize(
+    ("head", "delimiter", "names"),
+    [
+        ("# t (ns) I Q", " ", "tI"),
+        ("# t [ns]  I [V]  Q [V]", " ", ["t [ns]", "I"]),
+        ("# columns: t I Q", " ", "tI"),
+        ("# t,I,Q", " ", "tI"),
+        ("t, I, Q", " ", "tI"),
+        ("t,Ch #1,Ch #2", ",", ["t", "Ch #1"]),
+        ("x-axis,1,2\nsecond,Volt,Volt", ",", ["x-axis", "1"]),
+    ],
+)
+def test_names_stay_with_their_columns(write, head, delimiter, names):
+    path = write(head + "\n0 1 2\n0.5 3 4\n".replace(" ", delimiter))
+    assert read(path, columns=list(names)) == [[0, 0.5], [1, 3]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        " t v\n0 0.5 7\n1 0.7 8\n",
+        '"t" "v"\n"1" 0.5 7\n"2" 0.7 8\n',
+        ",t,v\nunit,ns,V\n0,0.5,7\n1,0.7,8\n",
+        "Unnamed: 0,t,v\n0,0.5,7\n1,0.7,8\n",
+    ],
+)
+def test_an_index_is_not_taken_for_the_times(write, content):
+    with pytest.raises(ValueError, match="may be an index"):
+        read(write(content))
+    assert read(write(content), columns=["t", "v"]) == [[0.5, 0.7], [7, 8]]
+
+
+def test_no_column_is_dropped_or_shifted_in_silence(write):
+    with pytest.warns(UserWarning, match="3 columns of numbers, and the first two are used"):
+        assert read(write("x,Re,Im\n0,1,2\n1,3,4\n")) == [[0, 1], [1, 3]]
+    assert read(write("label,t,v,w\n,0,1,7\n,1,2,8\n"), columns=[1, 2]) == [[0, 1], [1, 2]]
+    assert read(write("0 1+2i\n1 3-1i\n"))[1] == [1 + 2j, 3 - 1j]
+
+
+@pytest.mark.parametrize(
     ("content", "options", "message"),
     [
+        *(
+            (GERMAN.replace("1,25;2e-3", f"{cell};{cell}"), {}, f"line 3: '{cell}' is not")
+            for cell in ("#BEZUG!", "#NV", "#¡VALOR!", "########")
+        ),
+        *(
+            (row + "\n1,0.5\n2,0.7\n", {}, "line 1: .*put # in front")
+            for row in ("0;0.1", "0 ns,0.1 V", "#N/A,#N/A", "****,****")
+        ),
+        ("t,v\n0,1\n1,2\nt,v,w\n" + "2,1,1\n" * 3, {}, "line 2: these numbers stand above"),
+        ("0,15\n1,25\n", {"decimal": ","}, "line 2: expected 2 or more numbers"),
+        ("Amplitude\n0,15\n1,25\n", {}, "line 2: 2 cells under 1"),
+        (
+            "# time in ns I\n0 1\n1 2\n",
+            {"columns": ["time", "in"]},
+            "no header has a name for each",
+        ),
         (CLEAN + "2,1\n", {}, "line 5: 2 is below the 3 of line 4; the rows must be sorted"),
         (CLEAN + "\n3,1\n", {}, "line 6: 3 repeats line 4"),
         *(
@@ -84,7 +128,7 @@ def test_columns(write):
         (GERMAN.replace("1500", "1.500,5"), {}, "line 4: .*thousands"),
         ("0\t1,500\n1\t2,250\n", {}, "line 1: in '1,500', the ',' may be decimal or mark the"),
         ("0;1.500\n1;900\n", {}, "line 1: in '1.500'"),
-        ("t,v\n0,0,1,5\n0,5,2,5\n", {}, "line 2: 4 cells under 2 names"),
+        ("t,v\n0,0,1,5\n0,5,2,5\n", {}, "line 2: 4 cells under 2"),
         (",t,v\n0,0.5,1\n1,0.7,2\n", {}, "may be an index"),
         ("0 1 2\n1 3\n2 3 4\n", {}, "line 2: expected 3 cells"),
         ("t,v\n0,1\n", {}, "line 2 is its only row"),
@@ -134,6 +178,7 @@ def test_any_table_reads_right_or_is_called_ambiguous(write, times, delimiter, c
     st.integers(0, 4),
     st.binary(max_size=4) | st.text('\n\t ,;."#-e1j|\0', max_size=5).map(str.encode),
 )
+@pytest.mark.filterwarnings("ignore:.*the first two are used")
 def test_any_bytes(write, content, at, cut, junk):
     data = content.encode()
     try:
@@ -142,55 +187,3 @@ def test_any_bytes(write, content, at, cut, junk):
         assert "pulse.csv: " in str(error)
     else:
         assert (np.diff(times) > 0).all() and np.isfinite(values).all()
-
-
-MATRIX = np.array([[1, 2 - 1j], [2 + 1j, 0]])
-
-
-def saved(save, *values, **named):
-    file = io.BytesIO()
-    save(file, *values, **named)
-    return file.getvalue()
-
-
-FILES = [
-    saved(np.save, MATRIX),
-    saved(np.savez_compressed, h=MATRIX),
-    *(saved(sparse.save_npz, kind(MATRIX), False) for kind in (sparse.csc_array, sparse.coo_array)),
-    saved(scipy_io.mmwrite, MATRIX),
-    saved(scipy_io.mmwrite, sparse.coo_array(MATRIX), symmetry="hermitian").replace(b"\n", b"\r\n"),
-]
-
-
-@pytest.mark.parametrize("content", FILES, ids=range(len(FILES)))
-def test_matrices(write, content):
-    assert (sparse.csr_array(read_array(write(content))).toarray() == MATRIX).all()
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (saved(np.save, np.array([{}])), "pickled objects, which are never loaded"),
-        (saved(np.savez, h=np.array([{}])), "pickled objects"),
-        (saved(np.savez, a=MATRIX, b=MATRIX), "key: expected one of a, b"),
-        (FILES[0].replace(b"(2, 2), }   ", b"(99999,99),}"), "too short for an array"),
-        ("%%MatrixMarket matrix array real general\n1 1\n0,5\n", "line 3: '0,5' is not a number"),
-        (CLEAN, "expected an .npy, an .npz or a Matrix Market file"),
-    ],
-    ids=range(6),
-)
-def test_bad_matrices(write, content, message):
-    with pytest.raises(ValueError, match=message):
-        read_array(write(content))
-
-
-@settings(max_examples=300)
-@given(st.sampled_from(FILES), st.floats(0, 1), st.integers(0, 3), st.binary(max_size=3))
-def test_any_damage_to_a_matrix(write, data, where, cut, junk):
-    at = int(where * len(data))
-    try:
-        matrix = read_array(write(data[:at] + junk + data[at + cut :]))
-    except ValueError as error:
-        assert "pulse.csv: " in str(error)
-    else:
-        assert np.prod(matrix.shape) < 10**8

@@ -11,7 +11,7 @@ from tests.helpers import X, Z
 QUBIT = {"kind": "hamiltonian", "terms": [Z.tolist(), {"operator": X.tolist(), "coefficient": "a"}]}
 BASE = {"parameters": {"a": 1}, "model": QUBIT, "state": {"level": 0}, "times": [0, 1]}
 GRID = {"kind": "schrodinger-1d", "x_min": -1, "x_max": 1, "points": 5}
-CURVE = {"file": "data/curve.csv", "interpolation": "cubic"}
+CURVE = {"file": "data/curve.csv", "interpolation": "cubic", "columns": [0, 1]}
 
 
 @pytest.fixture
@@ -86,6 +86,17 @@ def test_a_sweep_follows_eigenstates_and_the_energy(read):
     )
 
 
+def test_every_point_counts_in_whether_a_state_follows(read):
+    """H is the same at both ends of this sweep, and in its middle."""
+    model = QUBIT | {"terms": [Z.tolist(), [X.tolist(), "sqrt(3)*sin(a)"]]}
+    tables = {"model": model, "parameters": {"a": 0}}
+    tables["sweep"] = {"a": {"start": 0, "stop": "2*pi", "count": 5}}
+    *problem, options = read(**tables, state={"eigenstate": 0}, observables={"E": "energy"})
+    assert qcm.sweep(*problem, **options).expect["E"][:, 0] == pytest.approx([-1, -2, -1, -2, -1])
+    with pytest.raises(ValueError, match="p: it would differ"):
+        read(**tables, observables={"p": {"eigenstate": 0}})
+
+
 def test_a_gate_is_optimised(read):
     objective = {"kind": "infidelity", "target": {"level": [1, 0]}}
     model = QUBIT | {"terms": QUBIT["terms"][1:]}
@@ -126,6 +137,7 @@ PENALTY = {"objective": {"kind": "penalty", "name": "a"}}
         ({"state": {"file": "data/curve.csv"}}, "line 2 has 3 numbers; choose"),
         ({"state": {"file": "data/x.npy", "columns": [0]}}, "columns does not apply"),
         ({"sweep": {"b": [1]}}, "sweep: unknown name 'b'"),
+        ({"sweep": {"a": {"start": 0, "stop": 1, "count": 1}}}, "one value cannot go"),
         ({"sweep": {"a": 1}}, "sweep.a: expected a list"),
         ({"sweep": {"a": [1, 2]}, "observables": {"p": {"eigenstate": 0}}}, "p: it would differ"),
         ({"sweep": {"a": [1]}, "optimize": PENALTY}, "got both"),
