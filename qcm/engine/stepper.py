@@ -108,7 +108,7 @@ class Stepper:
             return iter(())
         if self._periodic:
             self._check_period(float(times[-1]))
-            self._is_periodic = self._periodic.pays(abs(times[-1] - times[0]))
+            self._is_periodic = self._periodic.pays(times)
         if isinstance(self._steps, FixedSteps) and not self._is_periodic:
             return self._follow(self._steps.legs(times, self.position, done))
         if self.position.t == times[-1]:
@@ -121,7 +121,8 @@ class Stepper:
     def _check_period(self, t: float) -> None:
         low, high = self._checked
         if not low <= t <= high:
-            check_period(self._system, self._start, t, self.options)
+            known = abs((high if t > high else low) - self._start)
+            check_period(self._system, self._start, t, self.options, known)
             self._checked = [min(low, t), max(high, t)]
 
     def _follow(self, legs: Iterator[Leg]) -> Iterator[Leg]:

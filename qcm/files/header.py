@@ -10,7 +10,7 @@ from qcm.files.text import DASHES
 TITLE_HINT = "if that line is no row of data, put # in front of it"
 
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
-_WORD = re.compile(r"(?!(?:nan|inf|infinity|none|null|err|error|missing)$)[^\W\d]{3}", re.I)
+_WORDS = re.compile(r"(?!(?:none|null|err|error|missing|nan)$)[^\W\d]{3}\D*", re.I)
 _TWO_NUMBERS = re.compile(rf"\s*[+-]?{REAL}(?:\s*[^\W\d]{{1,2}})?[\s,;|]+[+-]?\.?\d")
 _OVERFLOW = re.compile(rf"\*+|{CELL_ERROR}")
 
@@ -95,6 +95,8 @@ class Header:
         found, is_as_wide = numeric(row), len(row) == len(self.model)
         if key in found or _TWO_NUMBERS.match(self._layout.lines[index]):
             return True
-        if not is_as_wide or (key < len(row) and _WORD.match(row[key])):  # as in "Run 7"
+        above = self._layout.cells(index - 1) if index else []
+        is_under_names = len(above) == len(row) and not numeric(above)
+        if not is_as_wide or (_WORDS.fullmatch(row[key]) and not is_under_names):  # as "Run 7"
             return False
         return bool(found & set(wanted)) or all(map(_OVERFLOW.fullmatch, row))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -92,11 +92,16 @@ def side_by_side(
     if nanoseconds < _WORTHWHILE / 2 or (threads := available_threads()) == 1:
         return first(), second()
     with granting(threads // 2):
-        other = _helpers(os.getpid()).submit(copy_context().run, second)
-        try:
-            return first(), other.result()
-        finally:
-            other.cancel()
+        other = _started(_helpers(os.getpid()), partial(copy_context().run, second))
+        return first(), other()
+
+
+def _started(pool: ThreadPoolExecutor, job: Callable[[], A]) -> Callable[[], A]:
+    """What gives its result. Once the main thread has ended, no pool takes a job."""
+    try:
+        return pool.submit(job).result
+    except RuntimeError:
+        return job
 
 
 def over_columns(run: Callable[[Array], Array], x: Array, nanoseconds: float) -> Array:
@@ -109,4 +114,5 @@ def over_columns(run: Callable[[Array], Array], x: Array, nanoseconds: float) ->
         share += -share % LANES
     shares = [x[start : start + share] for start in range(0, len(x), share)]
     with ThreadPoolExecutor(len(shares)) as pool:
-        return np.concatenate(list(pool.map(run, shares)), axis=1)
+        results = [_started(pool, partial(run, share)) for share in shares]
+        return np.concatenate([result() for result in results], axis=1)

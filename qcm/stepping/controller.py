@@ -60,7 +60,7 @@ class Controller:
         self._ratios = self._ratios | {candidate: candidate.ratio for candidate in splittings}
         self.is_searched = True
 
-    def withdraw_splittings(self, operators: Operators) -> None:
+    def withdraw_splittings(self, operators: Operators | None) -> None:
         """They were found for other operators than these, or no longer serve."""
         self._ratios = {
             c: r for c, r in self._ratios.items() if not getattr(c.method, "kind", None)

@@ -66,11 +66,13 @@ def march(
         plan, attempt = _prepare(flow, memory.planner, section, at, snapshot)
         (method, window, _, _), snapshot = plan, attempt.snapshot
         fraction = 1 - mesh.work_left(window.steps.last) / mesh.work_left(at.t)
-        trial = attempt.run(at.x, scale, budget.share(fraction), sources)
+        trial = attempt.run(at.x, scale, share := budget.share(fraction), sources)
+        at = at._replace(maps=at.maps + len(window.steps.sizes) * method.maps)
+        if memory.planner.gives_up(plan, trial.error.arithmetic, share):
+            continue
         accepted, room = budget.judge(trial.error, fraction)
         memory.planner.update(plan, accepted, room)
 
-        at = at._replace(maps=at.maps + len(window.steps.sizes) * method.maps)
         is_stuck = not accepted or abs(mesh.last - at.t) > _NEVER * window.longest
         if (stalled := stalled + 1 if is_stuck else 0) > _STALLED:
             raise hopeless(at.t, window.longest)

@@ -15,7 +15,7 @@ from qcm.linalg.norms import polished
 from qcm.models.system import System
 from qcm.stepping.adaptive import AdaptiveSteps
 from qcm.stepping.fixed import FixedSteps
-from qcm.stepping.flow import Flow, Leg, Pace, Position
+from qcm.stepping.flow import Flow, Leg, Pace, Position, spread_over
 from qcm.stepping.landmarks import telling_times
 from qcm.stepping.local_error import Scale
 from qcm.stepping.options import DEFAULT_TOL, Options
@@ -25,20 +25,34 @@ _ROUNDING = 1e3 * EPS  # of a coefficient
 _MISMATCH = 1e-2  # of tol, over the whole run
 _LARGEST = 4096  # rows of a propagator
 _WHOLE, _PARTIAL = 0.7, 0.25  # of tol, for the whole periods and for the rest of the way
+_USUAL_STEPS = 16  # in a period
 _HEADROOM = 16  # times the periods, where a run may go on
 
 
-def check_period(system: System, first: float, last: float, options: Options) -> None:
-    """Refuse a period by which H does not repeat between these times."""
+def check_period(
+    system: System, first: float, last: float, options: Options, known: float = 0
+) -> None:
+    """Refuse a period by which H does not repeat between these times.
+
+    It is `known` to repeat for that long from the first.
+    """
     assert options.period is not None
     period, traits = math.copysign(options.period, last - first), system.traits
     if abs(last - first) <= abs(period) or not system.labels:
         return
     # Each later feature must be in the first period, and each of that in the second and the last.
-    later = telling_times(traits, first + period, last, options.resolution)
-    early = telling_times(traits, first, first + period, options.resolution)
+    for t in telling_times(traits, first + period * max(known / abs(period), 1), last, options):
+        _compare(system, t, first, last, period, options)
     turns = math.floor((last - first) / period)
-    t = np.concatenate([later, *(early + n * period for n in {1, max(turns - 1, 1), turns})])
+    for t in telling_times(traits, first, first + period, options):
+        moved = [t + n * period for n in sorted({1, max(turns - 1, 1), turns})]
+        _compare(system, np.concatenate(moved), first, last, period, options)
+
+
+def _compare(
+    system: System, t: Array, first: float, last: float, period: float, options: Options
+) -> None:
+    """With the same times of the first period."""
     t = t[(t - last) * period < 0]
     folded = t - np.floor((t - first) / period) * period
     slip, (low, high) = _SLIP * np.maximum(np.abs(t), abs(first)), sorted((first, first + period))
@@ -53,9 +67,9 @@ def check_period(system: System, first: float, last: float, options: Options) ->
     if excess.max() > 0:
         j, k = np.unravel_index(excess.argmax(), excess.shape)
         raise ValueError(
-            f"period: H does not repeat after {options.period:.17g}: {system.labels[j]} differs by "
-            f"{gaps[j, k]:.2g} between t = {folded[k]:.9g} and {t[k]:.9g}. If the period is "
-            "rounded, give all of its digits, as in 2*np.pi/omega"
+            f"period: H does not repeat after {abs(period):.17g}: {system.labels[j]} differs by "
+            f"{gaps[j, k]:.2g} between t = {folded[k]:.9g} and {t[k]:.9g}. If the period or "
+            "the times of jumps are rounded, give all of their digits, as in 2*np.pi/omega"
         )
 
 
@@ -74,10 +88,17 @@ class PeriodicSteps:
         self._period, self._cycles = options.period, dict[float, Cycle]()  # by time's direction
         self._work, self._causes = start, ("truncation", False)
 
-    def pays(self, span: float) -> bool:
-        """Whether a propagator over one period has fewer columns to move than the plain run."""
-        dim, columns = self._system.dim, len(self._start.x)
-        return dim <= _LARGEST and span / self._period * columns > 2 * dim
+    def pays(self, times: Array) -> bool:
+        """Whether a propagator has fewer steps of a column to take than the plain run.
+
+        Each output costs a step, unless its time within the period is that of another.
+        """
+        dim, columns, span = self._system.dim, len(self._start.x), times[-1] - times[0]
+        plain = columns * (_USUAL_STEPS * abs(span) / self._period + len(times))
+        if dim > _LARGEST or plain <= 2 * dim * _USUAL_STEPS:
+            return False
+        rests = len(np.unique(self._folded(times, math.copysign(1, span))[1]))
+        return bool(plain > dim * (2 * _USUAL_STEPS + rests))
 
     def causes(self) -> tuple[str, bool]:
         return self._causes
@@ -187,7 +208,8 @@ class PeriodicSteps:
         growth = self._amplification(cycle, most)
         if most * growth * cycle.error > _WHOLE * tol and growth > 1:
             cycle = yield from self._cycle(at, sign, _WHOLE * tol / most / growth)
-        size = float(np.abs(self._system.signals(np.array([self._start.t]))).sum())
+        looks = spread_over(self._start.t, self._start.t + sign * self._period, _USUAL_STEPS)
+        size = float(np.abs(self._system.signals(looks)).sum(axis=0).max())
         count = Flow(self._system, len(at.x), None).most_frames
         for first in range(0, len(times), count):
             some = slice(first, first + count)

@@ -38,8 +38,8 @@ _FAINT = 0.1  # of tol: a piece of the state that may jump a barrier unseen
 _DECAYS = 0.5  # Γ·Δt: an error at one output may then be gone at the next
 _LASTS = 1e3  # An eigenbasis is good for a run so many times as long, as a `Propagator` may make.
 _SEARCH, _SETUP = 3e6, 3  # The work left must pass this, and this times the cost of an eigenbasis.
-_ROUNDED = 250  # times the scan's threshold, or tol/4: the most for a splitting's rounding
-_MANY_SPINS = 2**9  # rows
+_ROUNDED = 0.5  # of a window's share: the most for a splitting's rounding
+_MANY_SPINS, _MILD = 2**9, 1e4  # rows; and ‖H‖·T, up to which a series beats their dense factors
 _MOST_GROWTH = 2.0  # h·γ: a rational step follows exp(γt) only so far
 
 
@@ -58,6 +58,7 @@ class Planner:
         self._learner: Controller | None = None  # what chose the latest step
         self._eigenbasis: Diagonalisation | None = None
         self._may_diagonalise = True
+        self._may_split, self._spent = True, 0.0  # the second on all windows so far
         self._rent = 0.0  # what steady windows have cost without diagonalising
 
     def fork(self) -> "Planner":
@@ -78,7 +79,7 @@ class Planner:
     def plan(self, section: Section, t: float, x: Array, snapshot: Snapshot, steady: bool) -> Plan:
         """`snapshot` is H about here."""
         mesh, longest = section.mesh, self._options.max_step or math.inf
-        controller = self._controller(steady, snapshot, x, abs(mesh.last - t))
+        controller = self._controller(steady, section, snapshot, x, abs(mesh.last - t))
         if self._options.method == "auto" and not steady:
             self._offer_splittings(controller, section, snapshot, abs(mesh.last - t))
         loss = 0.0
@@ -121,10 +122,24 @@ class Planner:
         if self._learner:
             work = OVERHEAD + plan.cost * plan.window.fine
             self._learner.update(plan.window.longest, accepted, room, work)
+            self._spent += work
         elif not accepted:  # H is defective, or so far from normal that a basis loses the digits.
             self._may_diagonalise = False
 
-    def _controller(self, steady: bool, snapshot: Snapshot, x: Array, left: float) -> Controller:
+    def gives_up(self, plan: Plan, rounding: float, share: float) -> bool:
+        """On a splitting that `auto` found, if its rounding takes too much of a window's share.
+
+        It rounds at each of many stages, and with all of H; a solve, with the levels that x holds.
+        """
+        if rounding <= _ROUNDED * share or not getattr(plan.method, "kind", None):
+            return False
+        self._may_split = False
+        self._controllers[False].withdraw_splittings(None)
+        return True
+
+    def _controller(
+        self, steady: bool, section: Section, snapshot: Snapshot, x: Array, left: float
+    ) -> Controller:
         if steady not in self._controllers:
             lossy = not self._flow.system.conserved
             if self._options.method == "auto" and self._flow.system.is_spectral:
@@ -134,7 +149,7 @@ class Planner:
             elif self._options.method == "auto":
                 kind = candidates.for_steady if steady else candidates.for_varying
                 rivals = kind(self._tol, lossy)
-                if not lossy and _are_many_spins(snapshot):  # Their factors would be dense.
+                if not lossy and _are_many_mild_spins(section, snapshot):
                     rivals = [rival for rival in rivals if not rival.method.response.rational]
             else:
                 rivals = [Candidate(method_for(self._options.method))]
@@ -153,19 +168,15 @@ class Planner:
     ) -> None:
         """Once the run is seen to be worth the search, and until H takes another form."""
         system, operators = self._flow.system, snapshot.family.operators
-        if system.is_spectral or system.is_open or system.varying:
+        if system.is_spectral or system.is_open or system.varying or not self._may_split:
             return
-        sizes = np.maximum(section.scan.high, -section.scan.low)[: operators.count]
-        # Solves do not round with the energy of an empty level, and a splitting is charged for it.
-        is_coarse = EPS * sizes.sum() > _ROUNDED * section.scan.threshold
-        is_coarse = is_coarse and not _are_many_spins(snapshot)
-        if is_coarse or controller.operators is not operators:
+        if controller.operators is not operators:
             controller.withdraw_splittings(operators)
-        if is_coarse or controller.is_searched:
+        if controller.is_searched:
             return
         # The first window of many spins is too dear to be spent on a likely loser.
-        work = controller.rate * left if controller.is_proven else 0.0
-        if work < _SEARCH and not _are_many_spins(snapshot):
+        work = self._spent + controller.rate * left if controller.is_proven else 0.0
+        if work < _SEARCH and not _are_many_mild_spins(section, snapshot):
             return
         with suppress(NoSplitError):
             Spins.of(operators)
@@ -173,11 +184,14 @@ class Planner:
             return
         rivals = []
         with suppress(NoSplitError):
-            if system.has_constant and work > _SETUP * Dressed.of(operators).setup_cost:
-                sizes *= operators.bounds.radius / operators.norms
-                rivals = candidates.for_weak_drives(
-                    float(sizes[0] / (sizes[1:].sum() + EPS * sizes[0] or 1))
+            if system.has_constant:
+                if work < _SETUP * Dressed.of(operators).setup_cost:
+                    return  # A `Propagator` may yet go on for long enough.
+                sizes = (
+                    _sizes(section)[: operators.count] * operators.bounds.radius / operators.norms
                 )
+                weakness = float(sizes[0] / (sizes[1:].sum() + EPS * sizes[0] or 1))
+                rivals = candidates.for_weak_drives(weakness)
         controller.offer(rivals)
 
     def _diagonalising(
@@ -209,10 +223,20 @@ class Planner:
         return int(min(count, max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
 
 
-def _are_many_spins(snapshot: Snapshot) -> bool:
+def _sizes(section: Section) -> Array:
+    """The largest norm of each term."""
+    return np.maximum(section.scan.high, -section.scan.low)
+
+
+def _are_many_mild_spins(section: Section, snapshot: Snapshot) -> bool:
+    """Then solves cannot win, and it would be dear even to analyse their cost."""
+    if (
+        snapshot.family.operators.dim < _MANY_SPINS
+        or _sizes(section).sum() * section.mesh.length > _MILD
+    ):
+        return False
     with suppress(NoSplitError):
-        operators = snapshot.family.operators
-        return operators.dim >= _MANY_SPINS and bool(Spins.of(operators))
+        return bool(Spins.of(snapshot.family.operators))
     return False
 
 

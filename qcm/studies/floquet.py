@@ -8,6 +8,7 @@ from qcm.arrays import EPS, Array, real_number, require_memory
 from qcm.engine.propagate import propagate
 from qcm.models.base import QuantumModel
 from qcm.models.general import as_model
+from qcm.models.system import System
 from qcm.stepping.options import Options
 from qcm.stepping.periodic import check_period
 
@@ -42,7 +43,7 @@ def floquet(model: Any, period: float, t0: float = 0, **options: Any) -> Floquet
 
     Args:
         model: a model, a QobjEvo, or a list of terms.
-        period: T. H must repeat after it, as far as its tables reach.
+        period: T. Each term must repeat after it, as far as its table reaches.
         t0: the time of the modes.
         options: as for `propagate`: method, tol, dt, max_step, breakpoints, resolution, quadrature,
             drift_limit, archive, overwrite and progress.
@@ -59,9 +60,12 @@ def floquet(model: Any, period: float, t0: float = 0, **options: Any) -> Floquet
         key: options.pop(key) for key in ("archive", "overwrite", "progress") if key in options
     }
     chosen = Options.of(options | {"period": real_number(period, "period")})
-    jumps, period = model._system.traits.jumps, float(period)
-    last = min(t0 + _CHECKED * period, jumps[-1] if len(jumps) else np.inf)
-    check_period(model._system, t0, max(last, t0), chosen)
+    period, system = float(period), model._system
+    terms: list[Any] = [*system.moving, *system.varying]
+    for term in terms:  # One term's table may end before another's.
+        alone = System([term], system.dim, factor=system.factor, conserved=False)
+        last = min([t0 + _CHECKED * period, *alone.traits.jumps[-1:]])
+        check_period(alone, t0, max(last, t0), chosen)
     require_memory(200.0 * model.dim**2, f"the modes of dimension {model.dim}", "use fewer levels")
 
     identity = model._identity()

@@ -45,7 +45,7 @@ class Variations:
     """One signal that changes wherever a derivative of H does, though H itself may stand still."""
 
     def __init__(self, system: System, span: Array, options: Options) -> None:
-        self._system, self._span, self._resolution = system, span, options.resolution
+        self._system, self._span, self._options = system, span, options
         self._factors: dict[str, float] | None = None
 
     def __call__(self, system: System, t: Array) -> Array:
@@ -53,9 +53,9 @@ class Variations:
         if self._factors is None:
             sizes: dict[str, float] = {}
             first, last = self._span
-            times = telling_times(self._system.traits, first, last, self._resolution)
-            for _, slope in self._system.slopes(times):
-                sizes[slope.name] = max(sizes.get(slope.name, 0), np.abs(slope.factor).max())
+            for times in telling_times(self._system.traits, first, last, self._options):
+                for _, slope in self._system.slopes(times):
+                    sizes[slope.name] = max(sizes.get(slope.name, 0), np.abs(slope.factor).max())
             length = abs(last - first)
             self._factors = {
                 name: 1 / (length * s) if s > 1e-200 else 0 for name, s in sizes.items()

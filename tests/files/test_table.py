@@ -120,6 +120,8 @@ def test_no_column_is_dropped_or_shifted_in_silence(write):
             for bad in ("n/a", "NaN", "inf", "1_0", "#N/A", "1e999", "5 V", "O.5")
         ),
         (CLEAN.replace("\n0,", "\nO,"), {}, "line 2: 'O' is not"),
+        (CLEAN.replace("\n0,", "\nstart,"), {}, "line 2: 'start' is not"),
+        ("about 0,1\n1,2\n2,3\n", {}, "line 1: 'about 0' is not"),
         (CLEAN.replace("-0.5", ""), {}, "line 2: a value is missing"),
         (CLEAN.replace("1.25", "1,25"), {}, "line 3: expected 2 cells"),
         (CLEAN + "total\n", {}, "line 5: expected 2 cells"),

@@ -1,6 +1,9 @@
 """The splittings that `auto` finds in plain matrices."""
 
+import subprocess
+import sys
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -136,3 +139,32 @@ def test_a_second_core_changes_no_bit(case):
         with threadpool_limits(cores):
             finals.append(qcm.propagate(case.model(), case.state, case.times, tol=1e-5).final_state)
     assert (finals[0] == finals[1]).all()
+
+
+def test_a_huge_blockade_is_left_to_solves():
+    n = [on(k, np.diag([0, 1]), 9) for k in range(9)]
+    pairs, flips = sum(a @ b for a, b in pairwise(n)), sum(on(k, X, 9) for k in range(9))
+    result = qcm.propagate([1e9 * pairs, (flips, "2*t")], np.eye(512)[0], [0, 1], tol=1e-3)
+    free = np.flatnonzero(pairs.diagonal() == 0)
+    exact = linalg.expm(-1j * flips.toarray()[np.ix_(free, free)])[:, 0]
+    assert np.linalg.norm(result.final_state[free] - exact) < 1e-3
+    assert result.stats["steps"] < 100
+
+
+def test_a_tolerance_near_rounding_is_left_to_series():
+    case = cases.ising(9)
+    assert qcm.propagate(case.model(), case.state, case.times, tol=3e-12).error_estimate < 3e-12
+
+
+def test_a_thread_may_outlive_the_main_one():
+    code = """
+import threading, numpy as np
+from qcm.linalg import threads
+def late():
+    threading.main_thread().join()
+    with threads.granting(2):
+        whole = threads.over_columns(np.transpose, np.eye(2), 1e9)
+        print(threads.side_by_side(int, float, 1e9), whole.trace())
+threading.Thread(target=late).start()"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout == "(0, 0.0) 2.0\n", done.stderr

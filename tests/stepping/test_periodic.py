@@ -120,6 +120,31 @@ def test_a_wrong_period_is_refused(term, period):
         qcm.propagate([*CIRCULAR, term], UP, [0, 1000], period=period)
 
 
+@pytest.mark.parametrize(
+    ("width", "options"),
+    [
+        (1e-6, {"breakpoints": [900, 900 + 1e-6]}),
+        (5e-3, {"max_step": 5e-3}),
+        (3e-3, {"resolution": 2e-3}),
+    ],
+)
+def test_a_declared_pulse_breaks_the_period(width, options):
+    model = [*CIRCULAR, (Z, lambda t: 1.0 * (t > 900) * (t < 900 + width))]
+    stepper = qcm.Propagator(model, UP, period=T, **options)
+    stepper.advance(100)
+    with pytest.raises(ValueError, match="does not repeat"):
+        stepper.advance(1000)
+
+
+def test_many_outputs_can_outweigh_many_periods():
+    model = [(np.kron(np.eye(10), m), f) for m, f in [(Z, 0.6), *CIRCULAR[1:]]]
+    few, many = (
+        qcm.propagate(model, np.eye(20)[0], np.linspace(0, 300, n), period=T, dt=0.1).stats["steps"]
+        for n in (2, 301)
+    )
+    assert few < 100 and many == 3000
+
+
 def test_floquet_against_the_turning_frame():
     found = qcm.floquet(CIRCULAR, T, t0=0.3)
     folded = (np.linalg.eigvalsh(TURNING) + OMEGA) % OMEGA - OMEGA / 2
@@ -153,6 +178,7 @@ def test_one_period_of_a_table_and_walls():
     ("model", "period", "message"),
     [
         (CIRCULAR, 1.0, "does not repeat"),
+        ([*CIRCULAR, (Z, qcm.Piecewise([0, 0.5], [1]))], 1.0, "does not repeat"),
         (CIRCULAR, -T, "period: expected a positive"),
         (qcm.Lindblad(hamiltonian=CIRCULAR), T, "needs a Hermitian H"),
     ],
