@@ -19,6 +19,7 @@ _SHORT_SPLIT = 1.5  # The splitting of order 4 has a small error constant.
 _UNSPLIT = 4.0  # in the step, from having no splitting error
 _EMBEDDED, _IMPLICIT = 0.8, 2.0  # in the step, from a cruder estimate and from a smaller constant
 _SPINS_GAIN, _DRESSED_GAIN = 1.5, 5.0  # in the step, from exact parts; the second at most
+_SPINS_TURN = 30.0  # h·‖H‖: about where the flip of one of many spins is resonant
 _UNCHECKED = 1e3  # An exact step need only stay short enough for a rational one to get its turn.
 
 
@@ -77,12 +78,12 @@ def for_spectral(tol: float, lossy: bool, steady: bool) -> list[Candidate]:
     return [*candidates, Candidate(Product("cf5_6", 6, CF6_FIVE, None), _UNSPLIT)]
 
 
-def for_spins(tol: float) -> list[Candidate]:
+def for_spins(tol: float, turn: float) -> list[Candidate]:
+    """`turn` is h·‖H‖ in the reference step. Unlike a solve, a splitting must follow a blockade."""
+    gain = min(_SPINS_GAIN, _SPINS_TURN / (turn or 1))
     return [
-        Candidate(Split("split6", Spins), _SPINS_GAIN, _MILD_LOSS),
-        Candidate(
-            Split("split4", Spins), _SPINS_GAIN * _ratio(tol, 4, 6, _SHORT_SPLIT), _MILD_LOSS
-        ),
+        Candidate(Split("split6", Spins), gain, _MILD_LOSS),
+        Candidate(Split("split4", Spins), gain * _ratio(tol, 4, 6, _SHORT_SPLIT), _MILD_LOSS),
     ]
 
 

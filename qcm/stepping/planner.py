@@ -180,7 +180,7 @@ class Planner:
             return
         with suppress(NoSplitError):
             Spins.of(operators)
-            controller.offer(candidates.for_spins(self._tol))
+            controller.offer(candidates.for_spins(self._tol, snapshot.radius * controller.step))
             return
         rivals = []
         with suppress(NoSplitError):
