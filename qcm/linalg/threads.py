@@ -82,7 +82,7 @@ def lending_cores() -> AbstractContextManager[Any]:
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
     """They last, since a new thread starts on its maker's core. A fork needs its own."""
-    return ThreadPoolExecutor(thread_name_prefix="qcm")
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="qcm")
 
 
 def side_by_side(
@@ -92,14 +92,14 @@ def side_by_side(
     if nanoseconds < _WORTHWHILE / 2 or (threads := available_threads()) == 1:
         return first(), second()
     with granting(threads // 2):
-        other = _started(_helpers(os.getpid()), partial(copy_context().run, second))
+        other = _started(partial(copy_context().run, second))
         return first(), other()
 
 
-def _started(pool: ThreadPoolExecutor, job: Callable[[], A]) -> Callable[[], A]:
+def _started(job: Callable[[], A]) -> Callable[[], A]:
     """What gives its result. Once the main thread has ended, no pool takes a job."""
     try:
-        return pool.submit(job).result
+        return _helpers(os.getpid()).submit(job).result
     except RuntimeError:
         return job
 
@@ -112,7 +112,5 @@ def over_columns(run: Callable[[Array], Array], x: Array, nanoseconds: float) ->
     share = -(-len(x) // threads)
     if share > LANES:
         share += -share % LANES
-    shares = [x[start : start + share] for start in range(0, len(x), share)]
-    with ThreadPoolExecutor(len(shares)) as pool:
-        results = [_started(pool, partial(run, share)) for share in shares]
-        return np.concatenate([result() for result in results], axis=1)
+    others = [_started(partial(run, x[k : k + share])) for k in range(share, len(x), share)]
+    return np.concatenate([run(x[:share]), *(other() for other in others)], axis=1)

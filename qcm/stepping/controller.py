@@ -139,7 +139,7 @@ class Controller:
         else:
             self._ratios = {**self._ratios, chosen: step / self.step}  # Copies keep theirs.
         # A new method that fails says nothing of the others' steps, nor does a splitting's growth.
-        if not self._tried or (
-            accepted and (self.is_settled or not isinstance(chosen.method, Split))
+        if accepted and (
+            not self._tried or self.is_settled or not isinstance(chosen.method, Split)
         ):
             self._tried = chosen
