@@ -1,5 +1,8 @@
 """Time-dependent quantum dynamics with Cayley–Magnus methods."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from qcm import readers as _readers  # noqa: F401
 from qcm.alerts import AccuracyWarning, DriftWarning, SlowRunWarning
 from qcm.coefficients.bspline import BSpline
@@ -20,12 +23,14 @@ from qcm.models.schrodinger_nd import SchrodingerND
 from qcm.models.tridiagonal import Tridiagonal
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
-from qcm.studies.floquet import FloquetResult, floquet
-from qcm.studies.gradient import gradient
-from qcm.studies.objectives import Average, Expectation, Infidelity, Objective, Penalty
-from qcm.studies.optimize import optimize
-from qcm.studies.optimum import OptimizeResult
-from qcm.studies.sweep import SweepResult, sweep
+
+if TYPE_CHECKING:
+    from qcm.studies.floquet import FloquetResult, floquet
+    from qcm.studies.gradient import gradient
+    from qcm.studies.objectives import Average, Expectation, Infidelity, Objective, Penalty
+    from qcm.studies.optimize import optimize
+    from qcm.studies.optimum import OptimizeResult
+    from qcm.studies.sweep import SweepResult, sweep
 
 __version__ = "0.1.0"
 
@@ -70,3 +75,26 @@ __all__ = [
     "resume",
     "sweep",
 ]
+
+# The studies are imported on first use, since a single run needs none of them.
+_STUDIES = {
+    "floquet": ("FloquetResult", "floquet"),
+    "gradient": ("gradient",),
+    "objectives": ("Average", "Expectation", "Infidelity", "Objective", "Penalty"),
+    "optimize": ("optimize",),
+    "optimum": ("OptimizeResult",),
+    "sweep": ("SweepResult", "sweep"),
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # A type checker would accept every misspelt name.
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _STUDIES.items():
+            if name in names:
+                return getattr(import_module(f"qcm.studies.{module}"), name)
+        raise AttributeError(f"module 'qcm' has no attribute {name!r}")

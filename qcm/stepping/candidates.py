@@ -18,7 +18,7 @@ _DAMPED_LOSS = 0.8  # in the step, from a Padé error one order lower
 _SHORT_SPLIT = 1.5  # The splitting of order 4 has a small error constant.
 _UNSPLIT = 4.0  # in the step, from having no splitting error
 _EMBEDDED, _IMPLICIT = 0.8, 2.0  # in the step, from a cruder estimate and from a smaller constant
-_SPINS_GAIN, _DRESSED_GAIN = 1.5, 5.0  # in the step, from exact parts; the second at most
+_EXACT_PARTS, _MOST_GAIN = 1.5, 5.0  # in the step of a splitting; the second under a weak drive
 _SPINS_TURN = 30.0  # h·‖H‖: about where the flip of one of many spins is resonant
 _UNCHECKED = 1e3  # An exact step need only stay short enough for a rational one to get its turn.
 
@@ -80,7 +80,7 @@ def for_spectral(tol: float, lossy: bool, steady: bool) -> list[Candidate]:
 
 def for_spins(tol: float, turn: float) -> list[Candidate]:
     """`turn` is h·‖H‖ in the reference step. Unlike a solve, a splitting must follow a blockade."""
-    gain = min(_SPINS_GAIN, _SPINS_TURN / (turn or 1))
+    gain = min(_EXACT_PARTS, _SPINS_TURN / (turn or 1))
     return [
         Candidate(Split("split6", Spins), gain, _MILD_LOSS),
         Candidate(Split("split4", Spins), gain * _ratio(tol, 4, 6, _SHORT_SPLIT), _MILD_LOSS),
@@ -89,7 +89,8 @@ def for_spins(tol: float, turn: float) -> list[Candidate]:
 
 def for_weak_drives(weakness: float) -> list[Candidate]:
     """`weakness` is the width of the constant term over that of the others."""
-    return [Candidate(Split(FOR_WEAK_DRIVES, Dressed), min(weakness ** (1 / 6), _DRESSED_GAIN))]
+    gain = min(_EXACT_PARTS * weakness ** (1 / 6), _MOST_GAIN)
+    return [Candidate(Split(FOR_WEAK_DRIVES, Dressed), gain)]
 
 
 def for_open(tol: float, steady: bool) -> list[Candidate]:
