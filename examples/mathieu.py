@@ -11,11 +11,10 @@ import numpy as np
 import qcm
 
 J = np.array([[0, 1], [-1, 0]])
+FORCE = np.array([[0, 0], [1, 0]])
 
-
-def mathieu(a: float, q: float) -> qcm.LinearSystem:
-    force = np.array([[0, 0], [1, 0]])
-    return qcm.LinearSystem(terms=[[[0, 1], [-a, 0]], (force, qcm.Cosine(2 * q, 2))], form=J)
+stiffness = qcm.Parameter("a", 0) - 2 * qcm.Cosine(qcm.Parameter("q", 0), omega=2)
+mathieu = qcm.LinearSystem(terms=[[[0, 1], [0, 0]], (-FORCE, stiffness)], form=J)
 
 
 if __name__ == "__main__":

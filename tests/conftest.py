@@ -13,3 +13,5 @@ settings.register_profile(
 settings.load_profile("quick")
 
 os.environ["MPLBACKEND"] = "agg"
+# Idle threads of BLAS would spin, and take the cores from the other workers.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")

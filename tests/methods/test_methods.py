@@ -35,12 +35,15 @@ def measured_order(steps, **options):
 
 @cache
 def rosen_zener_exactly(v0, omega):
-    (detuning, _), (mixing, _) = cases.rosen_zener(50).terms
+    """Each level of the coupling R is a qubit of its own."""
+    levels, basis = np.linalg.eigh(np.eye(50, k=1) + np.eye(50, k=-1))
+    detuning, mixing = sparse.kron(Z, np.eye(50), "csr"), sparse.kron(X, np.diag(levels), "csr")
     terms = [
         (detuning, lambda t: v0 * np.cos(omega * t) / np.cosh(t)),
         (mixing, lambda t: -v0 * np.sin(omega * t) / np.cosh(t)),
     ]
-    return reference.solve(terms, np.eye(100), np.array([-4, 4]), 0.02 / v0)[1]
+    qubits = reference.solve(terms, np.eye(2).repeat(50, axis=0), np.array([-4, 4]), 0.04 / v0)[1]
+    return np.einsum("ik,akb,jk->aibj", basis, qubits.reshape(2, 50, 2), basis).reshape(100, 100)
 
 
 @pytest.mark.parametrize("row", ERRORS, ids=lambda row: "-".join([*row.values()][:3]))

@@ -237,7 +237,7 @@ def test_a_weak_rough_part_is_paid_for_once():
     )
     assert b.stats["steps"] < 2 * a.stats["steps"]
     terms = [(model.matrix(np.pi / 4), lambda t: 1), (model.position, lambda t: np.cos(2 * t))]
-    assert distance(b.states, reference.solve(terms, rough, b.times, 2e-4)) < 1e-4
+    assert distance(b.states, reference.solve(terms, rough, b.times, 1e-3)) < 1e-4
 
 
 def test_the_stepper_keeps_tol_without_knowing_the_end():

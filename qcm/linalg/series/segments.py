@@ -152,6 +152,24 @@ def one_round(
         store(out, at + half, imag_part(total))
 
 
+@routine
+def sum_series(
+    lists: Array,
+    matrix: Array,
+    expansion: tuple[Series, Array, int, int, int],
+    x: Array,
+    work: Array,
+) -> None:
+    """Apply exponential k to x in place, with the first two rows of `work`."""
+    series, c, parts, rounds, k = expansion
+    for part in range(parts):
+        last, before, phase = x, x, series.phases[k] if part == 0 else 1 + 0j
+        for n in range(rounds):
+            target = x if n == rounds - 1 else work[n % 2]
+            one_round(lists, matrix, factors(series, c, rounds, n, phase), x, before, last, target)
+            last, before = target, last
+
+
 @kernel
 def _run(
     cells: Cells,
@@ -168,13 +186,7 @@ def _run(
         parts, rounds, scale = expand(series, k, c)
         form(cells, weights[k], scale, matrix)
         for x in vectors[2:]:
-            for part in range(parts):
-                last, before, phase = x, x, series.phases[k] if part == 0 else 1 + 0j
-                for n in range(rounds):
-                    target = x if n == rounds - 1 else vectors[n % 2]
-                    step = factors(series, c, rounds, n, phase)
-                    one_round(lists, matrix, step, x, before, last, target)
-                    last, before = target, last
+            sum_series(lists, matrix, (series, c, parts, rounds, k), x, vectors)
         if k + 1 == stops[frame]:
             for column, x in enumerate(vectors[2:]):
                 for i in range(out.shape[2]):

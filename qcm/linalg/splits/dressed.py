@@ -14,9 +14,9 @@ from qcm.arrays import Array
 from qcm.linalg.jit import kernel, routine
 from qcm.linalg.lanes import LANES, aligned_zeros, imag_part, load, real_part, splat, store
 from qcm.linalg.operators import Exponents, Operators
-from qcm.linalg.series.expansion import MOST_TERMS, ROUNDING, Series, expand, factors, series_for
+from qcm.linalg.series.expansion import MOST_TERMS, ROUNDING, Series, expand, series_for
 from qcm.linalg.series.reverse import InSegments
-from qcm.linalg.series.segments import Cells, Segments, form, one_round, read
+from qcm.linalg.series.segments import Cells, Segments, form, read, sum_series
 from qcm.linalg.splits.bases import eigenvectors
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.transforms.phases import padded, phase_at
@@ -204,13 +204,7 @@ def _run(
         form(cells, b[k], scale, matrix)
         for column, x in enumerate(vectors[3:]):
             _evolve(basis, a[k], x, waves, x)
-            for part in range(parts):
-                last, before, phase = x, x, series.phases[k] if part == 0 else 1 + 0j
-                for n in range(rounds):
-                    target = x if n == rounds - 1 else vectors[n % 2]
-                    step = factors(series, c, rounds, n, phase)
-                    one_round(lists, matrix, step, x, before, last, target)
-                    last, before = target, last
+            sum_series(lists, matrix, (series, c, parts, rounds, k), x, vectors)
             if k + 1 == stops[done]:
                 last = x
                 if closing[done, 0]:
