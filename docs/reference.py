@@ -20,7 +20,9 @@ _PYDANTIC = {"model_config", "model_fields", "model_computed_fields", "model_pos
 _INTRODUCTION = """# Reference
 
 `make reference` writes this page from the docstrings. Every name here keeps working in later
-releases. A member that several classes share is described at the first."""
+releases. A member that several classes share is described at the first. Models,
+coefficients, objectives and schemes are frozen, and `model_copy(update={...})` gives a validated
+copy with other fields."""
 
 
 def signature(function: Any) -> str:
@@ -61,7 +63,7 @@ def markdown(value: Any) -> str:
     """Its docstring, with each section of named entries as a list."""
 
     def listed(section: re.Match[str]) -> str:
-        entries = re.sub(r"^ {4}([\w, *]+):", r"- `\1`:", section[2], flags=re.M)
+        entries = re.sub(r"^ {4}(\w[\w, *]*):", r"- `\1`:", section[2], flags=re.M)
         return f"{section[1]}:\n\n" + re.sub(r"^ +", "  ", entries, flags=re.M)
 
     text = inspect.cleandoc(value.__doc__) + "\n"
@@ -79,6 +81,8 @@ def page() -> str:
             place, heading = len(parts) - 1, parts[-1]
             continue
         member = name.removeprefix(owner + ".")
+        if member == "model_copy":
+            continue
         first = described.setdefault((member, value.__doc__), owner)
         if first == owner:
             arguments = re.sub(r"self(, /)?(, )?", "", arguments)

@@ -34,7 +34,8 @@ def resume(
 ) -> Any:
     """Finish what `propagate` or `optimize` began with `archive=path`, or load it if it is done.
 
-    With `dt` the result is bit for bit that of an unbroken run; with `tol` it is within `tol`.
+    With `dt` a run ends bit for bit as if unbroken, and with `tol` within `tol`. A search must
+    learn the curvature again, so it takes another path.
 
     Args:
         path: the archive.

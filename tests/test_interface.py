@@ -1,6 +1,7 @@
 """What is promised for good. interface.txt may gain lines and optional arguments, and lose none."""
 
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -75,3 +76,7 @@ print(qcm.__file__, abs(qcm.propagator([[[0, 1], [1, 0]]], (0, 1), dt=0.1)[0, 0]
     printed = python(code, cwd=tmp_path, env={**os.environ, **places})
     assert printed == f"{copy / '__init__.py'} 0.540302"
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_released_pickles_find_their_classes():
+    assert pickle.loads(b"cqcm.coefficients.base\nExpression\n.") is qcm.Expression

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property, reduce
 from numbers import Number as AnyNumber
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, PlainValidator
@@ -231,3 +231,16 @@ class Function(Coefficient):
 
     def _traits(self) -> Traits:
         return Traits(opaque=True, functions=(self.function,))
+
+
+def _moved(name: str) -> Any:
+    """Pickles of released models look for `Expression` here."""
+    if name != "Expression":
+        raise AttributeError(name)
+    from qcm.coefficients.expression import Expression
+
+    return Expression
+
+
+if not TYPE_CHECKING:  # A type checker would accept every misspelt name.
+    __getattr__ = _moved

@@ -1,5 +1,6 @@
 """Named parameters, the fields that take them, and giving them other values."""
 
+import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Annotated, Any, Self
@@ -7,6 +8,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PlainValidator, WrapValidator, model_validator
 
+from qcm.alerts import warn
 from qcm.arrays import Array, numbers, vector
 from qcm.coefficients.base import Coefficient, Slope, Traits
 from qcm.coefficients.fields import Number, Positive, Real, scalar
@@ -167,9 +169,26 @@ def require_known(names: Iterable[Any], known: Mapping[str, Any], label: str) ->
             raise ValueError(f"{label}: unknown parameter {name!r:.60}; the model has {listed}")
 
 
+def warn_of_hidden(traits: Traits) -> None:
+    """A Python function keeps the parameters that it names, whatever becomes of the model's."""
+    for function in filter(inspect.isfunction, traits.functions):
+        named = inspect.getclosurevars(function)
+        for value in (
+            *named.nonlocals.values(),
+            *named.globals.values(),
+            *(function.__defaults__ or ()),
+        ):
+            if isinstance(value, Coefficient) and (held := value._traits().parameters):
+                warn(
+                    f"the parameter {held[0].name!r} stays fixed inside the function "
+                    f"{function.__name__}; multiply the function by it, or write an Expression",
+                    UserWarning,
+                )
+
+
 def revalued(parameter: Parameter, value: Any) -> Parameter:
     try:
-        value = _read_value(value)
+        value = _read_value(present(value))
     except ValueError as error:
         raise ValueError(f"parameter {parameter.name!r}: {error}") from None
     if np.shape(value) != np.shape(parameter.value):

@@ -65,7 +65,10 @@ class Vectorised:
                 array = np.array([complex(value) for value in values])
         except (TypeError, ValueError):
             odd = next((v for v in values if not np.isscalar(v)), values[0])
-            raise ValueError(f"must return one number, but returned {odd!r:.80}") from None
+            hint = "; use a Parameter outside functions, or in an Expression" * hasattr(
+                odd, "_traits"
+            )
+            raise ValueError(f"must return one number, but returned {odd!r:.80}{hint}") from None
         return array + np.zeros(len(values))
 
 

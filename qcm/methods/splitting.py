@@ -98,3 +98,8 @@ class Split:
             found = table.T @ found[::-1].reshape(len(sizes), len(table), -1)
             slopes[:, back.wanted] += found.transpose(1, 2, 0) * sizes
         return Returned(frames.states[-1].copy(), frames.adjoint, slopes)
+
+
+def is_found(method: object) -> bool:
+    """Whether it is a splitting that `auto` found in plain matrices."""
+    return isinstance(method, Split) and method.kind is not None

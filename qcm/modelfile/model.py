@@ -17,7 +17,7 @@ from qcm.coefficients.parameter import Parameter
 from qcm.coefficients.tables import Sampled
 from qcm.frozen import Frozen
 from qcm.modelfile import data
-from qcm.modelfile.tables import build, spelled, split_kind, under, with_keys
+from qcm.modelfile.tables import build, plain, spelled, split_kind, under, with_keys
 from qcm.models.base import Model
 from qcm.models.general import Hamiltonian, LinearSystem
 from qcm.models.lindblad import Lindblad
@@ -47,7 +47,7 @@ _TERMS = {
     "off_diagonal": "values",
 }
 _CHOICES = {"boundary": ("dirichlet", "periodic"), "interpolation": data.INTERPOLATIONS}
-_ON_A_LINE = ("x_min", "x_max", "points", "boundary")
+ON_A_LINE = ("x_min", "x_max", "points", "boundary")
 
 
 class _Parameter(Frozen):
@@ -86,6 +86,7 @@ class Reader:
 
     def __init__(self, folder: Path, parameters: dict[str, Parameter]) -> None:
         self.folder, self._parameters = folder, parameters
+        self.has_curves = False  # whether the model has values from a table, on its grid's points
         self._line: dict[str, Any] | None = None  # the fields of the grid at hand, if of one axis
 
     def model(self, table: Any, key: str = "model") -> Model:
@@ -93,7 +94,7 @@ class Reader:
         fields = with_keys(rest, kind.model_fields, key)
         if kind is Schrodinger1D:
             self._line = {
-                n: self._field(n, fields[n], f"{key}.{n}") for n in _ON_A_LINE if n in fields
+                n: self._field(n, fields[n], f"{key}.{n}") for n in ON_A_LINE if n in fields
             }
         return build(kind, {n: self._field(n, v, f"{key}.{n}") for n, v in fields.items()}, key)
 
@@ -119,6 +120,7 @@ class Reader:
             if name in ("operator", "form", "coupling") and isinstance(value, str | dict):
                 return data.read_operator(value, self.folder, key)
             if name in ("potential", "profile", "values") and data.names_a_file(value):
+                self.has_curves |= any(plain(word) == "interpolation" for word in value)
                 return data.read_vector(value, self.folder, key, self._places())
             return build(Absorber, value, key) if name == "absorber" else value
 

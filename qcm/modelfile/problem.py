@@ -15,10 +15,10 @@ from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.engine.run import read_times
 from qcm.frozen import Frozen, fields_of
 from qcm.methods.names import NAMES
-from qcm.modelfile.model import KINDS, Reader, read_parameters
+from qcm.modelfile.model import KINDS, ON_A_LINE, Reader, read_parameters
 from qcm.modelfile.readings import read_observable, read_state
-from qcm.modelfile.studies import read_optimize, read_sweep, varies
-from qcm.modelfile.tables import build, plain, spelled, under
+from qcm.modelfile.studies import names_eigenstates, read_optimize, read_sweep, varies
+from qcm.modelfile.tables import build, spelled, under
 from qcm.modelfile.text import read_tables
 from qcm.models.base import Model
 from qcm.models.projector import Projector
@@ -110,11 +110,16 @@ def _problem(file: _File, reader: Reader, model: Model) -> Problem:
     if options.pop("store", "final") != "final":
         raise ValueError("options.store: a sweep or an optimisation keeps no states on the way")
     if file.sweep is None:
-        options |= read_optimize(file.optimize, reader, model, times, observables)
+        options |= read_optimize(file.optimize, file.state, reader, model, times, observables)
         return Problem(model, state, times[[0, -1]], options)
     if file.optimize is not None:
         raise ValueError("expected [sweep] or [optimize], got both; optimize.ensemble averages")
     over = read_sweep(file.sweep, model)
+    if reader.has_curves and (moved := [name for name in over if name in ON_A_LINE]):
+        raise ValueError(
+            f"sweep.{moved[0]}: it moves the grid, but a table is interpolated only once; write "
+            "the potential and the profiles as expressions, or sweep a function in Python"
+        )
     with warnings.catch_warnings(action="ignore"):  # They have been given once.
         for name, read in readers.items():
             if varies(read, model, over, isinstance(observables[name], Projector)):
@@ -123,8 +128,7 @@ def _problem(file: _File, reader: Reader, model: Model) -> Problem:
                     "observable can follow [parameters] in its coefficients, as the energy does, "
                     "but not the model's fields or eigenstates"
                 )
-        is_spectral = any(plain(key) == "eigenstate" for key in file.state)
-        state = state_of if varies(state_of, model, over, is_spectral) else state
+        state = state_of if varies(state_of, model, over, names_eigenstates(file.state)) else state
     return Problem(model, state, times, options | {"observables": observables, "over": over})
 
 

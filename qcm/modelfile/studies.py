@@ -1,6 +1,6 @@
 """The tables [sweep] and [optimize], as the arguments of those functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import reduce
 from itertools import product
 from operator import add
@@ -17,7 +17,7 @@ from qcm.coefficients.parameter import require_known
 from qcm.frozen import Frozen
 from qcm.modelfile.model import Reader
 from qcm.modelfile.readings import read_observable, read_state
-from qcm.modelfile.tables import build, spelled, split_kind, under, with_keys
+from qcm.modelfile.tables import build, plain, spelled, split_kind, under, with_keys
 from qcm.models.base import Model, QuantumModel
 from qcm.models.lindblad import hamiltonian_of
 from qcm.models.projector import Projector
@@ -113,17 +113,25 @@ def _is_same(a: Any, b: Any) -> bool:
     return a.shape == b.shape and abs(a - b).max() <= _SAME * abs(a).max()
 
 
+def names_eigenstates(table: Any) -> bool:
+    return isinstance(table, dict) and any(plain(key) == "eigenstate" for key in table)
+
+
 def read_optimize(
-    table: Any, reader: Reader, model: Model, times: Array, observables: dict[str, Any]
+    table: Any, state: Any, reader: Reader, model: Model, times: Array, observables: dict[str, Any]
 ) -> dict[str, Any]:
     """An objective may name one of the `observables`."""
     given, unused = build(_Optimize, table, "optimize"), dict(observables)
     if not model.parameters:
         raise ValueError("optimize: it needs [parameters], named in the model's coefficients")
 
+    fixed = [("state", times[0])] * names_eigenstates(state)  # and the time of their H
+
     def objective(part: Any, key: str) -> Cost:
         kind, rest = split_kind(part, _OBJECTIVES, key)
         fields = with_keys(rest, [*kind.model_fields, "weight"], key)
+        fixed.extend([(f"{key}.target", times[-1])] * names_eigenstates(fields.get("target")))
+        fixed.extend([(f"{key}.operator", times[0])] * names_eigenstates(fields.get("operator")))
         weight = build(_Weight, {"weight": fields.pop("weight", 1)}, key).weight
         if isinstance(target := fields.get("target"), dict):
             fields["target"] = read_state(
@@ -148,17 +156,34 @@ def read_optimize(
     free = [given.free] if isinstance(given.free, str) else given.free
     require_known(ensemble, model.parameters, "optimize.ensemble")
     require_known(free or (), model.parameters, "optimize.free")
+    for key, t in fixed:
+        if name := _changing(hamiltonian_of(model), t, [*ensemble, *(free or model.parameters)]):
+            warn(
+                f"{key}: it stays the eigenstate at the first values of the parameters, though "
+                f"{name!r} changes H at t = {t:g}",
+                UserWarning,
+            )
+    with under("optimize.ensemble"):
+        for name, values in ensemble.items():
+            for value in values:
+                model.with_parameters(**{name: value})
     if unused:
         warn(f"observables: an optimisation records none, so {list(unused)} go unused", UserWarning)
     limits = {"goal": given.goal, "iterations": given.iterations}
     return {"objective": total, "free": free, "ensemble": ensemble, **limits}
 
 
+def _changing(model: Model, t: float, names: Container[str]) -> str | None:
+    """One of these parameters that changes H(t)."""
+    at = np.array([t])
+    for _, slope in model._system.slopes(at):
+        if slope.name in names and np.abs(slope.generic(at)).max() > _SAME:
+            return slope.name
+    return None
+
+
 def _at_the_end(operator: QuantumModel, t: float, key: str) -> Any:
-    with under(key):
-        for _, slope in operator._system.slopes(np.array([t])):
-            if np.abs(slope.generic(np.array([t]))).max() > _SAME:
-                raise ValueError(
-                    f"the operator must be fixed, but at the end {slope.name!r} changes it"
-                )
+    if name := _changing(operator, t, operator.parameters):
+        with under(key):
+            raise ValueError(f"the operator must be fixed, but at the end {name!r} changes it")
     return operator.matrix(t)

@@ -20,7 +20,7 @@ from qcm.stepping.mesh import Window
 from qcm.stepping.unresolved import Corner, Sources
 
 _SERIES_CUT = 0.003  # of the window's share: the coarse run's series need not reach rounding
-_OVERFLOW, _HUGE = 1e150, 1e120  # Squares of the first are still finite.
+OVERFLOW, _HUGE = 1e150, 1e120  # Squares of the first are still finite.
 
 
 class Trial(NamedTuple):
@@ -118,7 +118,7 @@ class Attempt:
         if is_extra := probed and stops[k] != wanted:
             stops = np.concatenate([stops[:k], [wanted], stops[k:]])
         frames = self._flow.run(self.method, x, self.samples, stops, Mode(centred=True))
-        if not frobenius(frames[-1]) < _OVERFLOW:
+        if not frobenius(frames[-1]) < OVERFLOW:
             if frobenius(x) > _HUGE:
                 raise ValueError(
                     f"the state overflows soon after t = {self.window.steps.first:.9g}"
@@ -137,7 +137,7 @@ class Attempt:
         """The fine run less the coarse, where that is largest and at the end."""
         shared = frames if len(frames) == len(coarse) else frames[self.window.steps.stops % 2 == 0]
         differences = np.subtract(shared, coarse, out=coarse)
-        if not (sizes := frobenius(differences)).max() < _OVERFLOW:
+        if not (sizes := frobenius(differences)).max() < OVERFLOW:
             raise OverflowError
         return differences[sizes.argmax()], differences[-1]
 

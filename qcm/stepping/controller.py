@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from qcm.linalg.operators import Operators
 from qcm.methods.explicit import DormandPrince
-from qcm.methods.splitting import Split
+from qcm.methods.splitting import Split, is_found
 from qcm.stepping.candidates import Candidate
 from qcm.stepping.flow import Flow, Snapshot
 
@@ -62,9 +62,7 @@ class Controller:
 
     def withdraw_splittings(self, operators: Operators | None) -> None:
         """They were found for other operators than these, or no longer serve."""
-        self._ratios = {
-            c: r for c, r in self._ratios.items() if not getattr(c.method, "kind", None)
-        }
+        self._ratios = {c: r for c, r in self._ratios.items() if not is_found(c.method)}
         self.operators, self.is_searched = operators, False
 
     def choose(

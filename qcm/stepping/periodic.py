@@ -14,6 +14,7 @@ from qcm.arrays import EPS, Array
 from qcm.linalg.norms import polished
 from qcm.models.system import System
 from qcm.stepping.adaptive import AdaptiveSteps
+from qcm.stepping.attempt import OVERFLOW
 from qcm.stepping.fixed import FixedSteps
 from qcm.stepping.flow import Flow, Leg, Pace, Position, spread_over
 from qcm.stepping.landmarks import telling_times
@@ -26,6 +27,7 @@ _MISMATCH = 1e-2  # of tol, over the whole run
 _LARGEST = 4096  # rows of a propagator
 _WHOLE, _PARTIAL = 0.7, 0.25  # of tol, for the whole periods and for the rest of the way
 _USUAL_STEPS = 16  # in a period
+_POWERS = 9  # of U(T), whose norms stand for those of all
 _HEADROOM = 16  # times the periods, where a run may go on
 
 
@@ -68,8 +70,8 @@ def _compare(
         j, k = np.unravel_index(excess.argmax(), excess.shape)
         raise ValueError(
             f"period: H does not repeat after {abs(period):.17g}: {system.labels[j]} differs by "
-            f"{gaps[j, k]:.2g} between t = {folded[k]:.9g} and {t[k]:.9g}. If the period or "
-            "the times of jumps are rounded, give all of their digits, as in 2*np.pi/omega"
+            f"{gaps[j, k]:.2g} between t = {folded[k]:.9g} and {t[k]:.9g}. Write a pulse out "
+            "for every period, and give all digits of the times, as in 2*np.pi/omega"
         )
 
 
@@ -146,7 +148,7 @@ class PeriodicSteps:
                 is_set = turns >> bit & 1 > 0
                 moved = frames[is_set].reshape(-1, x.shape[1]) @ cycle.squares[bit]
                 frames[is_set] = moved.reshape(-1, *x.shape)
-        if not np.abs(frames).max() < 1e150:
+        if not np.abs(frames).max() < OVERFLOW:
             raise ValueError(f"the state overflows within {turns.max()} periods")
         return frames
 
@@ -154,7 +156,7 @@ class PeriodicSteps:
         """The largest ‖Uʲ‖·‖Uⁿ⁻ʲ‖: what the error of one of n periods can grow to."""
         if self._system.hermitian or self._system.is_open:
             return 1.0
-        some = np.linspace(0, turns, 9).round().astype(np.int64)
+        some = np.linspace(0, turns, _POWERS).round().astype(np.int64)
         powers = self._powers(cycle, some, np.eye(self._system.dim, dtype=complex))
         norms = np.maximum.accumulate(np.linalg.norm(powers, 2, axis=(1, 2)))
         return float((norms * norms[::-1]).max())

@@ -15,6 +15,7 @@ from qcm.linalg.splits.spins import Spins
 from qcm.methods.diagonalisation import Diagonalisation
 from qcm.methods.names import method_for
 from qcm.methods.product import Method
+from qcm.methods.splitting import is_found
 from qcm.stepping import candidates
 from qcm.stepping.amplification import growth_rate
 from qcm.stepping.candidates import Candidate
@@ -131,7 +132,7 @@ class Planner:
 
         It rounds at each of many stages, and with all of H; a solve, with the levels that x holds.
         """
-        if rounding <= _ROUNDED * share or not getattr(plan.method, "kind", None):
+        if rounding <= _ROUNDED * share or not is_found(plan.method):
             return False
         self._may_split = False
         self._controllers[False].withdraw_splittings(None)

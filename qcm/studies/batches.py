@@ -59,7 +59,7 @@ class Batches:
         return self(index, np.inf), None
 
     def answered_by(self, index: int, evidence: Any, outcome: Any, /) -> bool:
-        return not self._points.holds_functions
+        return True  # Only those without functions go elsewhere.
 
     def parameters(self, index: int) -> dict[str, Any]:
         return self._points.parameters(int(self._missing[index * self._size]))

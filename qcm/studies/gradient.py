@@ -9,7 +9,7 @@ import numpy as np
 
 from qcm.alerts import AccuracyWarning, warn
 from qcm.arrays import EPS, Array, vector
-from qcm.coefficients.parameter import Parameter
+from qcm.coefficients.parameter import Parameter, warn_of_hidden
 from qcm.engine.monitor import Alarms
 from qcm.engine.run import read_times
 from qcm.engine.stepper import Stepper
@@ -81,6 +81,7 @@ class Task(NamedTuple):
                 "the model has no parameters; put a qcm.Parameter in the place of a number in "
                 "one of its coefficients"
             )
+        warn_of_hidden(model._system.traits)
         span = vector(span, "span", real=True)
         if len(span) != 2 or span[0] == span[1]:
             raise ValueError(f"span: expected two different times (t0, t1), got {span!r:.80}")
@@ -249,7 +250,7 @@ def gradient(
         span: (t0, t1).
         objective: `Infidelity`, `Expectation`, `Average`, `Penalty`, `Objective`, or a sum.
         options: as for `propagate`: method, tol, dt, max_step, breakpoints, resolution,
-            quadrature and drift_limit.
+            period (which is only checked), quadrature and drift_limit.
 
     Returns:
         The value, and name → a number or a vector, like the parameter's value.

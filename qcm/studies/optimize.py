@@ -88,16 +88,20 @@ def _stored(path: Any, request: Request, first: float, tol: float) -> tuple["Sou
 
     descent, then = read_descent(source := Source(path)), source.request
     now = dict(request.description)
-    is_same = (
-        same_numbers(now.pop("fingerprint"), then.description["fingerprint"])
-        and all(same_description(now[key], then.description[key]) for key in now)
-        and np.array_equal(request.times, then.times)
-        and same_numbers(request.state.ravel(), then.state.ravel())
+    is_same = {
+        "coefficients": same_numbers(now.pop("fingerprint"), then.description["fingerprint"]),
+        **{key: same_description(now[key], then.description[key]) for key in now},
+        "span": np.array_equal(request.times, then.times),
+        "state": same_numbers(request.state.ravel(), then.state.ravel()),
         # Only its value can tell one function of the user's from another.
-        and abs(first - descent.history[0]) <= (_SAME + 10 * tol) * max(abs(first), 1e-300)
-    )
-    if not is_same:
-        raise ValueError(f"{path} holds another optimisation; pass overwrite=True to replace it")
+        "first value": abs(first - descent.history[0])
+        <= (_SAME + 10 * tol) * max(abs(first), 1e-300),
+    }
+    if other := [what for what, same in is_same.items() if not same]:
+        raise ValueError(
+            f"{path} holds another optimisation, which differs in: {', '.join(other)}. Give "
+            "another archive, or pass overwrite=True to replace it"
+        )
     return source, descent
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from qcm.archive.record import Point, Request
 from qcm.arrays import Array, numbers
-from qcm.coefficients.parameter import replaced
+from qcm.coefficients.parameter import Parameter, replaced, warn_of_hidden
 from qcm.engine.fingerprint import fingerprint
 from qcm.engine.run import Collector, Run, read_times
 from qcm.frozen import cause_of
@@ -39,7 +39,8 @@ def read_axes(over: Any, label: str = "over") -> dict[str, list[Any]]:
     if not isinstance(over, Mapping) or not over:
         raise ValueError(f"{label}: expected a dict of name → values, got {over!r:.80}")
     axes = {}
-    for name, values in over.items():
+    for key, values in over.items():
+        name = key.name if isinstance(key, Parameter) else key
         if isinstance(values, str) or not np.iterable(values) or not len(values := list(values)):
             raise ValueError(f"{label}[{name!r}]: expected a list of values, got {values!r:.80}")
         axes[name] = [value.item() if isinstance(value, np.generic) else value for value in values]
@@ -106,6 +107,8 @@ class Points:
                     f"it has {', '.join(known)}{others}"
                 )
             self._tuned = [name for name in self.axes if name in named]
+            if self._tuned:
+                warn_of_hidden(self._model._system.traits)
             if both := [name for name in self._tuned if name in known]:
                 raise ValueError(
                     f"over: {both[0]!r} is both a parameter and a field of {kind}; "

@@ -71,10 +71,8 @@ class Search:
     def __init__(self, members: list[Model], task: Task, variables: Variables, each: Map) -> None:
         self._members, self._task, self._variables, self._each = members, task, variables, each
         self.best = self._latest = self._checked(variables.start)
-        self.x, self._radius = (
-            variables.start,
-            math.inf,
-        )  # the iterate; and of the box, in scaled units
+        self.x = variables.start  # the iterate
+        self._radius = math.inf  # of the box, in scaled units
         self._first_unit, self._stride = self._unit(self.best), _STRIDE
 
     def _mean(self, found: list[Evaluation]) -> tuple[float, Array]:

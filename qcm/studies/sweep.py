@@ -114,7 +114,9 @@ def sweep(
     """
     if options.pop("store", "final") != "final":
         raise ValueError('store: a sweep keeps only final states, so expected "final"')
-    points = Points(model, state, times, over, observables, Options(**options), archive is not None)
+    points = Points(
+        model, state, times, over, observables, Options.of(options), archive is not None
+    )
     require_memory(32.0 * points.count * len(points.times), "the sweep", "use fewer points")
     done: dict[int, Point] = {}
     failures: dict[int, Failure] = {}

@@ -165,3 +165,18 @@ def test_broken_json_is_called_that(tmp_path):
     (tmp_path / "m.json").write_text('{"model": {},\n "state": [1,]}')
     with pytest.raises(ValueError, match=r"not valid JSON: .*line 2"):
         read_problem(tmp_path / "m.json")
+
+
+def test_a_table_is_not_stretched_with_the_grid(read):
+    tables = {"parameters": {}, "model": GRID | {"potential": CURVE}, "state": {"eigenstate": 0}}
+    assert read(**tables, sweep={"mass": [1, 2]}).options["over"] == {"mass": [1, 2]}
+    with pytest.raises(ValueError, match=r"sweep\.x_max: it moves the grid"):
+        read(**tables, sweep={"x_max": [0.5, 1]})
+
+
+def test_a_search_says_that_eigenstates_stay_fixed(read):
+    model = QUBIT | {"terms": [Z.tolist(), [X.tolist(), "a*t"]]}
+    optimize = {"objective": {"kind": "infidelity", "target": {"eigenstate": 1}}}
+    with pytest.warns(UserWarning, match="target: it stays .* 'a' changes H at t = 1") as caught:
+        read(model=model, state={"eigenstate": 0}, optimize=optimize)
+    assert len(caught) == 1

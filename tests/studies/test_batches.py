@@ -36,7 +36,7 @@ def assert_within_tol(result, model, state, tol, **options):
         single = qcm.propagate(
             model.with_parameters(**values), state, result.times, tol=1e-11, **options
         )
-        assert np.linalg.norm(result.final_states[index] - single.final_state, 2) < 1.5 * tol
+        assert np.linalg.norm(result.final_states[index] - single.final_state, 2) < tol + 1e-11
         assert result.error_estimate[index] <= tol
         assert result.drift[index] == pytest.approx(single.drift, abs=3 * tol)
         for name, expected in single.expect.items():
@@ -153,3 +153,11 @@ def test_names():
         qcm.sweep(qubit(), UP, TIMES, {"b": [1]})
     with pytest.raises(ValueError, match="both a parameter and a field"):
         qcm.sweep(qcm.RosenZener(k=1, f1=Parameter("v0", 1)), UP, TIMES, {"v0": [1]})
+
+
+def test_a_parameter_inside_a_function_is_said_to_stay_fixed():
+    model = [(Z, A), (X, lambda t: A(t))]
+    with pytest.warns(UserWarning, match="stays fixed inside the function"):
+        qcm.sweep(model, [1, 0], [0, 1], {A: [0.5, 1]})
+    with pytest.warns(UserWarning, match="stays fixed inside the function"):
+        qcm.gradient(model, [1, 0], [0, 1], qcm.Expectation(Z))

@@ -73,6 +73,7 @@ class Dressed(Parts):
 
     @property
     def setup_cost(self) -> float:
+        """Nanoseconds, fitted to timings as `cost` is: for the panels, and for LAPACK."""
         cubes = float((self._sizes.astype(float) ** 3).sum())
         return 5e5 + 150 * self._entries + 0.4 * cubes + 5e4 * np.count_nonzero(self._sizes > 1)
 

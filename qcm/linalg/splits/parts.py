@@ -31,7 +31,10 @@ class Parts:
         return parts
 
     def cost(self, columns: int, weights: Array) -> float:
-        """Nanoseconds for one exponential of each part, with about these weights."""
+        """Nanoseconds for one exponential of each part, with about these weights.
+
+        The numbers in it are fitted to timings, and serve only to rank the methods.
+        """
         raise NotImplementedError
 
     def spread(self, x: Array, weights: Array, faint: float) -> float:
