@@ -29,6 +29,7 @@ OVERHEAD = 2e5  # of Python, for each window
 _WEIGHING = 8  # of judging a window, for each entry of H and further column
 _USUAL_WINDOW = 14, 6  # the most and the least that a window costs, in overheads
 _TRIAL_WINDOW = 2, 2  # the same while the step is a guess, or still grows fast
+_GROWING = 2.0  # times the step before
 _LEAST_WINDOWS = 8  # in a long run: a small part can borrow from the rest, and is seldom wasted
 _FEWEST_STEPS, _MOST_STEPS = 8, 4096  # in a window: enough to average, few enough for the cache
 _LONGEST_WINDOW = 5e8
@@ -60,6 +61,7 @@ class Planner:
         self._eigenbasis: Diagonalisation | None = None
         self._may_diagonalise = True
         self._may_split, self._spent = True, 0.0  # the second on all windows so far
+        self._step = 0.0  # of the latest plan
         self._rent = 0.0  # what steady windows have cost without diagonalising
 
     def fork(self) -> "Planner":
@@ -103,9 +105,8 @@ class Planner:
         if (step := min(choice.step, longest)) < max(4 * EPS * abs(t), 1e-300):
             raise hopeless(t, step)
 
-        is_trial = not controller.is_proven or (
-            not controller.is_settled and step < min(spacing, mesh.longest_step(t))
-        )
+        is_trial = not controller.is_proven or step > _GROWING * self._step
+        self._step = step
         count = self._count(choice, mesh.length / step, snapshot, is_trial)
         method, _, _, paired = choice.candidate
         frames, decays = self._flow.most_frames, loss * spacing > _DECAYS
