@@ -3,17 +3,19 @@ method, since each can break the assumptions of Richardson's estimate in its own
 """
 
 import math
+from functools import partial
 from typing import TypeVar
 
 from qcm.arrays import Array
 from qcm.linalg.norms import frobenius
+from qcm.stepping.flow import Snapshot
 from qcm.stepping.local_error import Setting
 
 Size = TypeVar("Size", float, Array)
 
 SAFETY = 2.5  # Two unit vectors differ by at most 2; the rest is for the estimate's own error.
 _HIGHEST_ORDER = 6  # No method is trusted to gain more than 2⁶ from halving its step.
-_RESONANCE = 6.0  # Near h·ΔE = 2π the errors of successive steps add in phase.
+RESONANCE = 6.0  # Near h·ΔE = 2π the errors of successive steps add in phase.
 _SERIES_RESONANCE = 8.0  # the same for Gershgorin's bound on ΔE, which is a third too wide
 _COINCIDENCE = 20  # Past a resonance, the difference is seldom a smaller part of the error.
 _STROBOSCOPIC = 0.9  # of the step at which both runs see a level stand still
@@ -25,10 +27,15 @@ def richardson(difference: Size, order: int) -> Size:
 
 def resonance_weight(setting: Setting, d: Array) -> float:
     """w = ‖(hH/z)²d‖/‖d‖, where z is the least h·E at which Richardson's estimate fails."""
-    (family, weights), window = setting.snapshot, setting.window
-    factor = window.longest / min(setting.method.response.resolved(window.fine), _RESONANCE)
-    weights, energy, apply = factor * weights, factor * setting.energy, family.operators.apply
-    return float(frobenius(apply(weights, energy, apply(weights, energy, d))) / (frobenius(d) or 1))
+    window = setting.window
+    factor = window.longest / min(setting.method.response.resolved(window.fine), RESONANCE)
+    return weight_in(setting.snapshot, setting.energy, factor, d)
+
+
+def weight_in(snapshot: Snapshot, energy: float, factor: float, x: Array) -> float:
+    """‖(factor·(H − energy))²x‖/‖x‖."""
+    times = partial(snapshot.family.operators.apply, factor * snapshot.weights, factor * energy)
+    return float(frobenius(times(times(x))) / (frobenius(x) or 1))
 
 
 def crossing_factor(setting: Setting) -> float:
@@ -53,7 +60,7 @@ def of_exact_exponentials(setting: Setting, d: Array) -> float:
     if width > _STROBOSCOPIC * setting.method.response.stroboscopic:
         return math.inf
     weight = min((width / _SERIES_RESONANCE) ** 4, SAFETY)
-    if width > _RESONANCE:
+    if width > RESONANCE:
         weight *= min(max(resonance_weight(setting, d), 1), _COINCIDENCE)
     return max(richardson(size, setting.method.order), weight * size) * crossing_factor(setting)
 

@@ -17,6 +17,7 @@ from qcm.methods.product import Method, Mode
 from qcm.stepping.flow import Flow, Samples, Taken
 from qcm.stepping.options import Options
 from qcm.stepping.replay import laid_out
+from qcm.stepping.truncation import RESONANCE, weight_in
 from qcm.studies.objectives import Functional
 
 T = TypeVar("T")
@@ -39,6 +40,7 @@ class Evaluation:
         self.reach, self.size = dict.fromkeys(parameters, 0.0), dict.fromkeys(parameters, 0.0)
         self.floor = dict.fromkeys(parameters, 0.0)  # the size by which rounding goes
         self.adjoint_size = 0.0
+        self.resonance = 0.0  # the largest weight of step resonance in the adjoint
 
 
 class _Piece(NamedTuple):
@@ -117,6 +119,8 @@ class Passes:
         energies = family.energies(x, rational) if rational and self._mode.centred else None
         if len(weights):
             adjoint = adjoint + self._sources(weights[-1:], total)(x[None])[0]
+        if gauged and flow.system.hermitian:
+            total.resonance = max(total.resonance, self._resonance(samples, x, adjoint))
         rates, ends = np.zeros_like(samples.rates), [x, adjoint]
         chunks = self._chunks(piece)
         looks = chunks[:: -(-len(chunks) // _LOOKS)]
@@ -133,6 +137,13 @@ class Passes:
             members = [(wanted.index(j), slope, by_node[j]) for j, slope in slopes]
             _gauge(total, family.operators.some(wanted), members, samples, ends)
         return x, adjoint
+
+    def _resonance(self, samples: Samples, x: Array, adjoint: Array) -> float:
+        """The adjoint can fill far levels, where the state is empty and the steps are too long."""
+        sizes = np.abs(samples.steps.sizes)
+        family, weights = snapshot = self._flow.snapshot_at(samples, int(sizes.argmax()), 0.5)
+        energy = float(weights @ family.survey(x)[0])
+        return weight_in(snapshot, energy, float(sizes.max()) / RESONANCE, adjoint)
 
     def _chunks(self, piece: _Piece) -> list[slice]:
         method, samples = piece.method, piece.samples

@@ -25,7 +25,7 @@ from qcm.stepping.landmarks import telling_times
 from qcm.stepping.options import Options
 from qcm.stepping.periodic import check_period
 from qcm.stepping.replay import graded, halved, refined
-from qcm.stepping.truncation import richardson
+from qcm.stepping.truncation import SAFETY, richardson
 from qcm.studies.adjoint import Evaluation, Passes
 from qcm.studies.objectives import Functional, functional_of
 
@@ -219,9 +219,10 @@ def _forgetful(method: Method) -> Method:
 
 def _excess(fine: Evaluation, coarse: Evaluation, order: int, tol: float) -> tuple[float, str]:
     """The largest error over what is allowed, and whose it is."""
+    factor = max(richardson(1.0, order), SAFETY * min(fine.resonance, 1))
     errors = {
         f"the derivative by {name!r}": (
-            richardson(float(np.abs(slope - coarse.slopes[name]).sum()), order),
+            factor * float(np.abs(slope - coarse.slopes[name]).sum()),
             tol * fine.size[name] + _ROUNDING * fine.floor[name],
         )
         for name, slope in fine.slopes.items()

@@ -274,7 +274,7 @@ def test_the_benchmarks(case):
     assert np.linalg.norm(slopes - exact) < 1e-9 * np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize("seed", [0, 4, 5, 6])
+@pytest.mark.parametrize("seed", [0, 4, 5, 6, 110])
 def test_the_survey(seed):
     outcome = derivatives.trial(seed)
     assert outcome.error < 1 and not outcome.warned
