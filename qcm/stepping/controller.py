@@ -14,6 +14,8 @@ from qcm.stepping.candidates import Candidate
 from qcm.stepping.flow import Flow, Snapshot
 
 _HYSTERESIS = 1.2  # A rival must promise this much more, since a change can cost a window.
+_CHECKING = 1.5  # times the cost of the steps: the coarse run adds half
+_CHECKING_A_GRADIENT = 4.0  # It goes back twice, and through solves that is dearer than forwards.
 _LONGEST_STEP = 2.5e8  # nanoseconds, so that a leg stays short
 _LEAST_SERIES = 20  # times its fixed cost: a series cut shorter than this is wasteful
 _STROBOSCOPIC = 0.7  # of the step at which the fine and the coarse run see a level stand still
@@ -101,9 +103,10 @@ class Controller:
             longest = max(_LONGEST_STEP, _LEAST_SERIES * self._flow.step_cost(method, snapshot, 0))
             step = min(step, spacing) * min(1.0, longest / cost)
             cost = self._flow.step_cost(method, snapshot, step)
-        # The coarse run adds half, and no pair of steps can span a jump.
+        # No pair of steps can span a jump.
         room = spacing / 2 if candidate.is_paired and self._has_jumps else spacing
-        rate = cost / min(step, room) / (1 if candidate.is_paired else 1.5)
+        checking = _CHECKING_A_GRADIENT if self._flow.system.variations else _CHECKING
+        rate = cost / min(step, room) / (1 if candidate.is_paired else checking)
         return Choice(candidate, step, cost, rate)
 
     def update(self, taken: float, accepted: bool, room: float, work: float) -> None:
