@@ -9,7 +9,7 @@ relative 1e-6. dynamiqs is compiled whole, outside the timing.
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import product
+from itertools import cycle, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -151,8 +151,10 @@ def gradient_with_qtrl(case: Pulses, _: float) -> Callable[[], np.ndarray]:
     dynamics.oper_dtype = np.ndarray
     dynamics.initialize_controls(0 * case.values.T)
 
+    nudges = cycle((1, 1 + 1e-14))  # It would keep its answer for the same amplitudes.
+
     def run() -> np.ndarray:
-        dynamics.update_ctrl_amps(case.values.T.copy())
+        dynamics.update_ctrl_amps(next(nudges) * case.values.T)
         computer = dynamics.fid_computer
         overlap, slopes = computer.get_fidelity(), computer.get_fid_err_gradient()
         return 2 * overlap * slopes.T * (computer.dimensional_norm / columns) ** 2

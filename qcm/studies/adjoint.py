@@ -13,7 +13,7 @@ from qcm.linalg.adjoints import Return
 from qcm.linalg.norms import frobenius
 from qcm.linalg.operators import Operators
 from qcm.linalg.series.expansion import ROUNDING
-from qcm.methods.product import Method, Mode
+from qcm.methods.product import Method, Mode, Product
 from qcm.stepping.flow import Flow, Samples, Taken
 from qcm.stepping.options import Options
 from qcm.stepping.replay import laid_out
@@ -149,6 +149,10 @@ class Passes:
         method, samples = piece.method, piece.samples
         count, size = len(samples.steps.sizes), float(np.abs(samples.steps.sizes).max())
         length = _CHUNK // (self._x.size * method.maps)
+        rational, is_product = method.response.rational, isinstance(method, Product)
+        if is_product and rational and not len(piece.weights):
+            pairs = samples.family.with_entries.pairs_for(rational, self._mode.centred)
+            length = count if pairs else length  # They keep no frames.
         if length > 1 and count > 1 and not self._flow.system.varying:
             snapshot = self._flow.snapshot_at(samples, count // 2, 0.5)
             length = min(length, int(_CHUNK_TIME / self._flow.step_cost(method, snapshot, size)))

@@ -89,7 +89,7 @@ class Pairs:
         bloch[:, : len(self._upper)] = np.imag(overlaps).sum(axis=1)
         sums = np.zeros((*weights.shape, LANES))
         _reverse(self._planes, weights, *_polynomials(rational), bloch, sums)
-        return sums.sum(axis=2) + self.means * np.vdot(adjoint, x).imag
+        return sums @ np.ones(LANES) + self.means * np.vdot(adjoint, x).imag
 
 
 @cache
