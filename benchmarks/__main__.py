@@ -60,7 +60,8 @@ SECTIONS = {
     ),
     "Threads": (
         "-m benchmarks.scaling threads",
-        "The first row is the most that the second core gives on this machine.",
+        "The first row shows what a second core gives two threads on this machine, whose cores are "
+        "virtual.",
     ),
     "Start-up": (
         "-m benchmarks.startup",
@@ -69,8 +70,9 @@ SECTIONS = {
     ),
     "The paper's methods": (
         "examples/paper_figures.py docs/images",
-        "To an error of 1e-6 in the propagator, for the [three cases](mathematics.md#the-papers- "
-        "figures); interpolated, or extrapolated where a curve stops short.",
+        "To an error of 1e-6 in the propagator, for the "
+        "[three cases](mathematics.md#the-papers-figures); interpolated, or extrapolated where a "
+        "curve stops short.",
     ),
 }
 _PACKAGES = "numpy scipy numba qutip cython quspin dynamiqs jax qutip-qtrl wavepacket"

@@ -59,6 +59,7 @@ def draw(
                 ax.loglog(curves[method][against], curves[method]["error"], style, c=f"C{k}", ms=4)
             title = "{}  $V_0$ = {}, ω = {}".format(case, *CASES[case])
             ax.set(title=title, xlabel=against.replace("cost", "cost in maps"), ylim=(1e-10, 3))
+            ax.tick_params(which="minor", labelbottom=False)
         axes[0].set_ylabel("error in U")
         axes[-1].legend(methods, loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(path, dpi=90)
