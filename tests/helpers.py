@@ -1,6 +1,9 @@
 """Small operators, and an independent solver."""
 
+from functools import reduce
+
 import numpy as np
+from scipy import sparse
 from scipy.integrate import solve_ivp
 
 X = np.array([[0.0, 1], [1, 0]])
@@ -44,3 +47,16 @@ def turned(angle):
 
 def stated_error(caught):
     return float(str(caught[-1].message).rpartition("about ")[2])
+
+
+def on(site, operator, sites):
+    factors = [sparse.eye_array(2**site), operator, sparse.eye_array(2 ** (sites - site - 1))]
+    return sparse.csr_array(reduce(sparse.kron, factors))
+
+
+def spin_terms(sites, loss=0.0):
+    bonds = sum(on(k, Z, sites) @ on(k + 1, Z, sites) for k in range(sites - 1))
+    x, y = (
+        sum(np.cos(k + n) * on(k, s, sites) for k in range(sites)) for n, s in enumerate((X, Y))
+    )
+    return [bonds - 1j * loss * on(0, Z + np.eye(2), sites), x, y + on(1, Z, sites)]

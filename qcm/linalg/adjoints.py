@@ -13,8 +13,11 @@ from qcm.arrays import Array
 from qcm.linalg.exponentials import Exponentials
 from qcm.linalg.families import family_of
 from qcm.linalg.operators import Exponents
-from qcm.linalg.series.reverse import reverse_series
+from qcm.linalg.series.reverse import parts_for, reverse_series
+from qcm.linalg.series.stencil import Stencil
+from qcm.linalg.solves.pairs import Pairs
 from qcm.linalg.solves.rational import Rational
+from qcm.linalg.solves.strips import Strips
 
 
 class Return(NamedTuple):
@@ -28,6 +31,11 @@ class Return(NamedTuple):
     cut: float  # where a series ends
     # From the states at the starts of the steps, to what J adds to the adjoint there.
     sources: Callable[[Array], Array] | None
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the state and its adjoint go back alike."""
+        return self.start is None and self.sources is None
 
 
 class Returned(NamedTuple):
@@ -55,7 +63,7 @@ def retrace(
     Those count from 1. Stage 0 does nothing, and spares a copy of the frames.
     """
     everything, columns = slice(0, stages + 1), len(back.end)
-    if back.start is None and back.sources is None:  # One factorisation serves both.
+    if back.is_joint:  # One factorisation serves both.
         both = backward(np.concatenate([back.end, back.adjoint]), everything)
         adjoints = both[:, columns:]
         return Frames(both[:, :columns], adjoints[:-1], adjoints[1:], adjoints[-1].copy())
@@ -82,27 +90,46 @@ def backwards(weights: Array) -> Array:
 def through_maps(
     family: Exponentials, weights: Array, rational: Rational, steps: int, back: Return
 ) -> Returned:
-    """A map is x′ = αy + βx with y = (I + iK)⁻¹x, so dJ = Im⟨λ − β̄λ′, dK·y⟩ needs no new solve."""
+    """For rational approximations of the exponentials."""
     family = family.with_entries
-    energies = np.zeros(weights.shape[1]) if back.energies is None else back.energies
-    offsets = weights @ energies
-    pairs = family.pairs_for(rational, back.energies is not None)
-    if pairs and back.sources is None:
-        ends = np.concatenate([back.end, back.adjoint])
-        undone = family.run(ends, -weights[::-1], np.array([len(weights)]), rational, True)[0]
-        slopes = pairs.slopes(back.end, back.adjoint, weights, rational)
-        return Returned(undone[: len(back.end)], undone[len(back.end) :], slopes)
+    solver = family.undoer(rational, back.energies is not None) if back.is_joint else None
+    both, wanted = np.array([back.end, back.adjoint]), np.array(back.wanted, np.intp)
+    slopes = np.zeros_like(weights)
+    if isinstance(solver, Pairs):
+        slopes[:, wanted] = solver.undo(both, weights, rational, wanted)
+        return Returned(both[0], both[1], slopes)
 
     # The maps leave out the phase of the offsets, which the state and its adjoint share.
-    phase = np.exp(1j * offsets.sum())
-    back = back._replace(end=phase * back.end, adjoint=phase * back.adjoint)
+    # In the overlaps one more member, the identity, carries the offsets.
+    energies = np.zeros(weights.shape[1]) if back.energies is None else back.energies
+    offsets = weights @ energies
+    both *= np.exp(1j * offsets.sum())
+    if isinstance(solver, Strips):
+        inverses = Exponents(-weights[::-1], -offsets[::-1], np.zeros(0, np.intp))
+        overlaps = solver.undo(both, inverses, rational, family.chain_of(back.wanted, True))[::-1]
+        state, adjoint, turning = both[0], both[1], np.vdot(both[1], both[0]).imag
+    else:
+        back = back._replace(end=both[0], adjoint=both[1])
+        exponents = Exponents(weights, offsets, np.zeros(0, np.intp))
+        state, adjoint, overlaps, turning = _in_frames(family, exponents, rational, steps, back)
+    slopes[:, wanted] = overlaps[:, :-1] + np.outer(turning - overlaps[:, -1], energies[wanted])
+    return Returned(state, adjoint, slopes)
+
+
+def _in_frames(
+    family: Exponentials, exponents: Exponents, rational: Rational, steps: int, back: Return
+) -> tuple[Array, Array, Array, Array]:
+    """The state and its adjoint; and for each exponential, the slopes and Im⟨λ|x⟩.
+
+    A map is x′ = αy + βx with y = (I + iK)⁻¹x, so dJ = Im⟨λ − β̄λ′, dK·y⟩ needs no new solve.
+    """
+    weights, offsets = exponents[:2]
     scaled = (weights[:, None] * rational.scale[:, None]).reshape(-1, weights.shape[1])
     shifted = (offsets[:, None] * rational.scale - rational.shift).ravel()
     alpha, beta = (np.tile(a, len(weights)) for a in (rational.alpha, rational.beta))
     reverse = backwards(scaled), backwards(shifted)
     conjugates = alpha[::-1].conj(), beta[::-1].conj()
-    is_joint = back.start is None and back.sources is None
-    adjoint = family_of(family.operators.adjoint, family.columns * (1 + is_joint))
+    adjoint = family_of(family.operators.adjoint, family.columns * (1 + back.is_joint))
     frames = retrace(
         back,
         len(scaled),
@@ -110,17 +137,13 @@ def through_maps(
         lambda x: _each_map(family, x, scaled, shifted, alpha, beta),
         lambda x, some: _each_map(adjoint, x, reverse[0][some], reverse[1][some], *conjugates),
     )
-    # One more member, the identity, carries the offsets.
     some = family.operators.some(back.wanted, and_identity=True)
     states, weight = frames.states, -beta[::-1]
     overlaps = some.between(frames.earlier, states[:-1], (frames.later, states[1:], weight))
     overlaps = (overlaps[::-1] / alpha[:, None]).imag.reshape(len(weights), len(rational), -1)
-    overlaps = rational.scale @ overlaps
     each = slice(None, -1, len(rational))
     turning = np.vecdot(frames.later[:: len(rational)], states[each]).imag.sum(axis=1)[::-1]
-    slopes, wanted = np.zeros_like(weights), list(back.wanted)
-    slopes[:, wanted] = overlaps[:, :-1] + np.outer(turning - overlaps[:, -1], energies[wanted])
-    return Returned(states[-1].copy(), frames.adjoint, slopes)
+    return states[-1].copy(), frames.adjoint, rational.scale @ overlaps, turning
 
 
 def _each_map(
@@ -134,18 +157,24 @@ def _each_map(
 def through_series(family: Exponentials, weights: Array, steps: int, back: Return) -> Returned:
     """For exact exponentials. A large one is cut into parts, to bound the terms that are kept."""
     family = family.with_entries
-    series = reverse_series(family.operators, back.wanted)
-    parts = series.parts(weights)
+    parts = parts_for(family.operators, weights)
     weights = np.repeat(weights / parts, parts, axis=0)
     stops = np.arange(1, len(weights) + 1)
-    if back.start is None:
-        starts = family.run(back.end, -weights[::-1], stops, None, cut=back.cut)
+    if back.is_joint and isinstance(stencil := family.undoer(None, False), Stencil):
+        both = np.array([back.end, back.adjoint])
+        inverses = Exponents(-weights[::-1], np.zeros(len(stops)), stops)
+        found = stencil.undo(both, inverses, back.cut, family.chain_of(back.wanted))
+        state, adjoint = both
     else:
-        frames = family.run(back.start, weights, stops, None, cut=back.cut)
-        starts = np.concatenate([frames[-2::-1], back.start[None]])
-    length = len(weights) // steps
-    sources = back.sources(starts[length - 1 :: length]) if back.sources else starts[:0]
-    adjoint, found = series.run(starts, back.adjoint, weights[::-1], sources, back.cut)
+        if back.start is None:
+            starts = family.run(back.end, -weights[::-1], stops, None, cut=back.cut)
+        else:
+            frames = family.run(back.start, weights, stops, None, cut=back.cut)
+            starts = np.concatenate([frames[-2::-1], back.start[None]])
+        length, series = len(weights) // steps, reverse_series(family.operators, back.wanted)
+        sources = back.sources(starts[length - 1 :: length]) if back.sources else starts[:0]
+        adjoint, found = series.run(starts, back.adjoint, weights[::-1], sources, back.cut)
+        state = starts[-1].copy()
     slopes = np.zeros((len(weights) // parts, weights.shape[1]))
     slopes[:, back.wanted] = found[::-1].reshape(len(slopes), parts, -1).mean(axis=1)
-    return Returned(starts[-1].copy(), adjoint, slopes)
+    return Returned(state, adjoint, slopes)

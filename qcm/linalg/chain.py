@@ -13,7 +13,19 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.linalg.jit import routine
-from qcm.linalg.lanes import LANES, aligned_zeros, load, splat, store
+from qcm.linalg.lanes import (
+    LANES,
+    aligned_empty,
+    aligned_zeros,
+    conj,
+    imag_part,
+    load,
+    load_complex,
+    real_part,
+    real_sum,
+    splat,
+    store,
+)
 from qcm.linalg.operators import Operators
 
 ROW = 2 * LANES  # doubles in one row of complex lanes
@@ -26,13 +38,15 @@ class Chain(NamedTuple):
     planes: Array  # (planes, depth·lanes): those that the terms have, ordered by kind
     term: Array  # the term that each plane belongs to
     first: Array  # the first plane of each kind, and their number
+    terms: int
 
-    def buffers(self, count: int, width: int, margin: int) -> Array:
+    def buffers(self, count: int, width: int, margin: int, zeroed: bool = True) -> Array:
         """Arrays of `width` doubles a row, with spare rows at both ends.
 
         An odd number of rows keeps the arrays from competing for the same sets of the cache.
         """
-        return aligned_zeros(count * (self.depth + 2 * margin | 1) * width).reshape(count, -1)
+        size = count * (self.depth + 2 * margin | 1) * width
+        return (aligned_zeros if zeroed else aligned_empty)(size).reshape(count, -1)
 
     def twist(self, formed: Array) -> Array | None:
         """The plane of Im e, or None: then the kernels compile to real arithmetic for e."""
@@ -53,7 +67,7 @@ def lay_out(operators: Operators, place: Array) -> Chain:
             e
         ]
     lane, i = np.divmod(place, depth)
-    return Chain(depth, i * ROW + lane, planes, np.concatenate(terms), first)
+    return Chain(depth, i * ROW + lane, planes, np.concatenate(terms), first, operators.count)
 
 
 @routine
@@ -69,6 +83,46 @@ def form(chain: Chain, w: Array, scale: float, center: float, formed: Array, mar
             for at in range(0, chain.depth * LANES, LANES):
                 so_far = load(out, at + margin * LANES) if p > first else splat(-shift)
                 store(out, at + margin * LANES, so_far + a * load(one, at) + b * load(other, at))
+
+
+@routine
+def correlate(
+    chain: Chain, weight: float, left: Array, right: Array, start: int, stop: int, sums: Array
+) -> None:
+    """Add the derivatives of weight·Im⟨left|K|right⟩ by a Hermitian K's entries in these rows.
+
+    Row `stop` is read too. Only the kinds of plane that the chain has are summed.
+    """
+    diagonal, real, twist = sums[DIAGONAL], sums[COUPLING], sums[TWIST]
+    is_twisted = chain.first[TWIST] < len(chain.term)
+    for i in range(start, stop if chain.first[DIAGONAL] < chain.first[LOSS] else start):
+        both = conj(load_complex(left, i * ROW)) * load_complex(right, i * ROW)
+        store(diagonal, i * LANES, load(diagonal, i * LANES) + weight * imag_part(both))
+    if chain.first[COUPLING] == len(chain.term) or start >= stop:
+        return
+    bra, ket = conj(load_complex(left, start * ROW)), load_complex(right, start * ROW)
+    for i in range(start, stop):
+        next_bra = conj(load_complex(left, (i + 1) * ROW))
+        next_ket = load_complex(right, (i + 1) * ROW)
+        above, below, bra, ket = bra * next_ket, next_bra * ket, next_bra, next_ket
+        store(real, i * LANES, load(real, i * LANES) + weight * imag_part(above + below))
+        if is_twisted:
+            store(twist, i * LANES, load(twist, i * LANES) + weight * real_part(above - below))
+
+
+@routine
+def collect(chain: Chain, sums: Array, margin: int, slopes: Array) -> None:
+    """The transpose of `form`: from derivatives by the entries to those by w. It clears `sums`."""
+    end = chain.depth * LANES
+    for kind in range(4):
+        first, last, found = chain.first[kind], chain.first[kind + 1], sums[kind]
+        for p in range(first, last):
+            plane, total = chain.planes[p], splat(0.0)
+            for at in range(0, end, LANES):
+                total += load(plane, at) * load(found, at + margin * LANES)
+            slopes[chain.term[p]] += real_sum(total)
+        for at in range(0, end if first < last else 0, LANES):
+            store(found, at + margin * LANES, splat(0.0))
 
 
 @routine

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array, running_sum
+from qcm.linalg.chain import Chain, lay_out
 from qcm.linalg.lanes import LANES
 from qcm.linalg.operators import Exponents, Operators
 from qcm.linalg.series.dense import DenseSeries
@@ -17,6 +18,7 @@ from qcm.linalg.series.segments import Segments
 from qcm.linalg.series.stencil import Stencil
 from qcm.linalg.solves.pairs import Pairs
 from qcm.linalg.solves.rational import Rational, SingularMapError
+from qcm.linalg.solves.strips import Strips
 from qcm.linalg.structure import Solver, Structure
 from qcm.linalg.threads import over_columns
 
@@ -100,6 +102,20 @@ class Exponentials:
         pairs = self.pairs if rational is not None and rational.numerator is not None else None
         return pairs if pairs and (centred or not pairs.means.any()) else None
 
+    def undoer(self, rational: Rational | None, centred: bool) -> Pairs | Strips | Stencil | None:
+        """The solver, if it can undo these exponentials, and find their slopes, with no frames."""
+        if not self.operators.hermitian or (rational and rational.numerator is None):
+            return None
+        if rational is None:
+            return self._summer() if self.structure.suits_stencil(self.operators) else None
+        solver = self.pairs_for(rational, centred) or self._solver(np.zeros(0), rational)
+        return solver if isinstance(solver, Pairs | Strips) else None
+
+    def chain_of(self, members: tuple[int, ...], and_identity: bool = False) -> Chain:
+        some = self.operators.some(members, and_identity)
+        key = "chain", members, and_identity
+        return self._kept(key, lambda: lay_out(some, self.structure.place))
+
     def energies(self, x: Array, rational: Rational | None) -> Array:
         """What `run` subtracts from each Hⱼ when it centres them for this state."""
         pairs = self.pairs_for(rational, centred=True)
@@ -162,8 +178,7 @@ class Exponentials:
                 self.solver_name = "Taylor, in pieces"
                 run = partial(pieces.run, cut=cut)
                 return _in_slices(run, x, exponents, pieces.cost(size), shared=False)
-            series = self._kept("series", lambda: self.structure.series(self.operators))
-            self._series = series
+            self._series = series = self._summer()
             self.solver_name = "Chebyshev" if self.operators.hermitian else "Taylor"
             parts = max(1, min(math.ceil(self.cost(None, size) / _SLICE), int(size)))
             if parts > 1:  # One exponential outlasts a slice, so apply it in equal parts.
@@ -177,6 +192,9 @@ class Exponentials:
         return _in_slices(
             lambda y, part: solver.run(y, part, rational), x, exponents, cost, shared=not pairs
         )
+
+    def _summer(self) -> Any:
+        return self._kept("series", lambda: self.structure.series(self.operators))
 
     def _solver(self, weights: Array, rational: Rational) -> Solver:
         pivoted = not self.operators.hermitian and bool(

@@ -44,11 +44,18 @@ class _LanesModel(models.PrimitiveModel):
 _REAL, _COMPLEX = _LanesType(False), _LanesType(True)
 
 
+def _aligned(spare: Array) -> Array:
+    start = -(spare.ctypes.data // 8) % LANES
+    return spare[start : start + len(spare) - LANES]
+
+
 def aligned_zeros(size: int) -> Array:
     """Doubles that start on a cache line, so that no load of lanes straddles two."""
-    spare = np.zeros(size + LANES)
-    start = -(spare.ctypes.data // 8) % LANES
-    return spare[start : start + size]
+    return _aligned(np.zeros(size + LANES))
+
+
+def aligned_empty(size: int) -> Array:
+    return _aligned(np.empty(size + LANES))
 
 
 def _widest(*kinds: Any) -> _LanesType:
@@ -206,6 +213,16 @@ def any_lane(builder: Any, z: Parts) -> Any:
     """Whether any lane is not zero."""
     mask = builder.fcmp_unordered("!=", _squared(builder, z), _ZERO)
     return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(8)(0))
+
+
+@_operation(lambda _: types.float64, _ONE)
+def real_sum(builder: Any, z: Parts) -> Any:
+    """Of the real parts of all lanes."""
+    total, mask = z[0], ir.VectorType(ir.IntType(32), LANES)
+    for gap in (4, 2, 1):
+        partners = ir.Constant(mask, [lane ^ gap for lane in range(LANES)])
+        total = builder.fadd(total, builder.shuffle_vector(total, total, partners))
+    return builder.extract_element(total, ir.IntType(32)(0))
 
 
 @_operation(lambda *_: _REAL, _PLACE)

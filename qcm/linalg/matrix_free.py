@@ -104,6 +104,9 @@ class SpectralExponentials(Exponentials):
     operators: SpectralOperators
     is_chain = False
 
+    def undoer(self, rational: Rational | None, centred: bool) -> None:
+        return None
+
     def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
         product = 2 * self.operators.kinetic.cost(self.columns) + 8e3 + 3 * self.operators.dim
         return 3e4 + product * products(size, hermitian=True)

@@ -93,14 +93,18 @@ class Product:
         stages = (self._table @ alphas.reshape(self.alphas, -1)).reshape(factors, terms, steps)
         return np.ascontiguousarray(stages.transpose(2, 0, 1)).reshape(steps * factors, terms)
 
+    def is_frameless(self, family: Exponentials, mode: Mode) -> bool:
+        """Whether a joint way back keeps no states, and so may take any number of steps."""
+        return family.with_entries.undoer(self._rational, mode.centred) is not None
+
     def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
         weights, steps = self._exponents(rates, sizes), len(sizes)
         if self._rational is None:
             done = through_series(family, weights, steps, back)
         else:
             done = through_maps(family, weights, self._rational, steps, back)
-        slopes = self._table.T @ done.slopes.reshape(steps, len(self._table), -1)
-        return done._replace(slopes=slopes.transpose(1, 2, 0) * sizes)
+        stages = done.slopes.reshape(steps, len(self._table), -1).transpose(1, 2, 0)
+        return done._replace(slopes=np.tensordot(self._table, stages, (0, 0)) * sizes)
 
 
 def states_at_starts(

@@ -78,6 +78,9 @@ class Split:
         a, b = (np.ascontiguousarray(w[:, :-1]).reshape(-1, members) for w in (a, b))
         return parts.run(x, a, b, stops * self.maps, closing)
 
+    def is_frameless(self, family: Exponentials, mode: Mode) -> bool:
+        return isinstance(self.parts(family.operators), Spins)
+
     def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
         """The frames lie after each exponential of A, where both parts' derivatives are local."""
         parts, adjoint = self.parts(family.operators), self.parts(family.operators.adjoint)
@@ -92,12 +95,18 @@ class Split:
         def forward(x: Array) -> Array:
             return parts.run(x, earlier_a, earlier_b, stops[:-1], a)
 
-        frames, slopes = retrace(back, len(a), len(sizes), forward, backward), np.zeros_like(rates)
-        overlaps = parts.slopes(back.wanted, frames.later, frames.states[:-1], b[::-1])
+        if back.is_joint and isinstance(parts, Spins):
+            ends = np.array([back.end, back.adjoint])
+            overlaps, (x, first) = parts.undo(back.wanted, ends, *reverse), ends
+        else:
+            frames = retrace(back, len(a), len(sizes), forward, backward)
+            overlaps = parts.slopes(back.wanted, frames.later, frames.states[:-1], b[::-1])
+            x, first = frames.states[-1].copy(), frames.adjoint
+        slopes = np.zeros_like(rates)
         for table, found in zip(_weights(self.name), overlaps, strict=True):
             found = table.T @ found[::-1].reshape(len(sizes), len(table), -1)
             slopes[:, back.wanted] += found.transpose(1, 2, 0) * sizes
-        return Returned(frames.states[-1].copy(), frames.adjoint, slopes)
+        return Returned(x, first, slopes)
 
 
 def is_found(method: object) -> bool:

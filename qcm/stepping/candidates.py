@@ -50,6 +50,13 @@ def for_varying(tol: float, lossy: bool) -> list[Candidate]:
     return candidates + [Candidate(damped, _DAMPED_LOSS * fourth)] * lossy
 
 
+def for_gradient_of_pairs(tol: float) -> list[Candidate]:
+    """Solves go back in closed form, and a series does not. A high degree then costs little."""
+    shorter = (each for each in for_varying(tol, lossy=False) if each.method.order < 6)
+    rational = [each for each in shorter if each.method.response.rational]
+    return [Candidate(Product("pade40_6", 6, CF6_FIVE, approximant(8))), *rational]
+
+
 def for_steady(tol: float, lossy: bool) -> list[Candidate]:
     """Where H is constant, one exponential is the whole step."""
     name, order = ("damped8_15", 15) if lossy else ("pade8_16", 16)

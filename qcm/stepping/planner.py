@@ -154,8 +154,7 @@ class Planner:
                 if not lossy and _are_many_mild_spins(section, snapshot):
                     rivals = [rival for rival in rivals if not rival.method.response.rational]
                 elif self._flow.system.variations and not steady and snapshot.family.pairs:
-                    # Their solves go back in closed form, and a series does not.
-                    rivals = [rival for rival in rivals if rival.method.response.rational]
+                    rivals = candidates.for_gradient_of_pairs(self._tol)
             else:
                 rivals = [Candidate(method_for(self._options.method))]
             family, weights = snapshot

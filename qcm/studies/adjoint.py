@@ -14,6 +14,7 @@ from qcm.linalg.norms import frobenius
 from qcm.linalg.operators import Operators
 from qcm.linalg.series.expansion import ROUNDING
 from qcm.methods.product import Method, Mode, Product
+from qcm.methods.splitting import Split
 from qcm.stepping.flow import Flow, Samples, Taken
 from qcm.stepping.options import Options
 from qcm.stepping.replay import laid_out
@@ -27,7 +28,7 @@ _CHUNK_TIME = 5e7  # nanoseconds of steps, so that Ctrl-C is seen
 _CHECKPOINTS, _FEWEST_CHECKPOINTS = 2**22, 8  # entries, and states, at one level of the recursion
 _LOOKS = 3  # at the state within a piece
 _LEAST_SPREAD = 0.03  # of a member's spectrum: a state that has none may soon have some
-_SERIES_CUT = 1e-3  # of tol, for all the series together
+_SERIES_CUT = 1e-2  # of tol, for all the series together
 
 
 class Evaluation:
@@ -122,7 +123,7 @@ class Passes:
         if gauged and flow.system.hermitian:
             total.resonance = max(total.resonance, self._resonance(samples, x, adjoint))
         rates, ends = np.zeros_like(samples.rates), [x, adjoint]
-        chunks = self._chunks(piece)
+        chunks = self._chunks(piece, back.start is None and not len(weights))
         looks = chunks[:: -(-len(chunks) // _LOOKS)]
         for some, start in _reversed(chunks, back.start, lambda s, y: self._through(piece, y, s)):
             sources = self._sources(weights[some][::-1], total) if len(weights) else None
@@ -145,14 +146,12 @@ class Passes:
         energy = float(weights @ family.survey(x)[0])
         return weight_in(snapshot, energy, float(sizes.max()) / RESONANCE, adjoint)
 
-    def _chunks(self, piece: _Piece) -> list[slice]:
+    def _chunks(self, piece: _Piece, is_joint: bool) -> list[slice]:
         method, samples = piece.method, piece.samples
         count, size = len(samples.steps.sizes), float(np.abs(samples.steps.sizes).max())
         length = _CHUNK // (self._x.size * method.maps)
-        rational, is_product = method.response.rational, isinstance(method, Product)
-        if is_product and rational and not len(piece.weights):
-            pairs = samples.family.with_entries.pairs_for(rational, self._mode.centred)
-            length = count if pairs else length  # They keep no frames.
+        if is_joint and isinstance(method, Product | Split):
+            length = count if method.is_frameless(samples.family, self._mode) else length
         if length > 1 and count > 1 and not self._flow.system.varying:
             snapshot = self._flow.snapshot_at(samples, count // 2, 0.5)
             length = min(length, int(_CHUNK_TIME / self._flow.step_cost(method, snapshot, size)))
@@ -199,7 +198,7 @@ def _gauge(
     """`ends` has states, each with its adjoint. A slope is at most ‖λ‖·‖x‖·∫|∂g/∂θ|·ΔH dt."""
     vectors, t = np.array(ends), samples.nodes.ravel()
     norms = frobenius(vectors)
-    units = vectors / np.where(norms, norms, 1)[:, None, None]
+    units = vectors * (1 / np.where(norms, norms, 1))[:, None, None]
     spreads, product = [], float((norms[::2] * norms[1::2]).max())
     for weights in np.eye(operators.count):
         moved = operators.apply(weights, 0.0, units.reshape(-1, operators.dim)).reshape(units.shape)

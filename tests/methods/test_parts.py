@@ -17,20 +17,7 @@ from qcm.linalg.splits.dressed import Dressed
 from qcm.linalg.splits.parts import NoSplitError
 from qcm.linalg.splits.spins import Spins
 from qcm.schemes.splittings import FOR_WEAK_DRIVES, TABLES
-from tests.helpers import X, Y, Z, random_hermitian
-
-
-def on(site, operator, sites):
-    factors = [sparse.eye_array(2**site), operator, sparse.eye_array(2 ** (sites - site - 1))]
-    return sparse.csr_array(reduce(sparse.kron, factors))
-
-
-def spin_terms(sites, loss=0.0):
-    bonds = sum(on(k, Z, sites) @ on(k + 1, Z, sites) for k in range(sites - 1))
-    x, y = (
-        sum(np.cos(k + n) * on(k, s, sites) for k in range(sites)) for n, s in enumerate((X, Y))
-    )
-    return [bonds - 1j * loss * on(0, Z + np.eye(2), sites), x, y + on(1, Z, sites)]
+from tests.helpers import X, Y, Z, on, random_hermitian, spin_terms
 
 
 def ladder_terms(dim, squeezing):

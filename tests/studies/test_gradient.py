@@ -12,10 +12,12 @@ from scipy import linalg, sparse
 import qcm
 from benchmarks import control, derivatives, reference
 from qcm import Parameter
+from qcm.linalg import adjoints
 from qcm.linalg.adjoints import Return, through_series
 from qcm.linalg.families import family_of
+from qcm.methods import splitting
 from qcm.studies import adjoint
-from tests.helpers import UP, X, Y, Z, random_hermitian
+from tests.helpers import UP, X, Y, Z, random_hermitian, spin_terms
 
 END = 2.0
 JUMPS = np.linspace(0, END, 5)  # of every table here
@@ -203,6 +205,46 @@ def test_with_long_fixed_steps_it_is_the_derivative_of_the_value(
     assert abs(predicted - quotient) < 1e-7 * size
 
 
+def twisted_chain(sites, height=9):
+    """Each kind of entry has a parameter: the diagonal, and both parts of the couplings."""
+    levels, hops = np.cos(np.arange(sites)), 1 + np.sin(np.arange(sites - 1)) / 2
+    pulse = PULSES["cosine"]() + 1j * Parameter("b", 0.3)
+    diagonal = [height * levels**2, (levels, PULSES["slices"]())]
+    return qcm.Tridiagonal(diagonal=diagonal, off_diagonal=[(hops, pulse)])
+
+
+def spin_row(sites):
+    pulses = PULSES["slices"](), PULSES["cosine"](), Parameter("b", 0.3)
+    return qcm.Hamiltonian(terms=[*zip(spin_terms(sites), pulses, strict=True)])
+
+
+@pytest.mark.parametrize(
+    ("build", "size", "options"),
+    [
+        (twisted_chain, 43, {"method": "pade6_4", "dt": 0.3}),
+        (twisted_chain, 43, {"method": "pade20_6", "tol": 1e-11}),  # centred on the energy
+        (twisted_chain, 515, {"method": "cf4", "dt": 0.1}),
+        (lambda n: twisted_chain(n, 400), 515, {"method": "cf4", "dt": 0.5}),
+        (spin_row, 5, {"method": "split4", "dt": 0.3}),
+        (spin_row, 12, {"method": "split4", "dt": 0.5}),
+    ],
+)
+def test_steps_that_are_undone_without_frames(build, size, options, monkeypatch):
+    model, rng = build(size), np.random.default_rng(0)
+    state, target = np.linalg.qr(rng.normal(size=(2, model.dim, 2, 2)) @ [1, 1j])[0]
+
+    def infidelity(moved):
+        final = qcm.propagate(moved, state, (0, END), **options).final_state
+        return 1 - abs(np.vdot(target, final) / 2) ** 2
+
+    for name in ("_in_frames", "reverse_series"):
+        monkeypatch.delattr(adjoints, name)
+    monkeypatch.delattr(splitting, "retrace")
+    slopes = qcm.gradient(model, state, (0, END), qcm.Infidelity(target), **options)[1]
+    quotient, predicted, size = along_a_direction(infidelity, model, slopes)
+    assert abs(predicted - quotient) < 1e-7 * size
+
+
 @pytest.mark.parametrize(
     ("model", "pulse", "method"),
     [
@@ -305,12 +347,19 @@ def test_checkpoints_change_nothing(monkeypatch):
     assert qcm.gradient(*arguments, dt=0.02)[1] == pytest.approx(expected[1], rel=1e-11)
 
 
-def test_memory_does_not_grow_with_the_steps():
-    model = grid(PULSES["cosine"](), points=200)
-    cost, peaks = qcm.Expectation(model.position), []
-    for steps in (10, 6000, 24_000):
+@pytest.mark.parametrize(
+    ("model", "counts"),
+    [
+        (lambda: grid(PULSES["cosine"](), points=200, accuracy=4), (10, 6000, 24_000)),
+        (lambda: twisted_chain(43), (10, 30_000, 240_000)),  # No frames: a full leg sets the peak.
+    ],
+)
+def test_memory_does_not_grow_with_the_steps(model, counts):
+    model, peaks = model(), []
+    state = np.full(model.dim, model.dim**-0.5)
+    for steps in counts:
         tracemalloc.start()
-        qcm.gradient(model, model.gaussian(0, 1), (0, END), cost, dt=END / steps, method="cay1_2")
+        qcm.gradient(model, state, (0, END), qcm.Infidelity(state), dt=END / steps, method="cay1_2")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.3 * peaks[1]

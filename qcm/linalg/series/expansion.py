@@ -46,6 +46,12 @@ def products(size: float, hermitian: bool) -> float:
     return 12 * size + 8
 
 
+def most_terms(series: Series) -> int:
+    """None of these exponentials has more, if it is taken in one part."""
+    size = float(series.radii.max())
+    return int(size + 14 * size ** (1 / 3)) + 30
+
+
 @routine
 def _chebyshev(size: float, cut: float, c: Array) -> int:
     """Fill c with 2Jₖ(size), by Miller's downward recurrence; return the last k that matters."""
@@ -81,6 +87,14 @@ def expand(series: Series, k: int, c: Array) -> tuple[int, int, float]:
         return parts, _chebyshev(radius / parts, series.cut, c), 2 / radius
     parts = math.ceil(radius / TAYLOR_REACH)
     return parts, _taylor(radius / parts, series.cut, c), 1 / radius
+
+
+@routine
+def expand_for_slopes(series: Series, k: int, c: Array) -> tuple[int, float]:
+    """In one part. A derivative has the series' terms over its size: a small one needs more."""
+    centers, radii, phases, hermitian, cut = series
+    cut *= min(max(radii[k], 1e-20), 1.0)
+    return expand(Series(centers, radii, phases, hermitian, cut), k, c)[1:]
 
 
 @routine

@@ -12,7 +12,17 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import LANES, aligned_zeros, conj, imag_part, load, real_part, splat, store
+from qcm.linalg.lanes import (
+    LANES,
+    aligned_zeros,
+    conj,
+    imag_part,
+    load,
+    real_part,
+    real_sum,
+    splat,
+    store,
+)
 from qcm.linalg.matrix_free import SpectralOperators
 from qcm.linalg.operators import Exponents, Operators, times
 from qcm.linalg.series.expansion import (
@@ -20,7 +30,8 @@ from qcm.linalg.series.expansion import (
     ROUNDING,
     TAYLOR_REACH,
     Series,
-    expand,
+    expand_for_slopes,
+    most_terms,
     series_for,
 )
 from qcm.linalg.series.segments import Cells, Segments, form, one_round, read
@@ -29,15 +40,16 @@ _REACH = 32.0  # of Chebyshev's series: the 70 terms that it then has are all ke
 _BLAS_FROM = 64  # rows of a full matrix: its products then outweigh Python's time
 
 
+def parts_for(operators: Operators, weights: Array) -> int:
+    """Into which every exponential must be cut."""
+    size = float((np.abs(weights) @ operators.bounds.radius).max())
+    reach = _REACH if operators.hermitian else TAYLOR_REACH / 2
+    return math.floor(size / reach * (1 + 1e-9)) + 1
+
+
 class _Reverse:
     def __init__(self, operators: Operators, wanted: tuple[int, ...]) -> None:
         self._operators, self._some = operators, operators.some(wanted)
-
-    def parts(self, weights: Array) -> int:
-        """Into which every exponential must be cut."""
-        size = float((np.abs(weights) @ self._operators.bounds.radius).max())
-        reach = _REACH if self._operators.hermitian else TAYLOR_REACH / 2
-        return math.floor(size / reach * (1 + 1e-9)) + 1
 
     def _series(self, weights: Array, cut: float) -> Series:
         exponents = Exponents(weights, np.zeros(len(weights)), np.zeros(0, np.intp))
@@ -82,18 +94,10 @@ def _product(
     return lambda x: factor * (times(x, matrix) - center * x)
 
 
-@routine
-def _expand(series: Series, k: int, c: Array) -> tuple[int, float]:
-    """A derivative has the terms of the series over its size, so a small one needs more."""
-    centers, radii, phases, hermitian, cut = series
-    cut *= min(max(radii[k], 1e-20), 1.0)
-    return expand(Series(centers, radii, phases, hermitian, cut), k, c)[1:]
-
-
 @kernel
 def _coefficients(series: Series, k: int) -> tuple[Array, float]:
     c = np.empty(MOST_TERMS)
-    rounds, scale = _expand(series, k, c)
+    rounds, scale = expand_for_slopes(series, k, c)
     return c[: rounds + 1], scale
 
 
@@ -111,7 +115,7 @@ class InSegments(_Reverse):
 
     def each(self, states: Array, adjoints: Array, weights: Array) -> Array:
         """The slopes of unitary exponentials that stand apart, from the frames before each."""
-        if (parts := self.parts(weights)) == 1:
+        if (parts := parts_for(self._operators, weights)) == 1:
             return self._run(states, adjoints[0], weights, states[:0], adjoints, ROUNDING)[1]
         both, once, slopes = np.concatenate([states, adjoints], axis=1), np.ones(1, np.intp), []
         for _ in range(parts):
@@ -133,10 +137,8 @@ class InSegments(_Reverse):
         cut: float,
     ) -> tuple[Array, Array]:
         series, slopes = self._series(weights, cut), np.zeros((len(weights), self._some.count + 1))
-        size = float(series.radii.max())
-        terms = int(size + 14 * size ** (1 / 3)) + 30  # no series is longer
         length = self._layouts[0].length
-        work = aligned_zeros((terms + 4) * length).reshape(-1, length)
+        work = aligned_zeros((most_terms(series) + 4) * length).reshape(-1, length)
         weights = np.concatenate([weights, -series.centers[:, None]], axis=1)
         there, back, wanted = ((each.cells, each.lists, each.blank()) for each in self._layouts)
         starts, sources, given = map(np.ascontiguousarray, (starts, sources, given))
@@ -200,8 +202,8 @@ def _collect(cells: Cells, sums: Array, scale: float, spare: Array, slopes: Arra
     for cell, home in enumerate(cells.home):
         at = cells.term[cell] * LANES
         store(spare, at, load(spare, at) + load(sums, home) * load(cells.data, cell * LANES))
-    for at in range(len(spare)):
-        slopes[at // LANES] += scale * spare[at]
+    for j in range(len(slopes)):
+        slopes[j] += scale * real_sum(load(spare, j * LANES))
     for at in range(0, len(sums), LANES):
         store(sums, at, splat(0.0))
 
@@ -224,7 +226,7 @@ def _run(
     behind, half = 1.0 if series.hermitian else 0.0, work.shape[1] >> 1
     final, zero, terms = work[2], work[3], work[4:]
     for k in range(len(weights)):
-        rounds, scale = _expand(series, k, c)
+        rounds, scale = expand_for_slopes(series, k, c)
         form(forward[0], weights[k], scale, forward[2])
         form(backward[0], weights[k], -scale, backward[2])
         for column in range(len(adjoint)):

@@ -8,11 +8,29 @@ wave, each a row behind the one before, so that a tile of rows takes them all wh
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.chain import COUPLING, DIAGONAL, ROW, Chain, form, gather, scatter
+from qcm.linalg.chain import (
+    COUPLING,
+    DIAGONAL,
+    ROW,
+    Chain,
+    collect,
+    correlate,
+    form,
+    gather,
+    scatter,
+)
 from qcm.linalg.jit import kernel, routine
 from qcm.linalg.lanes import LANES, conj, load, load_complex, load_parts, store, times_i
 from qcm.linalg.operators import Exponents, Operators
-from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, series_for
+from qcm.linalg.series.expansion import (
+    MOST_TERMS,
+    Series,
+    expand,
+    expand_for_slopes,
+    factors,
+    most_terms,
+    series_for,
+)
 
 _MARGIN, _TILE = 16, 32  # rows
 SHORTEST = 4 * _MARGIN * LANES  # On a shorter chain the margins cost too much.
@@ -29,6 +47,17 @@ class Stencil:
         series = series_for(self._operators, exponents, cut)
         _run(chain, formed, chain.twist(formed), x, weights, series, stops, work, out)
         return out
+
+    def undo(self, both: Array, exponents: Exponents, cut: float, wanted: Chain) -> Array:
+        """As `Strips.undo`, by the recurrences of `reverse`. Each exponential must be one part."""
+        chain, series = self._chain, series_for(self._operators, exponents, cut)
+        formed, sums = chain.buffers(4, LANES, _MARGIN), chain.buffers(4, LANES, _MARGIN)
+        state = chain.buffers(3 + most_terms(series), ROW, _MARGIN, zeroed=False)
+        works, twist = (state, chain.buffers(3, ROW, _MARGIN)), chain.twist(formed)
+        slopes = np.zeros((len(series.radii), wanted.terms))
+        _undo(chain, formed, twist, both, exponents.weights, series, wanted, works, sums, slopes)
+        both *= series.phases.prod()
+        return slopes
 
 
 @routine
@@ -59,35 +88,84 @@ def _round(
     )
     for i in range(start, stop):
         e, below = load_parts(real, twist, i * LANES), times_i(load_complex(last, (i + 1) * ROW))
-        total = weight * load_complex(x, i * ROW) - above + behind * load_complex(before, i * ROW)
+        total = behind * load_complex(before, i * ROW) - above
+        if weight != 0:
+            total += weight * load_complex(x, i * ROW)
         total = total - load(d, i * LANES) * here - e * below
         store(out, i * ROW, total if outer == 1 else outer * total)
         above, here = conj(e) * here, below
 
 
 @routine
-def _wave(
+def _tiles(depth: int, rounds: int) -> range:
+    """The first rows of the tiles of a wave. Its last round is right on the strip's own rows."""
+    return range(_MARGIN - rounds + 1, _MARGIN + depth + rounds - 1, _TILE)
+
+
+@routine
+def _rows(tiles: range, tile: int, lag: int) -> tuple[int, int]:
+    """Of one round of a wave. Each is right on one row fewer at either end than the last."""
+    return max(tile - lag, tiles.start + lag), min(tile + _TILE, tiles.stop) - lag
+
+
+@routine
+def _clenshaw(
     formed: Array,
     twist: Array | None,
     work: Array,
     depth: int,
     expansion: tuple[Series, Array, int, complex],
-    first: int,
-    end: int,
+    pulled: tuple[Chain, Array, float, Array] | None,
 ) -> None:
-    """The rounds from first to end. Each is right on one row fewer at either end than the last."""
-    series, c, rounds, phase = expansion
-    x, low, high = work[2], _MARGIN - (end - first) + 1, _MARGIN + depth + (end - first) - 1
-    for tile in range(low, high, _TILE):
-        for n in range(first, end):
-            start, stop = max(tile - (n - first), low + (n - first)), min(tile + _TILE, high)
-            last, before = work[(n + 1) % 2] if n else x, work[n % 2] if n > 1 else x
-            vectors = x, before, last, x if n == rounds - 1 else work[n % 2]
-            step = factors(series, c, rounds, n, phase)
-            if 1 < n < rounds - 1:  # As constants, the ones cost nothing.
-                _round(formed, twist, (1 + 0j, step[1], 1.0), vectors, start, stop - (n - first))
-            else:
-                _round(formed, twist, step, vectors, start, stop - (n - first))
+    """Sum the series on work[2]. An adjoint meets the powers in `pulled`, unless its scale is 0."""
+    (series, c, rounds, phase), x = expansion, work[2]
+    for first in range(0, rounds, _MARGIN):
+        for vector in work[:3] if first else work[2:3]:
+            _borrow(vector, ROW, depth)
+        end = min(first + _MARGIN, rounds)
+        tiles = _tiles(depth, end - first)
+        for tile in tiles:
+            for n in range(first, end):
+                start, stop = _rows(tiles, tile, n - first)
+                last, before = work[(n + 1) % 2] if n else x, work[n % 2] if n > 1 else x
+                if pulled is not None:
+                    (wanted, powers, scale, sums), power = pulled, rounds - 1 - n
+                    weight = c[rounds] if n == 0 else 1.0 if power else 0.5
+                    weight *= -scale if power % 2 else scale  # They are powers of −K.
+                    own = max(start, _MARGIN), min(stop, _MARGIN + depth) if scale else 0
+                    correlate(wanted, weight, last, powers[power], own[0], own[1], sums)
+                vectors = x, before, last, x if n == rounds - 1 else work[n % 2]
+                step = factors(series, c, rounds, n, phase)
+                if 1 < n < rounds - 1:  # As constants, the ones cost nothing.
+                    _round(formed, twist, (1 + 0j, step[1], 1.0), vectors, start, stop)
+                else:
+                    _round(formed, twist, step, vectors, start, stop)
+
+
+@routine
+def _powers(formed: Array, twist: Array | None, powers: Array, depth: int, count: int) -> None:
+    """Chebyshev's φₙ from φ₀, each right one row beyond the strip."""
+    _borrow(powers[0], ROW, depth)
+    for first in range(1, count, _MARGIN):
+        end = min(first + _MARGIN, count)
+        tiles = _tiles(depth, end - first)
+        for tile in tiles:
+            for n in range(first, end):
+                (start, stop), last = _rows(tiles, tile, n - first), powers[n - 1]
+                vectors = last, powers[max(n - 2, 0)], last, powers[n]
+                if n > 1:
+                    _round(formed, twist, (1 + 0j, 0.0, 1.0), vectors, start, stop)
+                else:
+                    _round(formed, twist, (0.5 + 0j, 0.0, 0.0), vectors, start, stop)
+        for vector in powers[end - 2 : end]:
+            _borrow(vector, ROW, depth)
+
+
+@routine
+def _form(chain: Chain, w: Array, scale: float, center: float, formed: Array) -> None:
+    form(chain, w, scale, center, formed, _MARGIN)
+    for plane in formed:
+        _borrow(plane, LANES, chain.depth)
 
 
 @kernel
@@ -108,16 +186,41 @@ def _run(
         frame = 0
         for k in range(len(weights)):
             parts, rounds, scale = expand(series, k, c)
-            form(chain, weights[k], scale, series.centers[k], formed, _MARGIN)
-            for plane in formed:
-                _borrow(plane, LANES, depth)
+            _form(chain, weights[k], scale, series.centers[k], formed)
             for part in range(parts):
                 phase = series.phases[k] if part == 0 else 1 + 0j
-                for first in range(0, rounds, _MARGIN):
-                    for vector in work if first else work[2:]:
-                        _borrow(vector, ROW, depth)
-                    end = min(first + _MARGIN, rounds)
-                    _wave(formed, twist, work, depth, (series, c, rounds, phase), first, end)
+                _clenshaw(formed, twist, work, depth, (series, c, rounds, phase), None)
             if k + 1 == stops[frame]:
                 gather(chain, x[_MARGIN * ROW :], 0.0, out[frame, column])
                 frame += 1
+
+
+@kernel
+def _undo(
+    chain: Chain,
+    formed: Array,
+    twist: Array | None,
+    both: Array,
+    weights: Array,
+    series: Series,
+    wanted: Chain,
+    works: tuple[Array, Array],
+    sums: Array,
+    slopes: Array,
+) -> None:
+    c, depth, powers = np.empty(MOST_TERMS), chain.depth, works[0][2:]
+    for column in range(both.shape[1]):
+        for side, work in enumerate(works):
+            scatter(chain, both[side, column], work[2, _MARGIN * ROW :])
+        for k in range(len(weights)):
+            rounds, scale = expand_for_slopes(series, k, c)
+            _form(chain, weights[k], scale, series.centers[k], formed)
+            expansion = series, c, rounds, 1 + 0j  # The phase is common to both, and cancels.
+            for side, work in enumerate(works):  # One call for both halves the time to compile.
+                if side:
+                    _powers(formed, twist, powers, depth, rounds)
+                pulled = wanted, powers, scale * side, sums
+                _clenshaw(formed, twist, work, depth, expansion, pulled)
+            collect(wanted, sums, _MARGIN, slopes[k])
+        for side, work in enumerate(works):
+            gather(chain, work[2, _MARGIN * ROW :], 0.0, both[side, column])

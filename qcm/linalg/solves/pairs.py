@@ -24,6 +24,7 @@ from qcm.linalg.lanes import (
     load,
     load_parts,
     real_part,
+    real_sum,
     reciprocal,
     splat,
     store,
@@ -81,15 +82,21 @@ class Pairs:
         _run(*blocks, x, weights, stops, first, *_polynomials(rational), out)
         return out
 
-    def slopes(self, x: Array, adjoint: Array, weights: Array, rational: Rational) -> Array:
-        """dJ/dw, from the state and its adjoint after the exponentials."""
-        (a, b), (c, d) = ((v[:, self._upper], v[:, self._lower]) for v in (adjoint.conj(), x))
+    def undo(self, both: Array, weights: Array, rational: Rational, wanted: Array) -> Array:
+        """Take a state and its adjoint back through the exponentials, in place; return dJ/dw."""
+        count, top, bottom = len(self._upper), both[..., self._upper], both[..., self._lower]
+        a, b, c, d = top[1].conj(), bottom[1].conj(), top[0], bottom[0]
         bloch = np.zeros((3, self._planes[0].shape[1]))  # Im⟨λ|σ|x⟩, for z, Re u and Im u
         overlaps = a * c - b * d, a * d + b * c, 1j * (a * d - b * c)
-        bloch[:, : len(self._upper)] = np.imag(overlaps).sum(axis=1)
-        sums = np.zeros((*weights.shape, LANES))
-        _reverse(self._planes, weights, *_polynomials(rational), bloch, sums)
-        return sums @ np.ones(LANES) + self.means * np.vdot(adjoint, x).imag
+        bloch[:, :count] = np.imag(overlaps).sum(axis=1)
+        slopes, column = np.zeros((len(weights), len(wanted))), np.empty((4, bloch.shape[1]))
+        _reverse(self._planes, weights, *_polynomials(rational), bloch, wanted, slopes, column)
+        slopes += self.means[wanted] * np.vdot(both[1], both[0]).imag
+        a, b = column[::2, :count] + 1j * column[1::2, :count]
+        both[..., self._upper] = a * top - b.conj() * bottom
+        both[..., self._lower] = b * top + a.conj() * bottom
+        both *= np.exp(1j * (weights @ self.means).sum())
+        return slopes
 
 
 @cache
@@ -137,6 +144,15 @@ def _turn(
     return scale * (2.0 * q2r2), turn * z, turn * u
 
 
+@routine
+def _turned(a: Lanes, b: Lanes, sag: Lanes, z: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
+    """Adding the change keeps rounding small."""
+    return (
+        a - (sag * a + times_i(z * a + u * b)),
+        b - (sag * b + times_i(conj(u) * a - z * b)),
+    )
+
+
 @kernel
 def _run(
     planes: Planes,
@@ -156,11 +172,7 @@ def _run(
         frame = 0
         for k in range(len(weights)):
             sag, z, u = _turn(planes, group, weights[k], even, odd, dither(first + k))
-            # Adding the change keeps rounding small.
-            a, b = (
-                a - (sag * a + times_i(z * a + u * b)),
-                b - (sag * b + times_i(conj(u) * a - z * b)),
-            )
+            a, b = _turned(a, b, sag, z, u)
             if k + 1 == stops[frame]:
                 store(column, 0, a)
                 store(column, 2 * LANES, b)
@@ -189,11 +201,14 @@ def _reverse(
     even: tuple[float, ...],
     odd: tuple[float, ...],
     bloch: Array,
-    sums: Array,
+    wanted: Array,
+    slopes: Array,
+    column: Array,
 ) -> None:
     """A map is exp(−iθ(r)·K/r), so dU·U† = −i·a·σ, and dJ = a·m for the vector m of `bloch`.
 
-    Vectors are pairs (z, u), with u complex. m turns back with each map.
+    Vectors are pairs (z, u), with u complex. m turns back with each map. `column` gets the parts
+    of (a, b) for the inverse of the product.
     """
     count, width = weights.shape[1], bloch.shape[1]
     for group in range(0, width, LANES):
@@ -201,6 +216,7 @@ def _reverse(
             load(bloch, group),
             join(load(bloch, width + group), load(bloch, 2 * width + group)),
         )
+        a, b = splat(1 + 0j), splat(0j)
         for k in range(len(weights) - 1, -1, -1):
             z, u = splat(0.0), splat(0j)
             for j in range(count):
@@ -209,17 +225,20 @@ def _reverse(
             r2 = z * z + abs2(u)
             p, q = _horner(even, r2), _horner(odd, r2)
             scale = reciprocal(p * p + q * q * r2)
-            sine, cosine = 2.0 * scale * p * q, 1.0 - 2.0 * scale * q * q * r2  # sin θ over r
+            sine, sag = 2.0 * scale * p * q, 2.0 * scale * q * q * r2  # sin θ over r, 1 − cos θ
+            cosine, back = 1.0 - sag, 0.0 - sine
+            a, b = _turned(a, b, sag, back * z, back * u)
             # (dθ/dr − sin θ·cos θ/r)/r², in a form that does not cancel.
             along = p * _derivative(odd, r2) - q * _derivative(even, r2) + scale * p * q * q * q
             along, dot = 4.0 * scale * along, z * mz + real_part(conj(u) * mu)
             cz, cu = imag_part(conj(u) * mu), times_i(z * mu - mz * u)  # the cross product
             gz = sine * (cosine * mz + sine * cz) + along * dot * z
             gu = sine * (cosine * mu + sine * cu) + along * dot * u
-            for j in range(count):
+            for n, j in enumerate(wanted):
                 tz, tu = _term(planes, group, j, 1.0)
-                at = (k * count + j) * LANES
-                store(sums, at, load(sums, at) + gz * tz + real_part(conj(gu) * tu))
+                slopes[k, n] += real_sum(gz * tz + real_part(conj(gu) * tu))
             keep, twice = cosine * cosine - sine * sine * r2, 2.0 * sine
             mz = keep * mz + twice * (cosine * cz + sine * dot * z)
             mu = keep * mu + twice * (cosine * cu + sine * dot * u)
+        for n, part in enumerate((real_part(a), imag_part(a), real_part(b), imag_part(b))):
+            store(column, n * width + group, part)

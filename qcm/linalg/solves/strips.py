@@ -13,7 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.chain import COUPLING, DIAGONAL, LOSS, ROW, Chain, form, gather, scatter
+from qcm.linalg.chain import (
+    COUPLING,
+    DIAGONAL,
+    LOSS,
+    ROW,
+    Chain,
+    collect,
+    correlate,
+    form,
+    gather,
+    scatter,
+)
 from qcm.linalg.jit import kernel, routine
 from qcm.linalg.lanes import (
     LANES,
@@ -57,15 +68,28 @@ class Strips:
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
 
+    def _room(self) -> tuple[Array, _Matrix]:
+        chain, formed = self._chain, self._chain.buffers(4, LANES, 1)
+        stride, twist = LANES * int(chain.first[LOSS] < chain.first[COUPLING]), chain.twist(formed)
+        planes = formed[DIAGONAL], formed[LOSS], stride, formed[COUPLING], twist
+        return formed, _Matrix(chain.depth, *planes)
+
     def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
         chain, out = self._chain, np.empty((len(exponents.stops), *x.shape), complex)
-        formed, work = chain.buffers(4, LANES, 1), chain.buffers(4, ROW, 0)
-        stride, twist = LANES * int(chain.first[LOSS] < chain.first[COUPLING]), chain.twist(formed)
-        matrix = _Matrix(
-            chain.depth, formed[DIAGONAL], formed[LOSS], stride, formed[COUPLING], twist
-        )
+        (formed, matrix), work = self._room(), chain.buffers(4, ROW, 0)
         _run(chain, formed, matrix, x, *exponents, rational.maps, work, out)
         return out
+
+    def undo(self, both: Array, exponents: Exponents, rational: Rational, wanted: Chain) -> Array:
+        """Apply these inverses of Cayley maps to `both`, a state and its adjoint, in place.
+
+        Returns dJ/dw for the exponentials that are undone, as (exponentials, terms of `wanted`).
+        """
+        chain, (weights, offsets, _, _) = self._chain, exponents
+        work = chain.buffers(8, ROW, 1).reshape(2, 4, -1), chain.buffers(4, LANES, 0)
+        slopes = np.zeros((len(weights), wanted.terms))
+        _undo(chain, *self._room(), both, weights, offsets, rational.maps, wanted, *work, slopes)
+        return slopes
 
 
 @routine
@@ -148,19 +172,39 @@ def _solve_separators(ends: Array, small: Array) -> None:
 
 @routine
 def _substitute(
-    matrix: _Matrix, filled: int, work: Array, ends: Array, alpha: complex, beta: complex
+    matrix: _Matrix,
+    filled: int,
+    work: Array,
+    ends: Array,
+    alpha: complex,
+    beta: complex,
+    solution: Array | None,
 ) -> None:
+    """x ← αy + βx. If `solution` is given, it gets y, down to the next strip's separator."""
     x, rhs, inverses, fills = work[0], work[1], work[2], work[3]
     separator, y = load_complex(ends, 0), load_complex(ends, ROW)
     cayley = alpha.imag == 0 and beta == -1
+    if solution is not None:
+        store(solution, 0, separator)
+        store(solution, matrix.depth * ROW, y)
     for i in range(matrix.depth - 1, 0, -1):
         known = load_complex(rhs, i * ROW)
         if i < filled:
             known -= load_complex(fills, i * ROW) * separator
         y = known - times_i(_coupling(matrix, i) * load_complex(inverses, i * ROW) * y)
+        if solution is not None:
+            store(solution, i * ROW, y)
         old = load_complex(x, i * ROW)
         store(x, i * ROW, alpha.real * y - old if cayley else alpha * y + beta * old)
     store(x, 0, alpha * separator + beta * load_complex(x, 0))
+
+
+@routine
+def _floor(x: Array) -> float:
+    floor = 0.0
+    for z in x:
+        floor = max(floor, _FLOOR * (abs(z.real) + abs(z.imag)))
+    return floor
 
 
 @kernel
@@ -181,10 +225,7 @@ def _run(
     ends, small = np.empty(6 * ROW), np.empty((2, LANES), np.complex128)
     for column in range(len(x)):
         scatter(chain, x[column], work[0])
-        floor = 0.0
-        for z in x[column]:
-            floor = max(floor, _FLOOR * (abs(z.real) + abs(z.imag)))
-        frame = 0
+        floor, frame = _floor(x[column]), 0
         for k in range(len(weights)):
             one = dither(first + k)
             turn = (first + k) * len(scale) % len(alpha)
@@ -195,7 +236,47 @@ def _run(
                 _eliminate(matrix, c, floor, work, ends)
                 filled = _carry_fill(matrix, c, work, ends)
                 _solve_separators(ends, small)
-                _substitute(matrix, filled, work, ends, real * alpha[turn + m], beta[turn + m])
+                factor = real * alpha[turn + m]
+                _substitute(matrix, filled, work, ends, factor, beta[turn + m], None)
             if k + 1 == stops[frame]:
                 gather(chain, work[0], 1e20 * floor, out[frame, column])
                 frame += 1
+
+
+@kernel
+def _undo(
+    chain: Chain,
+    formed: Array,
+    matrix: _Matrix,
+    both: Array,
+    weights: Array,
+    offsets: Array,
+    maps: tuple[Array, Array, Array, Array],
+    wanted: Chain,
+    works: Array,
+    sums: Array,
+    slopes: Array,
+) -> None:
+    """A Cayley map in K has dJ = 2·Im⟨μ|dK|y⟩, with the solves μ and y of its inverse."""
+    scale, shift, _, _ = maps
+    ends, small = np.empty(6 * ROW), np.empty((2, LANES), np.complex128)
+    for column in range(both.shape[1]):
+        floors = _floor(both[0, column]), _floor(both[1, column])
+        for side in range(2):
+            scatter(chain, both[side, column], works[side, 0])
+        for k in range(len(weights)):
+            one = dither(k)
+            form(chain, weights[k], one, 0.0, formed, 0)
+            for m in range(len(scale)):
+                real = one / scale[m]
+                c = complex(real, real * shift[m] - one * offsets[k])
+                for side in range(2):
+                    work = works[side]
+                    _eliminate(matrix, c, floors[side], work, ends)
+                    filled = _carry_fill(matrix, c, work, ends)
+                    _solve_separators(ends, small)
+                    _substitute(matrix, filled, work, ends, 2 * real + 0j, -1 + 0j, work[1])
+                correlate(wanted, 2 * one * real, works[1, 1], works[0, 1], 0, chain.depth, sums)
+            collect(wanted, sums, 0, slopes[k])
+        for side in range(2):
+            gather(chain, works[side, 0], 1e20 * floors[side], both[side, column])

@@ -4,17 +4,40 @@ The exponential of B is then a rotation of each site. A state is kept in blocks 
 the three lowest sites act within the lanes, as one 8 × 8 matrix, and the others between blocks.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qcm.arrays import Array
 from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import LANES, aligned_zeros, conj, load_complex, splat, store
+from qcm.linalg.lanes import (
+    LANES,
+    aligned_zeros,
+    conj,
+    imag_part,
+    load,
+    load_complex,
+    real_part,
+    real_sum,
+    splat,
+    store,
+    times_i,
+)
 from qcm.linalg.operators import Operators
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.transforms.phases import fade, phase_at
 
 _ROW, _LOW = 2 * LANES, 3  # doubles in a block, and the sites within one
 _CACHED = 8  # sites above those, whose blocks fill the first cache
+
+
+class _Probe(NamedTuple):
+    """The diagonals that are to be differentiated by, and the sums for each frame."""
+
+    levels: Array
+    gains: Array
+    in_a: Array  # (frames, diagonals)
+    bloch: Array  # (frames, sites, 3·lanes): Im⟨λ|σ|x⟩ for z, Re u and Im u; no sites if unwanted
 
 
 class Spins(Parts):
@@ -42,7 +65,7 @@ class Spins(Parts):
         diagonals = np.zeros((operators.count, dim), complex)
         diagonals[operators.term[~is_flip], operators.row[~is_flip]] = values[~is_flip]
         self._members = np.flatnonzero(diagonals.any(axis=1)) if diagonals.any() else np.arange(1)
-        self._diagonals = diagonals if diagonals.imag.any() else diagonals.real.copy()
+        self._diagonals = diagonals
         kept = diagonals[self._members]
         self._levels = kept.real.copy()
         self._gains = kept.imag.copy() if kept.imag.any() else np.zeros((0, 0))
@@ -61,20 +84,41 @@ class Spins(Parts):
     def slopes(
         self, wanted: tuple[int, ...], adjoints: Array, states: Array, b: Array
     ) -> tuple[Array, Array]:
+        probe = self._probe(wanted, len(b))
+        _overlaps(adjoints, states, self._room(), probe)
+        return self._slopes(wanted, probe, b)
+
+    def undo(self, wanted: tuple[int, ...], both: Array, a: Array, b: Array) -> tuple[Array, Array]:
+        """Run a state and its adjoint in place, without loss; and give the `slopes` of the frames.
+
+        a and b are those of the way back, and its last stage leaves no frame.
+        """
+        probe, a = self._probe(wanted, len(b) - 1), a.take(self._members, axis=1)
+        _undo(self._levels, self._gains, both, a, b @ self._flips, self._room(), probe)
+        return self._slopes(wanted, probe, -b[:-1])
+
+    def _room(self) -> Array:
+        """For `_observe`, which reads one block beyond each state."""
+        return aligned_zeros(3 * (2 * self._levels.shape[1] + _ROW)).reshape(3, -1)
+
+    def _probe(self, wanted: tuple[int, ...], frames: int) -> _Probe:
+        diagonals = self._diagonals[[j for j in wanted if j in self._members]]
+        sites = self._flips.shape[1] * bool(self._flips[list(wanted)].any())
+        gains = diagonals.imag.copy() if len(self._gains) else np.zeros((0, 0))
+        sums = np.zeros((frames, len(diagonals))), np.zeros((frames, sites, 3 * LANES))
+        return _Probe(diagonals.real.copy(), gains, *sums)
+
+    def _slopes(self, wanted: tuple[int, ...], probe: _Probe, b: Array) -> tuple[Array, Array]:
         """U†dU = −i·a·σ for each rotation, as in `Pairs`, and dJ = a·Im⟨λ|σ|x⟩."""
-        members, u = list(wanted), b @ self._flips
-        in_a, in_b = np.zeros((2, len(b), len(wanted)))
-        if (diagonals := self._diagonals[members]).any():
-            in_a = ((adjoints.conj() * states).sum(axis=1) @ diagonals.T).imag
-        if self._flips[members].any():
-            overlaps = np.zeros((*u.shape, 2, 2), complex)
-            _overlaps(adjoints, states, aligned_zeros(4 * states.shape[2]).reshape(2, -1), overlaps)
-            mz = (overlaps[..., 0, 0] - overlaps[..., 1, 1]).imag
-            mu = 1j * (overlaps[..., 0, 1].conj() - overlaps[..., 1, 0])
-            angle, axis = np.abs(u) / np.pi, np.exp(1j * np.angle(u))
+        (in_a, in_b), u = np.zeros((2, len(b), len(wanted))), b @ self._flips
+        in_a[:, np.isin(wanted, self._members)] = probe.in_a
+        if probe.bloch.size:
+            is_up = np.arange(LANES) >> np.arange(u.shape[1])[:, None] & 1 == 0
+            mz, real, imag = np.einsum("ksvl,sl->vks", probe.bloch.reshape(*u.shape, 3, -1), is_up)
+            mu, angle, axis = real + 1j * imag, np.abs(u) / np.pi, np.exp(1j * np.angle(u))
             across, along = np.sinc(2 * angle), axis * (axis.conj() * mu).real
             slopes = along + across * (mu - along) + 1j * np.sinc(angle) ** 2 * mz * u
-            in_b = (slopes.conj() @ self._flips[members].T).real
+            in_b = (slopes.conj() @ self._flips[list(wanted)].T).real
         return in_a, in_b
 
 
@@ -95,6 +139,13 @@ def _entry(blocks: Array, at: int, lane: int) -> complex:
 
 
 @routine
+def _from_blocks(blocks: Array, x: Array) -> None:
+    for at in range(0, len(x), LANES):
+        for lane in range(LANES):
+            x[np.uintp(at + lane)] = _entry(blocks, 2 * at, lane)
+
+
+@routine
 def _turn(
     levels: Array, gains: Array, w: Array, x: Array, out: Array, start: int, end: int
 ) -> None:
@@ -108,13 +159,19 @@ def _turn(
 
 
 @routine
+def _upper(pair: int, stride: int) -> int:
+    """Where a pair of blocks starts. One flat loop over pairs beats two, of which one is short."""
+    return pair + (pair & -stride)
+
+
+@routine
 def _rotate(x: Array, site: int, rotation: Array, start: int, end: int) -> None:
     stride, c, v = _ROW << (site - _LOW), rotation[0, 0].real, rotation[0, 1]
-    for first in range(start, end if v != 0 else start, 2 * stride):
-        for at in range(first, first + stride, _ROW):
-            up, down = load_complex(x, at), load_complex(x, at + stride)
-            store(x, at, c * up + v * down)
-            store(x, at + stride, c * down - v.conjugate() * up)
+    for pair in range(start >> 1, end >> 1 if v != 0 else 0, _ROW):
+        at = _upper(pair, stride)
+        up, down = load_complex(x, at), load_complex(x, at + stride)
+        store(x, at, c * up + v * down)
+        store(x, at + stride, c * down - v.conjugate() * up)
 
 
 @routine
@@ -132,6 +189,26 @@ def _rotations(flips: Array, each: Array, low: Array) -> None:
             low[col * _ROW + row], low[col * _ROW + LANES + row] = z.real, z.imag
 
 
+@routine
+def _stage(levels: Array, gains: Array, w: Array, each: Array, low: Array, x: Array) -> None:
+    """The exponential of A, and then these rotations."""
+    sites = len(each)
+    near = min(sites, _LOW + _CACHED)
+    for start in range(0, 2 << sites, 2 << near):
+        end = start + (2 << near)
+        _turn(levels, gains, w, x, x, start, end)
+        for at in range(start, end, _ROW):
+            even = odd = splat(0j)
+            for lane in range(0, LANES, 2):
+                even += _entry(x, at, lane) * load_complex(low, lane * _ROW)
+                odd += _entry(x, at, lane + 1) * load_complex(low, (lane + 1) * _ROW)
+            store(x, at, even + odd)
+        for site in range(_LOW, near):
+            _rotate(x, site, each[site], start, end)
+    for site in range(near, sites):
+        _rotate(x, site, each[site], 0, 2 << sites)
+
+
 @kernel
 def _run(
     levels: Array,
@@ -146,64 +223,87 @@ def _run(
 ) -> None:
     x, closed, sites = work[0], work[1], flips.shape[1]
     each, low = np.empty((sites, 2, 2), np.complex128), np.empty(LANES * _ROW)
-    near = min(sites, _LOW + _CACHED)
     for column in range(len(states)):
         _to_blocks(states[column], x)
         done = 0
         for k in range(len(a)):
             _rotations(flips[k], each, low)
-            for start in range(0, len(x), 2 << near):
-                end = start + (2 << near)
-                _turn(levels, gains, a[k], x, x, start, end)
-                for at in range(start, end, _ROW):
-                    even = odd = splat(0j)
-                    for lane in range(0, LANES, 2):
-                        even += _entry(x, at, lane) * load_complex(low, lane * _ROW)
-                        odd += _entry(x, at, lane + 1) * load_complex(low, (lane + 1) * _ROW)
-                    store(x, at, even + odd)
-                for site in range(_LOW, near):
-                    _rotate(x, site, each[site], start, end)
-            for site in range(near, sites):
-                _rotate(x, site, each[site], 0, len(x))
+            _stage(levels, gains, a[k], each, low, x)
             if k + 1 == stops[done]:
                 last, frame = x, frames[done, column]
                 if np.abs(closing[done]).max() > 0:
                     _turn(levels, gains, closing[done], x, closed, 0, len(x))
                     last = closed
-                for at in range(0, len(frame), LANES):
-                    for lane in range(LANES):
-                        frame[np.uintp(at + lane)] = _entry(last, 2 * at, lane)
+                _from_blocks(last, frame)
                 done += 1
 
 
+@routine
+def _transverse(bra: Array, ket: Array, site: int, start: int, end: int, sums: Array) -> None:
+    """A low site's partner is in another lane: there only the lanes with spin up are right."""
+    is_low, total = site < _LOW, splat(0j)
+    stride = 1 << site if is_low else _ROW << (site - _LOW)
+    for pair in range(start if is_low else start >> 1, end if is_low else end >> 1, _ROW):
+        at = pair if is_low else _upper(pair, stride)
+        up, down = load_complex(bra, at), conj(load_complex(bra, at + stride))
+        total += up * conj(load_complex(ket, at + stride)) - down * load_complex(ket, at)
+    store(sums, LANES, load_complex(sums, LANES) + times_i(total))
+
+
+@routine
+def _observe(work: Array, probe: _Probe, k: int) -> None:
+    """Add the sums of frame k. `work` has the state, its adjoint, and room for Im(λ̄x)."""
+    ket, bra, density, bloch = work[0], work[1], work[2], probe.bloch[k]
+    size, near = len(ket) - _ROW, min(len(bloch), _LOW + _CACHED - 1)  # Two share the cache.
+    for start in range(0, size if near else 0, 2 << near):
+        end = start + (2 << near)
+        for site in range(near):
+            _transverse(bra, ket, site, start, end, bloch[site])
+        for at in range(start, end, _ROW):
+            store(density, at >> 1, imag_part(conj(load_complex(bra, at)) * load_complex(ket, at)))
+    for site in range(near, len(bloch)):
+        _transverse(bra, ket, site, 0, size, bloch[site])
+    for site in range(len(bloch) - 1, _LOW - 1, -1):  # Sum out one site after another.
+        total = load(bloch[site], 0)
+        for at in range(0, 1 << site, LANES):
+            up, down = load(density, at), load(density, at + (1 << site))
+            store(density, at, up + down)
+            total += up - down
+        store(bloch[site], 0, total)
+    for site in range(min(len(bloch), _LOW)):
+        store(bloch[site], 0, load(bloch[site], 0) + load(density, 0) - load(density, 1 << site))
+    for j in range(len(probe.levels)):
+        total = splat(0.0)
+        for at in range(0, size, _ROW):
+            both = conj(load_complex(bra, at)) * load_complex(ket, at)
+            total += load(probe.levels[j], at >> 1) * imag_part(both)
+            if len(probe.gains):
+                total += load(probe.gains[j], at >> 1) * real_part(both)
+        probe.in_a[k, j] += real_sum(total)
+
+
 @kernel
-def _overlaps(adjoints: Array, states: Array, work: Array, out: Array) -> None:
-    """Add ⟨λ|p⟩⟨q|x⟩ on each site to out[frame, site, p, q]."""
-    bra, ket, sums = work[0], work[1], np.empty(LANES * _ROW)
+def _overlaps(adjoints: Array, states: Array, work: Array, probe: _Probe) -> None:
     for k in range(len(states)):
         for column in range(states.shape[1]):
-            _to_blocks(adjoints[k, column], bra)
-            _to_blocks(states[k, column], ket)
-            sums[:] = 0
-            for at in range(0, len(ket), _ROW):
-                for row in range(LANES):
-                    term = _entry(bra, at, row).conjugate() * load_complex(ket, at)
-                    store(sums, row * _ROW, load_complex(sums, row * _ROW) + term)
-            for site in range(_LOW):
-                for row in range(LANES):
-                    for col in (row, row ^ 1 << site):
-                        out[k, site, row >> site & 1, col >> site & 1] += _entry(
-                            sums, row * _ROW, col
-                        )
-            for site in range(_LOW, out.shape[1]):
-                stride, uu = _ROW << (site - _LOW), splat(0j)
-                ud = du = dd = uu
-                for first in range(0, len(ket), 2 * stride):
-                    for at in range(first, first + stride, _ROW):
-                        up, down = conj(load_complex(bra, at)), conj(load_complex(bra, at + stride))
-                        y, z = load_complex(ket, at), load_complex(ket, at + stride)
-                        uu, ud, du, dd = uu + up * y, ud + up * z, du + down * y, dd + down * z
-                for n, total in enumerate((uu, ud, du, dd)):
-                    store(sums, 0, total)
-                    for lane in range(LANES):
-                        out[k, site, n >> 1, n & 1] += _entry(sums, 0, lane)
+            _to_blocks(adjoints[k, column], work[1])
+            _to_blocks(states[k, column], work[0])
+            _observe(work, probe, k)
+
+
+@kernel
+def _undo(
+    levels: Array, gains: Array, both: Array, a: Array, flips: Array, work: Array, probe: _Probe
+) -> None:
+    each, low = np.empty((flips.shape[1], 2, 2), np.complex128), np.empty(LANES * _ROW)
+    for column in range(both.shape[1]):
+        for side in range(2):
+            _to_blocks(both[side, column], work[side])
+        for k in range(len(a)):
+            _rotations(flips[k], each, low)
+            for x in work[:2]:
+                _stage(levels, gains, a[k], each, low, x)
+            if k + 1 < len(a):
+                _observe(work, probe, k)
+        for side in range(2):
+            _from_blocks(work[side], both[side, column])
