@@ -76,6 +76,10 @@ def propagate(
         method, tol, dt, max_step, breakpoints, quadrature, drift_limit, resolution, period
     )
     run = Run(model, state, times, options, observables, store)
+    return _finish(run, archive, overwrite, progress)
+
+
+def _finish(run: Run, archive: Any, overwrite: bool, progress: bool | None) -> Result:
     if archive is not None:
         from qcm.engine.streaming import stream
 
@@ -102,4 +106,9 @@ def propagator(model: Any, span: Any, **options: Any) -> Array:
     model = Liouville(lindblad=model) if isinstance(model, Lindblad) else model
     remedy = "propagate only the states that you need"
     require_memory(128.0 * model.dim**2, f"a propagator of dimension {model.dim}", remedy)
-    return propagate(model, model._identity(), span, **{"store": "final", **options}).final_state
+    outputs = options.pop("observables", None), options.pop("store", "final")
+    archive, progress = options.pop("archive", None), options.pop("progress", None)
+    overwrite = options.pop("overwrite", False)
+    # Only an archive could show the error of a grid.
+    run = Run(model, model._identity(), span, Options.of(options), *outputs, archive is not None)
+    return _finish(run, archive, overwrite, progress).final_state
