@@ -228,8 +228,8 @@ def race_map() -> Iterator[tuple[str, str, float, float]]:
         yield peer, f"{method}, {tol:.0e}", seconds * factor, reached
 
 
-def runs_in_a_gradient(name: str) -> list[str]:
-    """The last term of a case of the race is shaped by a B-spline of 20 values, at first 0."""
+def shaped(name: str) -> tuple[Callable[[], Any], Callable[[], Any]]:
+    """A run and a gradient of a race's case, whose last term gets a B-spline of 20 zeros."""
     case, shape = CASES[name](), qcm.Parameter("u", np.zeros(20))
     spline, model = 1 + qcm.BSpline(*case.times, shape), case.model()
     if isinstance(model, qcm.Schrodinger1D):
@@ -241,7 +241,11 @@ def runs_in_a_gradient(name: str) -> list[str]:
             terms=[*model.terms[:-1], (case.terms[-1][0], spline * case.terms[-1][1])]
         )
     problem, cost = (model, case.state, case.times), qcm.Infidelity(case.state)
-    calls = partial(qcm.propagate, *problem), partial(qcm.gradient, *problem, cost)
+    return partial(qcm.propagate, *problem), partial(qcm.gradient, *problem, cost)
+
+
+def runs_in_a_gradient(name: str) -> list[str]:
+    calls = shaped(name)
     run, both = np.min([[fastest(lambda c=c: c, 0.3)[0] for c in calls] for _ in range(2)], axis=0)
     return [name, duration(both), ratio(both / run)]
 

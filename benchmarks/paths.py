@@ -45,10 +45,18 @@ def small_map() -> Callable[[], Any]:
         return control.map_with_qcm(1e-6)
 
 
+def gradient_of(name: str) -> Prepare:
+    return lambda: control.shaped(name)[1]
+
+
 def never(*_: Any) -> None:
     return None
 
 
+_IN_FRAMES = {
+    "linalg.exponentials.Exponentials.undoer": never,
+    "methods.splitting.Spins": type(None),
+}
 # Path → (the problem, how it is run, and the names under qcm that turn the path off).
 PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
     "two-level blocks": (
@@ -103,6 +111,9 @@ PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
         {"stepping.periodic._LARGEST": 0},
     ),
     "sweeps in lanes": ("a tenth of `map`", small_map, {"stepping.together._LARGEST": 0}),
+    "solves undone in place": ("a gradient of morse-512", gradient_of("morse-512"), _IN_FRAMES),
+    "series undone in place": ("that of lattice-10000", gradient_of("lattice-10000"), _IN_FRAMES),
+    "spins undone in place": ("that of ising-14", gradient_of("ising-14"), _IN_FRAMES),
 }
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from itertools import starmap
 from typing import Any
 
 from qcm.arrays import Array, require_memory, vector
@@ -12,6 +13,15 @@ from qcm.models.lindblad import Lindblad, Liouville
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
+
+# The options of `propagator` that do not bear on the steps, with their defaults.
+_OUTPUT: dict[str, Any] = {
+    "observables": None,
+    "store": "final",
+    "archive": None,
+    "overwrite": False,
+    "progress": None,
+}
 
 
 def propagate(
@@ -106,9 +116,8 @@ def propagator(model: Any, span: Any, **options: Any) -> Array:
     model = Liouville(lindblad=model) if isinstance(model, Lindblad) else model
     remedy = "propagate only the states that you need"
     require_memory(128.0 * model.dim**2, f"a propagator of dimension {model.dim}", remedy)
-    outputs = options.pop("observables", None), options.pop("store", "final")
-    archive, progress = options.pop("archive", None), options.pop("progress", None)
-    overwrite = options.pop("overwrite", False)
-    # Only an archive could show the error of a grid.
-    run = Run(model, model._identity(), span, Options.of(options), *outputs, archive is not None)
+    observables, store, archive, overwrite, progress = starmap(options.pop, _OUTPUT.items())
+    stepping = Options.of(options, others=tuple(_OUTPUT))
+    gauged = archive is not None  # Nothing else could show the error of a grid.
+    run = Run(model, model._identity(), span, stepping, observables, store, gauged)
     return _finish(run, archive, overwrite, progress).final_state

@@ -99,19 +99,17 @@ def through_maps(
         slopes[:, wanted] = solver.undo(both, weights, rational, wanted)
         return Returned(both[0], both[1], slopes)
 
-    # The maps leave out the phase of the offsets, which the state and its adjoint share.
-    # In the overlaps one more member, the identity, carries the offsets.
     energies = np.zeros(weights.shape[1]) if back.energies is None else back.energies
-    offsets = weights @ energies
-    both *= np.exp(1j * offsets.sum())
+    exponents = Exponents(weights, weights @ energies, np.zeros(0, np.intp))
+    both *= np.exp(1j * exponents.offsets.sum())  # The maps leave out this phase.
     if isinstance(solver, Strips):
-        inverses = Exponents(-weights[::-1], -offsets[::-1], np.zeros(0, np.intp))
-        overlaps = solver.undo(both, inverses, rational, family.chain_of(back.wanted, True))[::-1]
+        members = family.chain_of(back.wanted, and_identity=True)
+        overlaps = solver.undo(both, exponents, rational, members)
         state, adjoint, turning = both[0], both[1], np.vdot(both[1], both[0]).imag
     else:
         back = back._replace(end=both[0], adjoint=both[1])
-        exponents = Exponents(weights, offsets, np.zeros(0, np.intp))
         state, adjoint, overlaps, turning = _in_frames(family, exponents, rational, steps, back)
+    # The last overlap, the identity's, carries the offsets.
     slopes[:, wanted] = overlaps[:, :-1] + np.outer(turning - overlaps[:, -1], energies[wanted])
     return Returned(state, adjoint, slopes)
 
@@ -162,8 +160,8 @@ def through_series(family: Exponentials, weights: Array, steps: int, back: Retur
     stops = np.arange(1, len(weights) + 1)
     if back.is_joint and isinstance(stencil := family.undoer(None, False), Stencil):
         both = np.array([back.end, back.adjoint])
-        inverses = Exponents(-weights[::-1], np.zeros(len(stops)), stops)
-        found = stencil.undo(both, inverses, back.cut, family.chain_of(back.wanted))
+        exponents = Exponents(weights, np.zeros(len(stops)), stops)
+        found = stencil.undo(both, exponents, back.cut, family.chain_of(back.wanted))
         state, adjoint = both
     else:
         if back.start is None:
@@ -174,7 +172,7 @@ def through_series(family: Exponentials, weights: Array, steps: int, back: Retur
         length, series = len(weights) // steps, reverse_series(family.operators, back.wanted)
         sources = back.sources(starts[length - 1 :: length]) if back.sources else starts[:0]
         adjoint, found = series.run(starts, back.adjoint, weights[::-1], sources, back.cut)
-        state = starts[-1].copy()
+        state, found = starts[-1].copy(), found[::-1]
     slopes = np.zeros((len(weights) // parts, weights.shape[1]))
-    slopes[:, back.wanted] = found[::-1].reshape(len(slopes), parts, -1).mean(axis=1)
+    slopes[:, back.wanted] = found.reshape(len(slopes), parts, -1).mean(axis=1)
     return Returned(state, adjoint, slopes)

@@ -27,6 +27,10 @@ class Exponents(NamedTuple):
     stops: Array  # rising counts of exponentials after which the state is wanted; the last is all
     first: int = 0  # the number of the first, where these are a slice of a longer product
 
+    def inverses(self) -> "Exponents":
+        """Those of the inverse product, with no stop but its end."""
+        return Exponents(-self.weights[::-1], -self.offsets[::-1], np.array([len(self.weights)]))
+
 
 class Bounds(NamedTuple):
     """Bounds on the numerical range of each matrix."""

@@ -65,9 +65,9 @@ class Options:
         self._check_method()
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> Self:
-        """From keywords that no signature has checked."""
-        known = [field.name for field in fields(cls)]
+    def of(cls, given: Mapping[str, Any], others: tuple[str, ...] = ()) -> Self:
+        """From keywords that no signature has checked. The caller has taken out the `others`."""
+        known = [*(field.name for field in fields(cls)), *others]
         if unknown := [name for name in given if name not in known]:
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
         return cls(**given)

@@ -162,6 +162,16 @@ def test_nothing_passes_a_wall_of_one_point(potential, options):
     assert np.abs(final[19]) > 0.01
 
 
+def test_the_propagator_takes_the_options_of_a_run(tmp_path):
+    model, path = qcm.Schrodinger1D(x_min=-3, x_max=3, points=20, potential="x**2"), tmp_path / "u"
+    path.write_text("in the way")
+    archived = qcm.propagator(model, (0, 1), archive=path, overwrite=True, progress=False)
+    assert archived == pytest.approx(qcm.propagator(model, (0, 1), store="all"), abs=2e-8)
+    assert qcm.load(path).grid_error > 0
+    with pytest.raises(TypeError, match=r"'archiv'.*archive"):
+        qcm.propagator(model, (0, 1), archiv=path)
+
+
 def test_the_propagator_is_unitary_outside_walls():
     model = plane(potential=SLIT, accuracy=2)
     u, outside = qcm.propagator(model, (0, 1)), model.gaussian((-2, 0), 3) != 0

@@ -35,6 +35,8 @@ from qcm.linalg.series.expansion import (
 _MARGIN, _TILE = 16, 32  # rows
 SHORTEST = 4 * _MARGIN * LANES  # On a shorter chain the margins cost too much.
 
+Pulled = tuple[Chain, Array, float, Array]  # the wanted members, a state's φₙ, a scale, and sums
+
 
 class Stencil:
     def __init__(self, operators: Operators, chain: Chain) -> None:
@@ -50,14 +52,15 @@ class Stencil:
 
     def undo(self, both: Array, exponents: Exponents, cut: float, wanted: Chain) -> Array:
         """As `Strips.undo`, by the recurrences of `reverse`. Each exponential must be one part."""
-        chain, series = self._chain, series_for(self._operators, exponents, cut)
+        chain, inverses = self._chain, exponents.inverses()
+        series = series_for(self._operators, inverses, cut)
         formed, sums = chain.buffers(4, LANES, _MARGIN), chain.buffers(4, LANES, _MARGIN)
         state = chain.buffers(3 + most_terms(series), ROW, _MARGIN, zeroed=False)
         works, twist = (state, chain.buffers(3, ROW, _MARGIN)), chain.twist(formed)
         slopes = np.zeros((len(series.radii), wanted.terms))
-        _undo(chain, formed, twist, both, exponents.weights, series, wanted, works, sums, slopes)
+        _undo(chain, formed, twist, both, inverses.weights, series, wanted, works, sums, slopes)
         both *= series.phases.prod()
-        return slopes
+        return slopes[::-1]
 
 
 @routine
@@ -109,13 +112,26 @@ def _rows(tiles: range, tile: int, lag: int) -> tuple[int, int]:
 
 
 @routine
+def _meet(
+    pulled: Pulled, c: Array, power: int, is_first: bool, last: Array, start: int, stop: int
+) -> None:
+    """Add a term of the slopes, on the strip's own rows among these."""
+    wanted, powers, scale, sums = pulled
+    if scale != 0:  # Else the powers do not exist yet.
+        weight = c[power + 1] if is_first else 1.0 if power else 0.5
+        weight *= -scale if power % 2 else scale  # They are powers of −K.
+        start, stop = max(start, _MARGIN), min(stop, _MARGIN + wanted.depth)
+        correlate(wanted, weight, last, powers[power], start, stop, sums)
+
+
+@routine
 def _clenshaw(
     formed: Array,
     twist: Array | None,
     work: Array,
     depth: int,
     expansion: tuple[Series, Array, int, complex],
-    pulled: tuple[Chain, Array, float, Array] | None,
+    pulled: Pulled | None,
 ) -> None:
     """Sum the series on work[2]. An adjoint meets the powers in `pulled`, unless its scale is 0."""
     (series, c, rounds, phase), x = expansion, work[2]
@@ -129,11 +145,7 @@ def _clenshaw(
                 start, stop = _rows(tiles, tile, n - first)
                 last, before = work[(n + 1) % 2] if n else x, work[n % 2] if n > 1 else x
                 if pulled is not None:
-                    (wanted, powers, scale, sums), power = pulled, rounds - 1 - n
-                    weight = c[rounds] if n == 0 else 1.0 if power else 0.5
-                    weight *= -scale if power % 2 else scale  # They are powers of −K.
-                    own = max(start, _MARGIN), min(stop, _MARGIN + depth) if scale else 0
-                    correlate(wanted, weight, last, powers[power], own[0], own[1], sums)
+                    _meet(pulled, c, rounds - 1 - n, n == 0, last, start, stop)
                 vectors = x, before, last, x if n == rounds - 1 else work[n % 2]
                 step = factors(series, c, rounds, n, phase)
                 if 1 < n < rounds - 1:  # As constants, the ones cost nothing.

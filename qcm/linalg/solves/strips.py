@@ -81,15 +81,15 @@ class Strips:
         return out
 
     def undo(self, both: Array, exponents: Exponents, rational: Rational, wanted: Chain) -> Array:
-        """Apply these inverses of Cayley maps to `both`, a state and its adjoint, in place.
+        """Take `both`, a state and its adjoint, back through what `run` did, in place.
 
-        Returns dJ/dw for the exponentials that are undone, as (exponentials, terms of `wanted`).
+        Returns dJ/dw as (exponentials, terms of `wanted`). The maps must be Cayley's.
         """
-        chain, (weights, offsets, _, _) = self._chain, exponents
+        chain, (weights, offsets, _, _) = self._chain, exponents.inverses()
         work = chain.buffers(8, ROW, 1).reshape(2, 4, -1), chain.buffers(4, LANES, 0)
         slopes = np.zeros((len(weights), wanted.terms))
         _undo(chain, *self._room(), both, weights, offsets, rational.maps, wanted, *work, slopes)
-        return slopes
+        return slopes[::-1]
 
 
 @routine
