@@ -7,6 +7,7 @@ and on its way dJ = Σ Re⟨bₙ, dN·φₙ₋₁⟩.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -66,17 +67,18 @@ class _Reverse:
         for k, x in enumerate(starts):
             c, scale = _coefficients(series, k)
             center, behind = float(series.centers[k]), float(series.hermitian)
-            forward = _product(self._operators, weights[k], center, -1j * scale)
-            backward = _product(self._operators.adjoint, weights[k], center, 1j * scale)
+            forward = backward = _product(self._operators, weights[k], center)
+            if not series.hermitian:
+                backward = _product(self._operators.adjoint, weights[k], center)
             terms = np.empty((len(c) - 1, *x.shape), complex)
-            terms[0], terms[1] = x, forward(x) / (1 + behind)
+            terms[0], terms[1] = x, -1j * scale / (1 + behind) * forward(x)
             for n in range(2, len(terms)):
-                terms[n] = forward(terms[n - 1]) + behind * terms[n - 2]
+                terms[n] = behind * terms[n - 2] - 1j * scale * forward(terms[n - 1])
             adjoint = series.phases[k].conjugate() * adjoint
             b = np.zeros((len(c) + 1, *x.shape), complex)
             b[-2] = c[-1] * adjoint
             for n in range(len(c) - 2, -1, -1):
-                b[n] = c[n] * adjoint + backward(b[n + 1]) + behind * b[n + 2]
+                b[n] = c[n] * adjoint + 1j * scale * backward(b[n + 1]) + behind * b[n + 2]
             adjoint = (b[0] + behind * b[2]) / (1 + behind)
             b[1] /= 1 + behind
             slopes[k] = scale * self._some.between(b[1:-1], terms).imag.sum(axis=0)
@@ -85,13 +87,14 @@ class _Reverse:
         return adjoint, slopes
 
 
-def _product(
-    operators: Operators, weights: Array, center: float, factor: complex
-) -> Callable[[Array], Array]:
+def _product(operators: Operators, weights: Array, center: float) -> Callable[[Array], Array]:
+    """By K − center."""
     if isinstance(operators, SpectralOperators):
-        return lambda x: factor * operators.apply(weights, center, x)
-    matrix = np.tensordot(weights, operators.transposes, 1)
-    return lambda x: factor * (times(x, matrix) - center * x)
+        return partial(operators.apply, weights, center)
+    terms = operators.transposes
+    flat = weights @ terms.reshape(len(terms), -1).view(float)  # Real arithmetic serves.
+    flat.view(terms.dtype)[:: operators.dim + 1] -= center
+    return partial(times, matrix=flat.view(terms.dtype).reshape(terms.shape[1:]))
 
 
 @kernel

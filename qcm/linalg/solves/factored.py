@@ -27,7 +27,7 @@ class Factored:
         slots = layout.slots(place[operators.row], place[operators.col])
         rows = np.arange(operators.dim)
         self._entries = (operators.term, slots, 1j * operators.value, layout.slots(rows, rows))
-        self._together = None
+        self._is_reordered, self._together = bool((place != np.arange(len(place))).any()), None
         if isinstance(layout, Band) and layout.factors_in_lanes:
             self._together = BandLanes(operators, place, layout)
         if isinstance(layout, Fill):
@@ -54,7 +54,10 @@ class Factored:
             singular = _run(band, fill, self._entries, state, *exponents, rational.maps, lu, y, out)
             if singular >= 0:
                 raise SingularMapError(singular)
-        return (from_lanes(out, len(x)) if self._in_lanes else out).take(self._place, axis=2)
+        frames = from_lanes(out, len(x)) if self._in_lanes else out
+        if self._is_reordered:
+            return frames.take(self._place, axis=2)
+        return np.ascontiguousarray(frames)
 
 
 def _are_reused(weights: Array) -> bool:
