@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 
 import numpy as np
@@ -11,6 +12,7 @@ from qcm.archive.appender import Appender
 from qcm.archive.files import Claim
 from qcm.archive.hdf5 import Source, Writer, escaped, writing
 from qcm.archive.record import Descent, Request
+from qcm.arrays import Array
 
 CONTENT = "optimization"
 
@@ -35,13 +37,20 @@ def save_descent(
             _write(out, request.description["free"], descent)
 
 
+def _joined(entries: Iterable[Sequence[Array]]) -> Array:
+    history: list[float] = []
+    for values, *start in entries:
+        history[int(start[0][0]) if start else len(history) :] = values
+    return np.array(history)
+
+
 def read_descent(source: Source) -> Descent:
     with closing(source), source.reading():
         source.expect_content(CONTENT)
         if source.journal_place:
             journal = source.journal()
             commit = journal.latest()
-            history = np.concatenate([journal.entry(at)[0] for at in journal.places(commit)])
+            history = _joined(map(journal.entry, journal.places(commit)))
             return Descent(commit.arrays, history, commit.notes, False)
         with source.hdf5() as root:
             names = source.request.description["free"]
@@ -73,7 +82,8 @@ class DescentWriter(Appender):
     def flush(self) -> None:
         descent, written = self._state
         if descent is not None:
-            entries = [[descent.history[written:]]]
+            # A fresh run may have corrected the last value that was written.
+            entries = [[descent.history[written - 1 :], np.array([written - 1])]]
             commit = self.committed(entries, descent.summary, descent.values)
             self.last, self._state = commit, (None, len(descent.history))
             self._due = time.monotonic() + _INTERVAL

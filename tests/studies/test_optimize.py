@@ -127,6 +127,20 @@ def test_ctrl_c_keeps_the_best_and_the_same_call_goes_on(tmp_path):
         qcm.optimize(*problem, qcm.Objective(lambda x: (0.5, x)), **options)
 
 
+def test_an_archive_follows_a_corrected_history(tmp_path, monkeypatch):
+    def run(search, history, goal, iterations, observe):
+        for value in (0.8, 0.6):
+            history.append(value)
+            observe()
+            history[-1] += 0.05
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("qcm.studies.search.Search.run", run)
+    monkeypatch.setattr("qcm.archive.searches._INTERVAL", -1)
+    found = qcm.optimize(qubit(), UP, (0, 4), qcm.Infidelity([0, 1]), archive=tmp_path / "a.h5")
+    assert qcm.load(tmp_path / "a.h5").history == pytest.approx([found.history[0], 0.85, 0.65])
+
+
 def test_after_a_kill(tmp_path):
     script = """
 import os, sys, qcm
