@@ -1,3 +1,4 @@
+import gc
 import os
 
 from hypothesis import HealthCheck, settings
@@ -11,6 +12,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+# Compiling leaves a great many objects, and each collection would go through them again.
+gc.set_threshold(50_000, 20, 100)
 
 os.environ["MPLBACKEND"] = "agg"
 # Idle threads of BLAS would spin, and take the cores from the other workers.

@@ -39,9 +39,9 @@ def test_steps_land_on_jumps_and_keep_to_max_step():
 
 
 def test_a_comb_in_an_expression_has_a_bandwidth():
-    result = qcm.propagate([(X, "cos(pi*t - 1)**40000")], UP, [0, 100], tol=1e-6)
-    k = np.arange(1, 20001)
-    assert result.final_state[0] == pytest.approx(np.cos(100 * np.prod(1 - 0.5 / k)), abs=1e-6)
+    result = qcm.propagate([(X, "cos(pi*t - 1)**2500")], UP, [0, 400], tol=1e-6)
+    k = np.arange(1, 1251)
+    assert result.final_state[0] == pytest.approx(np.cos(400 * np.prod(1 - 0.5 / k)), abs=1e-6)
 
 
 def test_new_coefficients_reuse_the_analysis_and_change_no_bit(monkeypatch):
