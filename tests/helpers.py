@@ -50,8 +50,8 @@ def stated_error(caught):
 
 
 def on(site, operator, sites):
-    factors = [sparse.eye_array(2**site), operator, sparse.eye_array(2 ** (sites - site - 1))]
-    return sparse.csr_array(reduce(sparse.kron, factors))
+    before, after = (sparse.eye_array(len(operator) ** n) for n in (site, sites - site - 1))
+    return sparse.csr_array(reduce(sparse.kron, [before, operator, after]))
 
 
 def spin_terms(sites, loss=0.0):

@@ -38,7 +38,7 @@ class Chain(NamedTuple):
     planes: Array  # (planes, depth·lanes): those that the terms have, ordered by kind
     term: Array  # the term that each plane belongs to
     first: Array  # the first plane of each kind, and their number
-    terms: int
+    terms: int  # in the family, with planes or without
 
     def buffers(self, count: int, width: int, margin: int, zeroed: bool = True) -> Array:
         """Arrays of `width` doubles a row, with spare rows at both ends.

@@ -98,7 +98,7 @@ class Exponentials:
         """Nanoseconds for one solve, with its factorisation."""
         return self.structure.map_cost(self.columns)
 
-    def pairs_for(self, rational: Rational | None, centred: bool) -> Pairs | None:
+    def _pairs_for(self, rational: Rational | None, centred: bool) -> Pairs | None:
         pairs = self.pairs if rational is not None and rational.numerator is not None else None
         return pairs if pairs and (centred or not pairs.means.any()) else None
 
@@ -107,9 +107,11 @@ class Exponentials:
         if not self.operators.hermitian or (rational and rational.numerator is None):
             return None
         if rational is None:
-            return self._summer() if self.structure.suits_stencil(self.operators) else None
-        solver = self.pairs_for(rational, centred) or self._solver(np.zeros(0), rational)
-        return solver if isinstance(solver, Pairs | Strips) else None
+            return self._series_solver() if self.structure.suits_stencil(self.operators) else None
+        if (pairs := self._pairs_for(rational, centred)) or self.structure.bandwidth > 1:
+            return pairs
+        solver = self._solver(np.zeros(0), rational)
+        return solver if isinstance(solver, Strips) else None
 
     def chain_of(self, members: tuple[int, ...], and_identity: bool = False) -> Chain:
         some = self.operators.some(members, and_identity)
@@ -118,7 +120,7 @@ class Exponentials:
 
     def energies(self, x: Array, rational: Rational | None) -> Array:
         """What `run` subtracts from each Hⱼ when it centres them for this state."""
-        pairs = self.pairs_for(rational, centred=True)
+        pairs = self._pairs_for(rational, centred=True)
         return pairs.means if pairs else self.survey(x)[0]
 
     def survey(self, x: Array) -> tuple[Array, Array]:
@@ -143,7 +145,7 @@ class Exponentials:
         """
         if not weights.any():
             return x[None].repeat(len(stops), axis=0)
-        pairs = self.pairs_for(rational, centred)
+        pairs = self._pairs_for(rational, centred)
         if rational is None or not centred or not (energies := self.energies(x, rational)).any():
             exponents = Exponents(weights, np.zeros(len(weights)), stops)
             return self._run(x, exponents, rational, pairs, cut)
@@ -178,7 +180,7 @@ class Exponentials:
                 self.solver_name = "Taylor, in pieces"
                 run = partial(pieces.run, cut=cut)
                 return _in_slices(run, x, exponents, pieces.cost(size), shared=False)
-            self._series = series = self._summer()
+            self._series = series = self._series_solver()
             self.solver_name = "Chebyshev" if self.operators.hermitian else "Taylor"
             parts = max(1, min(math.ceil(self.cost(None, size) / _SLICE), int(size)))
             if parts > 1:  # One exponential outlasts a slice, so apply it in equal parts.
@@ -193,7 +195,7 @@ class Exponentials:
             lambda y, part: solver.run(y, part, rational), x, exponents, cost, shared=not pairs
         )
 
-    def _summer(self) -> Any:
+    def _series_solver(self) -> Any:
         return self._kept("series", lambda: self.structure.series(self.operators))
 
     def _solver(self, weights: Array, rational: Rational) -> Solver:

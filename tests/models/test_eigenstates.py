@@ -1,28 +1,17 @@
 """Levels are complete, ordered, orthonormal, and the same whatever is asked."""
 
-from functools import reduce
-
 import numpy as np
 import pytest
 from scipy import sparse
 
 import qcm
 from qcm.models import eigen
-from tests.helpers import X, Y, Z, random_hermitian
-
-
-def on_site(operator, site, sites):
-    factors = [operator if k == site else np.eye(len(operator)) for k in range(sites)]
-    return reduce(lambda a, b: sparse.kron(a, b, "csr"), factors)
+from tests.helpers import X, Y, Z, on, random_hermitian
 
 
 def spin_ring(sites, bonds, fields=()):
-    terms = [
-        on_site(s, k, sites) @ on_site(s, (k + 1) % sites, sites)
-        for s in bonds
-        for k in range(sites)
-    ]
-    terms += [on_site(field, k, sites) for field in fields for k in range(sites)]
+    terms = [on(k, s, sites) @ on((k + 1) % sites, s, sites) for s in bonds for k in range(sites)]
+    terms += [on(k, field, sites) for field in fields for k in range(sites)]
     return qcm.Hamiltonian(terms=terms)
 
 
@@ -37,7 +26,7 @@ def plane(points, potential):
 
 def bosons(modes, levels):
     """Coupled modes, whose vacuum has the energy 0."""
-    a = [on_site(np.diag(np.sqrt(np.arange(1.0, levels)), 1), k, modes) for k in range(modes)]
+    a = [on(k, np.diag(np.sqrt(np.arange(1.0, levels)), 1), modes) for k in range(modes)]
     hop = sum(a[k].T @ a[k + 1] for k in range(modes - 1))
     return qcm.Hamiltonian(
         terms=[sum((1 + k / 10) * m.T @ m for k, m in enumerate(a)), 0.1 * (hop + hop.T)]
@@ -63,7 +52,7 @@ MODELS = {
     "complex chain": lambda: qcm.Tridiagonal(off_diagonal=[np.exp(1j * np.arange(40) ** 2)]),
     "Heisenberg": lambda: spin_ring(7, [X, Y, Z]),
     "weak complex field": lambda: spin_ring(8, [Z], [1e-3 * Y]),
-    "two levels in all": lambda: qcm.Hamiltonian(terms=[on_site(Y, 3, 8)]),
+    "two levels in all": lambda: qcm.Hamiltonian(terms=[on(3, Y, 8)]),
     "free spins": lambda: spin_ring(8, [], [X]),
     "bosons": lambda: bosons(4, 4),
     "dense": lambda: qcm.Hamiltonian(terms=[np.kron(np.eye(3), random_hermitian(30, 0))]),

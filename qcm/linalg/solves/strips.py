@@ -200,6 +200,24 @@ def _substitute(
 
 
 @routine
+def _map(
+    matrix: _Matrix,
+    factors: tuple[complex, complex, complex],
+    floor: float,
+    work: Array,
+    ends: Array,
+    small: Array,
+    solution: Array | None,
+) -> None:
+    """x ← αy + βx with y = (c + iK)⁻¹x, for `factors` = (c, α, β)."""
+    c, alpha, beta = factors
+    _eliminate(matrix, c, floor, work, ends)
+    filled = _carry_fill(matrix, c, work, ends)
+    _solve_separators(ends, small)
+    _substitute(matrix, filled, work, ends, alpha, beta, solution)
+
+
+@routine
 def _floor(x: Array) -> float:
     floor = 0.0
     for z in x:
@@ -233,11 +251,8 @@ def _run(
             for m in range(len(scale)):
                 real = one / scale[m]
                 c = complex(real, real * shift[m] - one * offsets[k])
-                _eliminate(matrix, c, floor, work, ends)
-                filled = _carry_fill(matrix, c, work, ends)
-                _solve_separators(ends, small)
-                factor = real * alpha[turn + m]
-                _substitute(matrix, filled, work, ends, factor, beta[turn + m], None)
+                factors = c, real * alpha[turn + m], beta[turn + m]
+                _map(matrix, factors, floor, work, ends, small, None)
             if k + 1 == stops[frame]:
                 gather(chain, work[0], 1e20 * floor, out[frame, column])
                 frame += 1
@@ -270,12 +285,9 @@ def _undo(
             for m in range(len(scale)):
                 real = one / scale[m]
                 c = complex(real, real * shift[m] - one * offsets[k])
-                for side in range(2):
-                    work = works[side]
-                    _eliminate(matrix, c, floors[side], work, ends)
-                    filled = _carry_fill(matrix, c, work, ends)
-                    _solve_separators(ends, small)
-                    _substitute(matrix, filled, work, ends, 2 * real + 0j, -1 + 0j, work[1])
+                cayley = c, 2 * real + 0j, -1 + 0j
+                for side, work in enumerate(works):
+                    _map(matrix, cayley, floors[side], work, ends, small, work[1])
                 correlate(wanted, 2 * one * real, works[1, 1], works[0, 1], 0, chain.depth, sums)
             collect(wanted, sums, 0, slopes[k])
         for side in range(2):

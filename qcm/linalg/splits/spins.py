@@ -65,7 +65,6 @@ class Spins(Parts):
         diagonals = np.zeros((operators.count, dim), complex)
         diagonals[operators.term[~is_flip], operators.row[~is_flip]] = values[~is_flip]
         self._members = np.flatnonzero(diagonals.any(axis=1)) if diagonals.any() else np.arange(1)
-        self._diagonals = diagonals
         kept = diagonals[self._members]
         self._levels = kept.real.copy()
         self._gains = kept.imag.copy() if kept.imag.any() else np.zeros((0, 0))
@@ -102,11 +101,12 @@ class Spins(Parts):
         return aligned_zeros(3 * (2 * self._levels.shape[1] + _ROW)).reshape(3, -1)
 
     def _probe(self, wanted: tuple[int, ...], frames: int) -> _Probe:
-        diagonals = self._diagonals[[j for j in wanted if j in self._members]]
+        is_wanted = np.isin(self._members, wanted)
+        levels = self._levels[is_wanted]
+        gains = self._gains[is_wanted] if len(self._gains) else self._gains
         sites = self._flips.shape[1] * bool(self._flips[list(wanted)].any())
-        gains = diagonals.imag.copy() if len(self._gains) else np.zeros((0, 0))
-        sums = np.zeros((frames, len(diagonals))), np.zeros((frames, sites, 3 * LANES))
-        return _Probe(diagonals.real.copy(), gains, *sums)
+        sums = np.zeros((frames, len(levels))), np.zeros((frames, sites, 3 * LANES))
+        return _Probe(levels, gains, *sums)
 
     def _slopes(self, wanted: tuple[int, ...], probe: _Probe, b: Array) -> tuple[Array, Array]:
         """U†dU = −i·a·σ for each rotation, as in `Pairs`, and dJ = a·Im⟨λ|σ|x⟩."""
