@@ -14,7 +14,7 @@ import numpy as np
 import qcm
 from benchmarks import cases, control
 from benchmarks.timing import duration, fastest, ratio, run_on_one_core, table
-from qcm.models import lowering
+from qcm.equations import lowering
 
 Prepare = Callable[[], Callable[[], Any]]
 

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import qcm
 from benchmarks.cases import CASES, exact, random_state
 from benchmarks.timing import duration, fastest, table
-from qcm.linalg.threads import side_by_side
+from qcm.linalg.kernels.threads import side_by_side
 
 
 def seconds(call: Callable[[], Any], patience: float = 2.0) -> float:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 import qcm
 from benchmarks.cases import Case, function
-from qcm.models import lowering
+from qcm.equations import lowering
 
 Variant = Callable[[float, np.ndarray], Callable[[], np.ndarray]]
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qcm.models.terms import register_reader
+from qcm.equations.terms import register_reader
 
 
 def _read_qobjevo(operator: Any) -> list[Any]:

@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 import qcm
 from qcm import cgroups
-from qcm.linalg import threads
+from qcm.linalg.kernels import threads
 
 V2 = "30 23 0:26 {root} {top} rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
 V1 = (

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.jit import kernel, routine
+from qcm.linalg.kernels.jit import kernel, routine
 
 Signals = Callable[[Array], Array]  # times (n,) → real values (signals, n)
 

@@ -21,7 +21,7 @@ from qcm.coefficients.panels import (
     sample_times,
 )
 from qcm.coefficients.roughness import Noise, locate_breaks, noise_in, seams
-from qcm.linalg.jit import kernel, routine
+from qcm.linalg.kernels.jit import kernel, routine
 
 _STEPS_IN_A_PANEL = 3  # with three nodes each, about as many as the fit has terms
 _ISOLATED = 3  # halvings that each leave one rough half suggest a break in it

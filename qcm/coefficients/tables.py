@@ -12,7 +12,7 @@ from qcm.arrays import EPS, Array, numbers
 from qcm.coefficients.base import Coefficient, Slope, Traits
 from qcm.coefficients.fields import Times
 from qcm.coefficients.parameter import OfAJump, TunableValues, among, present
-from qcm.linalg.jit import kernel
+from qcm.linalg.kernels.jit import kernel
 
 
 class Table(Coefficient):

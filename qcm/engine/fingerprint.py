@@ -9,10 +9,10 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.engine.observables import Observables
+from qcm.equations.terms import Term
 from qcm.frozen import same
 from qcm.models.base import Model
 from qcm.models.lindblad import Liouville
-from qcm.models.terms import Term
 
 _SUMS = 32
 _COEFFICIENT_SAMPLES, _OPERATOR_SAMPLES = 8192, 64

@@ -7,7 +7,7 @@ import numpy as np
 
 from qcm.alerts import AccuracyWarning, DriftWarning, warn
 from qcm.arrays import Array
-from qcm.linalg.norms import frobenius, spectral
+from qcm.linalg.matrices.norms import frobenius, spectral
 from qcm.models.base import Model
 from qcm.models.lindblad import Lindblad
 from qcm.stepping.options import Options

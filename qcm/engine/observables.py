@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.equations.conservation import NotHermitianError
+from qcm.equations.density import traces_with
+from qcm.equations.momentum import SpectralMomentum
+from qcm.equations.operands import Dims, as_operator, common_dims, dims_of, is_qutip
+from qcm.equations.projector import Projector
+from qcm.equations.system import System
+from qcm.equations.terms import Term, is_list_of_terms
 from qcm.frozen import cause_of
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.transforms.spectral import Spectral
 from qcm.models.base import Model, QuantumModel
-from qcm.models.conservation import NotHermitianError
-from qcm.models.density import traces_with
 from qcm.models.general import Hamiltonian
 from qcm.models.lindblad import hamiltonian_of
-from qcm.models.momentum import SpectralMomentum
-from qcm.models.operands import Dims, as_operator, common_dims, dims_of, is_qutip
-from qcm.models.projector import Projector
-from qcm.models.system import System
-from qcm.models.terms import Term, is_list_of_terms
 
 # (times, frames, states) → values. `frames` (n, columns, dim) and `states` (n, …) are the same
 # states in two layouts. A density matrix is one column, flat in C order.

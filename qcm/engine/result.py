@@ -8,8 +8,8 @@ import numpy as np
 
 from qcm.archive.record import Record, Request
 from qcm.arrays import Array
+from qcm.equations.operands import Dims
 from qcm.models.base import Model
-from qcm.models.operands import Dims
 
 
 class Result:

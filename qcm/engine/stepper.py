@@ -11,14 +11,14 @@ from qcm.arrays import Array, real_number, require_memory
 from qcm.engine.forecast import Forecast
 from qcm.engine.grid_error import SAMPLES
 from qcm.engine.monitor import Alarms, Drift, TraceDrift
-from qcm.linalg.norms import frobenius
-from qcm.linalg.threads import reserving_cores
-from qcm.models.density import hermitian_parts
+from qcm.equations.density import hermitian_parts
+from qcm.equations.operands import common_dims, dims_of, is_complex
+from qcm.equations.system import System
+from qcm.linalg.kernels.threads import reserving_cores
+from qcm.linalg.matrices.norms import frobenius
 from qcm.models.general import LinearSystem, as_model
 from qcm.models.lindblad import Lindblad
-from qcm.models.operands import common_dims, dims_of, is_complex
 from qcm.models.particle import Particle
-from qcm.models.system import System
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.adaptive import AdaptiveSteps

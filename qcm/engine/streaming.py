@@ -12,8 +12,8 @@ from qcm.archive.runs import RunWriter, read_run
 from qcm.engine.fingerprint import fingerprint, observed, same_description, same_numbers
 from qcm.engine.result import Result
 from qcm.engine.run import Run
+from qcm.equations.operands import as_dims
 from qcm.models.base import Model
-from qcm.models.operands import as_dims
 from qcm.models.tree import HoldsFunctionError, from_tree
 from qcm.stepping.flow import Position
 from qcm.stepping.options import Options

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from qcm.arrays import EPS, Array, running_sum
-from qcm.linalg.adjoints import Return, Returned
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.operators import times
+from qcm.linalg.matrices.operators import times
+from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.linalg.transforms import eigenbasis
 from qcm.linalg.transforms.eigenbasis import BATCHED_UP_TO, Eigenbasis

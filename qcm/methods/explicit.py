@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.adjoints import Return, Returned
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.liouvillian import Liouvillians
+from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.exponentials import Exponentials
+from qcm.linalg.products.liouvillian import Liouvillians
 from qcm.linalg.series.lindblad import Tableau
 from qcm.methods.product import Mode
 from qcm.methods.response import Response

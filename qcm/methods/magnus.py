@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.adjoints import Return, Returned
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.methods.product import Mode
 from qcm.methods.response import Response
 from qcm.schemes.tables import MAGNUS

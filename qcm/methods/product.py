@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.adjoints import Return, Returned, through_maps, through_series
-from qcm.linalg.exponentials import Exponentials
+from qcm.linalg.products.adjoints import Return, Returned, through_maps, through_series
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series.expansion import ROUNDING
 from qcm.linalg.solves.rational import Rational, SingularMapError
 from qcm.methods.response import Response

@@ -9,11 +9,11 @@ from numpy.polynomial import Legendre
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.linalg.adjoints import Return, Returned
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.matrices.operators import Exponents, Operators
+from qcm.linalg.matrices.structure import Solver, Structure
+from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import Rational, SingularMapError
-from qcm.linalg.structure import Solver, Structure
 from qcm.methods.product import Mode, approximant, states_at_starts
 from qcm.methods.response import Response
 from qcm.schemes.quadrature import Quadrature

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.jit import kernel, routine
+from qcm.linalg.kernels.jit import kernel, routine
 from qcm.methods.product import Product
 from qcm.schemes.quadrature import sampling
 from qcm.schemes.tables import CF6_FIVE

@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.adjoints import Return, Returned, backwards, retrace
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.adjoints import Return, Returned, backwards, retrace
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.splits.bases import TwoBases
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.splits.spins import Spins

@@ -13,6 +13,7 @@ from pydantic import Field
 from qcm.arrays import Array, require_memory
 from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.engine.run import read_times
+from qcm.equations.projector import Projector
 from qcm.frozen import Frozen, fields_of
 from qcm.methods.names import NAMES
 from qcm.modelfile.model import KINDS, ON_A_LINE, Reader, read_parameters
@@ -21,7 +22,6 @@ from qcm.modelfile.studies import names_eigenstates, read_optimize, read_sweep, 
 from qcm.modelfile.tables import build, spelled, under
 from qcm.modelfile.text import read_tables
 from qcm.models.base import Model
-from qcm.models.projector import Projector
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.options import Options

@@ -11,6 +11,7 @@ from qcm.arrays import Array, numbers
 from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.coefficients.formula import Formula
 from qcm.engine.observables import Observables
+from qcm.equations.projector import Projector
 from qcm.frozen import Frozen, fields_of
 from qcm.modelfile import data
 from qcm.modelfile.model import Reader
@@ -19,7 +20,6 @@ from qcm.models.base import Model, QuantumModel
 from qcm.models.lindblad import hamiltonian_of
 from qcm.models.particle import Particle
 from qcm.models.poles import warn_of_poles_on_grid
-from qcm.models.projector import Projector
 from qcm.models.schrodinger import Schrodinger1D
 from qcm.models.schrodinger_nd import SchrodingerND
 

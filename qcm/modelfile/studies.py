@@ -14,13 +14,13 @@ from qcm.alerts import warn
 from qcm.arrays import Array, require_memory
 from qcm.coefficients.fields import Real, Whole, scalar
 from qcm.coefficients.parameter import require_known
+from qcm.equations.projector import Projector
 from qcm.frozen import Frozen
 from qcm.modelfile.model import Reader
 from qcm.modelfile.readings import read_observable, read_state
 from qcm.modelfile.tables import build, plain, spelled, split_kind, under, with_keys
 from qcm.models.base import Model, QuantumModel
 from qcm.models.lindblad import hamiltonian_of
-from qcm.models.projector import Projector
 from qcm.studies.objectives import Average, Cost, Expectation, Infidelity, Penalty
 from qcm.studies.points import updated
 

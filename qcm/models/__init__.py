@@ -1,1 +1,1 @@
-"""Validated descriptions. Each lowers itself to matrices times real functions of time."""
+"""What users write: validated, immutable descriptions of physical systems."""

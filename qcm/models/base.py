@@ -11,11 +11,11 @@ from scipy import sparse
 
 from qcm.arrays import Array, real_number
 from qcm.coefficients.parameter import Parameter, by_name, replaced, require_known, revalued
+from qcm.equations.operands import as_state
+from qcm.equations.system import System
+from qcm.equations.terms import Term, Varying
 from qcm.frozen import Frozen, cause_of, fields_of
-from qcm.models.eigen import eigenpairs
-from qcm.models.operands import as_state
-from qcm.models.system import System
-from qcm.models.terms import Term, Varying
+from qcm.linalg.eigen.levels import eigenpairs
 
 
 class Model(Frozen):

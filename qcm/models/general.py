@@ -7,10 +7,10 @@ from typing import Any
 from pydantic import field_validator, model_validator
 from scipy import sparse
 
+from qcm.equations.operands import Dims, as_dims, as_operator, dims_of
+from qcm.equations.system import System
+from qcm.equations.terms import Term, Varying, label_terms, read_terms
 from qcm.models.base import Model, QuantumModel
-from qcm.models.operands import Dims, as_dims, as_operator, dims_of
-from qcm.models.system import System
-from qcm.models.terms import Term, Varying, label_terms, read_terms
 
 
 def _dimension(terms: tuple[Any, ...]) -> int | None:

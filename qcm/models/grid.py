@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array, numbers
+from qcm.equations.momentum import SpectralMomentum
 from qcm.linalg.transforms.spectral import Spectral
-from qcm.models.momentum import SpectralMomentum
 
 SPECTRAL = "spectral"
 

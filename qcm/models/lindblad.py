@@ -9,14 +9,14 @@ from pydantic import model_validator
 from scipy import sparse
 
 from qcm.arrays import Array, numbers, require_memory
+from qcm.equations.density import fault_of, hermitian_parts
+from qcm.equations.open_system import OpenSystem
+from qcm.equations.operands import Dims, as_dims, common_dims, is_operator, is_qutip
+from qcm.equations.system import System
+from qcm.equations.terms import Term, Varying, read_terms
 from qcm.frozen import cause_of
 from qcm.models.base import Model, QuantumModel
-from qcm.models.density import fault_of, hermitian_parts
 from qcm.models.general import as_model
-from qcm.models.open_system import OpenSystem
-from qcm.models.operands import Dims, as_dims, common_dims, is_operator, is_qutip
-from qcm.models.system import System
-from qcm.models.terms import Term, Varying, read_terms
 
 _BYTES = 400.0  # for each entry of ρ: the stages of a step, and the states that it is judged by
 

@@ -11,15 +11,15 @@ from scipy import sparse
 from qcm.alerts import warn
 from qcm.arrays import Array, real_number, require_memory
 from qcm.coefficients.fields import Positive, scalar
+from qcm.equations.operands import as_state
+from qcm.equations.system import System
+from qcm.equations.terms import ONE, Term, Varying
 from qcm.frozen import Frozen
+from qcm.linalg.eigen.levels import eigenpairs, spectral_eigenpairs
 from qcm.models.base import QuantumModel
-from qcm.models.eigen import eigenpairs, spectral_eigenpairs
 from qcm.models.grid import SPECTRAL, Axis, Grid
-from qcm.models.operands import as_state
 from qcm.models.poles import checked_once, warn_of_poles_on_grid
 from qcm.models.profiles import on_grid, potential_on_grid
-from qcm.models.system import System
-from qcm.models.terms import ONE, Term, Varying
 
 _BYTES = 200.0  # for each point of a spectral grid, and each entry of a stencil
 _ROUNDING = 1e-12  # of a state's largest entry: another solver may leave this much in a wall

@@ -13,8 +13,8 @@ from qcm.arrays import Array, numbers
 from qcm.coefficients.base import Coefficient, Traits
 from qcm.coefficients.formula import Formula
 from qcm.coefficients.vectorise import Vectorised, on_mesh
+from qcm.equations.terms import Varying
 from qcm.models.grid import Grid
-from qcm.models.terms import Varying
 
 WALL = "inf"  # its name in an expression
 

@@ -10,11 +10,11 @@ from qcm.arrays import Array, require_memory
 from qcm.coefficients.base import AnyCoefficient
 from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.coefficients.pulses import Cosine, Sech
+from qcm.equations.operands import Dims, as_operator
+from qcm.equations.system import System
+from qcm.equations.terms import Term, Varying
 from qcm.linalg.transforms.sines import sine_transform
 from qcm.models.base import QuantumModel
-from qcm.models.operands import Dims, as_operator
-from qcm.models.system import System
-from qcm.models.terms import Term, Varying
 
 
 class RosenZener(QuantumModel):

@@ -15,12 +15,12 @@ from qcm.coefficients.expression import Expression
 from qcm.coefficients.parameter import Parameter
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled, Spline
+from qcm.equations.momentum import SpectralMomentum
+from qcm.equations.projector import Projector
 from qcm.frozen import Frozen
 from qcm.models.general import Hamiltonian, LinearSystem
 from qcm.models.lindblad import Lindblad, Liouville
-from qcm.models.momentum import SpectralMomentum
 from qcm.models.particle import Absorber
-from qcm.models.projector import Projector
 from qcm.models.rosen_zener import RosenZener
 from qcm.models.schrodinger import Schrodinger1D
 from qcm.models.schrodinger_nd import SchrodingerND

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from qcm.arrays import Array, vector
 from qcm.coefficients.base import Conjugate
+from qcm.equations.system import System
+from qcm.equations.terms import ONE, Term, Varying, read_coefficient
 from qcm.models.base import QuantumModel
 from qcm.models.poles import warn_of_poles
-from qcm.models.system import System
-from qcm.models.terms import ONE, Term, Varying, read_coefficient
 
 
 class Tridiagonal(QuantumModel):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qcm.models.density import populations
+from qcm.equations.density import populations
 from qcm.plot.figures import axes_or_new, literal
 
 

@@ -12,7 +12,7 @@ import qutip
 from qcm.engine.propagate import propagate
 from qcm.engine.result import Result
 from qcm.engine.run import Run
-from qcm.linalg.norms import spectral
+from qcm.linalg.matrices.norms import spectral
 from qcm.models.lindblad import Lindblad
 from qcm.qutip.convert import held_outside, master_equation, to_qobj
 from qcm.stepping.options import DEFAULT_TOL, Options

@@ -10,13 +10,13 @@ import qutip
 from scipy import sparse
 
 from qcm.arrays import numbers
+from qcm.equations.momentum import SpectralMomentum
+from qcm.equations.operands import as_dims, as_operator, dims_of
+from qcm.equations.terms import ONE, Term, Varying
 from qcm.frozen import cause_of
 from qcm.models.base import QuantumModel
 from qcm.models.general import Hamiltonian, as_model
 from qcm.models.lindblad import Lindblad
-from qcm.models.momentum import SpectralMomentum
-from qcm.models.operands import as_dims, as_operator, dims_of
-from qcm.models.terms import ONE, Term, Varying
 from qcm.qutip.coefficients import Pointwise, from_coefficient, to_coefficient
 from qcm.qutip.internals import has_feedback, operator_function
 

@@ -12,8 +12,8 @@ from qcm.arrays import Array
 from qcm.engine.monitor import Alarms
 from qcm.engine.run import Run
 from qcm.engine.stepper import Stepper
+from qcm.equations.conservation import NotHermitianError
 from qcm.models.base import Model
-from qcm.models.conservation import NotHermitianError
 from qcm.qutip import internals
 from qcm.qutip.convert import from_liouvillian, from_qobjevo
 from qcm.qutip.settings import DEFAULTS, options_from

@@ -10,7 +10,7 @@ import qutip
 from qcm.archive.record import Batch
 from qcm.arrays import Array
 from qcm.engine.run import Run
-from qcm.models.conservation import NotHermitianError
+from qcm.equations.conservation import NotHermitianError
 from qcm.qutip.internals import set_final_state
 
 

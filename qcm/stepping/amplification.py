@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.norms import frobenius
+from qcm.linalg.matrices.norms import frobenius
 from qcm.methods.product import Mode
 from qcm.stepping.attempt import Attempt, Trial
 from qcm.stepping.flow import Flow, Snapshot, inside

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.norms import frobenius
+from qcm.linalg.kernels.threads import side_by_side
+from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.solves.rational import SingularMapError
-from qcm.linalg.threads import side_by_side
 from qcm.methods.explicit import DormandPrince
 from qcm.methods.product import Method, Mode
 from qcm.methods.splitting import Split

@@ -7,7 +7,7 @@ the error made. Costs are rough nanoseconds.
 import math
 from typing import NamedTuple
 
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.operators import Operators
 from qcm.methods.explicit import DormandPrince
 from qcm.methods.splitting import Split, is_found
 from qcm.stepping.candidates import Candidate

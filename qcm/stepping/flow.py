@@ -7,13 +7,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.adjoints import Return, Returned
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.families import family_of
-from qcm.linalg.jit import kernel
+from qcm.equations.system import System
+from qcm.linalg.kernels.jit import kernel
+from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.exponentials import Exponentials
+from qcm.linalg.products.families import family_of
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.methods.product import Method, Mode
-from qcm.models.system import System
 from qcm.schemes.quadrature import Quadrature, sampling
 from qcm.schemes.splittings import SPLITTINGS
 

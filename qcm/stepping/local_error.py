@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.norms import frobenius, spectral
+from qcm.linalg.matrices.norms import frobenius, spectral
 from qcm.methods.product import Method
 from qcm.stepping.flow import Snapshot
 from qcm.stepping.mesh import Window

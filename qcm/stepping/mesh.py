@@ -12,7 +12,7 @@ import numpy as np
 
 from qcm.arrays import Array, distinct
 from qcm.coefficients.scan import Scan
-from qcm.linalg.jit import kernel, routine
+from qcm.linalg.kernels.jit import kernel, routine
 from qcm.stepping.flow import Steps
 
 _SLACK = 1 - 1e-9  # Rounding must not add a step.

@@ -4,7 +4,7 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.coefficients.panels import grain_of, misfit, sample, sample_times
-from qcm.models.system import System
+from qcm.equations.system import System
 from qcm.stepping.flow import spread_over
 
 _LOOKS = 32

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.norms import polished
-from qcm.models.system import System
+from qcm.equations.system import System
+from qcm.linalg.matrices.norms import polished
 from qcm.stepping.adaptive import AdaptiveSteps
 from qcm.stepping.attempt import OVERFLOW
 from qcm.stepping.fixed import FixedSteps

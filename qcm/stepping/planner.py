@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.norms import frobenius
+from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.splits.dressed import Dressed
 from qcm.linalg.splits.parts import NoSplitError
 from qcm.linalg.splits.spins import Spins

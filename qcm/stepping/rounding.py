@@ -3,7 +3,7 @@
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.norms import frobenius
+from qcm.linalg.matrices.norms import frobenius
 from qcm.methods.diagonalisation import Diagonalisation
 from qcm.stepping.local_error import NEGLIGIBLE, Setting
 

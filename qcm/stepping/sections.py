@@ -16,10 +16,10 @@ from qcm.coefficients.edges import Edges, find_edges
 from qcm.coefficients.knots import table_knots
 from qcm.coefficients.panels import POINTS, WIDEST_GAP, Signals, TooManyPanelsError, grain_of
 from qcm.coefficients.scan import Scan, scan
-from qcm.linalg.operators import Operators
-from qcm.models.expansion import TooManyTermsError
-from qcm.models.separation import separate
-from qcm.models.system import System
+from qcm.equations.expansion import TooManyTermsError
+from qcm.equations.separation import separate
+from qcm.equations.system import System
+from qcm.linalg.matrices.operators import Operators
 from qcm.stepping.flow import GOLDEN, inside, spread_over
 from qcm.stepping.mesh import Mesh
 from qcm.stepping.options import Options

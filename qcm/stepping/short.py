@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import EPS, Array, distinct
+from qcm.equations.system import System
 from qcm.methods import small
-from qcm.models.system import System
 from qcm.stepping.flow import Taken, inside
 from qcm.stepping.local_error import LocalError, Scale
 from qcm.stepping.options import Options

@@ -12,11 +12,11 @@ import numpy as np
 
 from qcm.arrays import EPS, Array, distinct
 from qcm.coefficients.parameter import at_points, by_name, revalued
-from qcm.linalg.lanes import LANES
+from qcm.equations.system import System
+from qcm.linalg.kernels.lanes import LANES
 from qcm.linalg.series.batch import Pattern, step_twice
 from qcm.linalg.solves.elements import to_lanes
 from qcm.methods import small
-from qcm.models.system import System
 from qcm.stepping.flow import GOLDEN, inside, spread_over
 from qcm.stepping.local_error import Scale
 from qcm.stepping.options import Options

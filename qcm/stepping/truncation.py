@@ -7,7 +7,7 @@ from functools import partial
 from typing import TypeVar
 
 from qcm.arrays import Array
-from qcm.linalg.norms import frobenius
+from qcm.linalg.matrices.norms import frobenius
 from qcm.stepping.flow import Snapshot
 from qcm.stepping.local_error import Setting
 

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.norms import frobenius
-from qcm.linalg.operators import Operators
+from qcm.linalg.kernels.threads import side_by_side
+from qcm.linalg.matrices.norms import frobenius
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.filters import high_pass, high_pass_over_k, low_pass
 from qcm.linalg.solves.rational import Rational
-from qcm.linalg.threads import side_by_side
 from qcm.stepping.flow import Snapshot
 from qcm.stepping.local_error import NEGLIGIBLE, Setting
 from qcm.stepping.sections import Section

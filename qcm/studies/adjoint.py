@@ -9,9 +9,9 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.coefficients.base import Slope
 from qcm.coefficients.parameter import Parameter
-from qcm.linalg.adjoints import Return
-from qcm.linalg.norms import frobenius
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.norms import frobenius
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.adjoints import Return
 from qcm.linalg.series.expansion import ROUNDING
 from qcm.methods.product import Method, Mode, Product
 from qcm.methods.splitting import Split

@@ -9,7 +9,7 @@ import numpy as np
 from qcm.archive.record import Point
 from qcm.arrays import Array
 from qcm.engine.run import Run
-from qcm.linalg.lanes import LANES
+from qcm.linalg.kernels.lanes import LANES
 from qcm.models.base import Model
 from qcm.stepping.together import Together
 from qcm.studies.points import Points

@@ -13,8 +13,8 @@ import numpy as np
 from qcm.coefficients.base import Function
 from qcm.engine.fingerprint import fingerprint, observed
 from qcm.engine.run import Run
+from qcm.equations.operands import is_qutip
 from qcm.frozen import Frozen, fields_of
-from qcm.models.operands import is_qutip
 
 ROUNDING = 1e-10  # relative to an array's norm: more than another machine or BLAS changes
 

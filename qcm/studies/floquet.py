@@ -6,9 +6,9 @@ import numpy as np
 
 from qcm.arrays import EPS, Array, real_number, require_memory
 from qcm.engine.propagate import propagate
+from qcm.equations.system import System
 from qcm.models.base import QuantumModel
 from qcm.models.general import as_model
-from qcm.models.system import System
 from qcm.stepping.options import Options
 from qcm.stepping.periodic import check_period
 

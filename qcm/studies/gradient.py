@@ -13,12 +13,12 @@ from qcm.coefficients.parameter import Parameter, warn_of_hidden
 from qcm.engine.monitor import Alarms
 from qcm.engine.run import read_times
 from qcm.engine.stepper import Stepper
-from qcm.linalg.threads import reserving_cores
+from qcm.equations.system import System
+from qcm.linalg.kernels.threads import reserving_cores
 from qcm.methods.diagonalisation import Diagonalisation
 from qcm.methods.product import Method
 from qcm.models.base import Model
 from qcm.models.general import as_model
-from qcm.models.system import System
 from qcm.stepping.candidates import promoted
 from qcm.stepping.flow import GOLDEN, Flow, Taken, spread_over
 from qcm.stepping.landmarks import telling_times

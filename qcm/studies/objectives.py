@@ -12,13 +12,13 @@ from qcm.arrays import Array, numbers, real_number
 from qcm.coefficients.fields import Real, Whole
 from qcm.coefficients.parameter import Parameter, require_known
 from qcm.engine.stepper import Stepper
+from qcm.equations.momentum import SpectralMomentum
+from qcm.equations.operands import as_operator, is_qutip
+from qcm.equations.projector import Projector
+from qcm.equations.terms import is_list_of_terms
 from qcm.frozen import Frozen
 from qcm.models.base import Model
 from qcm.models.lindblad import hamiltonian_of
-from qcm.models.momentum import SpectralMomentum
-from qcm.models.operands import as_operator, is_qutip
-from qcm.models.projector import Projector
-from qcm.models.terms import is_list_of_terms
 from qcm.models.tree import register
 
 # Frames (n, columns, dim) in the user's basis → n values, and g with dJ = Re⟨g, dx⟩ for each.

@@ -16,10 +16,10 @@ from qcm.arrays import Array, real_number
 from qcm.coefficients.parameter import Parameter, require_known
 from qcm.engine.fingerprint import fingerprint, same_description, same_numbers
 from qcm.engine.progress import Progress
-from qcm.linalg import threads
+from qcm.equations.operands import is_complex
+from qcm.linalg.kernels import threads
 from qcm.models.base import Model
 from qcm.models.general import as_model
-from qcm.models.operands import is_complex
 from qcm.models.tree import HoldsFunctionError, from_tree, to_tree
 from qcm.studies.gradient import Task
 from qcm.studies.optimum import OptimizeResult

@@ -13,11 +13,11 @@ from qcm.arrays import Array, numbers
 from qcm.coefficients.parameter import Parameter, replaced, warn_of_hidden
 from qcm.engine.fingerprint import fingerprint
 from qcm.engine.run import Collector, Run, read_times
+from qcm.equations.operands import is_qutip
 from qcm.frozen import cause_of
 from qcm.models.base import Model
 from qcm.models.general import as_model
 from qcm.models.lindblad import Lindblad, hamiltonian_of
-from qcm.models.operands import is_qutip
 from qcm.models.tree import to_tree
 from qcm.stepping.options import Options
 from qcm.studies.checks import answers, muted

@@ -20,7 +20,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from qcm.alerts import warn
-from qcm.linalg import threads
+from qcm.linalg.kernels import threads
 from qcm.studies.shipping import pack, unpack
 
 

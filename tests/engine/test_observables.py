@@ -7,7 +7,7 @@ import qutip
 import qcm
 import qcm.qutip
 from qcm.engine.run import Run
-from qcm.models.projector import Projector
+from qcm.equations.projector import Projector
 from tests.helpers import UP, X, Y, Z
 
 LOWER = np.array([[0, 0], [1.0, 0]])

@@ -14,7 +14,7 @@ import pytest
 from numba.core import caching
 
 import qcm
-from qcm.linalg import sources
+from qcm.linalg.kernels import sources
 
 FILES = {
     "__init__": "",
@@ -29,14 +29,14 @@ def _extra(x):
     return lambda x: 0 * x
 """,
     "parts": """
-from qcm.linalg.jit import routine
+from qcm.linalg.kernels.jit import routine
 from tiny.constants import SCALE
 @routine
 def part(x):
     return SCALE * x + 1
 """,
     "kernels": """
-from qcm.linalg.jit import kernel
+from qcm.linalg.kernels.jit import kernel
 from tiny import constants
 from tiny.overloads import extra
 from tiny.parts import part
@@ -103,14 +103,14 @@ def test_another_edition_replaces_the_old_files(tiny, monkeypatch):
 
 def test_the_edition_follows_this_folder_and_the_compilers(tmp_path, monkeypatch):
     ignored = shutil.ignore_patterns("__pycache__")
-    copy = shutil.copytree(Path(sources.__file__).parent, tmp_path / "linalg", ignore=ignored)
+    copy = shutil.copytree(Path(sources.__file__).parents[1], tmp_path / "linalg", ignore=ignored)
 
     def edition():
-        return runpy.run_path(copy / "sources.py")["EDITION"]
+        return runpy.run_path(copy / "kernels/sources.py")["EDITION"]
 
     editions = [edition()]
     assert editions == [sources.EDITION]
-    for name in ("chain.py", "lanes.py", "solves/elements.py"):
+    for name in ("matrices/chain.py", "kernels/lanes.py", "solves/elements.py"):
         with open(copy / name, "a") as file:
             file.write("\n")
         editions.append(edition())
@@ -149,7 +149,7 @@ def test_no_writable_folder(tiny, monkeypatch):
 def test_the_keys_of_qcms_own_kernels_are_the_same_in_every_process():
     script = """
 import sys, qcm
-from qcm.linalg import cache, sources
+from qcm.linalg.kernels import cache, sources
 for name in sorted(name for name in sys.modules if name.startswith("qcm.")):
     for item in vars(sys.modules[name]).values():
         if isinstance(getattr(item, "_cache", None), cache.KernelCache):

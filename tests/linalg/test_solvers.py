@@ -12,17 +12,18 @@ from scipy.sparse.linalg import expm_multiply
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qcm
-from qcm.linalg import exponentials, threads
-from qcm.linalg.chain import lay_out
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.kernels import threads
+from qcm.linalg.matrices.chain import lay_out
+from qcm.linalg.matrices.operators import Exponents, Operators
+from qcm.linalg.matrices.structure import Structure
+from qcm.linalg.products import exponentials
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series.stencil import SHORTEST, Stencil
 from qcm.linalg.solves.banded import Band
 from qcm.linalg.solves.factored import Factored
 from qcm.linalg.solves.rational import Rational, SingularMapError
 from qcm.linalg.solves.strips import Strips
 from qcm.linalg.solves.superlu import SuperLU
-from qcm.linalg.structure import Structure
 from qcm.schemes import pade
 
 seeds = st.integers(0, 2**32)

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import qcm
 from benchmarks import cases, reference
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.splits.dressed import Dressed
 from qcm.linalg.splits.parts import NoSplitError
 from qcm.linalg.splits.spins import Spins
@@ -146,7 +146,7 @@ def test_a_tolerance_near_rounding_is_left_to_series():
 def test_a_thread_may_outlive_the_main_one():
     code = """
 import threading, numpy as np
-from qcm.linalg import threads
+from qcm.linalg.kernels import threads
 def late():
     threading.main_thread().join()
     with threads.granting(2):

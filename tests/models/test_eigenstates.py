@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import qcm
-from qcm.models import eigen
+from qcm.linalg.eigen import levels as eigen
 from tests.helpers import X, Y, Z, on, random_hermitian
 
 

@@ -6,8 +6,8 @@ from scipy import sparse
 
 import qcm
 from benchmarks import cases, functions, survey
-from qcm.models import expansion
-from qcm.models.system import System
+from qcm.equations import expansion
+from qcm.equations.system import System
 from tests.helpers import UP, X, Y, Z, distance, integrate, random_hermitian
 
 TIMES = np.linspace(0, 3, 4)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import qcm
 from benchmarks import cases
-from qcm.linalg.structure import Structure
+from qcm.linalg.matrices.structure import Structure
 from tests.helpers import UP, X, Z, distance, integrate, random_hermitian
 
 

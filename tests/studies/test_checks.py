@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import qcm
 from qcm.engine.run import Run
-from qcm.linalg import threads
+from qcm.linalg.kernels import threads
 from qcm.stepping.options import Options
 from qcm.studies import pool, shipping
 from qcm.studies.digest import ROUNDING, digest
@@ -172,7 +172,7 @@ def test_sweeps_within_the_users_own_processes(tmp_path):
     (tmp_path / "script.py").write_text("""
 import multiprocessing
 import qcm
-from qcm.linalg import threads
+from qcm.linalg.kernels import threads
 from qcm.studies import pool
 
 pool._PATIENCE, pool._IDLE, threads.available_threads = 0, 600, lambda: 2

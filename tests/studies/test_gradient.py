@@ -12,9 +12,9 @@ from scipy import linalg, sparse
 import qcm
 from benchmarks import control, derivatives, reference
 from qcm import Parameter
-from qcm.linalg import adjoints
-from qcm.linalg.adjoints import Return, through_series
-from qcm.linalg.families import family_of
+from qcm.linalg.products import adjoints
+from qcm.linalg.products.adjoints import Return, through_series
+from qcm.linalg.products.families import family_of
 from qcm.methods import splitting
 from qcm.studies import adjoint
 from tests.helpers import UP, X, Y, Z, random_hermitian, spin_terms

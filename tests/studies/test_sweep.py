@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import qcm
 from qcm.engine.run import Run
-from qcm.linalg import threads
+from qcm.linalg.kernels import threads
 from qcm.stepping.options import Options
 from qcm.studies import pool
 from qcm.studies.digest import digest

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import LANES, abs2, conj, load, load_complex, splat, store
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import LANES, abs2, conj, load, load_complex, splat, store
 from qcm.linalg.transforms.phases import cosine_and_sinc
 
 _ROW = 2 * LANES

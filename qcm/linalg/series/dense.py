@@ -3,8 +3,8 @@
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.kernels.jit import kernel
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, series_for
 
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import routine
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.kernels.jit import routine
+from qcm.linalg.matrices.operators import Exponents, Operators
 
 ROUNDING = 5e-17  # a series cut here is exact to the last digit
 MOST_TERMS = 400

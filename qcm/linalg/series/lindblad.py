@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.lanes import LANES, aligned_zeros
+from qcm.linalg.kernels.lanes import LANES, aligned_zeros
 from qcm.linalg.series.lindblad_steps import Factors, take_steps
 
 _HERMITIAN = 4 * EPS  # of the largest entry: less skew than this is the rounding of a product

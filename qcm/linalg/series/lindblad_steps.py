@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import (
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import (
     LANES,
     Lanes,
     abs2,

@@ -7,9 +7,9 @@ then applied in order.
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel
-from qcm.linalg.lanes import LANES
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.kernels.jit import kernel
+from qcm.linalg.kernels.lanes import LANES
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.series.batch import Pattern, exponential, rotation
 
 MOST_LEVELS = 8

@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import (
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import (
     LANES,
     aligned_zeros,
     conj,
@@ -24,8 +24,8 @@ from qcm.linalg.lanes import (
     splat,
     store,
 )
-from qcm.linalg.matrix_free import SpectralOperators
-from qcm.linalg.operators import Exponents, Operators, times
+from qcm.linalg.matrices.operators import Exponents, Operators, times
+from qcm.linalg.products.matrix_free import SpectralOperators
 from qcm.linalg.series.expansion import (
     MOST_TERMS,
     ROUNDING,

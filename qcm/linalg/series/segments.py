@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import (
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import (
     LANES,
     Lanes,
     aligned_zeros,
@@ -26,7 +26,7 @@ from qcm.linalg.lanes import (
     store,
     times_i,
 )
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, series_for
 
 _SALT = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])

@@ -8,7 +8,9 @@ wave, each a row behind the one before, so that a tile of rows takes them all wh
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.chain import (
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import LANES, conj, load, load_complex, load_parts, store, times_i
+from qcm.linalg.matrices.chain import (
     COUPLING,
     DIAGONAL,
     ROW,
@@ -19,9 +21,7 @@ from qcm.linalg.chain import (
     gather,
     scatter,
 )
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import LANES, conj, load, load_complex, load_parts, store, times_i
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.series.expansion import (
     MOST_TERMS,
     Series,

@@ -10,9 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import LANES, aligned_zeros, load, load_complex, reciprocal, splat, store
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import (
+    LANES,
+    aligned_zeros,
+    load,
+    load_complex,
+    reciprocal,
+    splat,
+    store,
+)
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solves.banded import Band
 from qcm.linalg.solves.elements import get, less_product, put
 from qcm.linalg.solves.rational import Rational, dither

@@ -10,7 +10,7 @@ A narrow band is compiled for its width. Its loops then run past the ends, into 
 from typing import NamedTuple
 
 from qcm.arrays import Array
-from qcm.linalg.jit import routine
+from qcm.linalg.kernels.jit import routine
 from qcm.linalg.solves.elements import get, put
 
 UNROLLED = 4  # the widest such band

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solves.rational import Rational, SingularMapError
 
 _GOLDEN = (5**0.5 - 1) / 2  # Scaling each matrix differently keeps their roundings from adding up.

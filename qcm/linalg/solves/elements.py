@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import overload
 
 from qcm.arrays import Array
-from qcm.linalg.lanes import LANES, aligned_zeros, load_complex, store
+from qcm.linalg.kernels.lanes import LANES, aligned_zeros, load_complex, store
 
 _ROW = 2 * LANES
 _INLINE = {"forceinline": True, "_nrt": False}

@@ -3,9 +3,9 @@
 import numpy as np
 
 from qcm.arrays import Array, require_memory
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import LANES, aligned_zeros
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import LANES, aligned_zeros
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solves.band_lanes import BandLanes
 from qcm.linalg.solves.banded import UNROLLED, Band, factor_band, map_band
 from qcm.linalg.solves.elements import from_lanes, to_lanes

@@ -12,8 +12,8 @@ from typing import Any, Self
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import (
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import (
     LANES,
     Lanes,
     abs2,
@@ -30,7 +30,7 @@ from qcm.linalg.lanes import (
     store,
     times_i,
 )
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solves.rational import Rational, dither
 
 Planes = tuple[Array, Array, Array | None]  # each (terms, pairs), padded with zeros

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import routine
+from qcm.linalg.kernels.jit import routine
 
 
 class SingularMapError(ArithmeticError):

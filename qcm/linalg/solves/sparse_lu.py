@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array, require_memory
-from qcm.linalg.jit import kernel, routine
+from qcm.linalg.kernels.jit import kernel, routine
 from qcm.linalg.solves.elements import get, put
 
 

@@ -13,20 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.chain import (
-    COUPLING,
-    DIAGONAL,
-    LOSS,
-    ROW,
-    Chain,
-    collect,
-    correlate,
-    form,
-    gather,
-    scatter,
-)
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import (
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import (
     LANES,
     Lanes,
     abs2,
@@ -42,7 +30,19 @@ from qcm.linalg.lanes import (
     store,
     times_i,
 )
-from qcm.linalg.operators import Exponents
+from qcm.linalg.matrices.chain import (
+    COUPLING,
+    DIAGONAL,
+    LOSS,
+    ROW,
+    Chain,
+    collect,
+    correlate,
+    form,
+    gather,
+    scatter,
+)
+from qcm.linalg.matrices.operators import Exponents
 from qcm.linalg.solves.rational import Rational, dither
 
 # Fill-in decays along a strip. Once |fill|² is below this it cannot change a digit, and is dropped.

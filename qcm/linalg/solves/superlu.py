@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solves.rational import Rational, SingularMapError
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.linalg.matrix_free import SpectralOperators, density
-from qcm.linalg.norms import polished
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.norms import polished
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.matrix_free import SpectralOperators, density
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.transforms.phases import alternate, as_planes, padded, turn
 from qcm.linalg.transforms.spectral import Spectral

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import LANES, aligned_zeros, imag_part, load, real_part, splat, store
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import LANES, aligned_zeros, imag_part, load, real_part, splat, store
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.series.expansion import MOST_TERMS, ROUNDING, Series, expand, series_for
 from qcm.linalg.series.reverse import InSegments
 from qcm.linalg.series.segments import Cells, Segments, form, read, sum_series

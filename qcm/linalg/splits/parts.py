@@ -3,7 +3,7 @@
 from typing import Self
 
 from qcm.arrays import Array
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.operators import Operators
 
 
 class NoSplitError(ValueError):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import (
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import (
     LANES,
     aligned_zeros,
     conj,
@@ -23,7 +23,7 @@ from qcm.linalg.lanes import (
     store,
     times_i,
 )
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.transforms.phases import fade, phase_at
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.operators import Operators
-from qcm.linalg.threads import lending_cores
+from qcm.linalg.kernels.threads import lending_cores
+from qcm.linalg.matrices.operators import Operators
 
 BATCHED_UP_TO = 32  # rows: NumPy takes a whole stack of such matrices in one call
 _BACKWARD_ERROR = 4 * EPS  # of LAPACK's eigensolvers, relative to the matrix

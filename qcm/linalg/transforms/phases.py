@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel, routine
-from qcm.linalg.lanes import (
+from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.lanes import (
     LANES,
     Lanes,
     aligned_zeros,

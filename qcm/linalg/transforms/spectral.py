@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array, require_memory
-from qcm.linalg.threads import available_threads
+from qcm.linalg.kernels.threads import available_threads
 from qcm.linalg.transforms.sines import sine_matrix
 
 # Periodic → the points on an axis up to which BLAS beats the fast transform.

@@ -13,8 +13,8 @@ import typer
 
 import qcm
 from qcm.alerts import warn
+from qcm.cli.summary import summary
 from qcm.modelfile.problem import STARTERS, read_problem, starter
-from qcm.summary import summary
 
 app = typer.Typer(
     help="Time-dependent quantum dynamics, from model files.",
@@ -134,7 +134,7 @@ def show(archive: Archive) -> None:
 @app.command()
 def export(archive: Archive, output: Output = None, overwrite: Overwrite = False) -> None:
     """Write a CSV table: a run's observables, a sweep's final values, or an optimised pulse."""
-    from qcm.export import write_table
+    from qcm.cli.export import write_table
 
     with _reporting(archive):
         result, path = qcm.load(archive), _destination(output, archive, ".csv", overwrite)

@@ -10,7 +10,7 @@ from scipy import sparse
 from qcm.arrays import Array
 from qcm.coefficients.base import Coefficient, Constant, Slope, Traits, as_coefficient
 from qcm.coefficients.parameter import Parameter, replaced
-from qcm.models.operands import (
+from qcm.equations.operands import (
     DENSE_UP_TO,
     Dims,
     as_dense,

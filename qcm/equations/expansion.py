@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import EPS, Array
-from qcm.models.terms import Varying
+from qcm.equations.terms import Varying
 
 _MOST_TERMS = 32  # Beyond this, forming the sum costs more than the solves.
 _FEWEST_TERMS = 4  # that are allowed however large F is

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from qcm.alerts import warn
 from qcm.arrays import Array, numbers
-from qcm.models.momentum import SpectralMomentum
+from qcm.equations.momentum import SpectralMomentum
 
 Dims = tuple[int, ...]
 

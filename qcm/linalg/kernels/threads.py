@@ -14,7 +14,7 @@ import numpy as np
 
 from qcm import cgroups
 from qcm.arrays import Array
-from qcm.linalg.lanes import LANES
+from qcm.linalg.kernels.lanes import LANES
 
 A = TypeVar("A")
 B = TypeVar("B")

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.families import family_of
-from qcm.linalg.operators import Exponents
+from qcm.linalg.matrices.operators import Exponents
+from qcm.linalg.products.exponentials import Exponentials
+from qcm.linalg.products.families import family_of
 from qcm.linalg.series.reverse import parts_for, reverse_series
 from qcm.linalg.series.stencil import Stencil
 from qcm.linalg.solves.pairs import Pairs

@@ -1,9 +1,9 @@
 """The exponentials that go with each kind of operators."""
 
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.liouvillian import LiouvilleExponentials, Liouvillians
-from qcm.linalg.matrix_free import SpectralExponentials, SpectralOperators
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.exponentials import Exponentials
+from qcm.linalg.products.liouvillian import LiouvilleExponentials, Liouvillians
+from qcm.linalg.products.matrix_free import SpectralExponentials, SpectralOperators
 
 
 def family_of(operators: Operators, columns: int, like: Exponentials | None = None) -> Exponentials:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array, require_memory
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.operators import NO_ENTRIES, Bounds, Operators
+from qcm.linalg.matrices.operators import NO_ENTRIES, Bounds, Operators
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series.expansion import ROUNDING, products
 from qcm.linalg.series.lindblad import LindbladKernel, Tableau
 from qcm.linalg.solves.rational import Rational

@@ -8,8 +8,8 @@ steps nearly independent of the spacing.
 import numpy as np
 
 from qcm.arrays import EPS, Array
+from qcm.linalg.eigen.lanczos import unit
 from qcm.linalg.transforms.spectral import Spectral
-from qcm.models.lanczos import unit
 
 _RESIDUAL = 32 * EPS  # relative to the kinetic energy's norm: just clear of the FFT's rounding
 _BASIS = 12  # vectors before the first restart. It grows, to hold any band of close levels.

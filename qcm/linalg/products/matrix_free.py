@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.linalg.exponentials import Exponentials
-from qcm.linalg.norms import frobenius
-from qcm.linalg.operators import NO_ENTRIES, Bounds, Operators
+from qcm.linalg.matrices.norms import frobenius
+from qcm.linalg.matrices.operators import NO_ENTRIES, Bounds, Operators
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series.expansion import ROUNDING, products
 from qcm.linalg.solves.rational import Rational
 from qcm.linalg.transforms.spectral import Spectral

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array, running_sum
-from qcm.linalg.chain import Chain, lay_out
-from qcm.linalg.lanes import LANES
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.kernels.lanes import LANES
+from qcm.linalg.kernels.threads import over_columns
+from qcm.linalg.matrices.chain import Chain, lay_out
+from qcm.linalg.matrices.operators import Exponents, Operators
+from qcm.linalg.matrices.structure import Solver, Structure
 from qcm.linalg.series.dense import DenseSeries
 from qcm.linalg.series.expansion import ROUNDING, products
 from qcm.linalg.series.pieces import MOST_LEVELS, Pieces
@@ -19,8 +21,6 @@ from qcm.linalg.series.stencil import Stencil
 from qcm.linalg.solves.pairs import Pairs
 from qcm.linalg.solves.rational import Rational, SingularMapError
 from qcm.linalg.solves.strips import Strips
-from qcm.linalg.structure import Solver, Structure
-from qcm.linalg.threads import over_columns
 
 _SLICE = 1e8  # nanoseconds in one compiled call: Ctrl-C is seen only between calls
 

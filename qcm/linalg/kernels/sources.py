@@ -27,9 +27,9 @@ def _contents(path: Path) -> bytes:
 
 
 def _edition() -> str | None:
-    """The compilers, and this whole folder: it defines operations that no kernel names."""
+    """The compilers, and all of `linalg`: it defines operations that no kernel names."""
     try:
-        files = [_contents(path) for path in sorted(Path(__file__).parent.rglob("[!.]*.py"))]
+        files = [_contents(path) for path in sorted(Path(__file__).parents[1].rglob("[!.]*.py"))]
     except OSError:
         return None
     versions = (library.__version__ for library in (numba, llvmlite, np))

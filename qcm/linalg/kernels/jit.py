@@ -5,8 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from qcm.linalg import sources
-from qcm.linalg.cache import KernelCache
+from qcm.linalg.kernels import sources
+from qcm.linalg.kernels.cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 

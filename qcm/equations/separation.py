@@ -9,9 +9,9 @@ from qcm.arrays import Array
 from qcm.coefficients.base import Slope, Traits
 from qcm.coefficients.panels import TO_CHEBYSHEV, Signals, evaluate, sample_times
 from qcm.coefficients.scan import Scan
-from qcm.models.expansion import Expansion
-from qcm.models.system import System
-from qcm.models.terms import ONE, Term
+from qcm.equations.expansion import Expansion
+from qcm.equations.system import System
+from qcm.equations.terms import ONE, Term
 
 _FIT = 2  # in the expansion's units: the entries' rounding makes the coordinates this rough
 

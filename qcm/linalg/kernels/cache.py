@@ -17,7 +17,7 @@ from typing import Any
 from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.serialize import dumps
 
-from qcm.linalg import sources
+from qcm.linalg.kernels import sources
 
 _SEAL = hashlib.sha256().digest_size
 

@@ -13,7 +13,7 @@ import numpy as np
 from qcm.archive.files import Claim, write_all
 from qcm.arrays import Array
 from qcm.engine.result import Result
-from qcm.models.density import populations
+from qcm.equations.density import populations
 from qcm.studies.optimum import OptimizeResult
 from qcm.studies.sweep import SweepResult
 

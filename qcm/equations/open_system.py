@@ -10,10 +10,10 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.coefficients.base import Constant, Slope, Traits, merge_traits
 from qcm.coefficients.parameter import Parameter
-from qcm.linalg.liouvillian import Liouvillians
-from qcm.linalg.operators import Operators
-from qcm.models.system import System
-from qcm.models.terms import Term
+from qcm.equations.system import System
+from qcm.equations.terms import Term
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.liouvillian import Liouvillians
 
 
 class OpenSystem(System):

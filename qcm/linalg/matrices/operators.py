@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.linalg.jit import kernel
-from qcm.linalg.norms import frobenius
-from qcm.linalg.threads import over_columns
+from qcm.linalg.kernels.jit import kernel
+from qcm.linalg.kernels.threads import over_columns
+from qcm.linalg.matrices.norms import frobenius
 
 _BLAS_FROM = 32  # rows
 _FULL = 0.4  # of a matrix's entries

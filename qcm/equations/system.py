@@ -15,12 +15,12 @@ from scipy import sparse
 from qcm.arrays import Array
 from qcm.coefficients.base import Constant, Slope, merge_traits
 from qcm.coefficients.parameter import Parameter
-from qcm.linalg.matrix_free import SpectralOperators
-from qcm.linalg.operators import Operators
-from qcm.models.conservation import Conservation
-from qcm.models.lowering import hermitian_part, lower
-from qcm.models.operands import DENSE_UP_TO
-from qcm.models.terms import Term, Varying
+from qcm.equations.conservation import Conservation
+from qcm.equations.lowering import hermitian_part, lower
+from qcm.equations.operands import DENSE_UP_TO
+from qcm.equations.terms import Term, Varying
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.matrix_free import SpectralOperators
 
 
 def _is_scalar(matrix: Any) -> bool:

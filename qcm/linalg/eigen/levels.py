@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import EPS, Array, require_memory
-from qcm.linalg.operators import Operators
-from qcm.linalg.structure import Structure
+from qcm.linalg.eigen import davidson, lanczos
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.matrices.structure import Structure
 from qcm.linalg.transforms.spectral import Spectral
-from qcm.models import davidson, lanczos
 
 _DENSE_ROWS = 500  # (dim/this)² levels by Lanczos cost about as much as all of them by LAPACK
 _MESH = 8  # bandwidth²/dim of a plane mesh, even a periodic one, is below this: its LU is cheap

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
-from qcm.linalg.chain import lay_out
-from qcm.linalg.lanes import LANES
-from qcm.linalg.operators import Exponents, Operators
+from qcm.linalg.kernels.lanes import LANES
+from qcm.linalg.matrices.chain import lay_out
+from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.series.dense import DenseSeries
 from qcm.linalg.series.segments import Segments
 from qcm.linalg.series.stencil import SHORTEST, Stencil

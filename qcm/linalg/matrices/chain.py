@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.jit import routine
-from qcm.linalg.lanes import (
+from qcm.linalg.kernels.jit import routine
+from qcm.linalg.kernels.lanes import (
     LANES,
     aligned_empty,
     aligned_zeros,
@@ -26,7 +26,7 @@ from qcm.linalg.lanes import (
     splat,
     store,
 )
-from qcm.linalg.operators import Operators
+from qcm.linalg.matrices.operators import Operators
 
 ROW = 2 * LANES  # doubles in one row of complex lanes
 DIAGONAL, LOSS, COUPLING, TWIST = range(4)

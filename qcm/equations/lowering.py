@@ -15,12 +15,12 @@ from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.coefficients.base import Constant
-from qcm.linalg.matrix_free import SpectralOperators
-from qcm.linalg.operators import Operators
+from qcm.equations.conservation import Conservation
+from qcm.equations.operands import DENSE_UP_TO
+from qcm.equations.terms import Term
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.matrix_free import SpectralOperators
 from qcm.linalg.transforms.spectral import Spectral
-from qcm.models.conservation import Conservation
-from qcm.models.operands import DENSE_UP_TO
-from qcm.models.terms import Term
 
 _FULL = 0.25  # of the entries: above this, NumPy's arrays are faster than SciPy's
 _KEPT, _KEPT_ENTRIES = 8, 2**18  # models, and the size of each: larger ones run long anyway

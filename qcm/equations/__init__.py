@@ -1,0 +1,1 @@
+"""What models are lowered to: linear equations made of matrices times real functions of time."""

@@ -1,0 +1,1 @@
+"""The lowest eigenvalues and eigenvectors of large Hermitian matrices."""

@@ -1,0 +1,1 @@
+"""What kernels are built with: the compiler, its cache, the SIMD number type, and threads."""
