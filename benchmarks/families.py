@@ -31,6 +31,8 @@ class Problem:
     exact: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # from (state, times)
     shape: tuple[int, ...] | None = None  # of the state for qcm, if the reference has it flat
     options: dict[str, Any] | None = None  # for qcm, beside tol and method
+    is_stepped: bool = True  # whether it may go through a `Propagator`
+    point: tuple[str, np.ndarray, float] | None = None  # of a sweep: name, values, and this one
 
     def model(self) -> Any:
         if not isinstance(self.given, list | None):

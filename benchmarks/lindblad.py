@@ -12,7 +12,7 @@ from benchmarks.families import Problem, Terms, log_uniform, matrices, one, wave
 _NAMED = ("cay7_4", "pade6_4", "pade20_6", "cf4", "cf6", "mag6", "rkgl6")
 
 
-def _open(
+def open_problem(
     rng: Generator,
     terms: Terms,
     jumps: Terms,
@@ -26,14 +26,17 @@ def _open(
     def squared(g: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return lambda t: np.abs(g(t)) ** 2
 
-    flat = [(np.kron(h, unit) - np.kron(unit, h.T), f) for h, f in terms]
+    flat = [(np.kron(h, unit) - np.kron(unit, h.conj()), f) for h, f in terms]
     for jump, g in jumps:
         decay = np.kron(jump.conj().T @ jump, unit) + np.kron(unit, jump.T @ jump.conj())
         flat.append((1j * (np.kron(jump, jump.conj()) - decay / 2), squared(g)))
     kets = rng.normal(size=(len(unit), rng.integers(1, 3), 2)) @ [1, 1j]
     rho = kets @ kets.conj().T
     hamiltonian, jumps = ([m if f is one else (m, f) for m, f in each] for each in (terms, jumps))
-    model = qcm.Lindblad(hamiltonian=hamiltonian, jumps=jumps)
+    is_hermitian = all(np.array_equal(h, h.conj().T) for h, _ in terms)
+    model = qcm.Lindblad(
+        hamiltonian=qcm.Hamiltonian(terms=hamiltonian, hermitian=is_hermitian), jumps=jumps
+    )
     state = (rho / rho.trace().real).ravel()
     return Problem(
         flat, span, rate, state, breaks, hermitian=False, given=model, shape=rho.shape, **more
@@ -58,7 +61,7 @@ def decays(rng: Generator) -> Problem:
     terms = [(a * log_uniform(rng, 0.1, 10), one), (b, wave(rng, 2, omega))]
     jumps = [(np.triu(c) * log_uniform(rng, 0.01, 2), one), (d, pulse)]
     edges = at - width, at + width
-    return _open(rng, terms, jumps, span, omega + 3 / width, breaks=edges, methods=_NAMED)
+    return open_problem(rng, terms, jumps, span, omega + 3 / width, breaks=edges, methods=_NAMED)
 
 
 def cavities(rng: Generator) -> Problem:
@@ -70,7 +73,7 @@ def cavities(rng: Generator) -> Problem:
     jumps = [(a * log_uniform(rng, 0.03, 1), one), (np.diag(n) * 0.1, one)]
     jumps += [(log_uniform(rng, 0.1, 2) * (a @ a - np.eye(levels)), one)] * rng.integers(2)
     terms = [(still, one), (a + a.T, drive)]
-    return _open(rng, terms, jumps, rng.uniform(0.5, 4), 2 * omega, auto_only=True)
+    return open_problem(rng, terms, jumps, rng.uniform(0.5, 4), 2 * omega, auto_only=True)
 
 
 def stiff_decays(rng: Generator) -> Problem:
@@ -79,7 +82,7 @@ def stiff_decays(rng: Generator) -> Problem:
     fall = np.outer(*np.eye(len(a))[[0, -1]]) * log_uniform(rng, 10, 150)
     swell = one if rng.integers(2) else lambda t: 1 + 0.5 * np.sin(3 * t)
     terms = [(3 * a, one), (b, wave(rng, 3 * rng.integers(2), 2))]
-    return _open(
+    return open_problem(
         rng, terms, [(fall, swell), (0.3 * c, one)], rng.uniform(0.5, 2), 3, auto_only=True
     )
 

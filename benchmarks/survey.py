@@ -14,7 +14,7 @@ import numpy as np
 from loky import get_reusable_executor
 
 import qcm
-from benchmarks import assumptions, families, functions, lindblad, spectral, structured
+from benchmarks import assumptions, families, fast_paths, functions, lindblad, spectral, structured
 from benchmarks.families import Problem
 from qcm.linalg.kernels.threads import LIMITS
 
@@ -24,7 +24,7 @@ METHODS = (
 )
 FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES, *spectral.FAMILIES)
 FAMILIES += lindblad.FAMILIES
-GROUPS = FAMILIES, structured.FAMILIES  # Each numbers its own seeds.
+GROUPS = FAMILIES, structured.FAMILIES, fast_paths.FAMILIES  # Each numbers its own seeds.
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 
@@ -72,12 +72,21 @@ class Trial:
         if problem.hermitian and rng.integers(5) == 0:
             times = times[::-1]
         self.state, self.times, self.stepped = state, times, bool(rng.integers(5) == 0)
+        self.stepped &= problem.is_stepped
         self._solutions = problem.solutions(state, times - problem.start, 0.02 * self.tol)
 
     def _solve(self) -> tuple[np.ndarray, float]:
         model, options = self.problem.model(), {"tol": self.tol, "method": self.method}
         options |= self.problem.options or {}
         state = self.state.reshape(self.problem.shape or self.state.shape)
+        if self.problem.point:
+            name, values, value = self.problem.point
+            options["observables"] = {"state": lambda t, state: state}
+            points, k = (
+                qcm.sweep(model, state, self.times, {name: values}, **options),
+                values == value,
+            )
+            return points.expect["state"][k][0], points.error_estimate[k].item()
         if not self.stepped:
             result = qcm.propagate(model, state, self.times, **options)
             return result.states, result.error_estimate

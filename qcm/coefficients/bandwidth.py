@@ -4,11 +4,11 @@ Such a formula hides no pulse from samples that follow that frequency, so it nee
 """
 
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_HIGHEST_DEGREE = 12  # A polynomial that a panel cannot fit could be a spike.
+HIGHEST_DEGREE = 12  # A polynomial that a panel cannot fit could be a spike.
 _WAVES = (np.sin, np.cos, np.exp, np.sinh, np.cosh)
 _SAME = (operator.neg, operator.pos, np.real, np.imag, np.conj)
 
@@ -17,10 +17,15 @@ class _UnboundedError(Exception):
     pass
 
 
-def bandwidth(node: Any) -> float | None:
-    """Of a `Formula`'s tree, in radians per unit of time; None if it has no such bound."""
+class Band(NamedTuple):
+    frequency: float  # in radians per unit of time; or the rate of growth or decay
+    degree: int  # of the polynomials
+
+
+def band(node: Any) -> Band | None:
+    """Of a `Formula`'s tree; None if it has no such bound."""
     try:
-        return _band(node)[0]
+        return Band(*_band(node))
     except _UnboundedError:
         return None
 
@@ -35,18 +40,18 @@ def _band(node: Any) -> tuple[float, int]:
     if function in (operator.add, operator.sub, *_SAME) or (
         function is operator.truediv and by_constant
     ):
-        band = max(rates), max(degrees)
+        bounds = max(rates), max(degrees)
     elif function is operator.mul:
-        band = sum(rates), sum(degrees)
+        bounds = sum(rates), sum(degrees)
     elif function is operator.pow and by_constant and parts[1] == abs(np.round(parts[1])):
-        band = rates[0] * float(abs(parts[1])), degrees[0] * int(abs(parts[1]))
+        bounds = rates[0] * float(abs(parts[1])), degrees[0] * int(abs(parts[1]))
     elif function in _WAVES and (rates[0], degrees[0]) == (0, 1):
-        band = abs(_value(parts[0], 1.0) - _value(parts[0], 0.0)), 0
+        bounds = abs(_value(parts[0], 1.0) - _value(parts[0], 0.0)), 0
     else:
         raise _UnboundedError
-    if band[1] > _HIGHEST_DEGREE or not np.isfinite(band[0]):
+    if bounds[1] > HIGHEST_DEGREE or not np.isfinite(bounds[0]):
         raise _UnboundedError
-    return band
+    return bounds
 
 
 def _value(node: Any, t: float) -> Any:

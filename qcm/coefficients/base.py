@@ -10,7 +10,9 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from qcm.arrays import Array, distinct
+from qcm.coefficients.bandwidth import HIGHEST_DEGREE
 from qcm.coefficients.edges import Switch
+from qcm.coefficients.elementwise import Entries
 from qcm.coefficients.fields import Number, scalar
 from qcm.coefficients.vectorise import Vectorised
 from qcm.frozen import Frozen, cause_of
@@ -23,6 +25,7 @@ class Traits(NamedTuple):
 
     real: bool = False  # sure to be real
     opaque: bool = False  # may hide a pulse or a jump anywhere
+    degree: int = 0  # of the polynomials that it holds, between its jumps
     jumps: Array = _NONE  # of the value or a derivative: steps land on these
     peaks: Array = _NONE  # times that bracket what is narrow: the scan starts from these
     switches: tuple[tuple[Switch, ...], ...] = ()  # of each expression: they yield more of both
@@ -56,10 +59,15 @@ class Slope(NamedTuple):
 
 
 def merge_traits(traits: Iterable[Traits]) -> Traits:
-    """Of a sum or a product. The times come out rising."""
-    real, opaque, jumps, peaks, *lists = zip(Traits(real=True), *traits, strict=True)
+    """Of a sum. The times come out rising."""
+    real, opaque, degrees, jumps, peaks, *lists = zip(Traits(real=True), *traits, strict=True)
     joined = [sum(tuples, ()) for tuples in lists]
-    return Traits(all(real), any(opaque), _union(jumps), _union(peaks), *joined)
+    return Traits(all(real), any(opaque), max(degrees), _union(jumps), _union(peaks), *joined)
+
+
+def product_traits(factors: list[Traits]) -> Traits:
+    merged, degree = merge_traits(factors), sum(factor.degree for factor in factors)
+    return merged._replace(degree=degree, opaque=merged.opaque or degree > HIGHEST_DEGREE)
 
 
 def _union(times: tuple[Array, ...]) -> Array:
@@ -95,6 +103,8 @@ class Coefficient(Frozen):
         return self
 
     def __call__(self, t: Any) -> Any:
+        if isinstance(t, Entries):
+            return Entries(self(t.values))
         times = np.asarray(t, float)
         values = self._as_factor()._values(times.ravel()).reshape(times.shape)
         return np.require(values, requirements="W") if times.ndim else values.item()
@@ -198,7 +208,7 @@ class Product(Coefficient):
         return sum(part._bandwidth(t) for part in self.parts)
 
     def _traits(self) -> Traits:
-        return merge_traits(part._traits() for part in self.parts)
+        return product_traits([part._traits() for part in self.parts])
 
 
 class Conjugate(Coefficient):

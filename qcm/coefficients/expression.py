@@ -77,9 +77,9 @@ class Expression(Coefficient):
 
     def _traits(self) -> Traits:
         formula = self._formula
-        opaque = formula.bandwidth is None
+        opaque, degree = formula.band is None, formula.band.degree if formula.band else 0
         switches = (formula.switches,) if opaque and formula.switches else ()
-        traits = Traits(not formula.is_complex, opaque, switches=switches)
+        traits = Traits(not formula.is_complex, opaque, degree, switches=switches)
         if not self._tuned:
             return traits
         shaping = tuple(self._tuned[key] for key in sorted(_roles_in(self._general).shaping))
@@ -87,4 +87,4 @@ class Expression(Coefficient):
         return traits._replace(parameters=used, shaping=shaping)
 
     def _bandwidth(self, t: Array) -> float:
-        return self._formula.bandwidth or 0.0
+        return self._formula.band.frequency if self._formula.band else 0.0

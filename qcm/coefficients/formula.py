@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.coefficients.bandwidth import bandwidth
+from qcm.coefficients.bandwidth import Band, band
 from qcm.coefficients.edges import Switch
 
 MAX_LENGTH = 4000
@@ -103,17 +103,17 @@ class Formula:
 
     def __call__(self, **values: Any) -> Any:
         with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
-            return _evaluate(self.root, values)
+            return evaluate(self.root, values)
 
     def at(self, t: float) -> complex:
         """The value at one time, as cheaply as may be."""
-        return complex(_evaluate(self.root, {"t": np.float64(t)}))
+        return complex(evaluate(self.root, {"t": np.float64(t)}))
 
     @cached_property
-    def bandwidth(self) -> float | None:
-        """The highest angular frequency of a formula in t alone, if it has one."""
+    def band(self) -> Band | None:
+        """The highest frequency and degree of a formula in t alone, if it has them."""
         with np.errstate(all="ignore"):
-            return bandwidth(self.root)
+            return band(self.root)
 
     @cached_property
     def switches(self) -> tuple[Switch, ...]:
@@ -185,7 +185,7 @@ def _switches_of(node: ast.expr, parts: list[Node]) -> list[tuple[Node, str]]:
 def _argument(node: Node, t: Array) -> Array:
     """The real part, kept finite: where an argument is undefined, `where` may discard it."""
     with np.errstate(all="ignore"):
-        values = np.real(_evaluate(node, {"t": t}))
+        values = np.real(evaluate(node, {"t": t}))
     return np.fmin(np.fmax(values, -_LARGEST), _LARGEST)
 
 
@@ -242,9 +242,9 @@ def _chain(ops: list[ast.cmpop], values: tuple[Any, ...]) -> Any:
     return reduce(np.multiply, tests)
 
 
-def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
     if isinstance(node, tuple):
         if len(node) == 2:
-            return node[0](_evaluate(node[1], values))
-        return node[0](*[_evaluate(part, values) for part in node[1:]])
+            return node[0](evaluate(node[1], values))
+        return node[0](*[evaluate(part, values) for part in node[1:]])
     return values[node] if isinstance(node, str) else node

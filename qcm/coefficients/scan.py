@@ -8,6 +8,7 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.coefficients.panels import (
     DEGREE,
+    TO_CHEBYSHEV,
     VALUE_ROUNDING,
     Panels,
     Signals,
@@ -24,6 +25,11 @@ from qcm.coefficients.roughness import Noise, locate_breaks, noise_in, seams
 from qcm.linalg.kernels.jit import kernel, routine
 
 _STEPS_IN_A_PANEL = 3  # with three nodes each, about as many as the fit has terms
+# A polynomial of high degree fits one panel exactly, however much happens in it. It shows by its
+# Chebyshev coefficients, which do not fall off as those of a smooth function do.
+_STEPS_IN_A_POLYNOMIAL = 12
+_SLOW_DECAY = 0.1  # the coefficients from degree 8 on, over those of degrees 6 and 7
+_SIGNIFICANT = 1e4  # times the threshold: smaller ones cannot spoil three steps
 _ISOLATED = 3  # halvings that each leave one rough half suggest a break in it
 _WIDESPREAD = 256  # rough panels at once suggest noise
 _NOISE_MARGIN = 4  # A few probes do not meet the largest of many errors.
@@ -106,6 +112,20 @@ def _is_level(low: float, high: float, threshold: float) -> bool:
     return high - low <= threshold + VALUE_ROUNDING * abs(high)
 
 
+@routine
+def _decays_slowly(values: Array, threshold: float) -> bool:
+    """Whether degrees that step doubling takes for negligible rival the ones that it measures."""
+    measured = neglected = 0.0
+    for degree in range(6, DEGREE + 1):
+        coefficient = 0.0
+        for i in range(len(values)):
+            coefficient += (values[i] - values[0]) * TO_CHEBYSHEV[i, degree]
+        measured += abs(coefficient) * (degree < 8)
+        neglected += abs(coefficient) * (degree >= 8)
+    noise = VALUE_ROUNDING * max(abs(values[0]), abs(values[len(values) // 2]), abs(values[-1]))
+    return neglected > max(_SLOW_DECAY * measured, _SIGNIFICANT * (threshold + noise))
+
+
 @kernel
 def _summarise(
     start: Array, end: Array, node: Array, values: Array, threshold: float, grain: float
@@ -115,14 +135,16 @@ def _summarise(
         ranges[0, s], ranges[1, s] = np.inf, -np.inf
     for p in range(len(start)):
         is_flat, width = True, end[p] - start[p]
+        # Step doubling takes two steps in any case, and they must suffice for a whole stretch.
+        steps = 2 if node[p] == 1 else _STEPS_IN_A_PANEL
         for s in range(values.shape[1]):
             low, high = np.inf, -np.inf
             for value in values[p, s]:
                 low, high = min(low, value), max(high, value)
             ranges[0, s], ranges[1, s] = min(ranges[0, s], low), max(ranges[1, s], high)
             is_flat = is_flat and _is_level(low, high, threshold)
-        # Step doubling takes two steps in any case, and they must suffice for a whole stretch.
-        steps = 2 if node[p] == 1 else _STEPS_IN_A_PANEL
+            if width > _GRADED * grain and _decays_slowly(values[p, s], threshold):
+                steps = _STEPS_IN_A_POLYNOMIAL
         longest[p] = np.inf if is_flat or width <= _SLIVER * grain else width / steps
         narrowest = min(narrowest, width)
     for s in range(values.shape[1]):

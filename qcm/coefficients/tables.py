@@ -50,7 +50,7 @@ class Table(Coefficient):
 
     def _traits(self) -> Traits:
         real = np.isrealobj(present(self.values))
-        return Traits(real, jumps=self._knots(), parameters=among(self.values))
+        return Traits(real, degree=3, jumps=self._knots(), parameters=among(self.values))
 
 
 class Piecewise(Table):
@@ -198,7 +198,7 @@ class Spline(Coefficient):
         return _horner(self.knots, self.powers, t + 0.0)
 
     def _traits(self) -> Traits:
-        return Traits(real=np.isrealobj(self.powers), jumps=self.knots)
+        return Traits(np.isrealobj(self.powers), degree=len(self.powers) - 1, jumps=self.knots)
 
 
 @kernel

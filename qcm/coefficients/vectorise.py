@@ -1,6 +1,5 @@
 """Calling a user's function on an array, whether or not it was written for one."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -8,20 +7,26 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.coefficients.elementwise import is_elementwise
 
 _SPOT_CHECKS = 5
+_CHECKED_IN_FULL = 20_000  # points of a span, which is more than a scan for pulses takes
 _AGREE = 1e-13  # NumPy's loops for arrays and for numbers may round differently
 
 
 class Vectorised:
     """Tries the whole array first, and falls back for good to one call for each point.
 
-    The points are (n,), or (variables, n) for a function of several.
+    The points are (n,), or (variables, n) for a function of several. The values from an array are
+    compared with those from single points: at a few, if the function is sure to go entry by entry,
+    and otherwise at all that a scan for pulses looks at.
     """
 
     def __init__(self, function: Callable[..., Any], variable: str) -> None:
         self._function, self._variable = function, variable
         self._takes_arrays = True
+        self._is_elementwise: bool | None = None
+        self._span, self._unchecked = (np.inf, -np.inf), 0  # and the points still to compare in it
 
     def __call__(self, points: Array, *rest: float) -> Array:
         with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
@@ -33,16 +38,15 @@ class Vectorised:
 
     def _at_once(self, points: Array, rest: tuple[float, ...]) -> Array | None:
         try:
-            with warnings.catch_warnings(action="ignore"):
-                values = np.asarray(self._function(*_variables(points), *rest))
+            values = np.asarray(self._function(*_variables(points), *rest))
         except Exception:  # If the fault is real, the scalar calls meet it again.
             return None
         if values.shape != points.shape[-1:] or values.dtype.kind not in "biufc":
             return None
         values = values + np.zeros(len(values))
-        # Code for scalars can accept an array and mean something else by it: max(t), t.sum().
         sizes = np.abs(values)
         spots = [0, len(values) // 3, len(values) - 1, sizes.argmax(), sizes.argmin()]
+        spots += self._doubtful(points, rest)
         try:
             expected = self._one_by_one(points[..., spots], rest)
         except ValueError:  # It takes arrays alone.
@@ -50,6 +54,21 @@ class Vectorised:
         if (largest := sizes.max()) == np.inf:  # A wall must not excuse the other values.
             largest = sizes[sizes < np.inf].max(initial=0)
         return None if (np.abs(values[spots] - expected) > 1e-9 * largest).any() else values
+
+    def _doubtful(self, points: Array, rest: tuple[float, ...]) -> range:
+        """The places at which the function may mean something else on an array."""
+        if self._is_elementwise is None:
+            some = _variables(points[..., :_SPOT_CHECKS])
+            self._is_elementwise = is_elementwise(lambda *v: self._function(*v, *rest), some)
+        if self._is_elementwise:
+            return range(0)
+        span = min(self._span[0], points.min()), max(self._span[1], points.max())
+        if span != self._span:
+            self._span, self._unchecked = span, _CHECKED_IN_FULL
+        if self._unchecked <= 0:
+            return range(0)
+        self._unchecked -= (count := points.shape[-1])
+        return range(0, count, -(-count // _CHECKED_IN_FULL))
 
     def _one_by_one(self, points: Array, rest: tuple[float, ...]) -> Array:
         values: list[Any] = []
@@ -79,13 +98,16 @@ def _variables(points: Array) -> list[Array]:
 
 def on_mesh(function: Callable[..., Any], x: Array, t: Array) -> Array | None:
     """Real values (times, points) of function(x, t) from one call; None if it cannot give them."""
-    with suppress(Exception), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with suppress(Exception), np.errstate(all="ignore"):
         values = np.asarray(function(*_variables(x), t[:, None].copy()))
         if values.dtype.kind not in "biuf" or values.ndim != 2:
             return None
         values = np.broadcast_to(values.astype(float, copy=False), (len(t), x.shape[-1]))
         # Code for one time can accept many and mean something else by it: V − V.min().
-        for k in (0, len(t) // 3, len(t) - 1):
+        is_sure = is_elementwise(
+            lambda s: function(*np.atleast_2d(x)[:, 0].tolist(), s), [np.resize(t, _SPOT_CHECKS)]
+        )
+        for k in (0, len(t) // 3, len(t) - 1) if is_sure else range(len(t)):
             expected = function(*_variables(x), float(t[k]))
             if np.abs(values[k] - expected).max() > _AGREE * np.abs(expected).max():
                 return None

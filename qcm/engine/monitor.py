@@ -18,6 +18,7 @@ _CAUSES = {
     "with them the coefficients (count time from the start of the run)",
     "noise": "is out of reach because a coefficient is noisy, or computed in single precision",
     "singularity": "is out of reach because a coefficient is singular",
+    "imaginary": "was missed because A turns complex, though it seemed real (pass a complex state)",
     "truncation": "was spent before the end of this run",
 }
 _AMPLIFIED = {

@@ -24,6 +24,7 @@ from qcm.schemes.scheme import Scheme
 from qcm.stepping.adaptive import AdaptiveSteps
 from qcm.stepping.fixed import FixedSteps
 from qcm.stepping.flow import Flow, Leg, Position, spread_over
+from qcm.stepping.landmarks import telling_times
 from qcm.stepping.local_error import Scale
 from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
 from qcm.stepping.periodic import PeriodicSteps, check_period
@@ -65,12 +66,16 @@ class Stepper:
         self.is_real = isinstance(self.model, LinearSystem) and not is_complex(state)
         self._flow = flow = Flow(system, len(x), options.quadrature)
         flow.fewest_legs = SAMPLES if isinstance(self.model, Particle) else 1
-        self._forecast, flow.is_real = Forecast(), self.is_real
+        self._forecast, flow.realness.holds = Forecast(), self.is_real
         fixed = options.dt is not None
         self._steps = FixedSteps(flow, options) if fixed else AdaptiveSteps(flow, options, scale)
         self._first_span = self._travelled = 0.0
+        self._norm, self._dropped = (
+            scale.spectral,
+            0.0,
+        )  # an imaginary part that a real result lacks
         self._start, self._checked = t0, [t0, t0]  # the times between which H is known to repeat
-        self._periodic = options.period and PeriodicSteps(system, options, self.position, scale)
+        self._periodic = options.period and PeriodicSteps(flow, options, self.position, scale)
         self._is_periodic = False  # whether the latest legs were
 
     def through(self, times: Array) -> Iterator[Leg]:
@@ -97,13 +102,14 @@ class Stepper:
             alarms.check_drift(np.array([t]), self.drift(frames))
         if alarms.watches_growth:
             alarms.check_growth(np.array([t]), self.shaped(frames))
+        state = self.shaped(frames)[0].copy()
         alarms.check_error(self.error_estimate(), self.causes)
-        return self.shaped(frames)[0].copy()
+        return state
 
     def _legs(self, times: Array, done: int, share: float, span: float) -> Iterator[Leg]:
         """Input is checked at once; steps are taken as the legs are asked for."""
         if self.is_real:
-            self.is_real = self._system.is_real(spread_over(times[0], times[-1], 32))
+            self.is_real = all(map(self._system.is_real, self._looks(times[0], times[-1])))
         if times[0] == times[-1]:
             return iter(())
         if self._periodic:
@@ -117,6 +123,12 @@ class Stepper:
             return self._follow(self._periodic.legs(times, self.position, share))
         assert isinstance(self._steps, AdaptiveSteps)
         return self._follow(self._steps.legs(times, self.position, share, span))
+
+    def _looks(self, first: float, last: float) -> Iterator[Array]:
+        """Times at which to see whether A is real."""
+        yield spread_over(first, last, 32)
+        if first != last and len(self._system.complex_in_a) and not self._system.varying:
+            yield from telling_times(self._system.traits, first, last, self.options)
 
     def _check_period(self, t: float) -> None:
         low, high = self._checked
@@ -149,9 +161,9 @@ class Stepper:
         """Frames (n, columns, dim) in the user's basis, as n states shaped like the first."""
         if self.is_real:
             # While A is real, an imaginary part is only the error of the complex maps.
-            if not self._flow.is_real and (
-                frobenius(frames.imag + 0j).max() > _COMPLEX * frobenius(frames).max()
-            ):
+            dropped = 0.0 if self._flow.realness.holds else frobenius(frames.imag + 0j).max()
+            self._dropped = max(self._dropped, float(dropped) / self._norm)
+            if dropped > _COMPLEX * frobenius(frames).max():
                 raise ValueError(
                     f"A turns complex before t = {self.position.t:.9g}, though it seemed real: "
                     "pass a complex state"
@@ -160,9 +172,11 @@ class Stepper:
         return frames.transpose(0, 2, 1).reshape(len(frames), *self.initial.shape)
 
     def error_estimate(self) -> float | None:
-        return None if self.options.tol is None else self.position.error
+        return None if self.options.tol is None else max(self.position.error, self._dropped)
 
     def causes(self) -> tuple[str, bool]:
+        if self._dropped > self.position.error:
+            return "imaginary", False
         if self._periodic and self._is_periodic:
             return self._periodic.causes()
         assert isinstance(self._steps, AdaptiveSteps)

@@ -1,7 +1,7 @@
 """The Lindblad equation as the engine sees it: a linear system for ρ, flat in C order."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Self
 
@@ -9,9 +9,8 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.coefficients.base import Constant, Slope, Traits, merge_traits
-from qcm.coefficients.parameter import Parameter
 from qcm.equations.system import System
-from qcm.equations.terms import Term
+from qcm.equations.terms import Change, Term
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.liouvillian import Liouvillians
 
@@ -47,17 +46,18 @@ class OpenSystem(System):
         self.labels = [constant, *(jump.label for jump in self._moving), *closed.labels[first:]]
 
     def _merged_traits(self) -> Traits:
-        return merge_traits([self._closed.traits, *(j.coefficient._traits() for j in self._moving)])
+        amplitudes = (jump.coefficient._traits() for jump in self._moving)
+        rates = (traits._replace(degree=2 * traits.degree) for traits in amplitudes)
+        return merge_traits([self._closed.traits, *rates])
 
     def with_terms(self, terms: Sequence[Term]) -> "OpenSystem":
         return OpenSystem(self._closed.with_terms(terms), self._jumps).watching(self.variations)
 
-    def with_parameters(self, parameters: Mapping[str, Parameter], points: int = 0) -> Self:
+    def with_coefficients(self, change: Change, points: int = 0, checked: bool = True) -> Self:
         twin = copy.copy(self)
-        twin._closed = self._closed.with_parameters(parameters, points)
+        twin._closed = self._closed.with_coefficients(change, points, checked)
         twin._jumps, twin._moving = (
-            [jump.with_parameters(parameters, not points) for jump in jumps]
-            for jumps in (self._jumps, self._moving)
+            [jump.changed(change) for jump in jumps] for jumps in (self._jumps, self._moving)
         )
         twin.points = twin._closed.points
         twin.traits = self.traits if points else twin._merged_traits()

@@ -14,11 +14,11 @@ from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.coefficients.base import Constant, Slope, merge_traits
-from qcm.coefficients.parameter import Parameter
+from qcm.coefficients.parameter import Parameter, replaced
 from qcm.equations.conservation import Conservation
 from qcm.equations.lowering import hermitian_part, lower
 from qcm.equations.operands import DENSE_UP_TO
-from qcm.equations.terms import Term, Varying
+from qcm.equations.terms import Change, Term, Varying
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.matrix_free import SpectralOperators
 
@@ -79,9 +79,14 @@ class System:
 
     def with_parameters(self, parameters: Mapping[str, Parameter], points: int = 0) -> Self:
         """On the same operators. With `points`, only `weights` serves, and gives them all."""
+        return self.with_coefficients(lambda f: replaced(f, parameters, not points), points)
+
+    def with_coefficients(self, change: Change, points: int = 0, checked: bool = True) -> Self:
+        """On the same operators. Unless `checked`, the sum of the terms need keep no form."""
         twin = copy.copy(self)
         vars(twin).pop("formed", None)
-        twin._separable = [t.with_parameters(parameters, not points) for t in self._separable]
+        twin._conservation = self._conservation if checked else None
+        twin._separable = [term.changed(change) for term in self._separable]
         twin._terms = [t for t in twin._separable if not isinstance(t.coefficient, Constant)]
         if points:
             twin.points = (points,)

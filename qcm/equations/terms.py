@@ -1,6 +1,6 @@
 """The two kinds of term that a model is a sum of."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -9,7 +9,6 @@ from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.coefficients.base import Coefficient, Constant, Slope, Traits, as_coefficient
-from qcm.coefficients.parameter import Parameter, replaced
 from qcm.equations.operands import (
     DENSE_UP_TO,
     Dims,
@@ -23,6 +22,8 @@ from qcm.equations.operands import (
 )
 
 ONE = Constant(1.0)
+
+Change = Callable[[Coefficient], Coefficient]
 
 _READERS: dict[str, Callable[[Any], list[Any]]] = {}
 
@@ -56,8 +57,8 @@ class Term(NamedTuple):
                 )
             yield slope
 
-    def with_parameters(self, parameters: Mapping[str, Parameter], checked: bool) -> "Term":
-        return Term(self.label, self.matrix, replaced(self.coefficient, parameters, checked))
+    def changed(self, change: Change) -> "Term":
+        return Term(self.label, self.matrix, change(self.coefficient))
 
 
 class Varying(NamedTuple):

@@ -41,7 +41,7 @@ class AdaptiveSteps:
         self._flow, self._options, self._scale, self._tol = flow, options, scale, options.tol
         self._short = None
         if ShortRuns.may_serve(flow.system, options):
-            self._short = ShortRuns(flow.system, options, scale, flow.columns)
+            self._short = ShortRuns(flow, options, scale)
         self._twin: AdaptiveSteps | None = None  # for a piece of the state in far levels
         self._system, self._memory = flow.system, Memory(Planner(flow, options))
 
@@ -69,6 +69,10 @@ class AdaptiveSteps:
         grown = at.error > 2 * sum(sources.values()) or self._scale.relative(at.x) > 2
         largest = max(sources, key=sources.__getitem__, default="truncation")
         return largest, self._memory.carried is not None and grown
+
+    @property
+    def may_amplify(self) -> bool:
+        return self._memory.gain > 0
 
     def _at_once(self, times: Array, at: Position, allowance: float) -> Leg | None:
         assert self._short is not None
@@ -104,7 +108,7 @@ class AdaptiveSteps:
     ) -> Iterator[Leg]:
         """The far piece follows the rest leg by leg, and each has half of the allowance."""
         twin = self._twin = self._twin or AdaptiveSteps(
-            self._flow.twin(), self._options, self._scale
+            self._flow.twin(len(far)), self._options, self._scale
         )
         start, ahead, away = at.t, inside(at.t, sections.last, times), Position(at.t, far)
         for near in self._through(sections, at._replace(x=at.x - far), allowance / 2, True):

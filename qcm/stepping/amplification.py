@@ -76,6 +76,8 @@ class CarriedError(NamedTuple):
             truncation = _sized(trial.difference, error.truncation, scale)
             signed, aligned = signed + truncation, _add_in_phase(aligned, truncation)
         late = rounding * scale.relative(x) + unresolved
+        if trial.difference is None:  # An embedded estimate gives a size, and no direction.
+            late += error.truncation
         aligned = _add_in_phase(aligned, _sized(_generic(x), late, scale))
         return CarriedError(signed, aligned), largest + error.truncation + late
 

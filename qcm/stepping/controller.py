@@ -50,7 +50,7 @@ class Controller:
         self._chosen, self._passage = candidates[0], math.inf
         self.split = next((c.method for c in candidates if isinstance(c.method, Split)), None)
         self.operators: Operators | None = None  # in which splittings are looked for
-        self.is_searched = self._has_jumps = False
+        self.is_searched = self._has_jumps = self._is_capped = False
         self.rate = 0.0  # of the latest choice
         self._tried: Candidate | None = None
         self._loss, self._growth, self._rejections = 0.0, _MOST_GROWTH, 0
@@ -81,8 +81,14 @@ class Controller:
         )
         self._chosen = chosen = choice.candidate
         self.rate = choice.rate
-        self.is_stiff = loss > 0 and choice.step < min(self._ratios[chosen] * self.step, spacing)
+        self._is_capped = choice.step < min(self._ratios[chosen] * self.step, spacing)
+        self.is_stiff = loss > 0 and self._is_capped
         return choice
+
+    @property
+    def may_grow(self) -> bool:
+        """Whether the step is still a cautious guess, and no other limit holds it."""
+        return not (self.is_settled or self._is_capped)
 
     def _offer(self, candidate: Candidate, snapshot: Snapshot, spacing: float) -> Choice:
         method, step = candidate.method, self._ratios[candidate] * self.step

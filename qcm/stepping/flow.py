@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -105,11 +106,18 @@ class Samples(NamedTuple):
         return Samples(steps, self.family, self.rates[:, :, which], self.nodes[:, which])
 
 
+@dataclass
+class Realness:
+    """Whether A has been real at every time at which any flow of a run has evaluated it."""
+
+    holds: bool = False
+
+
 class Flow:
     def __init__(self, system: System, columns: int, quadrature: Quadrature | None) -> None:
         self.most_frames = max(2, _FRAME_ENTRIES // (system.dim * columns))  # in one leg
         self.fewest_legs = 1  # of a run with fixed steps, for whoever watches its states
-        self.is_real = False  # Set it, and it stays so until A is seen to be complex.
+        self.realness = Realness()
         self.columns, self._quadrature = columns, quadrature
         self._varying: Exponentials | None = None
         self._given = system
@@ -130,10 +138,10 @@ class Flow:
         self._given = self.system.formed
         self.follow(self._given)
 
-    def twin(self) -> "Flow":
-        """For a second state beside this flow's."""
-        twin = Flow(self._given, self.columns, self._quadrature)
-        twin.is_real = self.is_real
+    def twin(self, columns: int) -> "Flow":
+        """For other states in the same run."""
+        twin = Flow(self._given, columns, self._quadrature)
+        twin.realness = self.realness
         return twin
 
     def follow(self, system: System) -> None:
@@ -148,17 +156,23 @@ class Flow:
             self._families[count] = family_of(some, self.columns)
         return self._families[count]
 
+    def weights(self, t: Array) -> Array:
+        g = self.system.weights(t)
+        if self.realness.holds and g[self.system.complex_in_a].any():
+            self.realness.holds = False
+        return g
+
     def _weights(self, t: Array) -> tuple[Exponentials, Array]:
         """Functions that could be complex seldom are, and real ones allow faster solvers."""
-        g, count = self.system.weights(t), self.system.real_channels
-        self.is_real = self.is_real and not g[self.system.complex_in_a].any()
+        g, count = self.weights(t), self.system.real_channels
         g = g if count < len(g) and g[count:].any() else g[:count]
         return self._family(len(g)), g
 
     def _with_f(self, family: Exponentials, t: Array) -> Exponentials:
         """The family, and after it the part of H that does not separate, at each time."""
         f = self.system.samples(t)
-        self.is_real = self.is_real and not f.value.real.any()
+        if self.realness.holds and f.value.real.any():
+            self.realness.holds = False
         self._varying = family_of(family.operators + f, self.columns, like=self._varying)
         return self._varying
 

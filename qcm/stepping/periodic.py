@@ -12,7 +12,7 @@ import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.equations.system import System
-from qcm.linalg.matrices.norms import polished
+from qcm.linalg.matrices.norms import polished, spectral
 from qcm.stepping.adaptive import AdaptiveSteps
 from qcm.stepping.attempt import OVERFLOW
 from qcm.stepping.fixed import FixedSteps
@@ -28,6 +28,7 @@ _LARGEST = 4096  # rows of a propagator
 _WHOLE, _PARTIAL = 0.7, 0.25  # of tol, for the whole periods and for the rest of the way
 _USUAL_STEPS = 16  # in a period
 _POWERS = 9  # of U(T), whose norms stand for those of all
+_ROUGH = 1e-3  # the tolerance of a run that only shows how large U(τ) becomes
 _HEADROOM = 16  # times the periods, where a run may go on
 
 
@@ -75,17 +76,23 @@ def _compare(
         )
 
 
+def _largest_norm(frames: Array) -> float:
+    return float(spectral(frames).max()) if len(frames) else 0.0
+
+
 class Cycle(NamedTuple):
     """U(T), transposed to multiply rows."""
 
     squares: list[Array]  # its powers 1, 2, 4, …, as far as they were needed
     error: float
     asked: float
+    peak: float | None  # the largest ‖U(τ)‖ seen within the period; None if there is no gain
 
 
 class PeriodicSteps:
-    def __init__(self, system: System, options: Options, start: Position, scale: Scale) -> None:
+    def __init__(self, flow: Flow, options: Options, start: Position, scale: Scale) -> None:
         assert options.period is not None
+        self._flow, system, self._may_amplify = flow, flow.system, False
         self._system, self._options, self._start, self._scale = system, options, start, scale
         self._period, self._cycles = options.period, dict[float, Cycle]()  # by time's direction
         self._work, self._causes = start, ("truncation", False)
@@ -107,7 +114,7 @@ class PeriodicSteps:
 
     def _legs(self, x: Array, times: Array, tol: float) -> Iterator[Leg]:
         """A plain run, whose work is counted."""
-        flow, at = Flow(self._system, len(x), self._options.quadrature), Position(times[0], x)
+        flow, at = self._flow.twin(len(x)), Position(times[0], x)
         options, before = replace(self._options, period=None), self._work
         if options.dt is None:
             steps = AdaptiveSteps(flow, replace(options, tol=tol), Scale.of(x))
@@ -118,6 +125,7 @@ class PeriodicSteps:
             at = leg.position
             self._work = at._replace(steps=before.steps + at.steps, maps=before.maps + at.maps)
             yield leg
+        self._may_amplify |= options.dt is None and steps.may_amplify
         if options.dt is None and at.error > tol:
             self._causes = steps.causes(at)
 
@@ -130,9 +138,17 @@ class PeriodicSteps:
             return known
         tol /= _HEADROOM if known else 1
         ends = self._start.t + np.array([0, sign * self._period])
-        for leg in self._legs(np.eye(self._system.dim, dtype=complex), ends, tol):
+        identity, peak = np.eye(self._system.dim, dtype=complex), None
+        for leg in self._legs(identity, ends, tol):
             yield self._waiting(at, leg)
-        self._cycles[sign] = Cycle([self._kept_unitary(leg.position.x)], leg.position.error, tol)
+        whole = leg.position
+        if self._may_amplify:
+            peak = 1.0
+            within = np.linspace(ends[0], ends[1], _USUAL_STEPS + 1)
+            for leg in self._legs(identity, within, _ROUGH):
+                peak = max(peak, _largest_norm(leg.frames))
+                yield self._waiting(at, leg)
+        self._cycles[sign] = Cycle([self._kept_unitary(whole.x)], whole.error, tol, peak)
         return self._cycles[sign]
 
     def _kept_unitary(self, u: Array) -> Array:
@@ -154,7 +170,7 @@ class PeriodicSteps:
 
     def _amplification(self, cycle: Cycle, turns: int) -> float:
         """The largest ‖Uʲ‖·‖Uⁿ⁻ʲ‖: what the error of one of n periods can grow to."""
-        if self._system.hermitian or self._system.is_open:
+        if cycle.peak is None:
             return 1.0
         some = np.linspace(0, turns, _POWERS).round().astype(np.int64)
         powers = self._powers(cycle, some, np.eye(self._system.dim, dtype=complex))
@@ -173,19 +189,22 @@ class PeriodicSteps:
 
     def _onward(
         self, at: Position, frames: Array, rests: Array, sign: float, tol: float
-    ) -> Generator[Leg, None, float]:
-        """Move each frame on by its rest, in place. Returns the error."""
+    ) -> Generator[Leg, None, tuple[float, float]]:
+        """Move each frame on by its rest, in place.
+
+        Returns the error that this adds, and the factor by which it can raise that of the frames.
+        """
         stops, which = np.unique(self._start.t + sign * np.append(0, rests), return_inverse=True)
         stops, which = (stops, which[1:]) if sign > 0 else (stops[::-1], len(stops) - 1 - which[1:])
         dim, moving = self._system.dim, np.flatnonzero(which)
         if not len(moving):
-            return 0.0
-        is_whole = len(moving) * frames.shape[1] > dim
+            return 0.0, 1.0
+        is_whole = len(moving) * frames.shape[1] > dim or self._may_amplify
         x = np.eye(dim, dtype=complex) if is_whole else frames[moving].reshape(-1, dim)
         size = self._scale.spectral
         growth = max(float(np.linalg.norm(frames, 2, axis=(1, 2)).max()) / size, 1)
         growth = growth if is_whole else max(Scale.of(x).spectral / size, 1)
-        passed = 1
+        passed, gain = 1, 1.0
         for leg in self._legs(x, stops.copy(), tol / growth):
             some = np.flatnonzero((which >= passed) & (which < passed + len(leg.frames)))
             if is_whole:
@@ -193,9 +212,11 @@ class PeriodicSteps:
             else:
                 stack = leg.frames.reshape(len(leg.frames), len(moving), *frames.shape[1:])
                 frames[some] = stack[which[some] - passed, moving.searchsorted(some)]
+            if self._may_amplify:
+                gain = max(gain, _largest_norm(leg.frames))
             passed += len(leg.frames)
             yield self._waiting(at, leg)
-        return leg.position.error * growth
+        return leg.position.error * growth, gain
 
     def legs(self, times: Array, at: Position, share: float) -> Iterator[Leg]:
         """To the `times` beyond `at`, which all lie on one side of the start, to `share` of tol."""
@@ -208,20 +229,21 @@ class PeriodicSteps:
         most, self._work = max(int(turns.max()), 1), at
         cycle = yield from self._cycle(at, sign, _WHOLE * tol / most)
         growth = self._amplification(cycle, most)
-        if most * growth * cycle.error > _WHOLE * tol and growth > 1:
-            cycle = yield from self._cycle(at, sign, _WHOLE * tol / most / growth)
+        expected = growth * ((cycle.peak or 1) if rests.any() else 1)
+        if most * expected * cycle.error > _WHOLE * tol and expected > 1:
+            cycle = yield from self._cycle(at, sign, _WHOLE * tol / most / expected)
         looks = spread_over(self._start.t, self._start.t + sign * self._period, _USUAL_STEPS)
         size = float(np.abs(self._system.signals(looks)).sum(axis=0).max())
         count = Flow(self._system, len(at.x), None).most_frames
         for first in range(0, len(times), count):
             some = slice(first, first + count)
             frames = self._powers(cycle, turns[some], self._start.x)
-            error = yield from self._onward(at, frames, rests[some], sign, _PARTIAL * tol)
+            error, gain = yield from self._onward(at, frames, rests[some], sign, _PARTIAL * tol)
             t, n = float(times[some][-1]), int(turns[some].max())
             clock = EPS * abs(t) * size  # of the rests
-            error += growth * (n * (cycle.error + EPS * math.sqrt(self._system.dim)) + clock)
-            if growth * clock > (1 - _WHOLE - _PARTIAL) * tol:
-                self._causes = "rounding", growth > 2
+            error += gain * growth * (n * (cycle.error + EPS * math.sqrt(self._system.dim)) + clock)
+            if gain * growth * clock > (1 - _WHOLE - _PARTIAL) * tol:
+                self._causes = "rounding", gain * growth > 2
             at = self._work._replace(t=t, x=frames[-1], error=max(error, at.error))
             yield Leg(
                 frames, at, Pace(len(frames) / (len(times) - first), self._period, "accuracy")

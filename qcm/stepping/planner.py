@@ -16,6 +16,7 @@ from qcm.methods.diagonalisation import Diagonalisation
 from qcm.methods.names import method_for
 from qcm.methods.product import Method
 from qcm.methods.splitting import is_found
+from qcm.methods.squaring import Squaring
 from qcm.stepping import candidates
 from qcm.stepping.amplification import growth_rate
 from qcm.stepping.candidates import Candidate
@@ -59,7 +60,8 @@ class Planner:
         self._controllers: dict[bool, Controller] = {}  # for varying H, and for steady H
         self._learner: Controller | None = None  # what chose the latest step
         self._eigenbasis: Diagonalisation | None = None
-        self._may_diagonalise = True
+        self._squaring = Squaring()
+        self._failures = 0  # first of the eigenbasis, then of squaring
         self._may_split, self._spent = True, 0.0  # the second on all windows so far
         self._step = 0.0  # of the latest plan
         self._rent = 0.0  # what steady windows have cost without diagonalising
@@ -126,7 +128,7 @@ class Planner:
             self._learner.update(plan.window.longest, accepted, room, work)
             self._spent += work
         elif not accepted:  # H is defective, or so far from normal that a basis loses the digits.
-            self._may_diagonalise = False
+            self._failures += 1
 
     def gives_up(self, plan: Plan, rounding: float, share: float) -> bool:
         """On a splitting that `auto` found, if its rounding takes too much of a window's share.
@@ -202,18 +204,20 @@ class Planner:
         self, section: Section, t: float, snapshot: Snapshot, spacing: float, rival: Choice
     ) -> Choice | None:
         """Rent or buy: diagonalise once the other way has cost more, or is sure to."""
-        if not self._may_diagonalise:
+        if self._failures > 1:
             return None
         if self._eigenbasis is None or self._eigenbasis.accuracy > section.scan.threshold:
             self._eigenbasis = Diagonalisation(section.scan.threshold / _LASTS)
-        method = self._eigenbasis
+        method = self._squaring if self._failures else self._eigenbasis
         time, pieces = section.mesh.steady_ahead(t)
         setup = method.setup_cost(snapshot.family, section.scan.plateaus, pieces)
         cost = self._flow.step_cost(method, snapshot, 0)
         gain = rival.rate - cost / spacing  # in a unit of time
-        if gain > 0 and not self._controllers[True].is_settled:  # The rival's step may yet grow.
+        if gain > 0 and self._controllers[True].may_grow:
             time = min(time, _FEWEST_STEPS * min(rival.step, spacing))
-        if setup > gain * time + OVERHEAD + self._rent * (gain > 0 and pieces == 1):
+        # What has been spent argues only for values of H that come again.
+        recurs = pieces == 1 or 2 * section.scan.plateaus <= pieces
+        if setup > gain * time + OVERHEAD + self._rent * (gain > 0 and recurs):
             return None
         return Choice(Candidate(method, is_paired=False), math.inf, cost + setup / pieces, 0.0)
 

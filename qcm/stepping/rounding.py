@@ -5,6 +5,7 @@ import numpy as np
 from qcm.arrays import EPS, Array
 from qcm.linalg.matrices.norms import frobenius
 from qcm.methods.diagonalisation import Diagonalisation
+from qcm.methods.squaring import Squaring
 from qcm.stepping.local_error import NEGLIGIBLE, Setting
 
 _SOLVE_ROUNDING = 0.25  # of ε, for each solve: their errors are dithered, and partly cancel
@@ -22,7 +23,7 @@ def _by_entries(setting: Setting, end: Array, maps: float, sizes: Array) -> floa
 def of_arithmetic(setting: Setting, end: Array) -> float:
     """A solve perturbs each entry of H in its last digit; a series, H as a whole."""
     method, family = setting.method, setting.snapshot.family
-    if isinstance(method, Diagonalisation):
+    if isinstance(method, Diagonalisation | Squaring):
         return method.rounding / setting.scale.frobenius
     maps = setting.window.fine * method.maps
     if method.response.rational is None:

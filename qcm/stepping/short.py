@@ -13,7 +13,7 @@ import numpy as np
 from qcm.arrays import EPS, Array, distinct
 from qcm.equations.system import System
 from qcm.methods import small
-from qcm.stepping.flow import Taken, inside
+from qcm.stepping.flow import Flow, Taken, inside
 from qcm.stepping.local_error import LocalError, Scale
 from qcm.stepping.options import Options
 from qcm.stepping.truncation import richardson
@@ -28,13 +28,22 @@ _UNEVEN = 4  # A pulse this much stronger than was thought needs steps of its ow
 _TRIES, RETRY = 3, 8  # A second try aims this much lower than the first has shown it must.
 
 
+def polynomial_rate(degree: int, width: Any) -> Any:
+    """The frequency that a polynomial is as hard to follow as, in a stretch of this width.
+
+    Up to degree 7, step doubling measures the whole error of Gauss's rule with three nodes.
+    """
+    return 2 * degree / width * (degree > 7)
+
+
 class ShortRuns:
-    def __init__(self, system: System, options: Options, scale: Scale, columns: int) -> None:
+    def __init__(self, flow: Flow, options: Options, scale: Scale) -> None:
+        self._flow, system, columns = flow, flow.system, flow.columns
         self._system, self._scale, traits = system, scale, system.traits
         self._terms, self._longest = system.operators.stack(), options.max_step or math.inf
         marks = [times for times in (options.breakpoints, traits.jumps, traits.peaks) if len(times)]
         self._marks = distinct(*marks) if marks else None
-        self._bandwidth = None if marks else float(system.bandwidth(np.zeros(1))[0])
+        self._bandwidth = 0.0 if marks else float(system.bandwidth(np.zeros(1))[0])
         entries = system.dim**2 * (len(self._terms) + _PRODUCTS * columns)
         self._most = _WORTH / (small.MAPS * (_FIXED + entries))  # steps
         # Half the width of the spectrum: as it was last seen, or with every coefficient 1.
@@ -48,13 +57,20 @@ class ShortRuns:
 
     def _knots(self, times: Array) -> tuple[Array, Any, float]:
         """The times that steps must land on, the bandwidth between each two, and the highest."""
+        first, last, degree = times[0], times[-1], self._system.traits.degree
         if self._marks is None:
-            return times, self._bandwidth, self._bandwidth or 0.0
-        first, last = times[0], times[-1]
+            highest = self._bandwidth + polynomial_rate(degree, abs(last - first))
+            return times, highest, highest
         low, high = self._marks.searchsorted(sorted((first, last)))
         if len(marks := inside(first, last, self._marks[low:high])):
             times = distinct(times, marks)[:: 1 if last > first else -1].copy()
         bandwidth = self._system.bandwidth((times[1:] + times[:-1]) / 2)
+        if polynomial_rate(degree, 1.0):
+            edges = distinct(marks, times[[0, -1]])
+            widths = np.diff(edges)[
+                edges.searchsorted(np.minimum(times[1:], times[:-1]), "right") - 1
+            ]
+            bandwidth += polynomial_rate(degree, widths)
         return times, bandwidth, float(bandwidth.max())
 
     def run(
@@ -74,7 +90,7 @@ class ShortRuns:
             pairs, nodes = small.nodes_of(knots, wanted, self._most)
             if not len(nodes):
                 return None
-            g = self._system.weights(nodes)
+            g = self._flow.weights(nodes)
             norm, self._radius, travel = small.sizes_of(self._terms, g)
             if z * self._radius > SLACK * RESOLVED * assumed:
                 if knots is not times and self._radius > _UNEVEN * assumed:

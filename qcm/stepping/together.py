@@ -11,17 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcm.arrays import EPS, Array, distinct
+from qcm.coefficients.envelope import envelope
 from qcm.coefficients.parameter import at_points, by_name, revalued
 from qcm.equations.system import System
 from qcm.linalg.kernels.lanes import LANES
 from qcm.linalg.series.batch import Pattern, step_twice
 from qcm.linalg.solves.elements import to_lanes
 from qcm.methods import small
-from qcm.stepping.flow import GOLDEN, inside, spread_over
+from qcm.stepping.flow import inside, spread_over
 from qcm.stepping.local_error import Scale
 from qcm.stepping.options import Options
 from qcm.stepping.sections import Sections
-from qcm.stepping.short import ERROR_CONSTANT, RESOLVED, RETRY, SLACK
+from qcm.stepping.short import ERROR_CONSTANT, RESOLVED, RETRY, SLACK, polynomial_rate
 from qcm.stepping.truncation import richardson
 
 Values = Mapping[str, Array]  # name → a row for each point
@@ -52,7 +53,6 @@ class Together:
         self._parameters, self._scale = by_name(system.traits.parameters), Scale.of(x)
         self._shaping = {parameter.name for parameter in system.traits.shaping}
         self._pattern = Pattern.of(system.operators.stack(), centred=not system.is_open)
-        self._shapes: dict[Any, Shape] = {}
 
     @staticmethod
     def may_serve(system: System, options: Options) -> bool:
@@ -60,10 +60,12 @@ class Together:
         is_small = system.dim <= _LARGEST and system.operators.count > 0 and not options.period
         return bool(is_plain and is_small and not system.varying)
 
-    def _shape(self, values: dict[str, Any]) -> Shape:
+    def _shape(self, values: dict[str, Any], amplitudes: Values) -> Shape:
+        """Of the points that have these `values`, and differ only in their `amplitudes`."""
         changed = {name: revalued(self._parameters[name], v) for name, v in values.items()}
         system, (first, last) = self._system.with_parameters(changed), self._times[[0, -1]]
         if system.traits.opaque:
+            system = system.with_coefficients(lambda f: envelope(f, amplitudes), checked=False)
             section = Sections(system, self._times, self._options, self._length).starting_at(first)
             if section.mesh.last != last:
                 raise ValueError("too many features for one scan")
@@ -71,27 +73,21 @@ class Together:
             return Shape(section.mesh.breaks, bandwidth, sum(section.doubts.values()))
         breaks = inside(first, last, np.append(system.traits.jumps, self._options.breakpoints))
         edges = distinct(breaks, inside(first, last, system.traits.peaks), np.array([first, last]))
-        return Shape(breaks, float(system.bandwidth((edges[1:] + edges[:-1]) / 2).max()), 0.0)
+        rates = system.bandwidth((edges[1:] + edges[:-1]) / 2)
+        rates += polynomial_rate(system.traits.degree, np.diff(edges))
+        return Shape(breaks, float(rates.max()), 0.0)
 
     def _shapes_of(self, values: Values, count: int) -> tuple[Array, Array, Array]:
-        """All the breaks; and each point's bandwidth and doubt. Amplitudes take generic values."""
+        """All the breaks; and each point's bandwidth and doubt."""
         names = [name for name in values if name in self._shaping]
-        generic = {
-            name: np.average([v.min(axis=0), v.max(axis=0)], 0, [1, 1 + (k + 1) * GOLDEN % 1])
-            for k, (name, v) in enumerate(values.items())
-            if name not in names
-        }
         table = np.array([np.zeros(count), *(values[name] for name in names)]).T
         rows, which = np.unique(table, axis=0, return_inverse=True) if names else (table[:1], 0)
-        shapes = []
-        for row in rows.tolist():
-            if (
-                key := (*row, *(np.abs(v).max() > 0 for v in generic.values()))
-            ) not in self._shapes:
-                self._shapes[key] = self._shape(generic | dict(zip(names, row[1:], strict=True)))
-            shapes.append(self._shapes[key])
+        which, shapes = which + np.zeros(count, np.intp), []
+        for k, row in enumerate(rows.tolist()):
+            amplitudes = {name: v[which == k] for name, v in values.items() if name not in names}
+            shapes.append(self._shape(dict(zip(names, row[1:], strict=True)), amplitudes))
         breaks, *sizes = zip(*shapes, strict=True)
-        bandwidth, doubt = np.array(sizes)[:, which + np.zeros(count, np.intp)]
+        bandwidth, doubt = np.array(sizes)[:, which]
         return distinct(*breaks), bandwidth, doubt
 
     def _at(self, values: Values, some: Array) -> System:

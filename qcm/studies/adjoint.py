@@ -17,7 +17,7 @@ from qcm.methods.product import Method, Mode, Product
 from qcm.methods.splitting import Split
 from qcm.stepping.flow import Flow, Samples, Taken
 from qcm.stepping.options import Options
-from qcm.stepping.replay import laid_out
+from qcm.stepping.replay import laid_out, refined
 from qcm.stepping.truncation import RESONANCE, weight_in
 from qcm.studies.objectives import Functional
 
@@ -27,6 +27,8 @@ _CHUNK = 2**16  # entries of the frames that are kept at once: they stay in the 
 _CHUNK_TIME = 5e7  # nanoseconds of steps, so that Ctrl-C is seen
 _CHECKPOINTS, _FEWEST_CHECKPOINTS = 2**22, 8  # entries, and states, at one level of the recursion
 _LOOKS = 3  # at the state within a piece
+_RESOLVED_TURN = 3.0  # radians in a step, which has 1.6 nodes: Lobatto's rule converges below 3.2
+_MOMENTS = 16  # With so many, the bound on the frequencies is about three times too high.
 _LEAST_SPREAD = 0.03  # of a member's spectrum: a state that has none may soon have some
 _SERIES_CUT = 1e-2  # of tol, for all the series together
 
@@ -90,6 +92,40 @@ class Passes:
         for taken in course:
             x = self._through(self._piece(taken), x)
         return x
+
+    def resolving(self, course: Sequence[Taken]) -> list[Taken]:
+        """With steps so short that a quadrature on them follows every oscillation of the state.
+
+        A rational step has to follow them in any case. An exact exponential can span hundreds of
+        radians, and then the quadratures on the fine and on the coarse steps may agree by chance.
+        """
+        assert self._tol is not None
+        x, resolved = self._x, list[Taken]()
+        for taken in course:
+            piece = self._piece(taken)
+            start, x = x, self._through(piece, x)
+            longest = np.inf
+            if taken.method.response.rational is None:
+                longest = _RESOLVED_TURN / max(self._frequency(piece.samples, [start, x]), 1e-300)
+            is_resolved = np.abs(np.diff(taken.points) / taken.counts).max() <= longest
+            resolved += [taken] if is_resolved else refined(taken, 1, longest)
+        return resolved
+
+    def _frequency(self, samples: Samples, states: list[Array]) -> float:
+        """Above this, the states hold less than tol, by Markov's inequality for powers of H."""
+        assert self._tol is not None
+        last, highest = len(samples.steps.sizes) - 1, 0.0
+        for k in {0, last, int(np.abs(self._flow.signals(samples)).sum(axis=0).argmax())}:
+            family, weights = self._flow.snapshot_at(samples, k, 0.5)
+            for x in states:
+                bound = float(np.abs(weights) @ family.operators.frequencies)
+                energy, growth = float(weights @ family.survey(x)[0]), -math.log(self._tol)
+                for power in range(1, _MOMENTS + 1):
+                    x = family.operators.apply(weights, energy, x / (frobenius(x) or 1))
+                    growth += math.log(frobenius(x) or 1e-300)
+                    bound = min(bound, 2 * math.exp(growth / power))
+                highest = max(highest, bound)
+        return highest
 
     def backward(self, course: Sequence[Taken], end: Array, gauged: bool) -> Evaluation:
         """From the final state. If `gauged`, it also finds the sizes that errors are judged by."""

@@ -154,6 +154,8 @@ class Course:
         passes, tol = self._passes(self._parameters), self._task.options.tol
         passes.is_probing = gauged
         is_exact = error is None or not any(map(self._is_checked, self._steps))
+        if self._functional.running and not is_exact:
+            self._steps = passes.resolving(self._steps)
         if (not is_exact and self._pair_off()) or self._functional.running:
             end = passes.forward(self._steps)
         if is_exact:

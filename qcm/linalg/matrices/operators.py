@@ -192,6 +192,12 @@ class Operators:
         return np.abs(self.bounds.center) + self.bounds.radius
 
     @cached_property
+    def frequencies(self) -> Array:
+        """Per matrix, a bound on the frequencies at which it makes expectation values oscillate."""
+        _, radius, low, high = self.bounds
+        return 2 * (radius - np.maximum(-low, high) + self.skew_coupling)
+
+    @cached_property
     def overlaps(self) -> Array:
         """G, with wᵀGw about the variance of the spectrum of Σ wⱼHⱼ, from one generic vector."""
         probe = np.exp(1j * np.arange(self.dim)[None] ** 2 * 2**0.5) / self.dim**0.5

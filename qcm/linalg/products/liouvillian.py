@@ -112,6 +112,10 @@ class Liouvillians(Operators):
         return np.maximum(self.bounds.radius, _NO_NORM)
 
     @cached_property
+    def frequencies(self) -> Array:
+        return self.hamiltonians.frequencies
+
+    @cached_property
     def skew_coupling(self) -> Array:
         return 2 * self.hamiltonians.skew_coupling
 
