@@ -130,6 +130,17 @@ def test_an_optimised_pulse_reads_back():
     assert "wrote runs/o.png" in command("plot runs/o.h5")
 
 
+@pytest.mark.parametrize("degree", [2, 3])
+def test_a_spline_of_many_knots_reads_back(degree):
+    weights = qcm.Parameter("u", np.random.default_rng(1).normal(size=500))
+    spline = qcm.BSpline(0, 1, weights, degree)
+    terms = [(1 - np.eye(2), spline)]
+    qcm.optimize(terms, [1, 0], (0, 1), qcm.Penalty("u"), iterations=0, archive="o.h5")
+    command("export o.h5 -o pulse.csv")
+    t = np.linspace(0, 1, 7919)
+    assert qcm.Sampled.from_file("pulse.csv", "cubic")(t) == pytest.approx(spline(t), abs=2e-4)
+
+
 def test_export_loses_no_column():
     terms = [(np.diag([1, -1]), qcm.Parameter("time", 0.3))]
     terms += [(1 - np.eye(2), qcm.Gaussian(qcm.Parameter("u", 0.5)))]

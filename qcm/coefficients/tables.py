@@ -112,6 +112,8 @@ class Sampled(Table):
         *,
         columns: Sequence[str | int] | None = None,
         decimal: Literal[".", ","] | None = None,
+        step: float | None = None,
+        start: float = 0,
     ) -> Self:
         """From a text table, such as a CSV file. It keeps the numbers, and not the path.
 
@@ -119,15 +121,18 @@ class Sampled(Table):
             path: the table may have a title, a header and comments; its delimiter is found.
             interpolation: as for `Sampled`.
             columns: the times, the values and perhaps their imaginary parts, by name or by number
-                from 0. By default the first two.
+                from 0. By default the first two. For a table without times, leave those out.
             decimal: the decimal mark, where the table leaves it in doubt.
+            step: the time between the rows of a table without times. By default it is what the
+                header states, as a time step or a sample rate, together with any start there.
+            start: the time of the first row of such a table.
 
         Raises:
             ValueError: with the line, for what is ambiguous, unsorted or not a number.
         """
-        from qcm.files.table import read_curve
+        from qcm.files.samples import read_curve
 
-        return cls(*read_curve(path, columns, decimal), interpolation)
+        return cls(*read_curve(path, columns, decimal, step, start), interpolation)
 
     @cached_property
     def _spline(self) -> Any:

@@ -6,14 +6,19 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from qcm.files.numerals import respelled
+
 REAL = r"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eEdD][+-]?\d+)?"
 # A spreadsheet's are no comments, in any language: #REF!, #BEZUG!, #N/A, #NV, ####.
 CELL_ERROR = r"#(?:[¡¿]?[^\W_a-z][^\sa-z,;]*[!?]|\w/\w|NV|NB|##+)"
+GROUPED = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")  # or is it a thousand times as much?
+MISSING = "", "--"  # Origin writes two hyphens for an empty cell.
 
 _NUMBER = re.compile(rf"\(?[+-]?(?:{REAL}(?:[+-]{REAL})?[ij]?|nan|inf)\)?", re.A | re.I)
 _COMMENT = re.compile(rf"""["\s]*(?:(?!{CELL_ERROR}\s*[,;\t]\s*[-\d#])#|%|//)""")
 _REMARK = re.compile(rf"\s(?!{CELL_ERROR})#(?!\d)[^\"]*$")  # but not "Channel #1"
 _BLANKS = ' \t,;|"'
+_TWO_NUMBERS = re.compile(rf"\s*[+-]?{REAL}(?:\s*[^\W\d]{{1,2}})?[\s,;|]+[+-]?\.?\d")
 _DELIMITERS = ";", "\t", "|", ",", " "  # Of two that fit as many rows, the first is taken.
 _SAMPLE = 60  # lines, from the end
 
@@ -26,9 +31,27 @@ class Layout(NamedTuple):
     lines: list[str]
     first: int  # of those, that is surely data
     comments: list[str]  # above that one
+    filled: frozenset[int]  # the columns in which most rows have a number
+    source: list[str]  # every line of the file
 
     def cells(self, index: int) -> Row:
         return cells_of(self.lines[index], self.delimiter)
+
+    def text_of(self, number: int) -> str:
+        """The line with this number in the file, without delimiters and quotes at its ends."""
+        return self.source[number - 1].strip(_BLANKS)
+
+    def too_few(self, least: int) -> str:
+        """The error for rows that do not have so many numbers."""
+        return (
+            f"line {self.numbers[-1]}: expected {least} or more numbers, separated by commas, "
+            f"semicolons, tabs or spaces; got {self.lines[-1]!r:.80}"
+        )
+
+
+def begins_with_two_numbers(line: str) -> bool:
+    """With any delimiter, and perhaps a short unit between them."""
+    return bool(_TWO_NUMBERS.match(line))
 
 
 def is_number(cell: str) -> bool:
@@ -71,24 +94,45 @@ def _fit(lines: list[str], delimiter: str, least: int) -> tuple[tuple[int, int],
     ), pattern
 
 
-def find_layout(text: str, least: int, decimal: str | None) -> Layout:
-    """A row of data has at least so many numbers."""
+def _single_column(lines: list[str], decimal: str | None) -> list[str]:
+    """The lone numbers at the end, if they are the table. The settings above may outnumber them."""
+    count = 0
+    for line in reversed(lines):
+        cell = line.strip(_BLANKS)
+        if not is_number(cell) or ("," in cell and decimal != ","):
+            break
+        count += 1
+    is_table = count > 1 and not any(map(begins_with_two_numbers, lines[:-count]))
+    return lines[-count:] if is_table else []
+
+
+def find_layout(text: str, usual: int, decimal: str | None) -> Layout:
+    """Rows with at least the `usual` count of numbers are preferred to rows with one."""
     numbers, lines, comments = list[int](), list[str](), list[tuple[int, str]]()
-    for number, line in enumerate(text.split("\n"), 1):
+    source = text.split("\n")
+    for number, line in enumerate(source, 1):
         if not line[:1].isdigit() and (mark := _COMMENT.match(line)):
             comments.append((number, line[mark.end() :]))
-        elif line.strip(_BLANKS):
+        elif line.replace("--", "").strip(_BLANKS):
             numbers.append(number)
-            lines.append(_REMARK.sub("", line) if "#" in line else line)
+            lines.append(respelled(_REMARK.sub("", line) if "#" in line else line, decimal))
     if not lines:
         raise ValueError("it has no rows")
-    fits = {d: _fit(lines[-_SAMPLE:], d, least) for d in _DELIMITERS if d != decimal or '"' in text}
-    delimiter = max(fits, key=lambda delimiter: fits[delimiter][0])
-    if not (pattern := fits[delimiter][1]):
-        raise ValueError(
-            f"line {numbers[-1]}: expected {least} or more numbers, separated by commas, "
-            f"semicolons, tabs or spaces; got {lines[-1]!r:.80}"
-        )
-    first = next(k for k, line in enumerate(lines) if pattern <= numeric(cells_of(line, delimiter)))
+    single_column = _single_column(lines[-_SAMPLE:], decimal)
+    sample = single_column or lines[-_SAMPLE:]
+    for least in range(usual, 0, -1):
+        fits = {d: _fit(sample, d, least) for d in _DELIMITERS if d != decimal or '"' in text}
+        delimiter = max(fits, key=lambda delimiter: fits[delimiter][0])
+        if filled := fits[delimiter][1]:
+            break
+    first = next(
+        k
+        for k, line in enumerate(lines)
+        if filled <= numeric(cells_of(line, delimiter))
+        and (not single_column or is_number(line.strip(_BLANKS)))
+    )
     above = [comment for number, comment in comments if number < numbers[first]]
-    return Layout(delimiter, numbers, lines, first, above)
+    layout = Layout(delimiter, numbers, lines, first, above, filled, source)
+    if not filled:
+        raise ValueError(layout.too_few(usual))
+    return layout

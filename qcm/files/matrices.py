@@ -2,24 +2,41 @@
 
 import io
 import math
-import re
 import zipfile
-from itertools import islice
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array, require_memory
+from qcm.files.market import BANNER, read_market, require_rows
 from qcm.files.table import naming
 from qcm.files.text import Path, decode, read_data
 
-_NPY, _NPZ, _MARKET = b"\x93NUMPY", b"PK\x03\x04", "%%matrixmarket"
+_NPY, _NPZ = b"\x93NUMPY", b"PK\x03\x04"
+_HEAD = 4096  # bytes, in which a Matrix Market file has its banner
 
 
-def is_binary(path: Path) -> bool:
+def _is_market(data: bytes) -> bool:
+    return decode(data[:_HEAD], "cp1252").lstrip().lower().startswith(BANNER)
+
+
+def read_values(path: Path, key: str | None = None) -> Any:
+    """An array that is no operator, such as a state; or None if the file is a table.
+
+    Matrix Market has no vectors, so its single column or row stands for one.
+    """
     with naming(path):
-        return read_data(path).startswith((_NPY, _NPZ))
+        data = read_data(path)
+    if data.startswith((_NPY, _NPZ)):
+        return read_array(path, key)
+    if not _is_market(data):
+        return None
+    matrix = read_array(path, key)
+    if sparse.issparse(matrix):
+        require_memory(16.0 * math.prod(matrix.shape), f"{path} as a full array", "check the file")
+        matrix = matrix.toarray()
+    return matrix.ravel() if 1 in matrix.shape else matrix
 
 
 def read_array(path: Path, key: str | None = None) -> Any:
@@ -31,7 +48,11 @@ def read_array(path: Path, key: str | None = None) -> Any:
         try:
             if data.startswith(_NPY):
                 return _npy(data)
-            return _npz(data, key) if data.startswith(_NPZ) else _market(decode(data, "cp1252"))
+            if data.startswith(_NPZ):
+                return _npz(data, key)
+            if _is_market(data):
+                return read_market(decode(data, "cp1252"))
+            raise ValueError("expected an .npy, an .npz or a Matrix Market file")
         except ValueError:
             raise
         except Exception as error:  # Each library has its own ways to fail.
@@ -60,7 +81,7 @@ def _npz(data: bytes, key: str | None) -> Any:
         members = {name.removesuffix(".npy"): name for name in archive.namelist()}
         if key is None and {"format", "shape", "data"} <= members.keys():
             arrays = {name: _npy(archive.read(member)) for name, member in members.items()}
-            _require_rows(int(arrays["shape"].max()))
+            require_rows(int(arrays["shape"].max()))
             matrix = sparse.load_npz(io.BytesIO(data))
             if hasattr(matrix, "check_format"):  # Conversions do not check the indices.
                 matrix.check_format(full_check=True)
@@ -68,51 +89,3 @@ def _npz(data: bytes, key: str | None) -> Any:
         if key not in members and (key is not None or len(members) != 1):
             raise ValueError(f"key: expected one of {', '.join(members)!s:.200}; got {key!r:.60}")
         return _npy(archive.read(members[key or next(iter(members))]))
-
-
-def _require_rows(rows: int) -> None:
-    require_memory(200.0 * rows, f"a matrix of {rows} rows", "check the file")
-
-
-def _market(text: str) -> Any:
-    from scipy.io import mminfo, mmread
-
-    if not text.lstrip().lower().startswith(_MARKET):
-        raise ValueError("expected an .npy, an .npz or a Matrix Market file")
-    header, _, body = text.strip().partition("\n")
-    _check_entries(body)
-    data = f"%%MatrixMarket{header[len(_MARKET) :]}\n{body}\n".encode()
-    rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(data))
-    _check_lines(body, layout, field)
-    if entries > len(data):
-        raise ValueError(f"damaged: it is too short for {entries} entries")
-    _require_rows(max(rows, columns))
-    matrix = mmread(io.BytesIO(data))
-    if not sparse.issparse(matrix):
-        return matrix
-    if (summed := sparse.csr_array(matrix)).nnz < matrix.nnz and symmetry != "general":
-        raise ValueError(f"an entry is there twice; a {symmetry} matrix lists one triangle only")
-    return summed
-
-
-def _check_lines(body: str, layout: str, field: str) -> None:
-    """SciPy drops what follows the numbers that it expects, and the fraction of an integer."""
-    count = 2 * (layout == "coordinate") + {"pattern": 0, "complex": 2}.get(field, 1)
-    lines = ((n, line) for n, line in enumerate(body.split("\n"), 2) if line.strip()[:1] not in "%")
-    for number, line in islice(lines, 1, None):
-        if len(line.split()) != count or (field == "integer" and re.search("[.eE]", line)):
-            raise ValueError(
-                f"line {number}: expected {count} numbers for an entry that is {field}, "
-                f"got {line!r:.60}"
-            )
-
-
-def _check_entries(body: str) -> None:
-    """SciPy stops reading a number at what it does not know, so "0,5" would be 0."""
-    if found := re.search(
-        r"^(?!\s*%).*?(?<!\S)(?![+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?(?!\S))(\S+)",
-        body,
-        re.M | re.A,
-    ):
-        line = body.count("\n", 0, found.start()) + 2
-        raise ValueError(f"line {line}: {found[3]!r:.60} is not a number with a decimal point")

@@ -9,10 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qcm.alerts import warn
 from qcm.arrays import Array
-from qcm.files.header import TITLE_HINT, Header
-from qcm.files.layout import Layout, Row, cells_of, find_layout, is_number, numeric, rows_of
+from qcm.files.header import TITLE_HINT, Column, Header
+from qcm.files.layout import (
+    GROUPED,
+    MISSING,
+    Layout,
+    Row,
+    cells_of,
+    find_layout,
+    is_number,
+    rows_of,
+)
 from qcm.files.text import DASHES, Path, decode, read_data
 
 _NOT_TEXT = {
@@ -21,19 +29,21 @@ _NOT_TEXT = {
     b"\x93NUMPY": "a NumPy array; write it with numpy.savetxt",
     b"\x89HDF": "an HDF5 file; qcm export makes a table of an archive",
 }
-_GROUPED = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")  # or is it a thousand times as much?
 _FOREIGN = re.compile(r"[^\d\n\t .eEj()+-]", re.ASCII)  # Python would take "1_0" and "nan".
 
 
 class Table(NamedTuple):
     columns: list[Array]
     lines: list[int]  # the number of each row's
-    width: int  # the columns of numbers that the file has
+    may_begin_with_labels: bool = False  # whether the first row may be pandas' header 0, 1, …
 
     def values(self, first: int) -> Array:
         """From this column on: one, or the real and the imaginary part."""
         real, *imag = self.columns[first:]
         return real + 1j * imag[0] if imag else real
+
+    def without_first_row(self) -> "Table":
+        return Table([column[1:] for column in self.columns], self.lines[1:])
 
 
 @contextmanager
@@ -44,53 +54,29 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
-def read_curve(path: Path, columns: Any = None, decimal: str | None = None) -> tuple[Array, Array]:
-    """A rising first column, such as times, and the values beside it."""
-    table = read_table(path, columns, (2, 3), decimal)
-    with naming(path):
-        points = table.columns[0]
-        if np.iscomplexobj(points):
-            raise ValueError(
-                f"line {table.lines[np.iscomplex(points).argmax()]}: a time or place is complex"
-            )
-        if len(points) < 2:
-            raise ValueError(
-                f"line {table.lines[0]} is its only row of numbers; expected two or more"
-            )
-        if (is_back := points[1:] <= points[:-1]).any():
-            k = int(is_back.argmax())
-            fault = "repeats" if points[k + 1] == points[k] else f"is below the {points[k]:.15g} of"
-            raise ValueError(
-                f"line {table.lines[k + 1]}: {points[k + 1]:.15g} {fault} line {table.lines[k]}; "
-                "the rows must be sorted, with the times or places strictly rising"
-            )
-    if columns is None and table.width > 2:
-        warn(
-            f"{os.fspath(path)} has {table.width} columns of numbers, and the first two are used; "
-            "choose with columns, as in [0, 1], or [0, 1, 2] with an imaginary part",
-            UserWarning,
+def chosen(columns: Any, most: int, meaning: str) -> list[Column]:
+    """The user's `columns` as a list, which is empty if there is no choice."""
+    if columns is None:
+        return []
+    columns = [columns] if isinstance(columns, str | int) else columns
+    is_list = isinstance(columns, list | tuple | np.ndarray) and 1 <= len(columns) <= most
+    if not (is_list and all(map(_is_choice, columns))):
+        raise ValueError(
+            f"columns: expected up to {most} names or numbers from 0 ({meaning}); "
+            f"got {columns!r:.80}"
         )
-    return points, table.values(1)
+    return list(columns)
 
 
-def read_table(path: Path, columns: Any, counts: tuple[int, int], decimal: str | None) -> Table:
-    """`columns` has either count of names or numbers; by default the first of the fewer."""
+def read_layout(path: Path, usual: int, decimal: str | None) -> Layout:
+    """Of a table whose rows usually have at least so many numbers."""
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal: expected "." or ",", got {decimal!r:.40}')
-    columns = [columns] if isinstance(columns, str | int) else columns
-    is_list = isinstance(columns, list | tuple | np.ndarray) and len(columns) in counts
-    if columns is not None and not (is_list and all(map(_is_choice, columns))):
-        raise ValueError(
-            f"columns: expected {counts[0]} names or numbers from 0, and perhaps one more for an "
-            f"imaginary part; got {columns!r:.80}"
-        )
-    with naming(path):
-        data = read_data(path)
-        if kind := next((kind for mark, kind in _NOT_TEXT.items() if data.startswith(mark)), None):
-            raise ValueError(f"expected a table as text, but this is {kind}")
-        # Windows' code pages all agree on digits and dashes; only a name can come out wrong.
-        layout = find_layout(decode(data, "cp1252").translate(DASHES), counts[0], decimal)
-        return _read(layout, columns, counts[0], decimal)
+    data = read_data(path)
+    if kind := next((kind for mark, kind in _NOT_TEXT.items() if data.startswith(mark)), None):
+        raise ValueError(f"expected a table as text, but this is {kind}")
+    # Windows' code pages all agree on digits and dashes; only a name can come out wrong.
+    return find_layout(decode(data, "cp1252").translate(DASHES), usual, decimal)
 
 
 def _is_choice(column: Any) -> bool:
@@ -98,17 +84,15 @@ def _is_choice(column: Any) -> bool:
     return isinstance(column, str) or bool(is_whole and column >= 0)
 
 
-def _read(layout: Layout, columns: Any, least: int, decimal: str | None) -> Table:
-    header = Header(layout)
-    if columns is None:
-        header.refuse_an_index()
-    wanted = [header.place(column) for column in (range(least) if columns is None else columns)]
-    first = header.first_row(wanted)
+def read_columns(header: Header, wanted: list[int], decimal: str | None) -> Table:
+    """The columns at these places among a row's cells."""
+    layout, first = header.layout, header.first_row(wanted)
     try:
-        return _numbers(layout, first, wanted, decimal)
+        table = _numbers(layout, first, wanted, decimal)
     except ValueError as error:
         is_above = any(f"line {n}:" in str(error) for n in layout.numbers[first : layout.first])
         raise ValueError(f"{error}; {TITLE_HINT}" if is_above else str(error)) from None
+    return table._replace(may_begin_with_labels=header.has_labels(first))
 
 
 def _numbers(layout: Layout, first: int, wanted: list[int], decimal: str | None) -> Table:
@@ -120,12 +104,17 @@ def _numbers(layout: Layout, first: int, wanted: list[int], decimal: str | None)
             f"line {numbers[0]}: {len(model)} cells under {len(header)} in the header; if the "
             'commas are decimal, separate the columns with semicolons; if not, say decimal = "."'
         )
+    # Columns that are shorter than their neighbours end in empty cells.
+    while len(rows) > 1 and all(
+        k < len(rows[-1]) and rows[-1][k].strip() in MISSING for k in wanted
+    ):
+        del rows[-1], numbers[-1]
     _check_widths(
         rows, numbers, len(model), max(wanted) + 1, len(header) * (layout.delimiter != " ")
     )
     cells = [[row[k] for row in rows] for k in wanted]
-    mark = decimal or _decimal_mark(cells, numbers, layout.delimiter)
-    return Table([_parsed(each, numbers, mark) for each in cells], numbers, len(numeric(model)))
+    mark = decimal or _decimal_mark(cells, numbers, layout.delimiter if len(model) > 1 else " ")
+    return Table([_parsed(each, numbers, mark) for each in cells], numbers)
 
 
 def _rows(layout: Layout, first: int) -> list[Row]:
@@ -169,7 +158,7 @@ def _decimal_mark(cells: list[Row], numbers: list[int], delimiter: str) -> str:
     mark, found = ("," if comma else "."), comma or point
     # Semicolons go with decimal commas, and all else with points. The other mark needs evidence.
     marked = (cell for column in cells for cell in column if mark in cell)
-    if found and (mark == ",") != (delimiter == ";") and all(map(_GROUPED.fullmatch, marked)):
+    if found and (mark == ",") != (delimiter == ";") and all(map(GROUPED.fullmatch, marked)):
         raise ValueError(
             f"line {numbers[found[0]]}: in {found[1].strip()!r}, the {mark!r} may be decimal or "
             f'mark the thousands; if it is decimal, say so with decimal = "{mark}"'
@@ -192,7 +181,7 @@ def _parsed(cells: Row, numbers: list[int], mark: str) -> Array:
     k = next(k for k, cell in enumerate(text.split("\n")) if not _is_finite(cell, kind))
     fault = (
         f"{cells[k].strip()!r:.60} is not a finite number"
-        if cells[k].strip()
+        if cells[k].strip() not in MISSING
         else "a value is missing"
     )
     raise ValueError(f"line {numbers[k]}: {fault}")

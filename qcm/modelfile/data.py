@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.coefficients.fields import Real
 from qcm.coefficients.tables import Sampled
-from qcm.files.matrices import is_binary, read_array
-from qcm.files.table import read_curve, read_table
+from qcm.files.matrices import read_array, read_values
+from qcm.files.samples import read_column, read_curve
 from qcm.frozen import Frozen
 from qcm.modelfile.tables import build, plain, spelled, under
 
@@ -23,6 +24,8 @@ class _Source(Frozen):
     columns: Any = None
     decimal: str | None = None
     interpolation: str | None = None
+    step: Real | None = None
+    start: Real | None = None
 
 
 def names_a_file(value: Any) -> bool:
@@ -47,12 +50,13 @@ def _refuse_others(source: _Source, *allowed: str) -> None:
             raise ValueError(f"{name} does not apply to this file here")
 
 
-def _sampled(path: Path, source: _Source) -> tuple[Array, Array, str]:
-    _refuse_others(source, "columns", "decimal", "interpolation")
+def _sampled(path: Path, source: _Source, is_in_time: bool) -> tuple[Array, Array, str]:
+    _refuse_others(source, "columns", "decimal", "interpolation", "step", "start")
     if source.interpolation is None:
         raise ValueError(f"interpolation is missing; expected one of {', '.join(INTERPOLATIONS)}")
     how = spelled(source.interpolation, INTERPOLATIONS, "interpolation")
-    return *read_curve(path, source.columns, source.decimal), how
+    spacing = source.step, source.start or 0
+    return *read_curve(path, source.columns, source.decimal, *spacing, is_in_time=is_in_time), how
 
 
 def read_operator(table: Any, folder: Path, key: str) -> Any:
@@ -63,28 +67,27 @@ def read_operator(table: Any, folder: Path, key: str) -> Any:
 
 def read_sampled(table: Any, folder: Path, key: str) -> Sampled:
     with under(key):
-        return Sampled(*_sampled(*_source(table, folder, key)))
+        return Sampled(*_sampled(*_source(table, folder, key), is_in_time=True))
 
 
-def read_vector(table: Any, folder: Path, key: str, x: Array | None = None) -> Array:
-    """An array as it is; a column of a table; or a curve, at the places x of a grid on a line."""
+def read_vector(
+    table: Any, folder: Path, key: str, x: Array | None = None, size: int | None = None
+) -> Array:
+    """An array as it is; a column of a table; or a curve, at the places x of a grid on a line.
+
+    A column must have `size` rows, if that is given.
+    """
     with under(key):
         path, source = _source(table, folder, key)
-        if is_binary(path):
+        if (values := read_values(path, source.key)) is not None:
             _refuse_others(source, "key")
-            return read_array(path, source.key)
+            return values
         if x is not None:
-            return _on_grid(*_sampled(path, source), x, path)
+            return _on_grid(*_sampled(path, source, is_in_time=False), x, path)
         if source.interpolation is not None:
             raise ValueError("interpolation: it needs a grid of one axis; else give every value")
         _refuse_others(source, "columns", "decimal")
-        column = read_table(path, source.columns, (1, 2), source.decimal)
-        if source.columns is None and column.width > 1:
-            raise ValueError(
-                f"{path}: line {column.lines[0]} has {column.width} numbers; choose the values, or "
-                "their real and imaginary parts, as in columns = [0, 1]"
-            )
-        return column.values(0)
+        return read_column(path, source.columns, source.decimal, size)
 
 
 def _on_grid(places: Array, values: Array, how: str, x: Array, path: Path) -> Array:

@@ -115,7 +115,7 @@ def _state_from_file(table: dict[str, Any], reader: Reader, model: Model, key: s
     source = {name: value for name, value in table.items() if plain(name) != "normalize"}
     normalize = next((value for name, value in table.items() if name not in source), None)
     grid = hamiltonian_of(model)
-    values = data.read_vector(source, reader.folder, key, getattr(grid, "x", None))
+    values = data.read_vector(source, reader.folder, key, getattr(grid, "x", None), grid.dim)
     with under(key):
         if not isinstance(normalize, bool | None):
             raise ValueError(f"normalize: expected true or false, got {normalize!r:.40}")

@@ -13,6 +13,8 @@ from qcm.stepping.flow import inside
 
 _SAMPLES = 1001, 200_001  # of a pulse, at least and at most
 _PER_RADIAN = 4  # of its highest frequency
+_PER_PIECE = 32  # samples between two knots, as long as that makes no more than _MOST_SAMPLES
+_MOST_SAMPLES = 10**6  # A spreadsheet holds no more rows.
 
 
 class OptimizeResult:
@@ -51,9 +53,15 @@ class OptimizeResult:
             )
         system, (first, last) = self.model._system, self._request.times
         radians = system.bandwidth(np.linspace(first, last, _SAMPLES[0])).max() * abs(last - first)
-        t = np.linspace(first, last, int(np.clip(_PER_RADIAN * radians, *_SAMPLES)))
-        jumps = inside(first, last, system.traits.jumps)  # Held values then read back exactly.
-        t = distinct(t, jumps)
+        # Held values read back exactly, since every jump is a sample. Each piece between jumps is
+        # divided evenly, and finely enough that a cubic through the samples follows a spline.
+        edges = distinct(np.array([first, last]), inside(first, last, system.traits.jumps))
+        shares = (int(np.clip(_PER_RADIAN * radians, *_SAMPLES)) - 1) * np.diff(
+            edges / abs(last - first)
+        )
+        least = np.clip(_MOST_SAMPLES // len(edges), 1, _PER_PIECE)
+        marks = np.append(0, np.maximum(shares.round(), least).cumsum())
+        t = np.interp(np.arange(marks[-1] + 1), marks, edges)
         t = t[np.append(np.diff(t) > 1e-12 * abs(last - first), True)]
         free, pulses = self._request.description["free"], dict[str, Array]()
         for term in sorted(system.moving, key=lambda term: type(term.coefficient) is Parameter):

@@ -59,6 +59,33 @@ def test_potentials_and_states_from_tables(read):
     assert state == pytest.approx((x**3 + 1j * x) / np.linalg.norm(x**3 + 1j * x))
 
 
+def test_tables_without_times_or_places(read, tmp_path):
+    (tmp_path / "v.txt").write_text("# dt = 7\n1\n2\n5\n")
+    source = {"file": "v.txt", "interpolation": "linear"}
+    spaced = source | {"step": "2/2", "start": -1}
+    drives = [
+        {"profile": spaced, "coefficient": {"kind": "sampled", **s}} for s in (spaced, source)
+    ]
+    model = read(parameters={}, model=GRID | {"drives": drives}, state={"eigenstate": 0}).model
+    assert model.drives[0][0].tolist() == [1, 1.5, 2, 3.5, 5]
+    assert [drive[1].times.tolist() for drive in model.drives] == [[-1, 0, 1], [0, 7, 14]]
+    with pytest.raises(ValueError, match=r"potential: .*give step"):
+        read(model=GRID | {"potential": source})
+
+
+@pytest.mark.parametrize("kind", [np.array, sparse.coo_array])
+@pytest.mark.parametrize("shape", [(2, 1), (1, 2)])
+def test_a_state_from_matrix_market(read, tmp_path, kind, shape):
+    io.mmwrite(tmp_path / "psi.mtx", kind(np.reshape([0.6, 0.8j], shape)))
+    assert read(state={"file": "psi.mtx"}).state.tolist() == [0.6, 0.8j]
+
+
+def test_a_state_that_lacks_its_first_cell(read, tmp_path):
+    (tmp_path / "psi.txt").write_text("O.6\n0.8\n")
+    with pytest.raises(ValueError, match=r"psi\.txt: expected 2 rows, got 1: line 1: 'O\.6'"):
+        read(state={"file": "psi.txt"})
+
+
 def test_parameters_wherever_a_coefficient_takes_them(read):
     parts = [
         "2*a*t",
