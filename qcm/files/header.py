@@ -7,6 +7,7 @@ from qcm.files.layout import (
     CELL_ERROR,
     Layout,
     Row,
+    begins_as_a_number,
     begins_with_two_numbers,
     cells_of,
     is_number,
@@ -30,7 +31,7 @@ _ROLES = {
         r"sequence|index|idx|samples?|points?|(?:sample|point)[ _]?(?:no|number|index)", re.I
     ),
     "value": re.compile(
-        r"[IQ]\d?|(?i:y\d*|ch(?:annel)? ?\d+|volts?|voltage|ampl|amplitude|data|values?|re|real)"
+        r"[IQ]\d?|(?i:y\d*|ch(?:annel)? ?\d+|volts?|voltage|ampl|amplitude|values?|re|real)"
     ),
 }
 _LOOK = 60  # rows that are enough to tell how a table is written
@@ -54,6 +55,8 @@ class Header:
         lines = [(line, layout.delimiter) for line in layout.lines[: layout.first][::-1]]
         lines += [(line, d) for line in layout.comments[::-1] for d in layout.delimiter + ",;\t "]
         self._names = [names for line in lines if (names := self._names_in(*line))]
+        nearest = (self._names_in(*line) for line in lines if line[0] == lines[0][0])
+        self._nearest_names = next(filter(None, nearest), [])
         self.margin = start if not self._names or not any(self._names[0][:start]) else 0
         # Some oscilloscopes list their settings to the left of the first few samples.
         left = min(layout.filled)
@@ -82,14 +85,20 @@ class Header:
         return places
 
     def role(self, place: int) -> str | None:
-        """Whether a column is named as holding a "time", a sample's "count", or a "value"."""
-        for names in self._names:
-            is_setting = any(re.match(r"[+-]?\.?\d", name) for name in names[: len(self.model)])
-            if place < len(names) and not is_setting:
-                name = _UNIT.sub("", names[place])
-                if role := next((r for r, words in _ROLES.items() if words.fullmatch(name)), None):
-                    return role
-        return None
+        """Whether a column is named as holding a "time", a sample's "count", or a "value".
+
+        Any line of the header may name the times. Otherwise only the nearest one counts, as those
+        further up may be settings.
+        """
+        if any(_ROLES["time"].fullmatch(self._name_at(place, names)) for names in self._names):
+            return "time"
+        name = self._name_at(place, self._nearest_names)
+        return next((role for role, words in _ROLES.items() if words.fullmatch(name)), None)
+
+    def _name_at(self, place: int, names: Row) -> str:
+        """Without its unit. A line with a number in it, such as "Points,3", names no column."""
+        is_setting = any(map(begins_as_a_number, names[: len(self.model)]))
+        return "" if is_setting or place >= len(names) else _UNIT.sub("", names[place])
 
     def refuse_split_numbers(self) -> None:
         """Two unnamed columns of whole numbers may be one column with decimal commas."""
@@ -99,8 +108,8 @@ class Header:
             re.fullmatch(r"\s*[+-]?\d+,\d+(?:[eE][+-]?\d+)?\s*", r) for r in rows
         ):
             raise ValueError(
-                f"line {layout.numbers[layout.first]}: the comma in {rows[0]!r:.60} may be decimal; "
-                'if so, say decimal = ",", and if not, choose with columns'
+                f"line {layout.numbers[layout.first]}: the comma in {rows[0]!r:.60} may be "
+                'decimal; if so, say decimal = ",", and if not, choose with columns'
             )
 
     def _names_in(self, line: str, delimiter: str) -> Row | None:

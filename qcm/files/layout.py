@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import compress
 from typing import NamedTuple
 
 from qcm.files.numerals import respelled
@@ -47,6 +48,10 @@ class Layout(NamedTuple):
             f"line {self.numbers[-1]}: expected {least} or more numbers, separated by commas, "
             f"semicolons, tabs or spaces; got {self.lines[-1]!r:.80}"
         )
+
+
+def begins_as_a_number(cell: str) -> bool:
+    return bool(re.match(r"[+-]?\.?[0-9]", cell))
 
 
 def begins_with_two_numbers(line: str) -> bool:
@@ -113,13 +118,14 @@ def find_layout(text: str, usual: int, decimal: str | None) -> Layout:
     for number, line in enumerate(source, 1):
         if not line[:1].isdigit() and (mark := _COMMENT.match(line)):
             comments.append((number, line[mark.end() :]))
-        elif line.replace("--", "").strip(_BLANKS):
+        elif line.strip(_BLANKS):
             numbers.append(number)
             lines.append(respelled(_REMARK.sub("", line) if "#" in line else line, decimal))
-    if not lines:
+    has_values = [bool(line.replace("--", "").strip(_BLANKS)) for line in lines]
+    if not (sample := list(compress(lines, has_values))[-_SAMPLE:]):
         raise ValueError("it has no rows")
-    single_column = _single_column(lines[-_SAMPLE:], decimal)
-    sample = single_column or lines[-_SAMPLE:]
+    single_column = _single_column(sample, decimal)
+    sample = single_column or sample
     for least in range(usual, 0, -1):
         fits = {d: _fit(sample, d, least) for d in _DELIMITERS if d != decimal or '"' in text}
         delimiter = max(fits, key=lambda delimiter: fits[delimiter][0])
@@ -131,6 +137,9 @@ def find_layout(text: str, usual: int, decimal: str | None) -> Layout:
         if filled <= numeric(cells_of(line, delimiter))
         and (not single_column or is_number(line.strip(_BLANKS)))
     )
+    # Below the header, a row with nothing but Origin's "--" is a blank row.
+    is_kept = [True] * first + has_values[first:]
+    numbers, lines = list(compress(numbers, is_kept)), list(compress(lines, is_kept))
     above = [comment for number, comment in comments if number < numbers[first]]
     layout = Layout(delimiter, numbers, lines, first, above, filled, source)
     if not filled:

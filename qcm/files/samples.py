@@ -54,18 +54,19 @@ def read_curve(
         if timing is None and is_in_time and (timing := stated_timing(header.layout)) and start:
             timing = timing._replace(start=start)
         places = [header.place(name) for name in names] or header.usual_places()
-        if _has_axis(header, places, bool(names), step is not None, timing):
+        if _has_axis(header, places, names, step is not None, timing):
             if not names and step is None:
                 header.refuse_an_index()
             table = read_columns(header, places if names else places[:2], decimal)
             if table.may_begin_with_labels and table.columns[0][1].real <= table.columns[0][0].real:
                 table = table.without_first_row()  # As data, it would be out of order.
-            points, doubt = _axis(table, header, places[0], timing, start)
+            points, doubt = _axis(table, header, places[0], timing, bool(step or start))
             values, doubts = table.values(1), [doubt] if is_in_time and not names else []
         else:
             if timing is None:
                 raise ValueError(_without_times(header.layout, bool(names)))
             table = read_columns(header, places if names else places[:1], decimal)
+            table = _without_settings(table, header.layout)
             _require_every_row(table, header, decimal, bool(names))
             values, doubts = table.values(0), []
             points = timing.start + timing.step * np.arange(len(values))
@@ -92,10 +93,10 @@ def read_curve(
 
 
 def _has_axis(
-    header: Header, places: list[int], is_chosen: bool, has_step: bool, timing: Timing | None
+    header: Header, places: list[int], names: list[Column], has_step: bool, timing: Timing | None
 ) -> bool:
     """Whether the first of the columns holds times or sample numbers, rather than values."""
-    role = header.role(places[0])
+    role, is_chosen = header.role(places[0]), bool(names)
     if not is_chosen and timing and role == "time" and (has_step or len(places) == 1):
         raise ValueError(
             "its first column is named as times; choose the values with columns"
@@ -105,7 +106,9 @@ def _has_axis(
         return False
     if has_step:
         return role == "count"
-    return timing is None or role != "value" or (is_chosen and len(places) == 3)
+    if len(names) == 3 or (is_chosen and not isinstance(names[0], str)):
+        return True
+    return timing is None or role != "value"
 
 
 def _without_times(layout: Layout, is_chosen: bool) -> str:
@@ -115,7 +118,7 @@ def _without_times(layout: Layout, is_chosen: bool) -> str:
 
 
 def _axis(
-    table: Table, header: Header, place: int, timing: Timing | None, start: float
+    table: Table, header: Header, place: int, timing: Timing | None, is_timing_given: bool
 ) -> tuple[Array, str | None]:
     """The times that the first column gives, and any reason to doubt that it holds times."""
     points, role = table.columns[0], header.role(place)
@@ -125,7 +128,7 @@ def _axis(
     is_whole = not (points % 1).any()
     if timing and role == "count" and is_whole:
         return timing.start + timing.step * (points - (points[0] == 1)), None
-    if start or (timing and role == "count"):
+    if is_timing_given:
         raise ValueError(
             "its first column is taken for the times, so start and step do not apply; to replace "
             "it, give step and choose the values with columns"
@@ -154,6 +157,16 @@ def _require_rising(points: Array, table: Table, hint: str) -> None:
             f"line {table.lines[k + 1]}: {points[k + 1]:.15g} {fault} line {table.lines[k]}; "
             f"the rows must be sorted, with the times or places strictly rising; {hint}"
         )
+
+
+def _without_settings(table: Table, layout: Layout) -> Table:
+    """A setting such as "Offset,5" has its number in the column of the samples, but is none."""
+    while (number := table.lines[0]) < layout.numbers[layout.first]:
+        text = layout.text_of(number)
+        if not (text[:2].isalpha() and stated_timing(layout)):
+            raise ValueError(f"line {number}: {text!r:.60} is unlike the rows below; {TITLE_HINT}")
+        table = table.without_first_row()
+    return table
 
 
 def _require_every_row(table: Table, header: Header, decimal: str | None, is_chosen: bool) -> None:

@@ -105,7 +105,8 @@ def _numbers(layout: Layout, first: int, wanted: list[int], decimal: str | None)
             'commas are decimal, separate the columns with semicolons; if not, say decimal = "."'
         )
     # Columns that are shorter than their neighbours end in empty cells.
-    while len(rows) > 1 and all(
+    least = layout.first - first + 1
+    while len(rows) > least and all(
         k < len(rows[-1]) and rows[-1][k].strip() in MISSING for k in wanted
     ):
         del rows[-1], numbers[-1]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from qcm.files.layout import GROUPED, REAL, Layout, cells_of, is_number
+from qcm.files.layout import GROUPED, REAL, Layout, begins_as_a_number, cells_of
 
 # The names of each setting, without case, spaces or underscores.
 _NAMES = {
@@ -43,7 +43,12 @@ def stated_timing(layout: Layout) -> Timing | None:
     It is None if there is no step, or if a setting is unclear or contradicts another.
     """
     starts, steps = list[float](), list[float]()
-    for line in _header_lines(layout):
+    lines = [line[:_LONGEST] for line in layout.comments + layout.lines[: layout.first]]
+    for name, cell in list(_settings_in_columns(lines)):
+        if not begins_as_a_number(cell):
+            return None
+        lines.append(f"{name}={cell}")
+    for line in (line.replace('"', "").strip() for line in lines):
         for setting in _SETTING.finditer(_ANOTHER_SETTING.sub(r"\1|", line)):
             kind = _kind(setting["name"])
             if kind is None or (kind == "start" and _DATE_OR_CLOCK.match(setting["rest"])):
@@ -67,22 +72,21 @@ def _kind(name: str) -> str | None:
     return next((kind for kind, names in _NAMES.items() if re.fullmatch(names, word)), None)
 
 
-def _header_lines(layout: Layout) -> Iterator[str]:
-    """Each line; and as "name=number", each number that stands under the name of a setting."""
-    lines = [line[:_LONGEST] for line in layout.comments + layout.lines[: layout.first]]
-    yield from (line.replace('"', "").strip() for line in lines)
+def _settings_in_columns(lines: list[str]) -> Iterator[tuple[str, str]]:
+    """The settings in a row of names that includes the step, each with the cell under it."""
     for upper, lower in pairwise(lines):
         for delimiter in ",;\t":
             names, cells = cells_of(upper, delimiter), cells_of(lower, delimiter)
-            if len(names) == len(cells) > 1 and not any(map(is_number, names)):
-                yield from (f"{name}={cell}" for name, cell in zip(names, cells, strict=True))
+            are_names = len(names) == len(cells) > 1 and not any(map(begins_as_a_number, names))
+            if are_names and {"step", "rate"} & set(map(_kind, names)):
+                yield from (pair for pair in zip(names, cells, strict=True) if _kind(pair[0]))
 
 
 def _value(setting: re.Match[str], kind: str) -> float | None:
     """None if its unit is unknown, or its digits may be in groups of thousands."""
     number, following = setting["number"], (setting["next"] or "").strip()
     has_other_mark = "," in number or ";" in setting[0]
-    if (has_other_mark and GROUPED.fullmatch(number)) or re.fullmatch(r"0\d\d", following):
+    if GROUPED.fullmatch(number if has_other_mark else f"{number},{following[:3]}"):
         return None
     units = _HERTZ if kind == "rate" else _SECONDS
     unit = setting["rest"].strip(" ()[]") or setting["unit"]

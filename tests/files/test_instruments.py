@@ -53,7 +53,8 @@ def test_the_header_gives_the_times(write, content, start, step):
         "dt = 1\ndt = 2\n",
         "dt = 1\nstart = 2 ticks\n",
         "Sample rate: 1,000,000\n",
-        "Sample rate,1,000\n",
+        "Sample rate,2,500\n",
+        "CH1,Start,Increment\nVolt,n/a,2\n",
         "Sample rate: 1 000 Hz\n",
     ],
 )
@@ -79,6 +80,7 @@ def test_channels_without_times(write):
 
 def test_a_column_of_times_outranks_the_header(write):
     assert read(write("dt = 1e-9\nt (ns),v\n" + NUMBERED)) == [[0, 1, 2], VALUES]
+    assert read(write("Amplitude,high\n# dt = 1\nx,y\n" + NUMBERED)) == [[0, 1, 2], VALUES]
     assert read(write("# dt = 0.25\n0.25,1\n0.5,2\n0.75,3\n"))[0] == VALUES
     with pytest.raises(ValueError, match="give step"):
         read_curve(write("# dt = 0.1\n" + ONE_COLUMN), is_in_time=False)
@@ -115,6 +117,7 @@ def test_doubtful_times_get_a_warning(write, content, message):
         ("t,v\n" + NUMBERED, {"start": 1}, "start and step do not apply"),
         ("t,v\n" + NUMBERED, {"columns": "v"}, "got one column; .*give step"),
         ("dt = 1\n0,1V\n1,2V\n", {}, "expected 2 or more numbers"),
+        ("Points,3\n" + NUMBERED, {"step": 1, "columns": 1}, "line 1: .*unlike the rows below"),
         ("0.5,1\n0.25,0\n", {}, "must be sorted.*give step"),
         (ONE_COLUMN, {"step": 0}, "step: expected a positive number"),
         (ONE_COLUMN, {"step": np.nan}, "step"),
@@ -183,7 +186,7 @@ def test_spellings_of_numbers(write, cell, value, delimiter):
 
 
 def test_names_are_not_respelled(write):
-    assert read(write("t\t(0,1)\n0\t1\n1\t2\n"), columns=["t", "(0,1)"]) == [[0, 1], [1, 2]]
+    assert read(write("time\t(0,1)\n0\t1\n1\t2\n"), columns=["time", "(0,1)"]) == [[0, 1], [1, 2]]
 
 
 @pytest.mark.parametrize("title", ["", "psi\n", "ψ0\n", "3 May 2024\n", "2024-05-03\n", "0\n"])
