@@ -132,13 +132,16 @@ def test_an_optimised_pulse_reads_back():
 
 @pytest.mark.parametrize("degree", [2, 3])
 def test_a_spline_of_many_knots_reads_back(degree):
-    weights = qcm.Parameter("u", np.random.default_rng(1).normal(size=500))
-    spline = qcm.BSpline(0, 1, weights, degree)
+    weights = np.random.default_rng(1).normal(size=500)
+    spline = qcm.BSpline(0, 1, qcm.Parameter("u", weights), degree)
     terms = [(1 - np.eye(2), spline)]
     qcm.optimize(terms, [1, 0], (0, 1), qcm.Penalty("u"), iterations=0, archive="o.h5")
     command("export o.h5 -o pulse.csv")
     t = np.linspace(0, 1, 7919)
-    assert qcm.Sampled.from_file("pulse.csv", "cubic")(t) == pytest.approx(spline(t), abs=2e-4)
+    # A cubic is reproduced. A quadratic's curvature jumps at each knot, by the third difference
+    # of the weights, and a cubic through samples h apart errs there by under h²/16 of the jump.
+    bound = abs(np.diff(weights, 3)).max() / 32**2 / 16 if degree == 2 else 1e-10
+    assert abs(qcm.Sampled.from_file("pulse.csv", "cubic")(t) - spline(t)).max() < bound
 
 
 def test_export_loses_no_column():
