@@ -55,7 +55,7 @@ def never(*_: Any) -> None:
 
 _IN_FRAMES = {
     "linalg.exponentials.Exponentials.undoer": never,
-    "methods.splitting.Spins": type(None),
+    "linalg.splits.spins.Spins.can_undo": False,
 }
 # Path → (the problem, how it is run, and the names under qcm that turn the path off).
 PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {

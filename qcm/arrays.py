@@ -2,14 +2,16 @@
 
 import math
 import os
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from qcm import cgroups
 
 Array = NDArray[Any]
+SparseArray: TypeAlias = sparse.sparray  # SciPy has no annotations, so mypy cannot check its use.
 
 EPS = float(np.finfo(float).eps)
 _SURELY_FITS = 2**20  # bytes

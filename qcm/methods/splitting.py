@@ -79,7 +79,7 @@ class Split:
         return parts.run(x, a, b, stops * self.maps, closing)
 
     def is_frameless(self, family: Exponentials, mode: Mode) -> bool:
-        return isinstance(self.parts(family.operators), Spins)
+        return self.parts(family.operators).can_undo
 
     def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
         """The frames lie after each exponential of A, where both parts' derivatives are local."""
@@ -95,16 +95,17 @@ class Split:
         def forward(x: Array) -> Array:
             return parts.run(x, earlier_a, earlier_b, stops[:-1], a)
 
-        if back.is_joint and isinstance(parts, Spins):
+        if back.is_joint and parts.can_undo:
             ends = np.array([back.end, back.adjoint])
-            overlaps, (x, first) = parts.undo(back.wanted, ends, *reverse), ends
+            overlaps, (x, first) = parts.undo(ends, a, b, back.wanted), ends
         else:
             frames = retrace(back, len(a), len(sizes), forward, backward)
-            overlaps = parts.slopes(back.wanted, frames.later, frames.states[:-1], b[::-1])
+            in_a, in_b = parts.slopes(back.wanted, frames.later, frames.states[:-1], b[::-1])
+            overlaps = in_a[::-1], in_b[::-1]
             x, first = frames.states[-1].copy(), frames.adjoint
         slopes = np.zeros_like(rates)
         for table, found in zip(_weights(self.name), overlaps, strict=True):
-            found = table.T @ found[::-1].reshape(len(sizes), len(table), -1)
+            found = table.T @ found.reshape(len(sizes), len(table), -1)
             slopes[:, back.wanted] += found.transpose(1, 2, 0) * sizes
         return Returned(x, first, slopes)
 

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import qcm
 from qcm.linalg.kernels import threads
-from qcm.linalg.matrices.chain import lay_out
 from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.matrices.structure import Structure
 from qcm.linalg.products import exponentials
@@ -89,7 +88,7 @@ def check(rng, dense, solver, strength, degree, columns, damped=False, offset=1.
 def strips(operators):
     structure = Structure(operators)
     assume(structure.bandwidth <= 1)  # Three rows are left in their order.
-    return Strips(lay_out(operators, structure.place))
+    return Strips(operators, structure.place)
 
 
 @given(seeds, sizes | st.integers(200, 260), strengths, degrees, st.booleans(), st.integers(1, 3))

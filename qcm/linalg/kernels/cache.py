@@ -12,28 +12,31 @@ import uuid
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
+from numba.core.base import BaseContext
 from numba.core.caching import CompileResultCacheImpl, NullCache
+from numba.core.codegen import Codegen
+from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
 
 from qcm.linalg.kernels import sources
 
-_SEAL = hashlib.sha256().digest_size
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def _seal(path: Path, data: bytes) -> bytes:
+def _checksum(path: Path, data: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + data).digest()
 
 
 class KernelCache(NullCache):
     """What a Numba dispatcher asks of its cache."""
 
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, kernel: Dispatcher) -> None:
         self._kernel = kernel
 
     @cached_property
-    def _numba(self) -> Any:
+    def _numba(self) -> CompileResultCacheImpl:
         """It finds a writable folder, or raises; and turns code into data and back."""
         return CompileResultCacheImpl(self._kernel.py_func)
 
@@ -43,27 +46,31 @@ class KernelCache(NullCache):
         module = function.__module__.rpartition(".")[2]
         return f"{module}.{function.__name__}.{sys.implementation.cache_tag}"
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _path(self, signature: sources.ArgumentTypes, codegen: Codegen) -> Path:
         variant = sources.variant(self._kernel, signature, codegen.magic_tuple())
         name = f"{self._stem}.{sources.EDITION}.{variant}.kernel"
         return Path(self._numba.locator.get_cache_path(), name)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(
+        self, signature: sources.ArgumentTypes, context: BaseContext
+    ) -> CompileResult | None:
         context.refresh()
         with suppress(Exception):
             path = self._path(signature, context.codegen())
             data = path.read_bytes()
-            if data[:_SEAL] == _seal(path, data[_SEAL:]):  # Damaged code would crash, or worse.
-                return self._numba.rebuild(context, pickle.loads(data[_SEAL:]))
+            if data[:_CHECKSUM_BYTES] == _checksum(
+                path, data[_CHECKSUM_BYTES:]
+            ):  # Damaged code would crash, or worse.
+                return self._numba.rebuild(context, pickle.loads(data[_CHECKSUM_BYTES:]))
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: sources.ArgumentTypes, compiled: CompileResult) -> None:
         with suppress(Exception):
             if self._numba.check_cachable(compiled):
                 path = self._path(signature, compiled.codegen)
                 self._remove_other_editions(path.parent)
                 data = dumps(self._numba.reduce(compiled))
-                _write_whole(path, _seal(path, data) + data)
+                _write_whole(path, _checksum(path, data) + data)
 
     def _remove_other_editions(self, folder: Path) -> None:
         for path in folder.glob(f"{self._stem}.*.kernel"):

@@ -8,12 +8,15 @@ In memory, complex lanes are eight real parts followed by eight imaginary parts.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from qcm.arrays import Array
@@ -21,7 +24,9 @@ from qcm.arrays import Array
 LANES = 8
 
 Lanes = Any
-Parts = tuple[Any, Any]  # LLVM vectors (real, imaginary); the second is None for real lanes.
+Parts = tuple[
+    ir.Value, ir.Value
+]  # LLVM vectors (real, imaginary); the second is None for real lanes.
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
@@ -37,7 +42,7 @@ class _LanesType(types.Type):
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _LanesType) -> None:
+    def __init__(self, manager: DataModelManager, kind: _LanesType) -> None:
         super().__init__(manager, kind, _PAIR if kind.is_complex else _VECTOR)
 
 
@@ -58,18 +63,20 @@ def aligned_empty(size: int) -> Array:
     return _aligned(np.empty(size + LANES))
 
 
-def _widest(*kinds: Any) -> _LanesType:
+def _widest(*kinds: types.Type) -> _LanesType:
     is_complex = any(kind == _COMPLEX or isinstance(kind, types.Complex) for kind in kinds)
     return _COMPLEX if is_complex else _REAL
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
+def _broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
     first = builder.insert_element(_ZERO, scalar, ir.IntType(32)(0))
     everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0] * LANES)
     return builder.shuffle_vector(first, _ZERO, everywhere)
 
 
-def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+def _unpack(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value
+) -> ir.Value | Parts | None:
     """An argument as `_operation` hands it on: a pointer, an index or `Parts`."""
     if isinstance(kind, types.NoneType):
         return None
@@ -86,7 +93,9 @@ def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _operation(
-    result: Callable[..., Any], *signatures: tuple[Any, ...], names: tuple[Any, ...] = ()
+    result: Callable[..., types.Type],
+    *signatures: tuple[type, ...],
+    names: tuple[Callable[..., object], ...] = (),
 ) -> Callable[[Callable[..., Any]], Any]:
     """Make `emit(builder, *arguments)` callable from kernels, without its first parameter.
 
@@ -94,11 +103,16 @@ def _operation(
     """
 
     def register(emit: Callable[..., Any]) -> Any:
-        def typed(*kinds: Any) -> Any:
+        def typed(*kinds: types.Type) -> types.Type | None:
             fits = (len(s) == len(kinds) and all(map(isinstance, kinds, s)) for s in signatures)
             return result(*kinds) if any(fits) else None
 
-        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def lower(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            values: Sequence[ir.Value],
+        ) -> ir.Value:
             pairs = zip(signature.args, values, strict=True)
             out = emit(builder, *(_unpack(context, builder, *pair) for pair in pairs))
             if not isinstance(out, tuple):
@@ -125,39 +139,39 @@ _MIXED = (_TWO, *((_LanesType, s) for s in _SCALARS), *((s, _LanesType) for s in
 _PLACE = (types.Array, types.Integer)
 
 
-def _plus(builder: Any, a: Any, b: Any) -> Any:
+def _plus(builder: ir.IRBuilder, a: ir.Value | None, b: ir.Value | None) -> ir.Value:
     return b if a is None else a if b is None else builder.fadd(a, b, flags=_FUSE)
 
 
-def _minus(builder: Any, a: Any, b: Any) -> Any:
+def _minus(builder: ir.IRBuilder, a: ir.Value | None, b: ir.Value | None) -> ir.Value:
     return a if b is None else builder.fneg(b) if a is None else builder.fsub(a, b, flags=_FUSE)
 
 
-def _times(builder: Any, a: Any, b: Any) -> Any:
+def _times(builder: ir.IRBuilder, a: ir.Value | None, b: ir.Value | None) -> ir.Value:
     return None if a is None or b is None else builder.fmul(a, b, flags=_FUSE)
 
 
-def _squared(builder: Any, z: Parts) -> Any:
+def _squared(builder: ir.IRBuilder, z: Parts) -> ir.Value:
     return _plus(builder, _times(builder, z[0], z[0]), _times(builder, z[1], z[1]))
 
 
-def _address(builder: Any, data: Any, index: Any, part: int = 0) -> Any:
+def _address(builder: ir.IRBuilder, data: ir.Value, index: ir.Value, part: int = 0) -> ir.Value:
     element = builder.gep(data, [builder.add(index, index.type(part * LANES))])
     return builder.bitcast(element, _VECTOR.as_pointer())
 
 
 @_operation(_widest, *_MIXED, names=(operator.add, operator.iadd))
-def _add(builder: Any, a: Parts, b: Parts) -> Parts:
+def _add(builder: ir.IRBuilder, a: Parts, b: Parts) -> Parts:
     return _plus(builder, a[0], b[0]), _plus(builder, a[1], b[1])
 
 
 @_operation(_widest, *_MIXED, names=(operator.sub, operator.isub))
-def _subtract(builder: Any, a: Parts, b: Parts) -> Parts:
+def _subtract(builder: ir.IRBuilder, a: Parts, b: Parts) -> Parts:
     return _minus(builder, a[0], b[0]), _minus(builder, a[1], b[1])
 
 
 @_operation(_widest, *_MIXED, names=(operator.mul,))
-def _multiply(builder: Any, a: Parts, b: Parts) -> Parts:
+def _multiply(builder: ir.IRBuilder, a: Parts, b: Parts) -> Parts:
     return (
         _minus(builder, _times(builder, a[0], b[0]), _times(builder, a[1], b[1])),
         _plus(builder, _times(builder, a[0], b[1]), _times(builder, a[1], b[0])),
@@ -165,34 +179,34 @@ def _multiply(builder: Any, a: Parts, b: Parts) -> Parts:
 
 
 @_operation(_widest, *((s,) for s in _SCALARS))
-def splat(builder: Any, z: Parts) -> Parts:
+def splat(builder: ir.IRBuilder, z: Parts) -> Parts:
     """A scalar in every lane."""
     return z
 
 
 @_operation(lambda *_: _COMPLEX, _TWO)
-def join(builder: Any, real: Parts, imag: Parts) -> Parts:
+def join(builder: ir.IRBuilder, real: Parts, imag: Parts) -> Parts:
     """Complex lanes from their two parts."""
     return real[0], imag[0]
 
 
 @_operation(_widest, _ONE)
-def conj(builder: Any, z: Parts) -> Parts:
+def conj(builder: ir.IRBuilder, z: Parts) -> Parts:
     return z[0], _minus(builder, None, z[1])
 
 
 @_operation(lambda _: _COMPLEX, _ONE)
-def times_i(builder: Any, z: Parts) -> Parts:
+def times_i(builder: ir.IRBuilder, z: Parts) -> Parts:
     return _ZERO if z[1] is None else builder.fneg(z[1]), z[0]
 
 
 @_operation(lambda _: _REAL, _ONE)
-def abs2(builder: Any, z: Parts) -> Parts:
+def abs2(builder: ir.IRBuilder, z: Parts) -> Parts:
     return _squared(builder, z), None
 
 
 @_operation(_widest, _ONE)
-def reciprocal(builder: Any, z: Parts) -> Parts:
+def reciprocal(builder: ir.IRBuilder, z: Parts) -> Parts:
     one = ir.Constant(_VECTOR, [1.0] * LANES)
     if z[1] is None:
         return builder.fdiv(one, z[0]), None
@@ -201,7 +215,7 @@ def reciprocal(builder: Any, z: Parts) -> Parts:
 
 
 @_operation(lambda z, _: z, (_LanesType, types.Float))
-def flush(builder: Any, z: Parts, tiny: Parts) -> Parts:
+def flush(builder: ir.IRBuilder, z: Parts, tiny: Parts) -> Parts:
     """`z`, with zero in the lanes where |z|² < `tiny`."""
     small = builder.fcmp_ordered("<", _squared(builder, z), tiny[0])
     real, imag = (None if part is None else builder.select(small, _ZERO, part) for part in z)
@@ -209,14 +223,14 @@ def flush(builder: Any, z: Parts, tiny: Parts) -> Parts:
 
 
 @_operation(lambda _: types.boolean, _ONE)
-def any_lane(builder: Any, z: Parts) -> Any:
+def any_lane(builder: ir.IRBuilder, z: Parts) -> ir.Value:
     """Whether any lane is not zero."""
     mask = builder.fcmp_unordered("!=", _squared(builder, z), _ZERO)
     return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(8)(0))
 
 
 @_operation(lambda _: types.float64, _ONE)
-def real_sum(builder: Any, z: Parts) -> Any:
+def real_sum(builder: ir.IRBuilder, z: Parts) -> ir.Value:
     """Of the real parts of all lanes."""
     total, mask = z[0], ir.VectorType(ir.IntType(32), LANES)
     for gap in (4, 2, 1):
@@ -226,13 +240,13 @@ def real_sum(builder: Any, z: Parts) -> Any:
 
 
 @_operation(lambda *_: _REAL, _PLACE)
-def load(builder: Any, data: Any, index: Any) -> Parts:
+def load(builder: ir.IRBuilder, data: ir.Value, index: ir.Value) -> Parts:
     """Real lanes from a contiguous array of doubles, at a flat index. Bounds are not checked."""
     return builder.load(_address(builder, data, index), align=8, typ=_VECTOR), None
 
 
 @_operation(lambda *_: _COMPLEX, _PLACE)
-def load_complex(builder: Any, data: Any, index: Any) -> Parts:
+def load_complex(builder: ir.IRBuilder, data: ir.Value, index: ir.Value) -> Parts:
     parts = (_address(builder, data, index, part) for part in (0, 1))
     real, imag = (builder.load(address, align=8, typ=_VECTOR) for address in parts)
     return real, imag
@@ -242,23 +256,25 @@ def load_complex(builder: Any, data: Any, index: Any) -> Parts:
     lambda _, imag, __: _REAL if imag == types.none else _COMPLEX,
     *((types.Array, kind, types.Integer) for kind in (types.Array, types.NoneType)),
 )
-def load_parts(builder: Any, real: Any, imag: Any, index: Any) -> Parts:
+def load_parts(
+    builder: ir.IRBuilder, real: ir.Value, imag: ir.Value | None, index: ir.Value
+) -> Parts:
     """From an array for each part. If `imag` is None, the lanes and their arithmetic are real."""
     return load(builder, real, index)[0], None if imag is None else load(builder, imag, index)[0]
 
 
 @_operation(lambda *_: types.none, (*_PLACE, _LanesType))
-def store(builder: Any, data: Any, index: Any, z: Parts) -> None:
+def store(builder: ir.IRBuilder, data: ir.Value, index: ir.Value, z: Parts) -> None:
     for part, value in enumerate(z):
         if value is not None:
             builder.store(value, _address(builder, data, index, part), align=8)
 
 
 @_operation(lambda _: _REAL, _ONE)
-def real_part(builder: Any, z: Parts) -> Parts:
+def real_part(builder: ir.IRBuilder, z: Parts) -> Parts:
     return z[0], None
 
 
 @_operation(lambda _: _REAL, _ONE)
-def imag_part(builder: Any, z: Parts) -> Parts:
+def imag_part(builder: ir.IRBuilder, z: Parts) -> Parts:
     return _ZERO if z[1] is None else z[1], None

@@ -2,14 +2,16 @@
 
 import hashlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
+from numba.core.dispatcher import Dispatcher
+
+ArgumentTypes = Sequence[numba.types.Type]
 
 _SETTINGS = (  # those of Numba's that change the code
     *("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DISABLE_INTEL_SVML"),
@@ -40,25 +42,25 @@ def _edition() -> str | None:
 EDITION = _edition()
 
 
-def variant(kernel: Any, signature: Any, machine: Any) -> str:
+def variant(kernel: Dispatcher, signature: ArgumentTypes, machine: tuple[str, ...]) -> str:
     """All else: the argument types, the processor, and what the kernel takes from any file."""
     settings = [getattr(numba.config, name, None) for name in _SETTINGS]
     return _hashed(list(map(_layout, signature)), machine, settings, list(_reached(kernel)))
 
 
-def _layout(kind: Any) -> Any:
+def _layout(kind: numba.types.Type) -> tuple[object, ...]:
     """The name of a named tuple's type leaves out the order of its fields."""
     return str(kind), getattr(kind, "fields", ()), list(map(_layout, getattr(kind, "types", ())))
 
 
-def _reached(kernel: Any) -> Iterator[Any]:
+def _reached(kernel: Dispatcher) -> Iterator[object]:
     """The code and the constants that compiling it reads, as they are in memory."""
-    package, seen = kernel.py_func.__module__.partition(".")[0], set[Any]()
+    package, seen = kernel.py_func.__module__.partition(".")[0], set[object]()
 
     def is_ours(module: str | None) -> bool:
         return (module or "").partition(".")[0] == package
 
-    def visit(value: Any, names: tuple[str, ...]) -> Iterator[Any]:
+    def visit(value: object, names: tuple[str, ...]) -> Iterator[object]:
         """`names` are those that the code at hand may look up in a module."""
         function, parts = getattr(value, "py_func", value), []
         if isinstance(function, FunctionType) and is_ours(function.__module__):
@@ -97,6 +99,6 @@ def _names(code: CodeType) -> tuple[str, ...]:
     return sum(inner, code.co_names)
 
 
-def _variables(function: FunctionType, names: tuple[str, ...]) -> list[Any]:
+def _variables(function: FunctionType, names: tuple[str, ...]) -> list[object]:
     enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
     return [*enclosed, *map(function.__globals__.get, names)]

@@ -29,7 +29,7 @@ from qcm.linalg.kernels.lanes import (
 from qcm.linalg.matrices.operators import Operators
 
 ROW = 2 * LANES  # doubles in one row of complex lanes
-DIAGONAL, LOSS, COUPLING, TWIST = range(4)
+DIAGONAL, LOSS, COUPLING, IMAG_COUPLING = range(4)
 
 
 class Chain(NamedTuple):
@@ -48,9 +48,9 @@ class Chain(NamedTuple):
         size = count * (self.depth + 2 * margin | 1) * width
         return (aligned_zeros if zeroed else aligned_empty)(size).reshape(count, -1)
 
-    def twist(self, formed: Array) -> Array | None:
+    def imag_coupling(self, formed: Array) -> Array | None:
         """The plane of Im e, or None: then the kernels compile to real arithmetic for e."""
-        return formed[TWIST] if self.first[TWIST] < len(self.term) else None
+        return formed[IMAG_COUPLING] if self.first[IMAG_COUPLING] < len(self.term) else None
 
 
 def lay_out(operators: Operators, place: Array) -> Chain:
@@ -63,9 +63,8 @@ def lay_out(operators: Operators, place: Array) -> Chain:
     planes = aligned_zeros(first[-1] * depth * LANES).reshape(-1, depth * LANES)
     for k, e in enumerate(entries):
         lane, i = np.divmod(row[e], depth)
-        planes[first[k] + terms[k].searchsorted(operators.term[e]), i * LANES + lane] = kinds[k][1][
-            e
-        ]
+        plane = first[k] + terms[k].searchsorted(operators.term[e])
+        planes[plane, i * LANES + lane] = kinds[k][1][e]
     lane, i = np.divmod(place, depth)
     return Chain(depth, i * ROW + lane, planes, np.concatenate(terms), first, operators.count)
 
@@ -93,8 +92,8 @@ def correlate(
 
     Row `stop` is read too. Only the kinds of plane that the chain has are summed.
     """
-    diagonal, real, twist = sums[DIAGONAL], sums[COUPLING], sums[TWIST]
-    is_twisted = chain.first[TWIST] < len(chain.term)
+    diagonal, real, imag_coupling = sums[DIAGONAL], sums[COUPLING], sums[IMAG_COUPLING]
+    is_complex = chain.first[IMAG_COUPLING] < len(chain.term)
     for i in range(start, stop if chain.first[DIAGONAL] < chain.first[LOSS] else start):
         both = conj(load_complex(left, i * ROW)) * load_complex(right, i * ROW)
         store(diagonal, i * LANES, load(diagonal, i * LANES) + weight * imag_part(both))
@@ -106,8 +105,12 @@ def correlate(
         next_ket = load_complex(right, (i + 1) * ROW)
         above, below, bra, ket = bra * next_ket, next_bra * ket, next_bra, next_ket
         store(real, i * LANES, load(real, i * LANES) + weight * imag_part(above + below))
-        if is_twisted:
-            store(twist, i * LANES, load(twist, i * LANES) + weight * real_part(above - below))
+        if is_complex:
+            store(
+                imag_coupling,
+                i * LANES,
+                load(imag_coupling, i * LANES) + weight * real_part(above - below),
+            )
 
 
 @routine

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array
+from qcm.arrays import Array, SparseArray
 from qcm.linalg.kernels.jit import kernel
 from qcm.linalg.kernels.threads import over_columns
 from qcm.linalg.matrices.norms import frobenius
@@ -26,10 +26,6 @@ class Exponents(NamedTuple):
     offsets: Array  # (exponentials,)
     stops: Array  # rising counts of exponentials after which the state is wanted; the last is all
     first: int = 0  # the number of the first, where these are a slice of a longer product
-
-    def inverses(self) -> "Exponents":
-        """Those of the inverse product, with no stop but its end."""
-        return Exponents(-self.weights[::-1], -self.offsets[::-1], np.array([len(self.weights)]))
 
 
 class Bounds(NamedTuple):
@@ -54,7 +50,7 @@ class Operators:
     hermitian: bool  # every matrix is, exactly
 
     @classmethod
-    def of(cls, matrices: Sequence[Any], dim: int, hermitian: bool) -> Self:
+    def of(cls, matrices: Sequence[SparseArray], dim: int, hermitian: bool) -> Self:
         """From CSR arrays without duplicate entries."""
         none = [np.zeros(0, np.intp)]
         rows = [np.repeat(np.arange(dim), np.diff(m.indptr)) for m in matrices]
@@ -89,7 +85,7 @@ class Operators:
         return hash((self.value.tobytes(), self.row.tobytes(), self.col.tobytes()))
 
     @cached_property
-    def analysis(self) -> dict[Any, Any]:
+    def analysis(self) -> dict[object, Any]:
         """What solvers have worked out for these matrices, for the next run to use."""
         return {}
 
@@ -136,7 +132,7 @@ class Operators:
         entries = self.term, self.col, self.row, self.value.conj()
         return Operators(self.dim, self.count, *entries, False)
 
-    def matrix(self, weights: Array) -> Any:
+    def matrix(self, weights: Array) -> SparseArray:
         """Σ wⱼHⱼ as a CSR array."""
         entries = (weights[self.term] * self.value, (self.row, self.col))
         matrix = sparse.csr_array(entries, shape=(self.dim, self.dim))
@@ -160,7 +156,7 @@ class Operators:
         flat = weights @ self.stack().reshape(self.count, self.dim**2)
         return flat.reshape(*weights.shape[:-1], self.dim, self.dim)
 
-    def matrices(self) -> list[Any]:
+    def matrices(self) -> list[SparseArray]:
         return [self.matrix(unit) for unit in np.eye(self.count)]
 
     @cached_property

@@ -4,18 +4,17 @@ Costs are rough nanoseconds on one core. Only their ratios steer any choice.
 """
 
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.linalg.kernels.lanes import LANES
-from qcm.linalg.matrices.chain import lay_out
-from qcm.linalg.matrices.operators import Exponents, Operators
+from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.series.dense import DenseSeries
 from qcm.linalg.series.segments import Segments
 from qcm.linalg.series.stencil import SHORTEST, Stencil
+from qcm.linalg.solver import Solver
 from qcm.linalg.solves.banded import Band
 from qcm.linalg.solves.dense import DenseLU
 from qcm.linalg.solves.factored import LANES_GAIN, Factored
@@ -28,13 +27,6 @@ _SHORT_CHAIN = 8  # up to here, the strips would be separators alone
 _MANY_COLUMNS = 4  # from here, a column to a lane beats one column at a time
 _MANY_CHAINS = 12  # and from here it beats the strips
 _NARROW = 24  # a band up to this wide beats a sparse LU however empty it is
-
-
-class Solver(Protocol):
-    name: str
-
-    def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
-        """The states (stops, columns, dim) that the maps make of x (columns, dim)."""
 
 
 class Structure:
@@ -90,28 +82,26 @@ class Structure:
     def _in_strips(self, columns: int) -> bool:
         return self.bandwidth <= 1 and self.dim > _SHORT_CHAIN and columns < _MANY_CHAINS
 
-    def solver(self, operators: Operators, columns: int, pivoted: bool) -> Solver:
+    def solver(self, operators: Operators, columns: int, pivoted: bool) -> Solver[Rational]:
         """The fastest solver. Without `pivoted`, I + iK must have a definite Hermitian part."""
         in_lanes = columns >= _MANY_COLUMNS
         if operators.is_dense:
             return DenseLU(operators)
         if self._in_strips(columns) and not pivoted and not operators.skew_coupling.any():
-            return Strips(lay_out(operators, self.place))
+            return Strips(operators, self.place)
         if self._is_banded:
             band = Band.of(self.dim, self.bandwidth, pivoted)
             return Factored(operators, self.place, band, in_lanes)
         return SuperLU(operators) if pivoted else Factored(operators, *self._fill, in_lanes)
 
     def suits_stencil(self, operators: Operators) -> bool:
-        is_sparse = (
-            len(operators.row) <= 3 * self.dim * operators.count
-        )  # Else, spare the analysis.
+        is_sparse = len(operators.row) <= 3 * self.dim * operators.count
         return operators.hermitian and self.dim >= SHORTEST and is_sparse and self.bandwidth <= 1
 
-    def series(self, operators: Operators) -> Stencil | Segments | DenseSeries:
+    def series(self, operators: Operators) -> Solver[float]:
         """The fastest way to sum a series in K."""
         if self.suits_stencil(operators):
-            return Stencil(operators, lay_out(operators, self.place))
+            return Stencil(operators, self.place)
         return DenseSeries(operators) if operators.is_dense else Segments.of(operators)
 
     @cached_property

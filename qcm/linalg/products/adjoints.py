@@ -5,7 +5,7 @@ Frames here are in the order of the way back: the latest comes first.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from qcm.arrays import Array
 from qcm.linalg.matrices.operators import Exponents
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.families import family_of
-from qcm.linalg.series.reverse import parts_for, reverse_series
-from qcm.linalg.series.stencil import Stencil
-from qcm.linalg.solves.pairs import Pairs
-from qcm.linalg.solves.rational import Rational
-from qcm.linalg.solves.strips import Strips
+from qcm.linalg.series.expansion import parts_for
+from qcm.linalg.series.reverse import reverse_series
+from qcm.linalg.solver import Solver
+from qcm.linalg.solves.rational import Rational, centred_slopes
+
+Rule = TypeVar("Rule")
 
 
 class Return(NamedTuple):
@@ -92,26 +93,27 @@ def through_maps(
 ) -> Returned:
     """For rational approximations of the exponentials."""
     family = family.with_entries
-    solver = family.undoer(rational, back.energies is not None) if back.is_joint else None
-    both, wanted = np.array([back.end, back.adjoint]), np.array(back.wanted, np.intp)
-    slopes = np.zeros_like(weights)
-    if isinstance(solver, Pairs):
-        slopes[:, wanted] = solver.undo(both, weights, rational, wanted)
-        return Returned(both[0], both[1], slopes)
-
     energies = np.zeros(weights.shape[1]) if back.energies is None else back.energies
+    if back.is_joint and (solver := family.undoer(rational, back.energies is not None)):
+        return _in_place(solver, weights, rational, energies, back)
+
     exponents = Exponents(weights, weights @ energies, np.zeros(0, np.intp))
+    both = np.array([back.end, back.adjoint])
     both *= np.exp(1j * exponents.offsets.sum())  # The maps leave out this phase.
-    if isinstance(solver, Strips):
-        members = family.chain_of(back.wanted, and_identity=True)
-        overlaps = solver.undo(both, exponents, rational, members)
-        state, adjoint, turning = both[0], both[1], np.vdot(both[1], both[0]).imag
-    else:
-        back = back._replace(end=both[0], adjoint=both[1])
-        state, adjoint, overlaps, turning = _in_frames(family, exponents, rational, steps, back)
-    # The last overlap, the identity's, carries the offsets.
-    slopes[:, wanted] = overlaps[:, :-1] + np.outer(turning - overlaps[:, -1], energies[wanted])
+    back = back._replace(end=both[0], adjoint=both[1])
+    state, adjoint, overlaps, phase_slope = _in_frames(family, exponents, rational, steps, back)
+    slopes = np.zeros_like(weights)
+    slopes[:, back.wanted] = centred_slopes(overlaps, phase_slope, energies[list(back.wanted)])
     return Returned(state, adjoint, slopes)
+
+
+def _in_place(
+    solver: Solver[Rule], weights: Array, rule: Rule, energies: Array, back: Return
+) -> Returned:
+    """Let a solver that can undo its exponentials do the work, with no frames."""
+    both, slopes = np.array([back.end, back.adjoint]), np.zeros(weights.shape)
+    slopes[:, back.wanted] = solver.undo(both, weights, rule, back.wanted, energies)
+    return Returned(both[0], both[1], slopes)
 
 
 def _in_frames(
@@ -140,8 +142,8 @@ def _in_frames(
     overlaps = some.between(frames.earlier, states[:-1], (frames.later, states[1:], weight))
     overlaps = (overlaps[::-1] / alpha[:, None]).imag.reshape(len(weights), len(rational), -1)
     each = slice(None, -1, len(rational))
-    turning = np.vecdot(frames.later[:: len(rational)], states[each]).imag.sum(axis=1)[::-1]
-    return states[-1].copy(), frames.adjoint, rational.scale @ overlaps, turning
+    phase_slope = np.vecdot(frames.later[:: len(rational)], states[each]).imag.sum(axis=1)[::-1]
+    return states[-1].copy(), frames.adjoint, rational.scale @ overlaps, phase_slope
 
 
 def _each_map(
@@ -155,24 +157,21 @@ def _each_map(
 def through_series(family: Exponentials, weights: Array, steps: int, back: Return) -> Returned:
     """For exact exponentials. A large one is cut into parts, to bound the terms that are kept."""
     family = family.with_entries
+    if back.is_joint and (solver := family.undoer(None, False)):
+        return _in_place(solver, weights, back.cut, np.zeros(weights.shape[1]), back)
+
     parts = parts_for(family.operators, weights)
     weights = np.repeat(weights / parts, parts, axis=0)
     stops = np.arange(1, len(weights) + 1)
-    if back.is_joint and isinstance(stencil := family.undoer(None, False), Stencil):
-        both = np.array([back.end, back.adjoint])
-        exponents = Exponents(weights, np.zeros(len(stops)), stops)
-        found = stencil.undo(both, exponents, back.cut, family.chain_of(back.wanted))
-        state, adjoint = both
+    if back.start is None:
+        starts = family.run(back.end, -weights[::-1], stops, None, cut=back.cut)
     else:
-        if back.start is None:
-            starts = family.run(back.end, -weights[::-1], stops, None, cut=back.cut)
-        else:
-            frames = family.run(back.start, weights, stops, None, cut=back.cut)
-            starts = np.concatenate([frames[-2::-1], back.start[None]])
-        length, series = len(weights) // steps, reverse_series(family.operators, back.wanted)
-        sources = back.sources(starts[length - 1 :: length]) if back.sources else starts[:0]
-        adjoint, found = series.run(starts, back.adjoint, weights[::-1], sources, back.cut)
-        state, found = starts[-1].copy(), found[::-1]
+        frames = family.run(back.start, weights, stops, None, cut=back.cut)
+        starts = np.concatenate([frames[-2::-1], back.start[None]])
+    length, series = len(weights) // steps, reverse_series(family.operators, back.wanted)
+    sources = back.sources(starts[length - 1 :: length]) if back.sources else starts[:0]
+    adjoint, found = series.run(starts, back.adjoint, weights[::-1], sources, back.cut)
+    state, found = starts[-1].copy(), found[::-1]
     slopes = np.zeros((len(weights) // parts, weights.shape[1]))
     slopes[:, back.wanted] = found.reshape(len(slopes), parts, -1).mean(axis=1)
     return Returned(state, adjoint, slopes)

@@ -1,28 +1,29 @@
 """Products of exponentials of a family of matrices: the one door to the solvers."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from qcm.arrays import Array, running_sum
 from qcm.linalg.kernels.lanes import LANES
 from qcm.linalg.kernels.threads import over_columns
-from qcm.linalg.matrices.chain import Chain, lay_out
 from qcm.linalg.matrices.operators import Exponents, Operators
-from qcm.linalg.matrices.structure import Solver, Structure
-from qcm.linalg.series.dense import DenseSeries
+from qcm.linalg.matrices.structure import Structure
 from qcm.linalg.series.expansion import ROUNDING, products
 from qcm.linalg.series.pieces import MOST_LEVELS, Pieces
-from qcm.linalg.series.segments import Segments
-from qcm.linalg.series.stencil import Stencil
+from qcm.linalg.solver import Solver
 from qcm.linalg.solves.pairs import Pairs
 from qcm.linalg.solves.rational import Rational, SingularMapError
-from qcm.linalg.solves.strips import Strips
+
+T = TypeVar("T")
 
 _SLICE = 1e8  # nanoseconds in one compiled call: Ctrl-C is seen only between calls
+# I + i·scale·K has a positive definite Hermitian part while scale times the gain of K is below 1.
+# Pivoting starts at half of that, which leaves a margin.
+_PIVOT_FROM_GAIN = 0.5
 
 
 class Exponentials:
@@ -41,10 +42,10 @@ class Exponentials:
         self.structure: Structure = self._kept("structure", lambda: Structure(operators))
         self.solver_name = ""  # of the latest run
         # Costs must not depend on what an earlier run has built, or results would.
-        self._series: Stencil | Segments | DenseSeries | None = None
+        self._series: Solver[float] | None = None
         self._surveyed: tuple[Array, tuple[Array, Array]] | None = None
 
-    def _kept(self, key: Any, build: Callable[[], Any]) -> Any:
+    def _kept(self, key: Hashable, build: Callable[[], T]) -> T:
         analysis = self.operators.analysis
         return analysis[key] if key in analysis else analysis.setdefault(key, build())
 
@@ -88,8 +89,8 @@ class Exponentials:
             product = 60 + 0.6 * dim
         elif self.operators.is_dense:
             product = 100 + 0.15 * dim**2 / self.columns**0.5
-        elif isinstance(self._series, Segments):
-            product = 25 + 1.5 * self._series.count + 0.3 * dim
+        elif self._series and self._series.product_cost:
+            product = self._series.product_cost
         else:
             product = 25 + 1.8 * len(self.operators.row) / LANES + 0.3 * dim
         return 150 + product * (2 + self.columns * products(size, self.operators.hermitian))
@@ -102,21 +103,16 @@ class Exponentials:
         pairs = self.pairs if rational is not None and rational.numerator is not None else None
         return pairs if pairs and (centred or not pairs.means.any()) else None
 
-    def undoer(self, rational: Rational | None, centred: bool) -> Pairs | Strips | Stencil | None:
+    def undoer(self, rational: Rational | None, centred: bool) -> Solver | None:
         """The solver, if it can undo these exponentials, and find their slopes, with no frames."""
         if not self.operators.hermitian or (rational and rational.numerator is None):
             return None
+        solver: Solver
         if rational is None:
-            return self._series_solver() if self.structure.suits_stencil(self.operators) else None
-        if (pairs := self._pairs_for(rational, centred)) or self.structure.bandwidth > 1:
-            return pairs
-        solver = self._solver(np.zeros(0), rational)
-        return solver if isinstance(solver, Strips) else None
-
-    def chain_of(self, members: tuple[int, ...], and_identity: bool = False) -> Chain:
-        some = self.operators.some(members, and_identity)
-        key = "chain", members, and_identity
-        return self._kept(key, lambda: lay_out(some, self.structure.place))
+            solver = self._series_solver()
+        else:
+            solver = self._pairs_for(rational, centred) or self._solver(np.zeros(0), rational)
+        return solver if solver.can_undo else None
 
     def energies(self, x: Array, rational: Rational | None) -> Array:
         """What `run` subtracts from each Hⱼ when it centres them for this state."""
@@ -177,46 +173,45 @@ class Exponentials:
             size = float((np.abs(exponents.weights) @ self.operators.bounds.radius).max())
             pieces, count = self._pieces, len(exponents.weights)
             if pieces and pieces.cost(size) * max(count, LANES) < self._series_cost(size) * count:
-                self.solver_name = "Taylor, in pieces"
-                run = partial(pieces.run, cut=cut)
-                return _in_slices(run, x, exponents, pieces.cost(size), shared=False)
+                self.solver_name = pieces.name
+                return _in_slices(pieces, x, exponents, cut, pieces.cost(size), shared=False)
             self._series = series = self._series_solver()
-            self.solver_name = "Chebyshev" if self.operators.hermitian else "Taylor"
+            self.solver_name = series.name
             parts = max(1, min(math.ceil(self.cost(None, size) / _SLICE), int(size)))
             if parts > 1:  # One exponential outlasts a slice, so apply it in equal parts.
                 weights, offsets = (np.repeat(a / parts, parts, axis=0) for a in exponents[:2])
                 exponents = Exponents(weights, offsets, exponents.stops * parts)
-            cost = self.cost(None, size / parts)
-            return _in_slices(lambda y, part: series.run(y, part, cut), x, exponents, cost)
+            return _in_slices(series, x, exponents, cut, self.cost(None, size / parts))
         solver = pairs or self._solver(exponents.weights, rational)
         self.solver_name = solver.name
         cost = self.cost(rational, 0) if pairs else len(rational) * self.structure.map_cost(len(x))
-        return _in_slices(
-            lambda y, part: solver.run(y, part, rational), x, exponents, cost, shared=not pairs
-        )
+        return _in_slices(solver, x, exponents, rational, cost, shared=not pairs)
 
-    def _series_solver(self) -> Any:
+    def _series_solver(self) -> Solver[float]:
         return self._kept("series", lambda: self.structure.series(self.operators))
 
-    def _solver(self, weights: Array, rational: Rational) -> Solver:
+    def _solver(self, weights: Array, rational: Rational) -> Solver[Rational]:
         pivoted = not self.operators.hermitian and bool(
-            self.operators.gain(weights).max() * rational.scale.max() > 0.5
+            self.operators.gain(weights).max() * rational.scale.max() > _PIVOT_FROM_GAIN
         )
         key = self.columns, pivoted
         return self._kept(key, lambda: self.structure.solver(self.operators, *key))
 
 
 def _in_slices(
-    run: Callable[[Array, Exponents], Array],
+    solver: Solver[T],
     x: Array,
     exponents: Exponents,
+    rule: T,
     cost: float,
     shared: bool = True,
 ) -> Array:
     """Run the exponentials in calls of a fraction of a second each, on threads if `shared`."""
 
     def call(x: Array, part: Exponents) -> Array:
-        return over_columns(lambda y: run(y, part), x, shared * cost * len(part.weights))
+        return over_columns(
+            lambda y: solver.run(y, part, rule), x, shared * cost * len(part.weights)
+        )
 
     weights, offsets, stops, _ = exponents
     length = max(1, int(_SLICE * min(len(x), 3) / cost))  # Columns are costly to hand over.

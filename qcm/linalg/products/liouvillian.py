@@ -5,12 +5,11 @@ Products need only the n × n matrices. The superoperators are formed when a sol
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array, require_memory
+from qcm.arrays import Array, SparseArray, require_memory
 from qcm.linalg.matrices.operators import NO_ENTRIES, Bounds, Operators
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series.expansion import ROUNDING, products
@@ -28,9 +27,9 @@ class Liouvillians(Operators):
     """
 
     hamiltonians: Operators
-    jumps: Sequence[tuple[int, Any]]
+    jumps: Sequence[tuple[int, SparseArray]]
 
-    def __init__(self, hamiltonians: Operators, jumps: Sequence[tuple[int, Any]]) -> None:
+    def __init__(self, hamiltonians: Operators, jumps: Sequence[tuple[int, SparseArray]]) -> None:
         super().__init__(hamiltonians.dim**2, hamiltonians.count, *NO_ENTRIES, False)
         vars(self).update(hamiltonians=hamiltonians, jumps=jumps)
 
@@ -48,7 +47,7 @@ class Liouvillians(Operators):
         return hash((self.hamiltonians.identity, id(self.jumps)))
 
     @cached_property
-    def _decays(self) -> list[Any]:
+    def _decays(self) -> list[SparseArray]:
         """Σ L†L, for each member."""
         totals = [sparse.csr_array((self.hamiltonians.dim,) * 2)] * self.count
         for member, jump in self.jumps:
@@ -56,7 +55,7 @@ class Liouvillians(Operators):
         return totals
 
     @cached_property
-    def _effective(self) -> list[Any]:
+    def _effective(self) -> list[SparseArray]:
         """H − (i/2)·Σ L†L, for each member."""
         return [
             h - 0.5j * d for h, d in zip(self.hamiltonians.matrices(), self._decays, strict=True)
@@ -69,9 +68,9 @@ class Liouvillians(Operators):
         return diagonal - (diagonal.max() + diagonal.min()) / 2
 
     @cached_property
-    def _in_frame(self) -> list[Any]:
-        still = self._effective[0] - sparse.diags_array(self._effective[0].diagonal().real)
-        return [sparse.csr_array(still), *self._effective[1:]]
+    def _in_frame(self) -> list[SparseArray]:
+        remainder = self._effective[0] - sparse.diags_array(self._effective[0].diagonal().real)
+        return [sparse.csr_array(remainder), *self._effective[1:]]
 
     @cached_property
     def kernel(self) -> LindbladKernel:
@@ -90,7 +89,7 @@ class Liouvillians(Operators):
         rates = np.zeros((2, self.count))
         rates[0] = 2 * Operators.of(self._in_frame, self.hamiltonians.dim, False).bounds.radius
 
-        def gaps(matrix: Any) -> Array:
+        def gaps(matrix: SparseArray) -> Array:
             row, col = matrix.nonzero()
             return self.energies[row] - self.energies[col]
 
@@ -138,7 +137,7 @@ class Liouvillians(Operators):
             formed[j] = formed[j] + 1j * sparse.kron(jump, jump.conj(), "csr")
         return Operators.of(list(formed.values()), self.dim, False)
 
-    def matrix(self, weights: Array) -> Any:
+    def matrix(self, weights: Array) -> SparseArray:
         return self.formed.matrix(weights)
 
     def stack(self) -> Array:

@@ -5,12 +5,11 @@ No entry of its matrices is stored, so it has series and splittings but no solve
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array
+from qcm.arrays import Array, SparseArray
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import NO_ENTRIES, Bounds, Operators
 from qcm.linalg.products.exponentials import Exponentials
@@ -55,7 +54,7 @@ class SpectralOperators(Operators):
     def identity(self) -> int:
         return hash((id(self.kinetic), self.diagonals.tobytes()))
 
-    def matrix(self, weights: Array) -> Any:
+    def matrix(self, weights: Array) -> SparseArray:
         diagonal = sparse.diags_array(weights @ self.diagonals + 0j)
         return sparse.csr_array(weights[0] * self.kinetic.tocsr() + diagonal)
 

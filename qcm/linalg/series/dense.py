@@ -5,14 +5,16 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.linalg.kernels.jit import kernel
 from qcm.linalg.matrices.operators import Exponents, Operators
-from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, series_for
+from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, series_for, series_name
+from qcm.linalg.solver import Solver
 
 
-class DenseSeries:
+class DenseSeries(Solver[float]):
     """States are rows, so K is kept transposed. A real K takes the two parts of a state as rows."""
 
     def __init__(self, operators: Operators) -> None:
         self._operators, self._terms = operators, operators.transposes
+        self.name = series_name(operators)
 
     def run(self, x: Array, exponents: Exponents, cut: float) -> Array:
         out = np.empty((len(exponents.stops), *x.shape), complex)

@@ -21,6 +21,8 @@ ROUNDING = 5e-17  # a series cut here is exact to the last digit
 MOST_TERMS = 400
 # Larger exponents are applied in equal parts: Taylor's terms would cancel, Chebyshev's pile up.
 TAYLOR_REACH, _CHEBYSHEV_REACH = 2.0, 256.0
+# The backward pass stores every term of Chebyshev's series, and there are about 70 at this size.
+_STORED_REACH = 32.0
 
 
 class Series(NamedTuple):
@@ -39,11 +41,24 @@ def series_for(operators: Operators, exponents: Exponents, cut: float) -> Series
     return Series(centers, radii, phases, operators.hermitian, cut)
 
 
+def series_name(operators: Operators) -> str:
+    """Return the name of the series that is summed for this family."""
+    return "Chebyshev" if operators.hermitian else "Taylor"
+
+
 def products(size: float, hermitian: bool) -> float:
     """About how many products with K an exponential takes, given ‖K − center‖."""
     if hermitian:
         return size + 11 * size ** (1 / 3) + 2
     return 12 * size + 8
+
+
+def parts_for(operators: Operators, weights: Array) -> int:
+    """Return the number of equal parts into which the backward pass cuts each exponential."""
+    size = float((np.abs(weights) @ operators.bounds.radius).max())
+    reach = _STORED_REACH if operators.hermitian else TAYLOR_REACH / 2
+    # The slight excess keeps rounding from leaving a part just beyond the reach.
+    return math.floor(size / reach * (1 + 1e-9)) + 1
 
 
 def most_terms(series: Series) -> int:

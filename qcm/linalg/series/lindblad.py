@@ -1,16 +1,18 @@
 """The matrices of ρ' = Gρ + ρG† + Σ LρL†, laid out for the kernel of `lindblad_steps`."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import EPS, Array
+from qcm.arrays import EPS, Array, SparseArray
 from qcm.linalg.kernels.lanes import LANES, aligned_zeros
 from qcm.linalg.series.lindblad_steps import Factors, take_steps
 
-_HERMITIAN = 4 * EPS  # of the largest entry: less skew than this is the rounding of a product
+_SKEW_FROM_ROUNDING = (
+    4 * EPS
+)  # of the largest entry: less skew than this is the rounding of a product
 
 
 class Tableau(NamedTuple):
@@ -28,7 +30,10 @@ class LindbladKernel:
     """
 
     def __init__(
-        self, generators: Sequence[Any], jumps: Sequence[tuple[int, Any]], energies: Array
+        self,
+        generators: Sequence[SparseArray],
+        jumps: Sequence[tuple[int, SparseArray]],
+        energies: Array,
     ) -> None:
         self._dim = dim = len(energies)
         self._energies, self._blocks = energies, -(-dim // LANES)
@@ -67,17 +72,19 @@ class LindbladKernel:
         seen = frames[:0] if seen is None else seen.reshape(-1, *frames.shape[1:])
         right = aligned_zeros(2 * LANES * len(self._factors.sources))
         for column, state in enumerate(x.reshape(-1, dim, dim)):
-            half = np.abs(state - state.conj().T).max() <= _HERMITIAN * np.abs(state).max()
-            widths = np.arange(dim) // LANES + 1 if half else np.full(dim, self._blocks)
+            is_hermitian = (
+                np.abs(state - state.conj().T).max() <= _SKEW_FROM_ROUNDING * np.abs(state).max()
+            )
+            widths = np.arange(dim) // LANES + 1 if is_hermitian else np.full(dim, self._blocks)
             # An odd length keeps the slopes from competing for the same sets of the cache.
             work = aligned_zeros((len(tableau.nodes) + 1) * (2 * widths.sum() + 1) * LANES)
             arrays = self._laid_out(state), work.reshape(len(tableau.nodes) + 1, -1), right
-            error = take_steps(*given, bool(half), widths, *arrays, frames, seen, column)
+            error = take_steps(*given, bool(is_hermitian), widths, *arrays, frames, seen, column)
             squares += error**2
         return frames.reshape(len(stops), *x.shape), squares**0.5
 
 
-def _is_diagonal(matrix: Any) -> bool:
+def _is_diagonal(matrix: SparseArray) -> bool:
     return np.count_nonzero(matrix.diagonal()) == matrix.count_nonzero()
 
 
@@ -93,7 +100,10 @@ def _lists(owner: Array, owners: int, values: Array) -> tuple[Array, Array, Arra
 
 
 def _gather(
-    generators: Sequence[Any], jumps: Sequence[tuple[int, Any]], dim: int, blocks: int
+    generators: Sequence[SparseArray],
+    jumps: Sequence[tuple[int, SparseArray]],
+    dim: int,
+    blocks: int,
 ) -> Factors:
     parts, count = (
         [sparse.coo_array(m) for m in (*generators, *(m for _, m in jumps))],

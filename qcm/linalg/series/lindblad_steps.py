@@ -12,7 +12,7 @@ Each step is taken in a turning frame, as in Lawson's methods. That puts a phase
 and L, and keeps the trace.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class Factors(NamedTuple):
 
 
 @routine
-def _read(vector: Array, at: Any, plane: int) -> Lanes:
+def _read(vector: Array, at: int | np.intp, plane: int) -> Lanes:
     return join(load(vector, at), load(vector, at + plane))
 
 
@@ -74,7 +74,9 @@ def _form(factors: Factors, w: Array, phases: Array, left: Array, right: Array) 
 
 
 @routine
-def _from_the_right(sources: Array, s: int, right: Array, y: Array, row: Any, plane: int) -> Lanes:
+def _from_the_right(
+    sources: Array, s: int, right: Array, y: Array, row: int | np.intp, plane: int
+) -> Lanes:
     total, k = splat(0j), np.uintp(s)
     while sources[k]:
         total = total + load_complex(right, _BLOCK * np.intp(k)) * _read(

@@ -11,6 +11,7 @@ from qcm.linalg.kernels.jit import kernel
 from qcm.linalg.kernels.lanes import LANES
 from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.series.batch import Pattern, exponential, rotation
+from qcm.linalg.solver import Solver
 
 MOST_LEVELS = 8
 REACH = 2.0  # of an exponent: a larger one would cancel in Taylor's series, and is cut into parts
@@ -19,7 +20,9 @@ _ROW = 2 * LANES
 _LONGEST = 128  # exponentials in a piece: applying it then costs nothing beside forming it
 
 
-class Pieces:
+class Pieces(Solver[float]):
+    name = "Taylor, in pieces"
+
     def __init__(self, operators: Operators) -> None:
         self._pattern = Pattern.of(operators.stack(), centred=True)
 

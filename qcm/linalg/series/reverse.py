@@ -5,7 +5,6 @@ Chebyshev's halves c₀ and φ₁). Clenshaw's recurrence bₙ = cₙλ′ + N�
 and on its way dJ = Σ Re⟨bₙ, dN·φₙ₋₁⟩.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -29,23 +28,15 @@ from qcm.linalg.products.matrix_free import SpectralOperators
 from qcm.linalg.series.expansion import (
     MOST_TERMS,
     ROUNDING,
-    TAYLOR_REACH,
     Series,
     expand_for_slopes,
     most_terms,
+    parts_for,
     series_for,
 )
 from qcm.linalg.series.segments import Cells, Segments, form, one_round, read
 
-_REACH = 32.0  # of Chebyshev's series: the 70 terms that it then has are all kept
 _BLAS_FROM = 64  # rows of a full matrix: its products then outweigh Python's time
-
-
-def parts_for(operators: Operators, weights: Array) -> int:
-    """Into which every exponential must be cut."""
-    size = float((np.abs(weights) @ operators.bounds.radius).max())
-    reach = _REACH if operators.hermitian else TAYLOR_REACH / 2
-    return math.floor(size / reach * (1 + 1e-9)) + 1
 
 
 class _Reverse:

@@ -27,9 +27,10 @@ from qcm.linalg.kernels.lanes import (
     times_i,
 )
 from qcm.linalg.matrices.operators import Exponents, Operators
-from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, series_for
+from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, series_for, series_name
+from qcm.linalg.solver import Solver
 
-_SALT = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
+_HASH_WEIGHTS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
 
 
 class Cells(NamedTuple):
@@ -40,7 +41,7 @@ class Cells(NamedTuple):
     data: Array  # (cells, lanes), flat
 
 
-class Segments:
+class Segments(Solver[float]):
     def __init__(self, operators: Operators) -> None:
         self._operators, blocks = operators, -(-operators.dim // LANES)
         self._half = (blocks + 2) * LANES
@@ -70,7 +71,9 @@ class Segments:
         self.lists = np.zeros(2 * (len(places) + 2 * blocks), np.uint32)
         at = 2 * (np.arange(len(places)) + group)
         self.lists[at], self.lists[at + 1] = source, homes
-        self.count, self.length = len(places), 2 * self._half
+        self.name, self.length = series_name(operators), 2 * self._half
+        # These are rough nanoseconds for the call, for each segment and for each row.
+        self.product_cost = 25 + 1.5 * len(places) + 0.3 * operators.dim
 
     @classmethod
     def of(cls, operators: Operators) -> "Segments":
@@ -96,7 +99,7 @@ class Segments:
 def _share(segment: Array, term: Array, data: Array) -> tuple[Array, Cells]:
     """Each segment's home, and the cells to keep. Equal segments of a single cell share a home."""
     alone = np.flatnonzero(np.bincount(segment)[segment] == 1)
-    _, first, inverse = np.unique(data[alone] @ _SALT + term[alone], True, True)
+    _, first, inverse = np.unique(data[alone] @ _HASH_WEIGHTS + term[alone], True, True)
     twin = alone[first[inverse]]
     equal = (data[alone] == data[twin]).all(axis=1) & (term[alone] == term[twin])
     owner = np.arange(segment[-1] + 1)

@@ -159,11 +159,11 @@ def _run(
     for start in range(0, count, LANES):
         for lane in range(LANES):
             k, m = divmod(min(start + lane, count - 1), len(scale))
-            one = dither(first + k)
+            dithered = dither(first + k)
             for j in range(weights.shape[1]):
-                w[j * LANES + lane] = one * weights[k, j]
-            diagonal[lane] = one / scale[m]  # The maps are divided by their scales.
-            diagonal[LANES + lane] = diagonal[lane] * shift[m] - one * offsets[k]
+                w[j * LANES + lane] = dithered * weights[k, j]
+            diagonal[lane] = dithered / scale[m]  # The maps are divided by their scales.
+            diagonal[LANES + lane] = diagonal[lane] * shift[m] - dithered * offsets[k]
         _factor(matrix, w, diagonal, ring, row, lu)
         for lane in range(min(LANES, count - start)):
             k, m = divmod(start + lane, len(scale))

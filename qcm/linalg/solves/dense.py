@@ -1,18 +1,17 @@
 """Rational maps of a dense K, by LAPACK's LU."""
 
-from typing import Any
-
 import numpy as np
 
 from qcm.arrays import Array
 from qcm.linalg.matrices.operators import Exponents, Operators
+from qcm.linalg.solver import Solver
 from qcm.linalg.solves.rational import Rational, SingularMapError
 
 _GOLDEN = (5**0.5 - 1) / 2  # Scaling each matrix differently keeps their roundings from adding up.
 _REUSES = 64  # of one factorisation: its rounding adds up for as long as it serves
 
 
-class DenseLU:
+class DenseLU(Solver[Rational]):
     name = "dense LU"
 
     def __init__(self, operators: Operators) -> None:
@@ -21,15 +20,15 @@ class DenseLU:
     def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
         from scipy.linalg.lapack import zgetrf, zgetrs
 
-        frames, factors, previous, one = list[Array](), list[Any](), None, 1.0
+        frames, factors, previous, dithered = list[Array](), list[list[Array]](), None, 1.0
         for k, (weights, offset) in enumerate(zip(*exponents[:2], strict=True)):
             if previous != (*weights, offset) or k % _REUSES == 0:
                 factors, previous = [], (*weights, offset)
-                one = 1 + (exponents.first + k + 1) * _GOLDEN % 1
-                generator = np.tensordot(one * weights, self._terms, 1)
+                dithered = 1 + (exponents.first + k + 1) * _GOLDEN % 1
+                generator = np.tensordot(dithered * weights, self._terms, 1)
                 for scale, shift in zip(rational.scale, rational.shift, strict=True):
                     matrix = scale * generator
-                    matrix.flat[:: len(matrix) + 1] += one * complex(1, shift - scale * offset)
+                    matrix.flat[:: len(matrix) + 1] += dithered * complex(1, shift - scale * offset)
                     # LAPACK sees the transpose, and so needs no copy.
                     *lu, singular = zgetrf(matrix.T, overwrite_a=True)
                     if singular:
@@ -38,7 +37,7 @@ class DenseLU:
             for lu, alpha, beta in zip(
                 factors, *rational.weights(exponents.first + k), strict=True
             ):
-                x = one * alpha * zgetrs(*lu, x.T, trans=1)[0].T + beta * x
+                x = dithered * alpha * zgetrs(*lu, x.T, trans=1)[0].T + beta * x
             if k + 1 == exponents.stops[len(frames)]:
                 frames.append(x)
         return np.array(frames)

@@ -4,33 +4,38 @@ A substitution written with `get` and `put` compiles to scalar code for a comple
 SIMD code, a column to a lane, for an array of doubles.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from numba import types
 from numba.extending import overload
 
 from qcm.arrays import Array
-from qcm.linalg.kernels.lanes import LANES, aligned_zeros, load_complex, store
+from qcm.linalg.kernels.lanes import LANES, Lanes, aligned_zeros, load_complex, store
+
+Element: TypeAlias = Lanes  # or one complex number, which has the same arithmetic
 
 _ROW = 2 * LANES
 _INLINE = {"forceinline": True, "_nrt": False}
 
 
-def get(vector: Array, i: Any) -> Any:
+def get(vector: Array, i: int | np.integer) -> Element:
     """Element i. Kernels only."""
 
 
-def put(vector: Array, i: Any, value: Any) -> None:
+def put(vector: Array, i: int | np.integer, value: Element) -> None:
     """Set element i. Kernels only."""
 
 
-def less_product(total: Any, factor: complex, value: Any) -> Any:
+def less_product(total: Element, factor: complex, value: Element) -> Element:
     """total − factor·value, with only two operations that wait for `value`. Kernels only."""
 
 
 @overload(less_product, jit_options=_INLINE | {"fastmath": {"contract"}}, strict=False)
-def _less_product(total: Any, factor: Any, value: Any) -> Any:
+def _less_product(
+    total: types.Type, factor: types.Type, value: types.Type
+) -> Callable[..., Element]:
     def scalar(total: complex, factor: complex, value: complex) -> complex:
         real = total.real - factor.real * value.real + factor.imag * value.imag
         return complex(real, total.imag - factor.imag * value.real - factor.real * value.imag)
@@ -41,15 +46,15 @@ def _less_product(total: Any, factor: Any, value: Any) -> Any:
 
 
 @overload(get, jit_options=_INLINE, strict=False)
-def _get(vector: Any, i: Any) -> Any:
+def _get(vector: types.Type, i: types.Type) -> Callable[..., Element]:
     if isinstance(vector.dtype, types.Complex):
         return lambda vector, i: vector[np.uintp(i)]
     return lambda vector, i: load_complex(vector, i * _ROW)
 
 
 @overload(put, jit_options=_INLINE, strict=False)
-def _put(vector: Any, i: Any, value: Any) -> Any:
-    def scalar(vector: Array, i: int, value: Any) -> None:
+def _put(vector: types.Type, i: types.Type, value: types.Type) -> Callable[..., Element]:
+    def scalar(vector: Array, i: int, value: complex) -> None:
         vector[np.uintp(i)] = value
 
     if isinstance(vector.dtype, types.Complex):

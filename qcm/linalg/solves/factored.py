@@ -6,6 +6,7 @@ from qcm.arrays import Array, require_memory
 from qcm.linalg.kernels.jit import kernel, routine
 from qcm.linalg.kernels.lanes import LANES, aligned_zeros
 from qcm.linalg.matrices.operators import Exponents, Operators
+from qcm.linalg.solver import Solver
 from qcm.linalg.solves.band_lanes import BandLanes
 from qcm.linalg.solves.banded import UNROLLED, Band, factor_band, map_band
 from qcm.linalg.solves.elements import from_lanes, to_lanes
@@ -16,7 +17,7 @@ LANES_GAIN = 4  # in the time of a factorisation
 _REUSES = 64  # of one factorisation: its rounding adds up for as long as it serves
 
 
-class Factored:
+class Factored(Solver[Rational]):
     """`place` is each row's position in `layout`. With `in_lanes`, eight columns go at once."""
 
     def __init__(
@@ -27,9 +28,9 @@ class Factored:
         slots = layout.slots(place[operators.row], place[operators.col])
         rows = np.arange(operators.dim)
         self._entries = (operators.term, slots, 1j * operators.value, layout.slots(rows, rows))
-        self._is_reordered, self._together = bool((place != np.arange(len(place))).any()), None
+        self._is_reordered, self._band_lanes = bool((place != np.arange(len(place))).any()), None
         if isinstance(layout, Band) and layout.factors_in_lanes:
-            self._together = BandLanes(operators, place, layout)
+            self._band_lanes = BandLanes(operators, place, layout)
         if isinstance(layout, Fill):
             self.name = "sparse LU"
         elif layout.pivoted:
@@ -44,8 +45,8 @@ class Factored:
         if self._in_lanes:
             state = to_lanes(state)
         out = np.empty((len(exponents.stops), *state.shape), state.dtype)
-        if self._together and not _are_reused(exponents.weights):
-            self._together.run(state, exponents, rational, out)
+        if self._band_lanes and not _are_reused(exponents.weights):
+            self._band_lanes.run(state, exponents, rational, out)
         else:
             length = (len(self._place) + 2 * UNROLLED) * 2 * (LANES if self._in_lanes else 1)
             y = aligned_zeros(length).view(state.dtype)
@@ -107,16 +108,18 @@ def _run(
     scale, shift, alpha, beta = maps
     dim = len(entries[3])
     swaps, row = np.empty((len(scale), dim), np.intp), np.empty(dim, np.complex128)
-    frame, one, turn = 0, 1.0, first * len(scale) % len(alpha)
+    frame, dithered, turn = 0, 1.0, first * len(scale) % len(alpha)
     for k in range(len(weights)):
         is_new = not _repeats(weights, offsets, k)
         if is_new:
-            one = dither(first + k)
-            _form(entries, weights[k], one, lu)
+            dithered = dither(first + k)
+            _form(entries, weights[k], dithered, lu)
         for m in range(len(scale) if is_new else 0):
-            real = one / scale[m]  # The maps are divided by their scales, and so share their K.
+            real = (
+                dithered / scale[m]
+            )  # The maps are divided by their scales, and so share their K.
             for e in entries[3]:
-                lu[m, np.uintp(e)] += complex(real, real * shift[m] - one * offsets[k])
+                lu[m, np.uintp(e)] += complex(real, real * shift[m] - dithered * offsets[k])
             if band is not None:  # noqa: SIM102 (Numba prunes only a bare test for None)
                 if not factor_band(band, lu[m], swaps[m]):
                     return k
@@ -124,7 +127,7 @@ def _run(
                 factor_fill(fill, lu[m], row)
         for c in range(len(state)):  # One vector takes all the maps while it is in cache.
             for m in range(len(scale)):
-                factor = one / scale[m] * alpha[turn + m]
+                factor = dithered / scale[m] * alpha[turn + m]
                 if band is not None:
                     map_band(band, lu[m], swaps[m], state[c], y, factor, beta[turn + m])
                 if fill is not None:

@@ -7,7 +7,7 @@ block's propagator [[a, −b̄], [b, ā]], so its cost does not depend on the nu
 """
 
 from functools import cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -31,15 +31,17 @@ from qcm.linalg.kernels.lanes import (
     times_i,
 )
 from qcm.linalg.matrices.operators import Exponents, Operators
+from qcm.linalg.solver import Solver
 from qcm.linalg.solves.rational import Rational, dither
 
 Planes = tuple[Array, Array, Array | None]  # each (terms, pairs), padded with zeros
 
 
-class Pairs:
+class Pairs(Solver[Rational]):
     """Runs Σ wⱼ(Hⱼ − meanⱼ·I): the offsets of the exponents must be `weights @ means`."""
 
     name = "two-level"
+    can_undo = True
 
     def __init__(self, upper: Array, lower: Array, blocks: Array, means: Array) -> None:
         self.means = means
@@ -82,7 +84,14 @@ class Pairs:
         _run(*blocks, x, weights, stops, first, *_polynomials(rational), out)
         return out
 
-    def undo(self, both: Array, weights: Array, rational: Rational, wanted: Array) -> Array:
+    def undo(
+        self,
+        both: Array,
+        weights: Array,
+        rational: Rational,
+        wanted: tuple[int, ...],
+        energies: Array,
+    ) -> Array:
         """Take a state and its adjoint back through the exponentials, in place; return dJ/dw."""
         count, top, bottom = len(self._upper), both[..., self._upper], both[..., self._lower]
         a, b, c, d = top[1].conj(), bottom[1].conj(), top[0], bottom[0]
@@ -90,8 +99,9 @@ class Pairs:
         overlaps = a * c - b * d, a * d + b * c, 1j * (a * d - b * c)
         bloch[:, :count] = np.imag(overlaps).sum(axis=1)
         slopes, column = np.zeros((len(weights), len(wanted))), np.empty((4, bloch.shape[1]))
-        _reverse(self._planes, weights, *_polynomials(rational), bloch, wanted, slopes, column)
-        slopes += self.means[wanted] * np.vdot(both[1], both[0]).imag
+        members = np.array(wanted, np.intp)
+        _reverse(self._planes, weights, *_polynomials(rational), bloch, members, slopes, column)
+        slopes += self.means[members] * np.vdot(both[1], both[0]).imag
         a, b = column[::2, :count] + 1j * column[1::2, :count]
         both[..., self._upper] = a * top - b.conj() * bottom
         both[..., self._lower] = b * top + a.conj() * bottom
@@ -124,20 +134,24 @@ def _horner(coefficients: tuple[float, ...], r2: Lanes) -> Lanes:
 
 
 @routine
-def _turn(
-    planes: Planes, group: int, w: Array, even: Any, odd: Any, one: float
+def _rotation(
+    planes: Planes,
+    group: int,
+    w: Array,
+    even: tuple[float, ...],
+    odd: tuple[float, ...],
+    dithered: float,
 ) -> tuple[Lanes, Lanes, Lanes]:
     """(p − iqK)/(p + iqK) as 1 − sag − i·[[z, u], [ū, −z]]."""
     z, u = _term(planes, group, 0, w[0])
-    more = _term(
-        planes, group, 1, w[min(1, len(w) - 1)]
-    )  # A loop this short would cost more than its work.
+    # The first two members are taken outside the loop, whose overhead would exceed their work.
+    more = _term(planes, group, 1, w[min(1, len(w) - 1)])
     z, u = z + more[0], u + more[1]
     for j in range(2, len(w)):
         more = _term(planes, group, j, w[j])
         z, u = z + more[0], u + more[1]
     r2 = z * z + abs2(u)
-    p, q = one * _horner(even, r2), one * _horner(odd, r2)
+    p, q = dithered * _horner(even, r2), dithered * _horner(odd, r2)
     q2r2 = q * q * r2
     scale = reciprocal(p * p + q2r2)
     turn = scale * (2.0 * p * q)
@@ -145,11 +159,11 @@ def _turn(
 
 
 @routine
-def _turned(a: Lanes, b: Lanes, sag: Lanes, z: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
+def _rotated(a: Lanes, b: Lanes, versine: Lanes, z: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
     """Adding the change keeps rounding small."""
     return (
-        a - (sag * a + times_i(z * a + u * b)),
-        b - (sag * b + times_i(conj(u) * a - z * b)),
+        a - (versine * a + times_i(z * a + u * b)),
+        b - (versine * b + times_i(conj(u) * a - z * b)),
     )
 
 
@@ -171,8 +185,8 @@ def _run(
         a, b = splat(1 + 0j), splat(0j)
         frame = 0
         for k in range(len(weights)):
-            sag, z, u = _turn(planes, group, weights[k], even, odd, dither(first + k))
-            a, b = _turned(a, b, sag, z, u)
+            versine, z, u = _rotation(planes, group, weights[k], even, odd, dither(first + k))
+            a, b = _rotated(a, b, versine, z, u)
             if k + 1 == stops[frame]:
                 store(column, 0, a)
                 store(column, 2 * LANES, b)
@@ -225,9 +239,9 @@ def _reverse(
             r2 = z * z + abs2(u)
             p, q = _horner(even, r2), _horner(odd, r2)
             scale = reciprocal(p * p + q * q * r2)
-            sine, sag = 2.0 * scale * p * q, 2.0 * scale * q * q * r2  # sin θ over r, 1 − cos θ
-            cosine, back = 1.0 - sag, 0.0 - sine
-            a, b = _turned(a, b, sag, back * z, back * u)
+            sine, versine = 2.0 * scale * p * q, 2.0 * scale * q * q * r2  # sin θ over r, 1 − cos θ
+            cosine, back = 1.0 - versine, 0.0 - sine
+            a, b = _rotated(a, b, versine, back * z, back * u)
             # (dθ/dr − sin θ·cos θ/r)/r², in a form that does not cancel.
             along = p * _derivative(odd, r2) - q * _derivative(even, r2) + scale * p * q * q * q
             along, dot = 4.0 * scale * along, z * mz + real_part(conj(u) * mu)

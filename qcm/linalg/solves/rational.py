@@ -44,6 +44,17 @@ class Rational:
         return self.scale, self.shift, self.alpha, self.beta
 
 
+def centred_slopes(overlaps: Array, phase_slope: Array | float, energies: Array) -> Array:
+    """Return dJ/dw for the factors exp(−i·w·E)·R(Σ wⱼHⱼ − w·E), with R rational.
+
+    The offset w·E depends on the weights, and enters both R and the phase. `overlaps` holds the
+    derivatives of J through R by the weights of the wanted members, and lastly by a weight of I.
+    `phase_slope` is Im⟨λ|x⟩, the derivative by the angle of the phase. `energies` are the Eⱼ of
+    the wanted members.
+    """
+    return overlaps[:, :-1] + np.outer(phase_slope - overlaps[:, -1], energies)
+
+
 @routine
 def dither(k: int) -> float:
     """A factor from 1 to 2 for both α and the matrix of exponential k, where it cancels.

@@ -40,15 +40,19 @@ from qcm.linalg.matrices.chain import (
     correlate,
     form,
     gather,
+    lay_out,
     scatter,
 )
-from qcm.linalg.matrices.operators import Exponents
-from qcm.linalg.solves.rational import Rational, dither
+from qcm.linalg.matrices.operators import Exponents, Operators
+from qcm.linalg.solver import Solver
+from qcm.linalg.solves.rational import Rational, centred_slopes, dither
 
 # Fill-in decays along a strip. Once |fill|² is below this it cannot change a digit, and is dropped.
-_SPENT = 1e-40
+_NEGLIGIBLE_FILL = 1e-40
 # Added to each right-hand side, so that the tails of a wavefunction never become denormal (slow).
 _FLOOR = 1e-150
+# Entries below this multiple of the floor may consist of it alone, and are returned as zero.
+_ZERO_BELOW = 1e20
 
 
 class _Matrix(NamedTuple):
@@ -59,37 +63,52 @@ class _Matrix(NamedTuple):
     loss: Array
     loss_stride: int  # 0 if there is no loss, so that one row of zeros serves
     real: Array
-    twist: Array | None
+    imag_coupling: Array | None
 
 
-class Strips:
+class Strips(Solver[Rational]):
     name = "tridiagonal"
+    can_undo = True
 
-    def __init__(self, chain: Chain) -> None:
-        self._chain = chain
+    def __init__(self, operators: Operators, place: Array) -> None:
+        self._operators, self._place = operators, place
+        self._chain = lay_out(operators, place)
+        self._wanted: dict[tuple[int, ...], Chain] = {}  # the layouts of some members, and of I
 
-    def _room(self) -> tuple[Array, _Matrix]:
+    def _buffers(self) -> tuple[Array, _Matrix]:
         chain, formed = self._chain, self._chain.buffers(4, LANES, 1)
-        stride, twist = LANES * int(chain.first[LOSS] < chain.first[COUPLING]), chain.twist(formed)
-        planes = formed[DIAGONAL], formed[LOSS], stride, formed[COUPLING], twist
+        stride, imag_coupling = (
+            LANES * int(chain.first[LOSS] < chain.first[COUPLING]),
+            chain.imag_coupling(formed),
+        )
+        planes = formed[DIAGONAL], formed[LOSS], stride, formed[COUPLING], imag_coupling
         return formed, _Matrix(chain.depth, *planes)
 
     def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
         chain, out = self._chain, np.empty((len(exponents.stops), *x.shape), complex)
-        (formed, matrix), work = self._room(), chain.buffers(4, ROW, 0)
+        (formed, matrix), work = self._buffers(), chain.buffers(4, ROW, 0)
         _run(chain, formed, matrix, x, *exponents, rational.maps, work, out)
         return out
 
-    def undo(self, both: Array, exponents: Exponents, rational: Rational, wanted: Chain) -> Array:
-        """Take `both`, a state and its adjoint, back through what `run` did, in place.
-
-        Returns dJ/dw as (exponentials, terms of `wanted`). The maps must be Cayley's.
-        """
-        chain, (weights, offsets, _, _) = self._chain, exponents.inverses()
+    def undo(
+        self,
+        both: Array,
+        weights: Array,
+        rational: Rational,
+        wanted: tuple[int, ...],
+        energies: Array,
+    ) -> Array:
+        if wanted not in self._wanted:
+            some = self._operators.some(wanted, and_identity=True)
+            self._wanted[wanted] = lay_out(some, self._place)
+        chain, members, offsets = self._chain, self._wanted[wanted], weights @ energies
+        both *= np.exp(1j * offsets.sum())  # The maps leave out this phase.
+        inverses = -weights[::-1], -offsets[::-1]
         work = chain.buffers(8, ROW, 1).reshape(2, 4, -1), chain.buffers(4, LANES, 0)
-        slopes = np.zeros((len(weights), wanted.terms))
-        _undo(chain, *self._room(), both, weights, offsets, rational.maps, wanted, *work, slopes)
-        return slopes[::-1]
+        overlaps = np.zeros((len(weights), members.terms))
+        _undo(chain, *self._buffers(), both, *inverses, rational.maps, members, *work, overlaps)
+        phase_slope = np.vdot(both[1], both[0]).imag
+        return centred_slopes(overlaps[::-1], phase_slope, energies[list(wanted)])
 
 
 @routine
@@ -99,26 +118,26 @@ def _diagonal(matrix: _Matrix, c: complex, i: int) -> Lanes:
 
 @routine
 def _coupling(matrix: _Matrix, i: int) -> Lanes:
-    return load_parts(matrix.real, matrix.twist, i * LANES)
+    return load_parts(matrix.real, matrix.imag_coupling, i * LANES)
 
 
 @routine
 def _eliminate(matrix: _Matrix, c: complex, floor: float, work: Array, ends: Array) -> None:
     """Leave row i as yᵢ + i·inverseᵢ·eᵢ·yᵢ₊₁ = rhsᵢ, as if the separators were zero."""
     x, rhs, inverses = work[0], work[1], work[2]
-    pivot, owed = _diagonal(matrix, c, 1), splat(0j)
+    pivot, carried = _diagonal(matrix, c, 1), splat(0j)
     for i in range(1, matrix.depth):
         e, scale = _coupling(matrix, i), reciprocal(abs2(pivot))
         inverse = conj(pivot) * scale
         # In this order, one multiply-add is all that waits on the division.
         pivot = _diagonal(matrix, c, i + 1) + (abs2(e) * conj(pivot)) * scale
-        solved = inverse * (load_complex(x, i * ROW) + floor - times_i(owed))
+        solved = inverse * (load_complex(x, i * ROW) + floor - times_i(carried))
         store(inverses, i * ROW, inverse)
         store(rhs, i * ROW, solved)
-        owed = conj(e) * solved
+        carried = conj(e) * solved
     last = matrix.depth - 1
     store(ends, 4 * ROW, abs2(_coupling(matrix, last)) * load_complex(inverses, last * ROW))
-    store(ends, 5 * ROW, times_i(owed))
+    store(ends, 5 * ROW, times_i(carried))
 
 
 @routine
@@ -140,8 +159,10 @@ def _carry_fill(matrix: _Matrix, c: complex, work: Array, ends: Array) -> int:
             corner -= across * fill
             corner_rhs -= across * load_complex(rhs, i * ROW)
             down = times_i(-1.0 * conj(e) * fill)
-            across = down if matrix.twist is None else times_i(-1.0 * e * (inverse * across))
-        down, across = flush(down, _SPENT), flush(across, _SPENT)
+            across = (
+                down if matrix.imag_coupling is None else times_i(-1.0 * e * (inverse * across))
+            )
+        down, across = flush(down, _NEGLIGIBLE_FILL), flush(across, _NEGLIGIBLE_FILL)
     for k, value in enumerate((corner, corner_rhs, down, across)):
         store(ends, k * ROW, value)
     return filled
@@ -245,16 +266,16 @@ def _run(
         scatter(chain, x[column], work[0])
         floor, frame = _floor(x[column]), 0
         for k in range(len(weights)):
-            one = dither(first + k)
+            dithered = dither(first + k)
             turn = (first + k) * len(scale) % len(alpha)
-            form(chain, weights[k], one, 0.0, formed, 0)
+            form(chain, weights[k], dithered, 0.0, formed, 0)
             for m in range(len(scale)):
-                real = one / scale[m]
-                c = complex(real, real * shift[m] - one * offsets[k])
+                real = dithered / scale[m]
+                c = complex(real, real * shift[m] - dithered * offsets[k])
                 factors = c, real * alpha[turn + m], beta[turn + m]
                 _map(matrix, factors, floor, work, ends, small, None)
             if k + 1 == stops[frame]:
-                gather(chain, work[0], 1e20 * floor, out[frame, column])
+                gather(chain, work[0], _ZERO_BELOW * floor, out[frame, column])
                 frame += 1
 
 
@@ -280,15 +301,17 @@ def _undo(
         for side in range(2):
             scatter(chain, both[side, column], works[side, 0])
         for k in range(len(weights)):
-            one = dither(k)
-            form(chain, weights[k], one, 0.0, formed, 0)
+            dithered = dither(k)
+            form(chain, weights[k], dithered, 0.0, formed, 0)
             for m in range(len(scale)):
-                real = one / scale[m]
-                c = complex(real, real * shift[m] - one * offsets[k])
+                real = dithered / scale[m]
+                c = complex(real, real * shift[m] - dithered * offsets[k])
                 cayley = c, 2 * real + 0j, -1 + 0j
                 for side, work in enumerate(works):
                     _map(matrix, cayley, floors[side], work, ends, small, work[1])
-                correlate(wanted, 2 * one * real, works[1, 1], works[0, 1], 0, chain.depth, sums)
+                correlate(
+                    wanted, 2 * dithered * real, works[1, 1], works[0, 1], 0, chain.depth, sums
+                )
             collect(wanted, sums, 0, slopes[k])
         for side in range(2):
-            gather(chain, works[side, 0], 1e20 * floors[side], both[side, column])
+            gather(chain, works[side, 0], _ZERO_BELOW * floors[side], both[side, column])

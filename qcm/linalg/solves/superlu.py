@@ -1,16 +1,15 @@
 """SuperLU, for wide matrices that need pivoting, so that no pattern can be fixed in advance."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
 from qcm.linalg.matrices.operators import Exponents, Operators
+from qcm.linalg.solver import Solver
 from qcm.linalg.solves.rational import Rational, SingularMapError
 
 
-class SuperLU:
+class SuperLU(Solver[Rational]):
     name = "sparse LU, pivoted"
 
     def __init__(self, operators: Operators) -> None:
@@ -25,10 +24,10 @@ class SuperLU:
         )
 
     def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
-        from scipy.sparse.linalg import splu
+        from scipy.sparse import linalg
 
         matrix = sparse.csc_array((np.zeros(self._spread.shape[0], complex), *self._pattern))
-        frames, factors, previous = list[Array](), list[Any](), None
+        frames, factors, previous = list[Array](), list[linalg.SuperLU](), None
         for k, (weights, offset) in enumerate(zip(*exponents[:2], strict=True)):
             if previous != (*weights, offset):
                 factors, previous = [], (*weights, offset)
@@ -36,7 +35,7 @@ class SuperLU:
                     matrix.data[:] = self._spread @ (scale * weights)
                     matrix.data[self._diagonal] += complex(1, shift - scale * offset)
                     try:
-                        factors.append(splu(matrix))
+                        factors.append(linalg.splu(matrix))
                     except RuntimeError:
                         raise SingularMapError(k) from None
             for lu, alpha, beta in zip(

@@ -4,12 +4,11 @@ Part A is one member of the family times its weight. Part B is the rest, with an
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array
+from qcm.arrays import Array, SparseArray
 from qcm.linalg.matrices.norms import polished
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.matrix_free import SpectralOperators, density
@@ -26,7 +25,8 @@ class TwoBases(Parts):
     """States are in B's basis, or are taken there by `_outer`."""
 
     def __init__(self, operators: Operators) -> None:
-        basis: Any  # from B's basis to A's: a `Spectral`, or the matrix that multiplies rows
+        # This takes states from B's basis to A's. A matrix multiplies them as rows.
+        basis: Spectral | Array
         if isinstance(operators, SpectralOperators):
             basis, diagonals = operators.kinetic, operators.diagonals
             self._member, levels, self._outer = 0, basis.eigenvalues, None
@@ -108,6 +108,7 @@ class TwoBases(Parts):
 
     @cached_property
     def _planes(self) -> tuple[Array, Array]:
+        assert not isinstance(self._basis, Spectral)
         return as_planes(self._basis), as_planes(self._basis.conj().T)
 
 
@@ -132,7 +133,7 @@ def _by_diagonalising(operators: Operators) -> tuple[int, Array, Array, Array, A
     return member, levels, diagonals.real, polished(outer.conj().T @ basis), outer
 
 
-def eigenvectors(matrix: Any) -> tuple[Array, Array]:
+def eigenvectors(matrix: SparseArray) -> tuple[Array, Array]:
     """The eigenvalues of the Hermitian part, and the matrix that takes rows to their basis."""
     dense = (matrix + matrix.conj().T).toarray() / 2
     levels, vectors = np.linalg.eigh(dense if dense.imag.any() else dense.real)

@@ -55,15 +55,15 @@ class Dressed(Parts):
 
         if not operators.hermitian or operators.count < 2 or not len(operators.row):
             raise NoSplitError("H must be Hermitian, with a first term and some drives")
-        self._operators, self._still = operators, operators.some((0,))
+        self._operators, self._undriven = operators, operators.some((0,))
         graph = sparse.csr_array(
-            (np.ones(len(self._still.row)), (self._still.row, self._still.col)),
+            (np.ones(len(self._undriven.row)), (self._undriven.row, self._undriven.col)),
             (operators.dim,) * 2,
         )
         self._block = connected_components(graph, directed=False)[1]
         self._sizes = sizes = np.bincount(self._block)
         self._is_diagonal = sizes.max() == 1
-        parts = 1 + bool(self._still.value.imag.any())
+        parts = 1 + bool(self._undriven.value.imag.any())
         self._entries = (
             0 if self._is_diagonal else int(sizes @ -(-sizes // _PANEL)) * _PANEL * parts
         )
@@ -87,7 +87,7 @@ class Dressed(Parts):
     @cached_property
     def _basis(self) -> tuple[Array, Panels, Panels, Array]:
         """The levels, the matrices there and back, and each row's place among the blocks."""
-        matrix, dim = self._still.matrix(np.ones(1)), self._operators.dim
+        matrix, dim = self._undriven.matrix(np.ones(1)), self._operators.dim
         if self._is_diagonal:
             nowhere = np.zeros(0, np.intp)
             none = Panels.of(nowhere, nowhere, np.zeros(0), _PANEL)
@@ -160,7 +160,7 @@ def _times(x: Array, matrix: Panels, out: Array) -> None:
 
 
 @routine
-def _turn(levels: Array, w: Array, x: Array, out: Array) -> None:
+def _apply_phases(levels: Array, w: Array, x: Array, out: Array) -> None:
     for at in range(LANES, levels.shape[1] + LANES, LANES):
         z = phase_at(levels, w, at - LANES) * read(x, at)
         store(out, at, real_part(z))
@@ -174,10 +174,10 @@ def _evolve(
     """out ← exp(−i·w·A)x."""
     levels, there, back, place = basis
     if not len(place):
-        _turn(levels, w, x, out)
+        _apply_phases(levels, w, x, out)
         return
     _times(x, there, waves[0])
-    _turn(levels, w, waves[0], waves[0])
+    _apply_phases(levels, w, waves[0], waves[0])
     _times(waves[0], back, waves[1])
     half, ordered_half = len(out) >> 1, waves.shape[1] >> 1
     for i in range(len(place)):

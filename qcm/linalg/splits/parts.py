@@ -14,6 +14,7 @@ class Parts:
     """Each member is Aⱼ + Bⱼ. The Aⱼ commute, so that time can run on while they act."""
 
     name: str
+    can_undo = False
 
     def __init__(self, operators: Operators) -> None:
         raise NotImplementedError
@@ -53,3 +54,12 @@ class Parts:
     ) -> tuple[Array, Array]:
         """dJ/da and dJ/db, each (frames, wanted). A frame lies after its A, and before its B."""
         raise NotImplementedError
+
+    def undo(self, both: Array, a: Array, b: Array, wanted: tuple[int, ...]) -> tuple[Array, Array]:
+        """Take a state and its adjoint back through a unitary product, and differentiate it.
+
+        This is `Solver.undo`, with one table of weights and one of derivatives for each part. The
+        product is that of `run` without a closing exponential, and `both` is overwritten. The
+        result is dJ/da and dJ/db, each (stages, wanted), in the order in which the stages acted.
+        """
+        raise NotImplementedError(f"the parts {self.name!r} cannot undo their exponentials")

@@ -25,7 +25,7 @@ from qcm.linalg.kernels.lanes import (
 )
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.splits.parts import NoSplitError, Parts
-from qcm.linalg.transforms.phases import fade, phase_at
+from qcm.linalg.transforms.phases import gain_factor, phase_at
 
 _ROW, _LOW = 2 * LANES, 3  # doubles in a block, and the sites within one
 _CACHED = 8  # sites above those, whose blocks fill the first cache
@@ -42,6 +42,7 @@ class _Probe(NamedTuple):
 
 class Spins(Parts):
     name = "spin rotations"
+    can_undo = True
 
     def __init__(self, operators: Operators) -> None:
         dim, sites = operators.dim, operators.dim.bit_length() - 1
@@ -84,19 +85,20 @@ class Spins(Parts):
         self, wanted: tuple[int, ...], adjoints: Array, states: Array, b: Array
     ) -> tuple[Array, Array]:
         probe = self._probe(wanted, len(b))
-        _overlaps(adjoints, states, self._room(), probe)
+        _overlaps(adjoints, states, self._buffers(), probe)
         return self._slopes(wanted, probe, b)
 
-    def undo(self, wanted: tuple[int, ...], both: Array, a: Array, b: Array) -> tuple[Array, Array]:
-        """Run a state and its adjoint in place, without loss; and give the `slopes` of the frames.
+    def undo(self, both: Array, a: Array, b: Array, wanted: tuple[int, ...]) -> tuple[Array, Array]:
+        # A stage applies A first, but the inverse product starts with B. It therefore takes one
+        # stage more, with no A in the first and no B in the last.
+        none, probe = np.zeros_like(a[:1]), self._probe(wanted, len(b))
+        back_a = np.concatenate([none, -a[::-1]]).take(self._members, axis=1)
+        back_b = np.concatenate([-b[::-1], none])
+        _undo(self._levels, self._gains, both, back_a, back_b @ self._flips, self._buffers(), probe)
+        in_a, in_b = self._slopes(wanted, probe, -back_b[:-1])
+        return in_a[::-1], in_b[::-1]
 
-        a and b are those of the way back, and its last stage leaves no frame.
-        """
-        probe, a = self._probe(wanted, len(b) - 1), a.take(self._members, axis=1)
-        _undo(self._levels, self._gains, both, a, b @ self._flips, self._room(), probe)
-        return self._slopes(wanted, probe, -b[:-1])
-
-    def _room(self) -> Array:
+    def _buffers(self) -> Array:
         """For `_observe`, which reads one block beyond each state."""
         return aligned_zeros(3 * (2 * self._levels.shape[1] + _ROW)).reshape(3, -1)
 
@@ -146,14 +148,14 @@ def _from_blocks(blocks: Array, x: Array) -> None:
 
 
 @routine
-def _turn(
+def _apply_diagonal(
     levels: Array, gains: Array, w: Array, x: Array, out: Array, start: int, end: int
 ) -> None:
     for at in range(start, end, _ROW):
         store(out, at, phase_at(levels, w, at >> 1) * load_complex(x, at))
     for at in range(start, end if len(gains) else start, _ROW):
         for lane in range(LANES):
-            factor = fade(gains, w, (at >> 1) + lane)
+            factor = gain_factor(gains, w, (at >> 1) + lane)
             out[at + lane] *= factor
             out[at + LANES + lane] *= factor
 
@@ -196,7 +198,7 @@ def _stage(levels: Array, gains: Array, w: Array, each: Array, low: Array, x: Ar
     near = min(sites, _LOW + _CACHED)
     for start in range(0, 2 << sites, 2 << near):
         end = start + (2 << near)
-        _turn(levels, gains, w, x, x, start, end)
+        _apply_diagonal(levels, gains, w, x, x, start, end)
         for at in range(start, end, _ROW):
             even = odd = splat(0j)
             for lane in range(0, LANES, 2):
@@ -232,7 +234,7 @@ def _run(
             if k + 1 == stops[done]:
                 last, frame = x, frames[done, column]
                 if np.abs(closing[done]).max() > 0:
-                    _turn(levels, gains, closing[done], x, closed, 0, len(x))
+                    _apply_diagonal(levels, gains, closing[done], x, closed, 0, len(x))
                     last = closed
                 _from_blocks(last, frame)
                 done += 1

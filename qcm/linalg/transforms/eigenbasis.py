@@ -1,12 +1,12 @@
 """The eigenvectors of Σ wⱼHⱼ, with low levels that keep their digits beside enormous ones."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import EPS, Array
+from qcm.arrays import EPS, Array, SparseArray
 from qcm.linalg.kernels.threads import lending_cores
 from qcm.linalg.matrices.operators import Operators
 
@@ -49,8 +49,9 @@ def eigenbases(
     """
     hermitian, dim = operators.hermitian, operators.dim
     if dim <= BATCHED_UP_TO:
-        matrices: Any = operators.dense(weights)
-        solutions: Any = zip(*_decompose(matrices, hermitian), strict=True)
+        stack = operators.dense(weights)
+        matrices: Iterable[Array | SparseArray] = stack
+        solutions: Iterable[Sequence[Array]] = zip(*_decompose(stack, hermitian), strict=True)
     else:
         matrices = [operators.matrix(row) for row in weights]
         matrices = [matrix if matrix.data.imag.any() else matrix.real for matrix in matrices]
@@ -70,7 +71,9 @@ def _decompose(matrices: Array, hermitian: bool) -> tuple[Array, Array, Array]:
     return energies, vectors, np.linalg.inv(vectors)
 
 
-def _decompose_sparse(matrix: Any, place: Array | None, hermitian: bool) -> tuple[Array, ...]:
+def _decompose_sparse(
+    matrix: SparseArray, place: Array | None, hermitian: bool
+) -> tuple[Array, ...]:
     if not hermitian or place is None:
         with lending_cores():
             return _decompose(matrix.toarray(), hermitian)
@@ -84,7 +87,7 @@ def _decompose_sparse(matrix: Any, place: Array | None, hermitian: bool) -> tupl
 
 
 def _refined(
-    matrix: Any, solution: Sequence[Array], hermitian: bool, accuracy: float
+    matrix: Array | SparseArray, solution: Sequence[Array], hermitian: bool, accuracy: float
 ) -> Eigenbasis:
     """Rayleigh–Ritz on the low levels, again and again, and on a cluster of high ones.
 

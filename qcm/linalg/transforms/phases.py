@@ -68,7 +68,7 @@ def phase_at(diagonals: Array, weights: Array, at: int) -> Lanes:
 
 
 @routine
-def fade(gains: Array, weights: Array, i: int) -> float:
+def gain_factor(gains: Array, weights: Array, i: int) -> float:
     total = 0.0
     for j in range(len(gains)):
         total += weights[j] * gains[j, i]
@@ -86,7 +86,7 @@ def turn(x: Array, diagonals: Array, gains: Array, weights: Array) -> None:
             store(cosine, i, real_part(phase))
             store(sine, i, imag_part(phase))
         for i in range(count if len(gains) else 0):
-            factor = fade(gains, weights, start + i)
+            factor = gain_factor(gains, weights, start + i)
             cosine[i], sine[i] = factor * cosine[i], factor * sine[i]
         for row in range(len(x)):
             part = x[row, start : start + count]
@@ -95,7 +95,7 @@ def turn(x: Array, diagonals: Array, gains: Array, weights: Array) -> None:
 
 
 @routine
-def _turn_planes(x: Array, diagonals: Array, weights: Array) -> None:
+def _apply_phases(x: Array, diagonals: Array, weights: Array) -> None:
     """x is (2, padded): real parts, then imaginary."""
     width = x.shape[1]
     for at in range(0, diagonals.shape[1], LANES):
@@ -160,15 +160,15 @@ def alternate(
             if k == stops[done]:
                 for i in range(dim):
                     closed[0, i], closed[1, i] = waves[0, i], waves[1, i]
-                _turn_planes(closed, levels, closing[done])
+                _apply_phases(closed, levels, closing[done])
                 _times(closed, back, x)
                 for i in range(dim):
                     frames[done, column, i] = complex(x[0, i], x[1, i])
                 done += 1
             if k < len(b):
-                _turn_planes(waves, levels, a[k])
+                _apply_phases(waves, levels, a[k])
                 _times(waves, back, x)
-                _turn_planes(x, diagonals, b[k])
+                _apply_phases(x, diagonals, b[k])
                 for i in range(dim if len(gains) else 0):
-                    factor = fade(gains, b[k], i)
+                    factor = gain_factor(gains, b[k], i)
                     x[0, i], x[1, i] = factor * x[0, i], factor * x[1, i]

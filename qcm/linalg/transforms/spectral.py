@@ -3,12 +3,11 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, reduce
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array, require_memory
+from qcm.arrays import Array, SparseArray, require_memory
 from qcm.linalg.kernels.threads import available_threads
 from qcm.linalg.transforms.sines import sine_matrix
 
@@ -112,7 +111,7 @@ class Spectral:
         """On a vector, or on the columns of a matrix."""
         return self.times(np.asarray(x).T).T
 
-    def tocsr(self) -> Any:
+    def tocsr(self) -> SparseArray:
         """The matrix, which is dense along each axis."""
         size = 40.0 * self.shape[0] * sum(self.grid)
         require_memory(size, "the matrix of a spectral grid", "use fewer points")
