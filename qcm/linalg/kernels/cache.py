@@ -1,7 +1,11 @@
-"""Machine code on disk. Numba's own cache would watch only the file that a kernel is in.
+"""A cache of compiled kernels on disk.
 
-Each compiled variant is one file, named by all that it is built from and checked by a hash. There
-is no index to fall out of step, and whatever goes wrong, the kernel is just compiled.
+Compiling takes seconds, so its results must be kept. Numba's own cache watches only the file that a
+kernel is in, and would serve stale code after a change to a function that the kernel calls.
+
+Here each compiled variant is one file. Its name holds a hash of all that it is built from (see
+`sources`), and its contents start with a checksum. There is no index that could fall out of step.
+If anything goes wrong in reading or writing, the kernel is simply compiled again.
 """
 
 import hashlib
@@ -30,14 +34,14 @@ def _checksum(path: Path, data: bytes) -> bytes:
 
 
 class KernelCache(NullCache):
-    """What a Numba dispatcher asks of its cache."""
+    """The cache of one kernel, with the methods that a Numba dispatcher calls."""
 
     def __init__(self, kernel: Dispatcher) -> None:
         self._kernel = kernel
 
     @cached_property
     def _numba(self) -> CompileResultCacheImpl:
-        """It finds a writable folder, or raises; and turns code into data and back."""
+        """Numba's helper, which serialises code and finds a writable folder (or else raises)."""
         return CompileResultCacheImpl(self._kernel.py_func)
 
     @property
@@ -80,6 +84,7 @@ class KernelCache(NullCache):
 
 
 def _write_whole(path: Path, data: bytes) -> None:
+    """Write a file atomically, so that another process never reads a part of it."""
     draft = path.with_name(f"{uuid.uuid4().hex}.draft")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,10 +1,14 @@
-"""Eight numbers at once: a SIMD value for Numba kernels.
+"""A SIMD number type for Numba kernels, which holds eight numbers at once.
 
-A value is real (one LLVM vector of eight doubles) or complex (two, the parts kept apart).
-`+`, `-` and `*` mix real lanes, complex lanes and scalars, so a kernel reads as plain arithmetic.
-LLVM maps the vectors to whatever registers the CPU has.
+LLVM seldom vectorises complex arithmetic or recurrences by itself. Kernels are therefore written in
+a type that is a vector already. Each of its eight positions is called a *lane*.
 
-In memory, complex lanes are eight real parts followed by eight imaginary parts.
+A value is real (one LLVM vector of eight doubles) or complex (one vector for the real parts, and
+one for the imaginary parts). `+`, `-` and `*` mix real lanes, complex lanes and scalars, so a
+kernel reads as plain arithmetic. LLVM maps the vectors to whatever registers the CPU has. In
+memory, complex lanes are eight real parts followed by eight imaginary parts.
+
+The operations below emit LLVM code. A kernel calls them without their first parameter, `builder`.
 """
 
 import operator
@@ -23,7 +27,7 @@ from qcm.arrays import Array
 
 LANES = 8
 
-Lanes = Any
+Lanes = Any  # The type exists only in compiled code, so Python has no class for it.
 Parts = tuple[
     ir.Value, ir.Value
 ]  # LLVM vectors (real, imaginary); the second is None for real lanes.
@@ -31,7 +35,7 @@ Parts = tuple[
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
-_FUSE = ("contract",)
+_FUSE = ("contract",)  # This allows fused multiply-adds, but no other reordering.
 
 
 class _LanesType(types.Type):
@@ -55,15 +59,17 @@ def _aligned(spare: Array) -> Array:
 
 
 def aligned_zeros(size: int) -> Array:
-    """Doubles that start on a cache line, so that no load of lanes straddles two."""
+    """Return zeros that start on a cache line, so that no load of lanes straddles two lines."""
     return _aligned(np.zeros(size + LANES))
 
 
 def aligned_empty(size: int) -> Array:
+    """As `aligned_zeros`, but without clearing the memory."""
     return _aligned(np.empty(size + LANES))
 
 
 def _widest(*kinds: types.Type) -> _LanesType:
+    """Return the type of a result, which is complex if any argument is."""
     is_complex = any(kind == _COMPLEX or isinstance(kind, types.Complex) for kind in kinds)
     return _COMPLEX if is_complex else _REAL
 
@@ -77,7 +83,7 @@ def _broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
 def _unpack(
     context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value
 ) -> ir.Value | Parts | None:
-    """An argument as `_operation` hands it on: a pointer, an index or `Parts`."""
+    """Convert an argument to what an emitter takes: a pointer, an index or `Parts`."""
     if isinstance(kind, types.NoneType):
         return None
     if isinstance(kind, types.Array):
@@ -231,7 +237,7 @@ def any_lane(builder: ir.IRBuilder, z: Parts) -> ir.Value:
 
 @_operation(lambda _: types.float64, _ONE)
 def real_sum(builder: ir.IRBuilder, z: Parts) -> ir.Value:
-    """Of the real parts of all lanes."""
+    """The sum of the real parts of all lanes."""
     total, mask = z[0], ir.VectorType(ir.IntType(32), LANES)
     for gap in (4, 2, 1):
         partners = ir.Constant(mask, [lane ^ gap for lane in range(LANES)])
@@ -259,7 +265,7 @@ def load_complex(builder: ir.IRBuilder, data: ir.Value, index: ir.Value) -> Part
 def load_parts(
     builder: ir.IRBuilder, real: ir.Value, imag: ir.Value | None, index: ir.Value
 ) -> Parts:
-    """From an array for each part. If `imag` is None, the lanes and their arithmetic are real."""
+    """Lanes from one array for each part. If `imag` is None, they are real, and cheaper to use."""
     return load(builder, real, index)[0], None if imag is None else load(builder, imag, index)[0]
 
 

@@ -1,4 +1,9 @@
-"""What a kernel's machine code is built from, as text for a key."""
+"""The keys under which compiled kernels are cached.
+
+Cached machine code is valid only while nothing that went into it has changed. The key therefore has
+two hashes. The *edition* is common to all kernels, and covers the compilers and the source of
+`linalg`. The *variant* covers one kernel with one list of argument types.
+"""
 
 import hashlib
 import inspect
@@ -29,7 +34,10 @@ def _contents(path: Path) -> bytes:
 
 
 def _edition() -> str | None:
-    """The compilers, and all of `linalg`: it defines operations that no kernel names."""
+    """Hash the compilers' versions and all source files of `linalg`; None if those are unreadable.
+
+    All files count, because some define operations, such as `+` on lanes, that no kernel names.
+    """
     try:
         files = [_contents(path) for path in sorted(Path(__file__).parents[1].rglob("[!.]*.py"))]
     except OSError:
@@ -43,18 +51,18 @@ EDITION = _edition()
 
 
 def variant(kernel: Dispatcher, signature: ArgumentTypes, machine: tuple[str, ...]) -> str:
-    """All else: the argument types, the processor, and what the kernel takes from any file."""
+    """Hash the argument types, the processor, Numba's settings and the code that is reached."""
     settings = [getattr(numba.config, name, None) for name in _SETTINGS]
     return _hashed(list(map(_layout, signature)), machine, settings, list(_reached(kernel)))
 
 
 def _layout(kind: numba.types.Type) -> tuple[object, ...]:
-    """The name of a named tuple's type leaves out the order of its fields."""
+    """Describe a Numba type. Its name alone leaves out the order of a named tuple's fields."""
     return str(kind), getattr(kind, "fields", ()), list(map(_layout, getattr(kind, "types", ())))
 
 
 def _reached(kernel: Dispatcher) -> Iterator[object]:
-    """The code and the constants that compiling it reads, as they are in memory."""
+    """Yield the code and the constants that compiling a kernel reads, as they are in memory."""
     package, seen = kernel.py_func.__module__.partition(".")[0], set[object]()
 
     def is_ours(module: str | None) -> bool:
@@ -95,10 +103,12 @@ def _reached(kernel: Dispatcher) -> Iterator[object]:
 
 
 def _names(code: CodeType) -> tuple[str, ...]:
+    """Return the global and attribute names that some code uses, in nested functions too."""
     inner = (_names(item) for item in code.co_consts if isinstance(item, CodeType))
     return sum(inner, code.co_names)
 
 
 def _variables(function: FunctionType, names: tuple[str, ...]) -> list[object]:
+    """Return the values that a function takes from its closure and from its module."""
     enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
     return [*enclosed, *map(function.__globals__.get, names)]

@@ -1,10 +1,13 @@
-"""Tridiagonal matrices, laid out in eight strips.
+"""The memory layout of tridiagonal matrices.
 
-The chain is cut into eight strips of `depth` rows, one for each SIMD lane: chain row
-`lane·depth + i` is row i of its lane. A row's neighbours are then in the same lane, and a loop
-down the rows works on all strips at once.
+A *chain* is a family of tridiagonal matrices. Each row of one depends on its neighbours, so eight
+consecutive rows cannot be worked on at once. The chain is therefore cut into eight *strips* of
+`depth` consecutive rows, one for each SIMD lane: row `lane·depth + i` of the chain is row i of its
+strip. A row's neighbours are then in the same lane, and a loop down the rows works on all strips at
+once.
 
-K has a diagonal d − i·loss, e above it and ē below it. A plane is one of d, loss, Re e and Im e.
+K has d − i·loss on its diagonal, the coupling e above it and ē below it. A *plane* is a real array
+in this layout. There are four kinds of plane, which hold d, the loss, Re e and Im e.
 """
 
 from typing import NamedTuple
@@ -33,15 +36,17 @@ DIAGONAL, LOSS, COUPLING, IMAG_COUPLING = range(4)
 
 
 class Chain(NamedTuple):
+    """A tridiagonal family in strips. Each member stores only those planes that are not zero."""
+
     depth: int
-    slots: Array  # where each element of a state has its real part
-    planes: Array  # (planes, depth·lanes): those that the terms have, ordered by kind
-    term: Array  # the term that each plane belongs to
-    first: Array  # the first plane of each kind, and their number
-    terms: int  # in the family, with planes or without
+    slots: Array  # for each element of a state, the index of its real part in this layout
+    planes: Array  # (planes, depth·lanes): the planes of all members, ordered by kind
+    term: Array  # the member that each plane belongs to
+    first: Array  # the index of the first plane of each kind, and then the number of planes
+    terms: int  # the number of members, including any that have no planes
 
     def buffers(self, count: int, width: int, margin: int, zeroed: bool = True) -> Array:
-        """Arrays of `width` doubles a row, with spare rows at both ends.
+        """Allocate `count` arrays of `width` doubles a row, with `margin` spare rows at each end.
 
         An odd number of rows keeps the arrays from competing for the same sets of the cache.
         """
@@ -49,11 +54,12 @@ class Chain(NamedTuple):
         return (aligned_zeros if zeroed else aligned_empty)(size).reshape(count, -1)
 
     def imag_coupling(self, formed: Array) -> Array | None:
-        """The plane of Im e, or None: then the kernels compile to real arithmetic for e."""
+        """Return the plane of Im e, or None if e is real. Kernels then compile to cheaper code."""
         return formed[IMAG_COUPLING] if self.first[IMAG_COUPLING] < len(self.term) else None
 
 
 def lay_out(operators: Operators, place: Array) -> Chain:
+    """Lay out a family that is tridiagonal once each row i is moved to `place[i]`."""
     depth, row = -(-operators.dim // LANES), place[operators.row]
     above, value = place[operators.col] - row, operators.value
     kinds = (0, value.real), (0, -value.imag), (1, value.real), (1, value.imag)
@@ -71,7 +77,7 @@ def lay_out(operators: Operators, place: Array) -> Chain:
 
 @routine
 def form(chain: Chain, w: Array, scale: float, center: float, formed: Array, margin: int) -> None:
-    """The planes of scale·(Σ wⱼHⱼ − center), from two planes at a time."""
+    """Fill `formed` with the four planes of scale·(Σ wⱼHⱼ − center), adding two members a pass."""
     for kind in range(4):
         first, last, out = chain.first[kind], chain.first[kind + 1], formed[kind]
         shift = scale * center if kind == DIAGONAL else 0.0
@@ -88,9 +94,10 @@ def form(chain: Chain, w: Array, scale: float, center: float, formed: Array, mar
 def correlate(
     chain: Chain, weight: float, left: Array, right: Array, start: int, stop: int, sums: Array
 ) -> None:
-    """Add the derivatives of weight·Im⟨left|K|right⟩ by a Hermitian K's entries in these rows.
+    """Add to `sums` the derivatives of weight·Im⟨left|K|right⟩ by the entries of a Hermitian K.
 
-    Row `stop` is read too. Only the kinds of plane that the chain has are summed.
+    This covers the rows from `start` up to `stop`, and reads row `stop` too. Only the kinds of
+    plane that the chain has are summed.
     """
     diagonal, real, imag_coupling = sums[DIAGONAL], sums[COUPLING], sums[IMAG_COUPLING]
     is_complex = chain.first[IMAG_COUPLING] < len(chain.term)
@@ -115,7 +122,10 @@ def correlate(
 
 @routine
 def collect(chain: Chain, sums: Array, margin: int, slopes: Array) -> None:
-    """The transpose of `form`: from derivatives by the entries to those by w. It clears `sums`."""
+    """Turn derivatives by the entries of K into derivatives by the weights, and clear `sums`.
+
+    This is the transpose of `form`. The results are added to `slopes`.
+    """
     end = chain.depth * LANES
     for kind in range(4):
         first, last, found = chain.first[kind], chain.first[kind + 1], sums[kind]
@@ -130,6 +140,7 @@ def collect(chain: Chain, sums: Array, margin: int, slopes: Array) -> None:
 
 @routine
 def scatter(chain: Chain, x: Array, state: Array) -> None:
+    """Copy the complex vector x into `state`, in the layout of the strips."""
     for k in range(len(state)):
         state[k] = 0.0
     for i, slot in enumerate(chain.slots):
@@ -138,7 +149,7 @@ def scatter(chain: Chain, x: Array, state: Array) -> None:
 
 @routine
 def gather(chain: Chain, state: Array, least: float, x: Array) -> None:
-    """The inverse of `scatter`, with zero for what is smaller than `least`."""
+    """Copy `state` back into the vector x, with zero for entries smaller than `least`."""
     for i, slot in enumerate(chain.slots):
         real, imag = state[np.uintp(slot)], state[np.uintp(slot + LANES)]
         x[i] = 0j if abs(real) + abs(imag) < least else complex(real, imag)

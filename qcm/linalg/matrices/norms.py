@@ -1,11 +1,15 @@
-"""Norms of stacks of states."""
+"""Norms of stacks of states.
+
+Step control needs a norm for every frame, and a singular value decomposition of each could cost
+more than the steps. These functions take a whole stack at once, and estimate large 2-norms.
+"""
 
 import numpy as np
 
 from qcm.arrays import Array
 
-_EXACT_UP_TO = 16
-_ITERATIONS = 12
+_EXACT_UP_TO = 16  # rows or columns, up to which the eigenvalues of the Gram matrix are cheap
+_ITERATIONS = 12  # of the power method; an error estimate needs only the leading digit
 
 
 def frobenius(stack: Array) -> Array:
@@ -17,7 +21,11 @@ def frobenius(stack: Array) -> Array:
 
 
 def spectral(stack: Array) -> Array:
-    """The 2-norm over the last two axes; for large matrices, by power iteration, from below."""
+    """Return the 2-norm over the last two axes.
+
+    For large matrices it is estimated from below, by power iteration. The floors of 1e-300 keep a
+    zero matrix from causing a division by zero.
+    """
     if min(stack.shape[-2:]) == 1:
         return frobenius(stack)
     if min(stack.shape[-2:]) <= _EXACT_UP_TO:
@@ -34,5 +42,8 @@ def spectral(stack: Array) -> Array:
 
 
 def polished(unitary: Array) -> Array:
-    """One Newton–Schulz step: a defect would add up in the norm at every use."""
+    """Bring a nearly unitary U closer to unitary, by one Newton–Schulz step U + U(I − U†U)/2.
+
+    A matrix that is applied many times would otherwise change the norm alike at every use.
+    """
     return unitary + unitary @ (np.eye(len(unitary)) - unitary.conj().T @ unitary) / 2

@@ -1,4 +1,9 @@
-"""A family of sparse matrices H₀, H₁, … and the combinations K = Σ wⱼHⱼ − offset·I of it."""
+"""A family of sparse matrices H₀, H₁, … and its combinations K = Σ wⱼHⱼ − offset·I.
+
+A run needs K for a great many sets of weights, and adding SciPy's matrices for each would cost more
+than using the sum. `Operators` therefore keeps the entries of all members in one list that kernels
+can read. It also holds what depends on the members alone, such as bounds on their norms.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,8 +18,9 @@ from qcm.linalg.kernels.jit import kernel
 from qcm.linalg.kernels.threads import over_columns
 from qcm.linalg.matrices.norms import frobenius
 
-_BLAS_FROM = 32  # rows
-_FULL = 0.4  # of a matrix's entries
+# BLAS beats the sparse kernels on a matrix with so many rows, and this fraction of nonzero entries.
+_BLAS_FROM = 32
+_FULL = 0.4
 _NO_INDEX = np.zeros(0, np.intp)
 NO_ENTRIES = (_NO_INDEX, _NO_INDEX, _NO_INDEX, np.zeros(0, complex))  # as a matrix-free family has
 
@@ -25,11 +31,11 @@ class Exponents(NamedTuple):
     weights: Array  # (exponentials, terms)
     offsets: Array  # (exponentials,)
     stops: Array  # rising counts of exponentials after which the state is wanted; the last is all
-    first: int = 0  # the number of the first, where these are a slice of a longer product
+    first: int = 0  # the index of the first exponential, if these are a slice of a longer product
 
 
 class Bounds(NamedTuple):
-    """Bounds on the numerical range of each matrix."""
+    """Bounds on the numerical range {⟨x|Hⱼ|x⟩ : ‖x‖ = 1} of each member."""
 
     center: Array  # of the real part
     radius: Array  # bounds ‖Hⱼ − center·I‖₂
@@ -39,7 +45,10 @@ class Bounds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """The entries of all the matrices in one list, ordered by term. States are (columns, dim)."""
+    """A family of `count` matrices of `dim` rows, as one list of entries.
+
+    Entry e is H[term[e]][row[e], col[e]] = value[e], and the entries are ordered by member.
+    """
 
     dim: int
     count: int
@@ -47,11 +56,11 @@ class Operators:
     row: Array
     col: Array
     value: Array
-    hermitian: bool  # every matrix is, exactly
+    hermitian: bool  # whether every member is exactly Hermitian
 
     @classmethod
     def of(cls, matrices: Sequence[SparseArray], dim: int, hermitian: bool) -> Self:
-        """From CSR arrays without duplicate entries."""
+        """Build a family from CSR arrays without duplicate entries."""
         none = [np.zeros(0, np.intp)]
         rows = [np.repeat(np.arange(dim), np.diff(m.indptr)) for m in matrices]
         return cls(
@@ -66,7 +75,7 @@ class Operators:
 
     @classmethod
     def of_dense(cls, stack: Array, hermitian: bool) -> Self:
-        """From a complex array (count, dim, dim)."""
+        """Build a family from a complex array (count, dim, dim)."""
         (count, dim, _), places = stack.shape, stack.ravel().nonzero()[0]
         rows, col = np.divmod(places, dim)
         term, row = np.divmod(rows, dim)
@@ -81,7 +90,7 @@ class Operators:
 
     @cached_property
     def identity(self) -> int:
-        """The same for equal families."""
+        """A hash that is the same for families with equal entries."""
         return hash((self.value.tobytes(), self.row.tobytes(), self.col.tobytes()))
 
     @cached_property
@@ -102,6 +111,7 @@ class Operators:
         )
 
     def first(self, count: int) -> "Operators":
+        """Return the family of the first `count` members."""
         if (key := ("first", count)) not in self.analysis:
             end = np.searchsorted(self.term, count)
             term, row, col, value = (a[:end] for a in (self.term, self.row, self.col, self.value))
@@ -109,7 +119,10 @@ class Operators:
         return self.analysis[key]
 
     def some(self, members: tuple[int, ...], and_identity: bool = False) -> "Operators":
-        """These rising members, with their entries at hand, and after them perhaps I."""
+        """Return the family of these members, given in rising order, with I appended if asked.
+
+        The result has stored entries even if this family is matrix-free.
+        """
         if (key := ("some", members, and_identity)) not in self.analysis:
             some = self.some(members) if and_identity else self._some(members)
             if and_identity:
@@ -125,6 +138,7 @@ class Operators:
 
     @property
     def adjoint(self) -> "Operators":
+        """The family of the conjugate transposes."""
         return self if self.hermitian else self._adjoint
 
     @cached_property
@@ -147,7 +161,7 @@ class Operators:
 
     @cached_property
     def transposes(self) -> Array:
-        """The stack that multiplies rows: a real one, if it can be."""
+        """The transposed members, which multiply row vectors. The array is real if it can be."""
         terms = self.stack().mT
         return np.ascontiguousarray(terms if terms.imag.any() else terms.real)
 
@@ -170,6 +184,7 @@ class Operators:
 
     @cached_property
     def bounds(self) -> Bounds:
+        """Bounds from Gershgorin's discs, tightened for dense Hermitian members."""
         table = np.zeros((4, self.count))
         _gershgorin(self.term, self.row, self.col, self.value, self.dim, table)
         if self.hermitian and self.is_dense:  # Gershgorin's discs are too wide by √dim there.
@@ -195,7 +210,11 @@ class Operators:
 
     @cached_property
     def overlaps(self) -> Array:
-        """G, with wᵀGw about the variance of the spectrum of Σ wⱼHⱼ, from one generic vector."""
+        """The matrix G for which wᵀGw estimates the variance of the eigenvalues of Σ wⱼHⱼ.
+
+        It is the covariance of the members in one generic vector. That vector's phases √2·n² are
+        spread like random ones, but are the same in every run.
+        """
         probe = np.exp(1j * np.arange(self.dim)[None] ** 2 * 2**0.5) / self.dim**0.5
         moved = np.concatenate([self.apply(unit, 0.0, probe) for unit in np.eye(self.count)])
         moved -= np.vecdot(probe, moved)[:, None] * probe
@@ -207,13 +226,14 @@ class Operators:
         return np.maximum(low, high).sum(axis=-1)
 
     def apply(self, weights: Array, offset: float, x: Array) -> Array:
-        """K times each column."""
+        """Return K times each column, with K = Σ wⱼHⱼ − offset·I."""
 
         def run(share: Array) -> Array:
             out = -offset * share
             _accumulate(self.term, self.row, self.col, self.value, weights, share, out)
             return out[None]
 
+        # An entry takes about two nanoseconds for each column.
         return over_columns(run, x, 2 * len(self.row) * len(x))[0]
 
     def brackets(self, x: Array) -> Array:
@@ -225,9 +245,10 @@ class Operators:
     def between(
         self, left: Array, right: Array, beside: tuple[Array, Array, Array] | None = None
     ) -> Array:
-        """⟨l|Hⱼ|r⟩ as (frames, members), summed over the columns.
+        """Return ⟨l|Hⱼ|r⟩ as (frames, members), summed over the columns.
 
-        With `beside` = (l′, r′, w), each frame has ⟨l + w̄l′|Hⱼ|r + wr′⟩ instead.
+        `left` and `right` are stacks of frames l and r. With `beside` = (l′, r′, w), the result is
+        ⟨l + w̄l′|Hⱼ|r + wr′⟩ instead, which spares the caller a copy of both stacks.
         """
         if not self.is_dense:
             out = np.empty((len(left), self.count), complex)
@@ -241,7 +262,11 @@ class Operators:
         return np.array([np.vecdot(flat, each) for each in moved]).T
 
     def survey(self, x: Array) -> tuple[Array, Array]:
-        """Per term, Re ⟨x|Hⱼ|x⟩ and ⟨|x|, |Hⱼ||x|⟩, both over ⟨x|x⟩ and summed over columns."""
+        """Return the mean of each member in the state x, and the size of the terms in that mean.
+
+        These are Re⟨x|Hⱼ|x⟩ and about Σₖₗ |x̄ₖ·(Hⱼ)ₖₗ·xₗ|, both summed over the columns and divided
+        by ⟨x|x⟩. The second sets the scale of the rounding errors in Hⱼx.
+        """
 
         def run(share: Array) -> Array:
             table = np.zeros((2, len(share), self.count))
@@ -262,7 +287,7 @@ def times(x: Array, matrix: Array) -> Array:
 
 
 def _centre_and_radius(matrix: Array) -> tuple[float, float]:
-    """Of a Hermitian spectrum, from ‖A‖₂ ≤ ‖A⁸‖^(1/8) in the Frobenius norm."""
+    """Enclose a Hermitian spectrum, by ‖A‖₂ ≤ ‖A⁸‖^(1/8) with the Frobenius norm on the right."""
     centre = float(matrix.trace().real) / len(matrix)
     power = (matrix if matrix.imag.any() else matrix.real) - centre * np.eye(len(matrix))
     power /= (size := float(np.abs(power).max()) or 1.0)
@@ -273,6 +298,7 @@ def _centre_and_radius(matrix: Array) -> tuple[float, float]:
 
 @kernel
 def _gershgorin(term: Array, row: Array, col: Array, value: Array, dim: int, table: Array) -> None:
+    """Fill the four rows of `table` with the fields of `Bounds`, from Gershgorin's discs."""
     diagonal, reach = np.empty(dim, np.complex128), np.empty(dim)
     e = 0
     for j in range(table.shape[1]):
@@ -303,6 +329,7 @@ def _gershgorin(term: Array, row: Array, col: Array, value: Array, dim: int, tab
 def _accumulate(
     term: Array, row: Array, col: Array, value: Array, weights: Array, x: Array, out: Array
 ) -> None:
+    """Add Σ wⱼHⱼx to `out`."""
     for c in range(len(x)):
         e, one, end = np.uintp(0), np.uintp(1), np.uintp(len(term))
         while e < end:  # A row's sum stays in a register.

@@ -1,6 +1,10 @@
-"""What the pattern of a family of matrices allows: which solver, and at what cost.
+"""The choice of a solver from the sparsity pattern of a family, and the estimate of its cost.
 
-Costs are rough nanoseconds on one core. Only their ratios steer any choice.
+A matrix may be tridiagonal or banded in an order other than the one that the user wrote. The rows
+are therefore first reordered to make the band narrow. The bandwidth, the density and the number of
+columns then decide which solver is fastest.
+
+Costs are rough nanoseconds on one core, and their constants are empirical.
 """
 
 from functools import cached_property
@@ -23,10 +27,10 @@ from qcm.linalg.solves.sparse_lu import Fill, analyse_fill
 from qcm.linalg.solves.strips import Strips
 from qcm.linalg.solves.superlu import SuperLU
 
-_SHORT_CHAIN = 8  # up to here, the strips would be separators alone
-_MANY_COLUMNS = 4  # from here, a column to a lane beats one column at a time
-_MANY_CHAINS = 12  # and from here it beats the strips
-_NARROW = 24  # a band up to this wide beats a sparse LU however empty it is
+_SHORT_CHAIN = 8  # Up to this many rows, each strip would hold nothing but its separator.
+_MANY_COLUMNS = 4  # From this many columns, giving each a lane beats solving them one by one.
+_MANY_CHAINS = 12  # From this many columns, giving each a lane beats the strips as well.
+_NARROW = 24  # A band up to this wide beats a sparse LU, however few entries it has.
 
 
 class Structure:
@@ -48,7 +52,11 @@ class Structure:
 
     @cached_property
     def place(self) -> Array:
-        """Each row's position. Reverse Cuthill–McKee lays decoupled blocks one after another."""
+        """The new position of each row, in the order that gives the narrowest band.
+
+        The candidates are the given order, reverse Cuthill–McKee (which also lays decoupled blocks
+        one after another), and the order that folds a ring into a band of width 2.
+        """
         given = np.arange(self.dim)
         width = self._width(self._operators, given)
         if width <= 1 or self.dim <= 3 or self._operators.is_dense:
@@ -70,10 +78,12 @@ class Structure:
     @cached_property
     def _is_banded(self) -> bool:
         entries = len(self._operators.row)
+        # A wider band is still worth storing whole if the entries exceed a quarter of one side of
+        # it.
         return self.bandwidth <= _NARROW or 4 * entries > self.dim * self.bandwidth
 
     def holds(self, operators: Operators) -> bool:
-        """Whether this analysis serves other matrices too."""
+        """Whether another family fits this order and pattern, so that it needs no new analysis."""
         if self._is_banded:
             return self._width(operators, self.place) <= self.bandwidth
         mine = self._operators
@@ -83,7 +93,10 @@ class Structure:
         return self.bandwidth <= 1 and self.dim > _SHORT_CHAIN and columns < _MANY_CHAINS
 
     def solver(self, operators: Operators, columns: int, pivoted: bool) -> Solver[Rational]:
-        """The fastest solver. Without `pivoted`, I + iK must have a definite Hermitian part."""
+        """Build the fastest solver for rational maps.
+
+        Unless `pivoted` is set, the Hermitian part of I + iK must be positive definite.
+        """
         in_lanes = columns >= _MANY_COLUMNS
         if operators.is_dense:
             return DenseLU(operators)
@@ -95,18 +108,20 @@ class Structure:
         return SuperLU(operators) if pivoted else Factored(operators, *self._fill, in_lanes)
 
     def suits_stencil(self, operators: Operators) -> bool:
+        """Whether the family is a Hermitian chain that is long enough for `Stencil`."""
+        # Counting the entries first spares the reordering where they cannot be tridiagonal.
         is_sparse = len(operators.row) <= 3 * self.dim * operators.count
         return operators.hermitian and self.dim >= SHORTEST and is_sparse and self.bandwidth <= 1
 
     def series(self, operators: Operators) -> Solver[float]:
-        """The fastest way to sum a series in K."""
+        """Build the fastest solver that sums a series in K."""
         if self.suits_stencil(operators):
             return Stencil(operators, self.place)
         return DenseSeries(operators) if operators.is_dense else Segments.of(operators)
 
     @cached_property
     def _lu_costs(self) -> tuple[float, float]:
-        """Of one factorisation, and of one substitution."""
+        """The nanoseconds for one LU factorisation, and for one solve with its factors."""
         dim, width = self.dim, self.bandwidth
         if self._operators.is_dense:
             return 1e4 + 8 * dim**2 + 0.05 * dim**3, 3e3 + 0.4 * dim**2
@@ -114,8 +129,10 @@ class Structure:
             factor = dim * (14 + 5 * width + 0.8 * width**2)
             in_lanes = Band.of(dim, width, pivoted=False).factors_in_lanes
             return factor / (LANES_GAIN if in_lanes else 1), dim * (5 + 1.5 * width)
-        # Fill-in stays within the envelope, and dissection does better on a mesh: there the band
-        # is about a separator wide, and the separators cost most.
+        # A sparse LU gets the lower of two estimates. Fill-in stays within the envelope of the
+        # rows, where elimination costs the sum of the squared column heights. On a mesh, nested
+        # dissection does better: its cost is the cube of a separator's length, which is about the
+        # bandwidth.
         row, col = self.place[self._operators.row], self.place[self._operators.col]
         reach = np.zeros(dim, np.intp)
         np.maximum.at(reach, row, np.abs(row - col) * (row > col))
@@ -124,9 +141,14 @@ class Structure:
         return factor + 5 * len(row), 3 * min(reach.sum(), 30.0 * width**2 + 10 * dim)
 
     def map_cost(self, columns: int, reused: bool = False) -> float:
-        """Of one map on all columns; `reused` if its factors serve many steps."""
+        """Return the nanoseconds for one map on all columns.
+
+        `reused` says that the matrix stays the same for many steps, which then share its factors.
+        """
         if self._in_strips(columns):
             return columns * (130 + 2.4 * self.dim)
         factor, solve = self._lu_costs
+        # Eight columns in the lanes cost about as much as one and a half on their own. Factors that
+        # are reused are charged at a tenth.
         vectors = columns if columns < _MANY_COLUMNS else 1.5 * -(-columns // LANES)
         return 20 + factor * (0.1 if reused else 1) + solve * vectors

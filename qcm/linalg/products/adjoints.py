@@ -1,7 +1,13 @@
-"""Going back through a product of maps, for the derivatives of a real J by their weights.
+"""Going back through a product of exponentials, to differentiate a real objective J by the weights.
 
-The adjoint λ of a state x is defined by dJ = Re⟨λ, dx⟩. A map x′ = Ux takes it to λ = U†λ′.
-Frames here are in the order of the way back: the latest comes first.
+Finite differences would need a run for each weight. The adjoint method finds all the derivatives,
+or *slopes*, in one backward pass. The adjoint λ of a state x is defined by dJ = Re⟨λ, dx⟩. A
+*stage* is one factor x′ = Ux of the product. It takes the adjoint back as λ = U†λ′, and adds Re⟨λ′,
+dU·x⟩ to dJ.
+
+Each stage thus needs both x and λ. If the product is unitary, x is recovered by undoing it, and a
+solver that `can_undo` does so in place. Otherwise the states and adjoints at all stages are stored
+as *frames*. Frames are in the order of the backward pass here, so the latest comes first.
 """
 
 from collections.abc import Callable
@@ -22,34 +28,39 @@ Rule = TypeVar("Rule")
 
 
 class Return(NamedTuple):
-    """The way back through some steps."""
+    """The adjoint at the end of some steps, with all else that is needed to take it back."""
 
     start: Array | None  # the state before them; None if they are unitary, and can be undone
-    end: Array
-    adjoint: Array  # at the end
+    end: Array  # the state after them
+    adjoint: Array  # the adjoint of that state
     wanted: tuple[int, ...]  # the members whose weights are to be differentiated by
-    energies: Array | None  # what centred steps subtract from each member
-    cut: float  # where a series ends
-    # From the states at the starts of the steps, to what J adds to the adjoint there.
+    energies: Array | None  # the multiple of I that was subtracted from each member, if any
+    cut: float  # the size of the terms at which a series is cut off
+    # If J depends on states along the way, this takes the states at the starts of the steps, and
+    # gives the terms that J adds to the adjoint there.
     sources: Callable[[Array], Array] | None
 
     @property
     def is_joint(self) -> bool:
-        """Whether the state and its adjoint go back alike."""
+        """Whether the state and its adjoint go back by the same operator, with nothing added."""
         return self.start is None and self.sources is None
 
 
 class Returned(NamedTuple):
+    """The state and its adjoint before some steps, and the derivatives by the steps' weights."""
+
     state: Array
     adjoint: Array
-    slopes: Array  # of J by the weights, and shaped like them; 0 for members that are not wanted
+    slopes: Array  # dJ/dw, shaped like the weights; zero for members that are not wanted
 
 
 class Frames(NamedTuple):
+    """The states and adjoints at every stage of a product, the latest first."""
+
     states: Array  # at the end, and before each stage
     later: Array  # the adjoint just after each stage
-    earlier: Array  # and just before it
-    adjoint: Array  # at the start, with its source
+    earlier: Array  # the adjoint just before each stage
+    adjoint: Array  # the adjoint at the start of the product, with its source term
 
 
 def retrace(
@@ -59,9 +70,13 @@ def retrace(
     forward: Callable[[Array], Array],
     backward: Callable[[Array, slice], Array],
 ) -> Frames:
-    """Each callable gives the frames after its stages: all, in time, or some of the adjoint's.
+    """Go back through a product of `stages` stages in `steps` steps, and store all frames.
 
-    Those count from 1. Stage 0 does nothing, and spares a copy of the frames.
+    Args:
+        forward: takes the first state, and gives the state after each stage, in order of time.
+        backward: takes an adjoint and a slice of the backward stages, and gives the frame after
+            each of those. They count from 1. Stage 0 does nothing, so that the result can start
+            with the given adjoint without a copy of all the frames.
     """
     everything, columns = slice(0, stages + 1), len(back.end)
     if back.is_joint:  # One factorisation serves both.
@@ -84,14 +99,14 @@ def retrace(
 
 
 def backwards(weights: Array) -> Array:
-    """Those of the adjoint's stages, from 0."""
+    """Return the weights of the backward stages: zero for stage 0, then reversed and negated."""
     return np.concatenate([0 * weights[:1], -weights[::-1]])
 
 
 def through_maps(
     family: Exponentials, weights: Array, rational: Rational, steps: int, back: Return
 ) -> Returned:
-    """For rational approximations of the exponentials."""
+    """Go back through rational approximations of exponentials, one for each row of weights."""
     family = family.with_entries
     energies = np.zeros(weights.shape[1]) if back.energies is None else back.energies
     if back.is_joint and (solver := family.undoer(rational, back.energies is not None)):
@@ -119,9 +134,13 @@ def _in_place(
 def _in_frames(
     family: Exponentials, exponents: Exponents, rational: Rational, steps: int, back: Return
 ) -> tuple[Array, Array, Array, Array]:
-    """The state and its adjoint; and for each exponential, the slopes and Im⟨λ|x⟩.
+    """Go back through rational maps by storing the frames of each.
 
-    A map is x′ = αy + βx with y = (I + iK)⁻¹x, so dJ = Im⟨λ − β̄λ′, dK·y⟩ needs no new solve.
+    A map is x′ = αy + βx with y = (I + iK)⁻¹x. So dJ = Im⟨λ − β̄λ′, dK·y⟩, in which y = (x′ − βx)/α
+    is known from the frames, and no new solve is needed.
+
+    Returns the first state and its adjoint, and then for each exponential the `overlaps` and the
+    `phase_slope` that `centred_slopes` takes.
     """
     weights, offsets = exponents[:2]
     scaled = (weights[:, None] * rational.scale[:, None]).reshape(-1, weights.shape[1])
@@ -149,13 +168,16 @@ def _in_frames(
 def _each_map(
     family: Exponentials, x: Array, weights: Array, offsets: Array, alpha: Array, beta: Array
 ) -> Array:
-    """The state after each, as if every map were an exponential of its own."""
+    """Return the state after each map, by running every map as an exponential of its own."""
     exponents = Exponents(weights, offsets, np.arange(1, len(weights) + 1))
     return family.solve(x, exponents, Rational(np.ones(1), np.zeros(1), alpha, beta))
 
 
 def through_series(family: Exponentials, weights: Array, steps: int, back: Return) -> Returned:
-    """For exact exponentials. A large one is cut into parts, to bound the terms that are kept."""
+    """Go back through exact exponentials, one for each row of weights.
+
+    The terms of a series must be stored, so large exponents are cut into equal parts.
+    """
     family = family.with_entries
     if back.is_joint and (solver := family.undoer(None, False)):
         return _in_place(solver, weights, back.cut, np.zeros(weights.shape[1]), back)

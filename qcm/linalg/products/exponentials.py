@@ -1,4 +1,9 @@
-"""Products of exponentials of a family of matrices: the one door to the solvers."""
+"""Products of exponentials of a family of matrices.
+
+A method knows which exponentials it wants, but should not have to know which solver suits the
+matrices. `Exponentials` stands between the two. It chooses and builds the solver, estimates costs
+for the choice of a method, and cuts long products into short calls that threads can share.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -20,7 +25,8 @@ from qcm.linalg.solves.rational import Rational, SingularMapError
 
 T = TypeVar("T")
 
-_SLICE = 1e8  # nanoseconds in one compiled call: Ctrl-C is seen only between calls
+# The nanoseconds of work in one compiled call. Ctrl-C is noticed only between calls.
+_SLICE = 1e8
 # I + i·scale·K has a positive definite Hermitian part while scale times the gain of K is below 1.
 # Pivoting starts at half of that, which leaves a margin.
 _PIVOT_FROM_GAIN = 0.5
@@ -41,17 +47,19 @@ class Exponentials:
             operators.analysis["structure"] = like.structure
         self.structure: Structure = self._kept("structure", lambda: Structure(operators))
         self.solver_name = ""  # of the latest run
-        # Costs must not depend on what an earlier run has built, or results would.
+        # Costs steer the choice of steps, so they must not depend on what an earlier run has left
+        # with the operators. They consult only the series solver that this object has itself used.
         self._series: Solver[float] | None = None
         self._surveyed: tuple[Array, tuple[Array, Array]] | None = None
 
     def _kept(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return what is cached with the operators under this key, building it if need be."""
         analysis = self.operators.analysis
         return analysis[key] if key in analysis else analysis.setdefault(key, build())
 
     @property
     def with_entries(self) -> "Exponentials":
-        """The family that takes this one's exponentials."""
+        """The object that does the work: this one, unless its matrices must first be formed."""
         return self
 
     @cached_property
@@ -61,6 +69,7 @@ class Exponentials:
 
     @cached_property
     def pairs(self) -> Pairs | None:
+        """The solver for decoupled two-level systems, if the family consists of those."""
         return self._kept("pairs", lambda: Pairs.find(self.operators))
 
     @cached_property
@@ -70,20 +79,29 @@ class Exponentials:
         return self._kept("pieces", lambda: Pieces(self.operators))
 
     def size(self, weights: Array) -> float:
-        """A bound on ‖Σ wⱼHⱼ − center‖."""
+        """Return a bound on ‖K − center‖, where center is the middle of the range of K."""
         return float(np.abs(weights) @ self.operators.bounds.radius)
 
     def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
-        """Nanoseconds for one exponential with ‖K − center‖ = size; exact if `rational` is None."""
+        """Return the nanoseconds for one exponential with ‖K − center‖ = size.
+
+        It is exact if `rational` is None. `reused` says that many steps have the same K.
+        """
         if rational is None:
             return min(
                 self._series_cost(size), self._pieces.cost(size) if self._pieces else math.inf
             )
         if self.pairs:
+            # Eight pairs take about 12 ns together, and one more for each degree.
             return -(-self.operators.dim // (2 * LANES)) * (12.0 + len(rational))
         return len(rational) * self.structure.map_cost(self.columns, reused)
 
     def _series_cost(self, size: float) -> float:
+        """Return the nanoseconds for one exponential by a series.
+
+        A product with K has an overhead, and a cost for each row or entry that depends on the
+        layout. Forming K counts as two products.
+        """
         dim = self.operators.dim
         if not self.pairs and self.structure.suits_stencil(self.operators):
             product = 60 + 0.6 * dim
@@ -100,11 +118,16 @@ class Exponentials:
         return self.structure.map_cost(self.columns)
 
     def _pairs_for(self, rational: Rational | None, centred: bool) -> Pairs | None:
+        """Return `pairs` if it can apply these maps.
+
+        It needs a unitary approximation. It also always subtracts the mean level of each member, so
+        unless those are zero the caller must have asked for centring.
+        """
         pairs = self.pairs if rational is not None and rational.numerator is not None else None
         return pairs if pairs and (centred or not pairs.means.any()) else None
 
     def undoer(self, rational: Rational | None, centred: bool) -> Solver | None:
-        """The solver, if it can undo these exponentials, and find their slopes, with no frames."""
+        """Return the solver of these exponentials if they are unitary and it can `undo` them."""
         if not self.operators.hermitian or (rational and rational.numerator is None):
             return None
         solver: Solver
@@ -120,7 +143,7 @@ class Exponentials:
         return pairs.means if pairs else self.survey(x)[0]
 
     def survey(self, x: Array) -> tuple[Array, Array]:
-        """`Operators.survey`, which step control wants several times for each state."""
+        """Return `Operators.survey(x)`. It is cached, since step control asks for it often."""
         if (known := self._surveyed) is None or known[0] is not x:
             self._surveyed = known = x, self.operators.survey(x)
         return known[1]
@@ -134,10 +157,13 @@ class Exponentials:
         centred: bool = False,
         cut: float = ROUNDING,
     ) -> Array:
-        """The states after `stops` of the exponentials of Σ wⱼHⱼ, one for each row of weights.
+        """Apply exp(−iΣ wⱼHⱼ) for each row of weights, and return the states at the `stops`.
 
-        If `centred`, the state's energy is subtracted before the exponential is approximated, and
-        its phase is put back exactly. `cut` ends the series where `rational` is None.
+        Args:
+            rational: the approximation to the exponential, or None to sum its series.
+            centred: whether to subtract the state's mean energy from K before approximating, and to
+                put its phase back exactly. A rational approximation is best near K = 0.
+            cut: the size of the terms at which a series is cut off.
         """
         if not weights.any():
             return x[None].repeat(len(stops), axis=0)
@@ -153,11 +179,11 @@ class Exponentials:
         return frames
 
     def solve(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
-        """With any offsets, whose phase is left out."""
+        """Apply rational maps with the given offsets, and do not restore the offsets' phase."""
         return self._run(x, exponents, rational, None, ROUNDING)
 
     def filter(self, x: Array, weights: Array, offset: float, rational: Rational) -> Array:
-        """Any rational function of one K, applied to x."""
+        """Apply a rational function of K = Σ wⱼHⱼ − offset·I to x. It need not approximate exp."""
         exponents = Exponents(weights[None], np.array([offset]), np.ones(1, np.intp))
         return self._solver(exponents.weights, rational).run(x, exponents, rational)[0]
 
@@ -172,6 +198,7 @@ class Exponentials:
         if rational is None:
             size = float((np.abs(exponents.weights) @ self.operators.bounds.radius).max())
             pieces, count = self._pieces, len(exponents.weights)
+            # `Pieces` fills eight lanes with exponentials, so fewer than eight cost it as much.
             if pieces and pieces.cost(size) * max(count, LANES) < self._series_cost(size) * count:
                 self.solver_name = pieces.name
                 return _in_slices(pieces, x, exponents, cut, pieces.cost(size), shared=False)
@@ -206,7 +233,10 @@ def _in_slices(
     cost: float,
     shared: bool = True,
 ) -> Array:
-    """Run the exponentials in calls of a fraction of a second each, on threads if `shared`."""
+    """Run a product in calls of a fraction of a second each.
+
+    `cost` is that of one exponential. If `shared`, the columns are divided among threads.
+    """
 
     def call(x: Array, part: Exponents) -> Array:
         return over_columns(
@@ -214,7 +244,8 @@ def _in_slices(
         )
 
     weights, offsets, stops, _ = exponents
-    length = max(1, int(_SLICE * min(len(x), 3) / cost))  # Columns are costly to hand over.
+    # Handing many columns to a kernel is costly, so their calls may last up to three times as long.
+    length = max(1, int(_SLICE * min(len(x), 3) / cost))
     if len(weights) <= length:
         return call(x, exponents)
     frames = []

@@ -1,4 +1,4 @@
-"""The exponentials that go with each kind of operators."""
+"""The choice of the `Exponentials` class that goes with each kind of family."""
 
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.exponentials import Exponentials
@@ -7,6 +7,7 @@ from qcm.linalg.products.matrix_free import SpectralExponentials, SpectralOperat
 
 
 def family_of(operators: Operators, columns: int, like: Exponentials | None = None) -> Exponentials:
+    """Return the exponentials of a family. `like` is an earlier one whose structure may serve."""
     if isinstance(operators, SpectralOperators):
         return SpectralExponentials(operators, columns)
     if isinstance(operators, Liouvillians):

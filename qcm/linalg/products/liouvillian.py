@@ -1,6 +1,8 @@
-"""A family of Lindblad generators iℒⱼ on density matrices, which are flat in C order.
+"""Lindblad generators as a family of matrices iℒⱼ, which act on ρ flattened in C order.
 
-Products need only the n × n matrices. The superoperators are formed when a solve asks for them.
+For n levels, a superoperator has n² rows, and may be too large to store. Products with it need only
+the n × n matrices H and L, so this family keeps just those. It forms the superoperators when a
+linear solve, or a series, asks for their entries.
 """
 
 from collections.abc import Sequence
@@ -16,8 +18,10 @@ from qcm.linalg.series.expansion import ROUNDING, products
 from qcm.linalg.series.lindblad import LindbladKernel, Tableau
 from qcm.linalg.solves.rational import Rational
 
+# With this tableau a "step" of one stage returns the derivative ℒρ itself.
 _SLOPE = Tableau(np.array([-0.5]), np.ones((1, 1)), np.zeros(1))
-_NO_NORM = 1e-100  # stands for 0, since weights are recovered by dividing by the norms
+# This stands for a norm of zero, since callers recover weights by dividing by the norms.
+_NO_NORM = 1e-100
 
 
 class Liouvillians(Operators):
@@ -34,7 +38,7 @@ class Liouvillians(Operators):
         vars(self).update(hamiltonians=hamiltonians, jumps=jumps)
 
     def __add__(self, other: Operators) -> "Liouvillians":
-        """With more Hamiltonians."""
+        """Return this family with more Hamiltonians as further members."""
         return Liouvillians(self.hamiltonians + other, self.jumps)
 
     def first(self, count: int) -> "Liouvillians":
@@ -63,29 +67,35 @@ class Liouvillians(Operators):
 
     @cached_property
     def energies(self) -> Array:
-        """The constant diagonal of H, less its middle: the frame of the explicit steps."""
+        """The diagonal of H₀, centred on zero. Explicit steps use its interaction picture."""
         diagonal = self._effective[0].diagonal().real
         return diagonal - (diagonal.max() + diagonal.min()) / 2
 
     @cached_property
     def _in_frame(self) -> list[SparseArray]:
+        """The effective Hamiltonians, without the diagonal that the interaction picture removes."""
         remainder = self._effective[0] - sparse.diags_array(self._effective[0].diagonal().real)
         return [sparse.csr_array(remainder), *self._effective[1:]]
 
     @cached_property
     def kernel(self) -> LindbladKernel:
+        """The kernel that takes explicit steps of ρ."""
         return LindbladKernel([-1j * m for m in self._in_frame], self.jumps, self.energies)
 
     @cached_property
     def adjoint_kernel(self) -> LindbladKernel:
-        """For λ' = G†λ + λG + Σ L†λL."""
+        """The kernel for the adjoint equation λ' = G†λ + λG + Σ L†λL, with G = −iH − ½Σ L†L."""
         generators = [sparse.csr_array(1j * m.conj().T) for m in self._in_frame]
         jumps = [(j, sparse.csr_array(jump.conj().T)) for j, jump in self.jumps]
         return LindbladKernel(generators, jumps, self.energies)
 
     @cached_property
     def frame_rates(self) -> Array:
-        """(2, members): about the spectral radius in the frame, and the fastest phase there."""
+        """The rates that limit an explicit step in the interaction picture, as (2, members).
+
+        Row 0 estimates each member's spectral radius. Row 1 is the highest frequency at which its
+        entries oscillate in that picture.
+        """
         rates = np.zeros((2, self.count))
         rates[0] = 2 * Operators.of(self._in_frame, self.hamiltonians.dim, False).bounds.radius
 
@@ -100,14 +110,17 @@ class Liouvillians(Operators):
 
     @cached_property
     def bounds(self) -> Bounds:
-        """The gains are those in the trace norm, which the jumps cannot raise."""
+        """Bounds on each member. The gains hold in the trace norm, which the jumps cannot raise."""
         _, radius, low, high = self.hamiltonians.bounds
         decay = np.array([abs(matrix).sum(axis=1).max() for matrix in self._decays])
         return Bounds(0 * radius, 2 * (radius + decay), 2 * (low - decay), 2 * high)
 
     @cached_property
     def norms(self) -> Array:
-        """A member can vanish: nothing need be constant, and a multiple of I in H has no effect."""
+        """Bounds on the norms, kept above zero.
+
+        A member can vanish: there may be no constant term, and a multiple of I in H has no effect.
+        """
         return np.maximum(self.bounds.radius, _NO_NORM)
 
     @cached_property
@@ -120,6 +133,7 @@ class Liouvillians(Operators):
 
     @cached_property
     def formed(self) -> Operators:
+        """The superoperators, with their entries stored."""
         return self._some(tuple(range(self.count)))
 
     def _some(self, members: tuple[int, ...]) -> Operators:
@@ -127,6 +141,7 @@ class Liouvillians(Operators):
         jumps = [(j, jump) for j, jump in self.jumps if j in members]
         entries = 2 * dim * sum(h.nnz for h in effective.values())
         entries += sum(jump.nnz**2 for _, jump in jumps)
+        # An entry takes about 200 bytes, with the copies that are made on the way.
         require_memory(200.0 * entries, "the Lindblad superoperator", 'use method="auto"')
         one = sparse.eye_array(dim)
         formed = {
@@ -150,16 +165,17 @@ class Liouvillians(Operators):
         return 1j * slope + (weights[0] * gaps - offset) * x
 
     def survey(self, x: Array) -> tuple[Array, Array]:
-        """No energy is taken off, for that would spoil the trace."""
+        """As `Operators.survey`, but with zero means: subtracting one would change the trace."""
         return np.zeros(self.count), self.formed.survey(x)[1] if self.has_solved else self.norms
 
     @property
     def has_solved(self) -> bool:
+        """Whether the superoperators have been formed."""
         return "formed" in vars(self)
 
 
 class LiouvilleExponentials(Exponentials):
-    """Hands its work to the superoperators."""
+    """Estimates costs from the n × n matrices, and forms the superoperators only to run."""
 
     operators: Liouvillians
     is_chain = False
@@ -170,14 +186,16 @@ class LiouvilleExponentials(Exponentials):
 
     @cached_property
     def _width(self) -> int:
-        """Of the superoperator's band."""
+        """An estimate of the bandwidth of the superoperators."""
         matrices = [*self.operators.hamiltonians.matrices(), *(m for _, m in self.operators.jumps)]
         reach = max(np.abs(np.subtract(*m.nonzero())).max(initial=0) for m in matrices)
         return min(int(reach + 1) * self.operators.hamiltonians.dim, self.operators.dim)
 
     def solve_cost(self) -> float:
-        """From the band alone: choosing a method must not form what may be huge."""
+        """Estimate a solve from the bandwidth alone, so as not to form what may be huge."""
         dim, width = self.operators.dim, self._width
+        # The factorisation is a banded LU or, if that is cheaper, a sparse one. The sparse factors
+        # are taken to have at most about 100 entries a row.
         factor = min(dim * (10 + width**2 / 4), 1e5 + 8.0 * width**3)
         return factor + self.columns * dim * (10 + 2 * min(width, 100))
 
@@ -185,6 +203,7 @@ class LiouvilleExponentials(Exponentials):
         if rational is None:
             entries = self.operators.dim * self.operators.kernel.passes
             return 150 + products(size, hermitian=False) * self.columns * entries / 2
+        # With factors that are reused, about a fifth of the cost remains.
         return len(rational) * self.solve_cost() * (0.2 if reused else 1)
 
     def energies(self, x: Array, rational: Rational | None) -> Array:

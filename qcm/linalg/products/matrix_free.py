@@ -1,6 +1,8 @@
-"""A family whose first member has a `Spectral` part, and which is otherwise diagonal.
+"""Families on a spectral grid, whose matrices are never stored.
 
-No entry of its matrices is stored, so it has series and splittings but no solves.
+The kinetic energy T on such a grid is a dense matrix, but fast transforms apply it cheaply. This
+family has T as a `Spectral` part of its first member, and is otherwise diagonal. With no entries to
+factorise, it offers series and splittings, but no rational maps.
 """
 
 from collections.abc import Callable
@@ -30,7 +32,7 @@ class SpectralOperators(Operators):
         vars(self).update(kinetic=kinetic, diagonals=diagonals)
 
     def __add__(self, other: Operators) -> "SpectralOperators":
-        """With a family of real diagonal matrices."""
+        """Return this family with further members, which must be real and diagonal."""
         more = np.zeros((other.count, self.dim))
         more[other.term, other.row] = other.value.real
         return SpectralOperators(self.kinetic, np.concatenate([self.diagonals, more]))
@@ -84,7 +86,7 @@ class SpectralOperators(Operators):
         return out
 
     def survey(self, x: Array) -> tuple[Array, Array]:
-        """An FFT errs by the norm of T, however smooth the state."""
+        """As `Operators.survey`. An FFT's rounding scales with ‖T‖ however smooth the state is."""
         scale = float(frobenius(x)) ** 2 + 1e-300
         means = self.diagonals.real @ density(x)
         means[0] += self.kinetic.eigenvalues @ density(self.kinetic.transform(x))
@@ -92,13 +94,13 @@ class SpectralOperators(Operators):
 
 
 def density(x: Array) -> Array:
-    """|x|², summed over the states."""
+    """Return |x|² at each point, summed over the columns."""
     parts = np.ascontiguousarray(x).view(float).reshape(*x.shape, 2)
     return np.einsum("cip,cip->i", parts, parts)
 
 
 class SpectralExponentials(Exponentials):
-    """Chebyshev's series, for a family without loss."""
+    """Exact exponentials by Chebyshev's series, for a family without loss."""
 
     operators: SpectralOperators
     is_chain = False
@@ -107,6 +109,7 @@ class SpectralExponentials(Exponentials):
         return None
 
     def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
+        # A product is two transforms, Python's overhead, and a few passes over the points.
         product = 2 * self.operators.kinetic.cost(self.columns) + 8e3 + 3 * self.operators.dim
         return 3e4 + product * products(size, hermitian=True)
 
@@ -132,6 +135,7 @@ class SpectralExponentials(Exponentials):
         return frames
 
     def _scaled(self, weights: Array, offset: float) -> Callable[[Array], Array]:
+        """Return the function that multiplies a state by Σ wⱼHⱼ − offset·I."""
         kinetic, diagonal = self.operators.kinetic, weights @ self.operators.diagonals - offset
         levels = weights[0] * kinetic.eigenvalues
 
@@ -146,12 +150,16 @@ class SpectralExponentials(Exponentials):
 
 
 def _chebyshev(twice: Callable[[Array], Array], x: Array, size: float, cut: float) -> Array:
-    """exp(−i·size·M)x, where `twice` applies 2M and ‖M‖ ≤ 1."""
+    """Return exp(−i·size·M)x, where `twice` applies 2M and ‖M‖ ≤ 1.
+
+    The series, and the number of terms that it needs, are explained in `series/expansion`.
+    """
     from scipy.special import jv
 
     orders = np.arange(int(size + 14 * size ** (1 / 3)) + 8)
     bessel = jv(orders, size)
-    bessel /= 2 * bessel[::2].sum() - bessel[0]  # The sum is 1, and jv's errors are alike.
+    # J₀ + 2J₂ + 2J₄ + … = 1. Normalising by that sum removes the error that the values share.
+    bessel /= 2 * bessel[::2].sum() - bessel[0]
     series = 2 * bessel * np.array([1, -1j, -1, 1j])[orders % 4]
     before, last = x, twice(x) / 2
     total = series[0] / 2 * before + series[1] * last

@@ -1,4 +1,9 @@
-"""Taylor's series for eight small systems at once, one to a lane. They differ in their weights."""
+"""Exponentials of eight small systems at once, one in each lane.
+
+A matrix of a few rows is too small to fill the SIMD lanes. But the points of a sweep, or the
+stretches of a long run, have the same matrices and differ only in their weights. Eight of them can
+therefore go through Taylor's series side by side.
+"""
 
 from typing import NamedTuple
 
@@ -13,10 +18,10 @@ _ROW = 2 * LANES
 
 
 class Pattern(NamedTuple):
-    """−i(Hⱼ − centerⱼ), on the union of the members' entries, row by row."""
+    """The matrices −i(Hⱼ − centerⱼ), stored row by row on the union of their nonzero entries."""
 
-    ends: Array  # of each row's entries
-    col: Array
+    ends: Array  # where each row's entries end
+    col: Array  # each entry's column, as an index into a vector of complex lanes
     values: Array  # (entries, members)
     centers: Array
     radii: Array
@@ -36,7 +41,10 @@ class Pattern(NamedTuple):
 
 @routine
 def rotation(pattern: Pattern, w: Array, x: Array) -> None:
-    """For a qubit the series is cos r + (sin r/r)·[[z, u], [−ū, −z]], with r² = |z|² + |u|²."""
+    """Apply a qubit's exponential to each column of x in place, in closed form.
+
+    With −iK = [[z, u], [−ū, −z]] and r² = |z|² + |u|², it is cos r + (sin r/r)·(−iK).
+    """
     z = u = splat(0j)
     for j in range(len(pattern.radii)):
         weight = load(w, j * LANES)
@@ -51,7 +59,10 @@ def rotation(pattern: Pattern, w: Array, x: Array) -> None:
 
 @routine
 def exponential(pattern: Pattern, w: Array, matrix: Array, x: Array, work: Array) -> None:
-    """Of the weights in w, on each column of x."""
+    """Apply exp(−iΣ wⱼ(Hⱼ − centerⱼ)) to each column of x in place, by Taylor's series.
+
+    w holds eight lanes for each member. `matrix` and `work` are scratch space.
+    """
     reach, length = 0.0, len(pattern.ends) * _ROW
     for j in range(len(pattern.radii)):
         largest = 0.0
@@ -64,6 +75,7 @@ def exponential(pattern: Pattern, w: Array, matrix: Array, x: Array, work: Array
             total += pattern.values[e, j] * load(w, j * LANES)
         store(matrix, e * _ROW, total)
     rounds, term = 2, reach**3 / 6
+    # Add terms until the next is below rounding. The cap ends the loop for a huge exponent.
     while term > EPS / 2 and rounds < 40:
         rounds += 1
         term *= reach / (rounds + 1)
@@ -93,13 +105,20 @@ def step_twice(
     largest: Array,
     frames: Array,
 ) -> None:
-    """Pairs of steps of these `sizes`, and each pair as one step. All arrays go on in place.
+    """Take pairs of steps, and each pair again as one double step, for the error estimate.
+
+    Each point of a sweep has a lane, and eight points make a *group*. The run with single steps is
+    called fine, and the other coarse. The last five arrays are updated in place, so that a further
+    call continues the run.
 
     Args:
-        stages: from a step's three nodes to its exponents.
-        g: (members, points, nodes), with nine nodes to a pair.
-        outputs: the frame that each pair ends on, or −1.
-        states, angles: (groups, fine and coarse, lanes…); the angles are the centres' phases.
+        stages: the matrix from the coefficients at a step's three nodes to its exponents.
+        g: the coefficients, as (members, points, nodes). A pair has nine nodes: three for each of
+            its two steps, and three for the double step.
+        sizes: the size of a single step, for each pair.
+        outputs: the index of the frame on which each pair ends, or −1.
+        states: (groups, fine and coarse, entries in lanes).
+        angles: (groups, fine and coarse, lanes): the phases that the centers have contributed.
         worst: (2, points): the largest squared differences of the states, and of the angles.
         largest: (members, groups·lanes): the largest |g| in the middle of a step.
         frames: (points, outputs, entries).

@@ -1,4 +1,8 @@
-"""Series in a dense K, by BLAS."""
+"""Series in a dense K.
+
+The sparse layouts are slow on a matrix that is mostly full. This solver forms K as a dense array,
+and leaves the product in each round of the series (see `expansion`) to BLAS.
+"""
 
 import numpy as np
 
@@ -10,7 +14,11 @@ from qcm.linalg.solver import Solver
 
 
 class DenseSeries(Solver[float]):
-    """States are rows, so K is kept transposed. A real K takes the two parts of a state as rows."""
+    """Sums series by BLAS.
+
+    States are rows, so K is kept transposed. If K is real, the real and imaginary parts of a state
+    become separate rows, which halves the arithmetic.
+    """
 
     def __init__(self, operators: Operators) -> None:
         self._operators, self._terms = operators, operators.transposes

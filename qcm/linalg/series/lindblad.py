@@ -1,4 +1,9 @@
-"""The matrices of ρ' = Gρ + ρG† + Σ LρL†, laid out for the kernel of `lindblad_steps`."""
+"""The matrices of the Lindblad equation ρ' = Gρ + ρG† + Σ LρL†, with G = −iH − ½Σ L†L.
+
+As a matrix on ρ, the right-hand side has n² rows for n levels. Multiplying ρ by the n × n matrices
+instead needs far less memory. This module lays those matrices out for the kernel in
+`lindblad_steps`, which describes the layout, and calls that kernel.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,23 +15,30 @@ from qcm.arrays import EPS, Array, SparseArray
 from qcm.linalg.kernels.lanes import LANES, aligned_zeros
 from qcm.linalg.series.lindblad_steps import Factors, take_steps
 
+# ρ counts as Hermitian if ρ − ρ† is below this fraction of its largest entry, as rounding leaves
+# it.
 _SKEW_FROM_ROUNDING = (
     4 * EPS
 )  # of the largest entry: less skew than this is the rounding of a product
 
 
 class Tableau(NamedTuple):
-    """Rows of `weights` give the stages after the first, the step, and two lower orders' errors."""
+    """An explicit Runge–Kutta method.
 
-    nodes: Array  # from the middle of the step
+    The rows of `weights` combine the stages' derivatives. They give each stage after the first, and
+    then the step. Two more rows may follow, for the errors of two embedded lower orders.
+    """
+
+    nodes: Array  # the times of the stages, in steps from the middle of the step
     weights: Array  # (stages, stages), or two rows more
     keep: Array  # the weight of ρ itself in each of the first rows
 
 
 class LindbladKernel:
-    """`generators` has each member's G, and `jumps` pairs (member, L).
+    """Takes explicit Runge–Kutta steps of a density matrix.
 
-    Steps are taken in the frame that turns with `energies`.
+    `generators` has each member's G, and `jumps` has pairs (member, L). Steps are taken in the
+    interaction picture of diag(energies), which the generators must not include.
     """
 
     def __init__(
@@ -38,15 +50,19 @@ class LindbladKernel:
         self._dim = dim = len(energies)
         self._energies, self._blocks = energies, -(-dim // LANES)
         dephasing = [m.diagonal() for j, m in jumps if j == 0 and _is_diagonal(m)]
-        self._table = np.zeros(0)  # All constant diagonal jumps at once, entry by entry.
+        # Constant diagonal jumps multiply each entry of ρ by a number, so one table serves them
+        # all.
+        self._table = np.zeros(0)
         if dephasing:
             self._table = self._laid_out(np.transpose(dephasing) @ np.conj(dephasing))
             jumps = [(j, m) for j, m in jumps if not (j == 0 and _is_diagonal(m))]
         self._factors = _gather(generators, jumps, dim, self._blocks)
         segments = np.count_nonzero(self._factors.sources)
-        self.passes = (len(self._factors.col) + segments * LANES) / dim  # over ρ, in one product
+        # This measures the work of one derivative, as a number of passes over ρ.
+        self.passes = (len(self._factors.col) + segments * LANES) / dim
 
     def _laid_out(self, matrix: Array) -> Array:
+        """Return a matrix in the kernel's full layout."""
         vector = aligned_zeros(2 * self._dim * (self._blocks + 2) * LANES)
         planes = vector.reshape(self._dim, 2, -1)[:, :, LANES : LANES + self._dim]
         planes[:, 0], planes[:, 1] = matrix.real, matrix.imag
@@ -61,10 +77,11 @@ class LindbladKernel:
         tableau: Tableau,
         seen: Array | None = None,
     ) -> tuple[Array, float]:
-        """The states after `stops` steps, and the summed error estimates, in the trace norm.
+        """Return the states after `stops` steps, and the summed error estimates in the trace norm.
 
-        `weights` is (steps, stages, members), with the step's size in it. `seen` gets the value of
-        each stage, in the fixed frame, as (steps·stages, columns, dim²).
+        `weights` is (steps, stages, members), and includes the step size. If `seen` is given, it
+        receives the value of each stage, in the Schrödinger picture, as (steps·stages, columns,
+        dim²).
         """
         dim = self._dim
         given = self._factors, self._table, self._energies, weights, sizes, stops, *tableau
@@ -89,7 +106,11 @@ def _is_diagonal(matrix: SparseArray) -> bool:
 
 
 def _lists(owner: Array, owners: int, values: Array) -> tuple[Array, Array, Array]:
-    """Each owner's values, and a zero after them: where each list starts, all, and each place."""
+    """Pack one list of values for each owner into a single table, with a zero after each list.
+
+    `owner` says to which list each value belongs, in rising order. Returns the start of each list,
+    the table, and the index of each value in it.
+    """
     places, table = np.arange(len(owner)) + owner, np.zeros(len(owner) + owners, np.uint32)
     table[places] = values
     return (
@@ -105,6 +126,7 @@ def _gather(
     dim: int,
     blocks: int,
 ) -> Factors:
+    """Lay out the entries of the generators and jumps for the kernel."""
     parts, count = (
         [sparse.coo_array(m) for m in (*generators, *(m for _, m in jumps))],
         len(jumps) + 1,

@@ -1,15 +1,18 @@
 """Explicit Runge–Kutta steps of ρ' = Gρ + ρG† + Σ LρL†, from the n × n matrices alone.
 
-A matrix on the left mixes whole rows of ρ. One on the right acts within a row, in segments: eight
-consecutive entries of one of its diagonals. Zeros end the lists of both, since LLVM would unroll a
-loop of known length, and slow these short ones.
+Sparse products on both sides of ρ must be vectorised in two different ways. A matrix on the left
+mixes whole rows of ρ, so it is stored as a list of entries for each row. A matrix on the right acts
+within a row, so it is stored in *segments*, each of eight consecutive entries of one of its
+diagonals. A zero ends each list, since LLVM would unroll a loop of known length, and slow these
+short ones. A *factor* is G or one of the L, and a *slope* is the derivative ρ' at one stage.
 
-A stage is read from a full matrix: each row is its real parts, then its imaginary parts, each with
-a block of zeros on either side. The state and the slopes are packed, `widths` blocks to a row; of
-a Hermitian ρ, only the half up to the diagonal is computed.
+There are two layouts for ρ, both in *blocks* of eight entries. A stage is read from the *full*
+layout, where each row is its real parts and then its imaginary parts, each with a block of zeros on
+either side. The state and the slopes are *packed*, with `widths[i]` blocks in row i. Of a Hermitian
+ρ, only the half up to the diagonal is packed and computed.
 
-Each step is taken in a turning frame, as in Lawson's methods. That puts a phase on each entry of G
-and L, and keeps the trace.
+Each step is taken in the interaction picture of the diagonal of H, as in Lawson's methods, so that
+large energies need not limit it. That puts a phase on each entry of G and L, and keeps the trace.
 """
 
 from typing import NamedTuple
@@ -32,24 +35,26 @@ from qcm.linalg.kernels.lanes import (
 )
 
 _BLOCK = 2 * LANES  # doubles in a packed block
-_EXTRAPOLATION = 10  # Hairer's estimate of the error of order 8 is this times e₅²/e₃.
+# As in Hairer's DOP853, the error of order 8 is estimated from those of orders 5 and 3, as this
+# factor times e₅²/e₃.
+_EXTRAPOLATION = 10
 
 
 class Factors(NamedTuple):
-    """G, then each L. The first seven fields are by entry, and G's entries come first."""
+    """The entries of G and of each L. The first seven fields are by entry, with G's first."""
 
     row: Array
     col: Array
-    member: Array  # whose weight multiplies an L
-    value: Array  # of an L
+    member: Array  # the member whose weight multiplies an entry of an L
+    value: Array  # the value of an entry of an L
     generators: Array  # (members, entries of G)
-    left: Array  # the place in the lists of rows
-    right: Array  # the place among the segments' lanes
+    left: Array  # the entry's index in the lists of rows
+    right: Array  # the entry's index among the segments' lanes
     rows: Array  # (factors, n): where each row's list starts
-    reads: Array  # those lists: 1 + the start of a row of ρ
+    reads: Array  # the rows' lists: for each entry, 1 + the start of the row of ρ that it reads
     blocks: Array  # (factors, blocks): where each block's list starts
-    sources: Array  # those lists: the start of a segment within a row of ρ
-    reach: int  # the widest band
+    sources: Array  # the blocks' lists: for each segment, where it reads within a row of ρ
+    reach: int  # the largest distance of any entry from the diagonal
 
 
 @routine
@@ -59,7 +64,10 @@ def _read(vector: Array, at: int | np.intp, plane: int) -> Lanes:
 
 @routine
 def _form(factors: Factors, w: Array, phases: Array, left: Array, right: Array) -> None:
-    """The entries in the frame: `left` as they are, and `right` conjugated, in their segments."""
+    """Form the factors of one stage, in the interaction picture.
+
+    `left` gets the entries for multiplying from the left, and `right` their conjugates in segments.
+    """
     for e in range(len(factors.row)):
         value, rate = factors.value[e], w[np.uintp(factors.member[e])]
         if e < factors.generators.shape[1]:
@@ -77,6 +85,7 @@ def _form(factors: Factors, w: Array, phases: Array, left: Array, right: Array) 
 def _from_the_right(
     sources: Array, s: int, right: Array, y: Array, row: int | np.intp, plane: int
 ) -> Lanes:
+    """Return one block of a row of y times a factor's adjoint, whose segments are listed from s."""
     total, k = splat(0j), np.uintp(s)
     while sources[k]:
         total = total + load_complex(right, _BLOCK * np.intp(k)) * _read(
@@ -97,6 +106,7 @@ def _slope(
     y: Array,
     out: Array,
 ) -> None:
+    """Compute Gy + yG† + Σ LyL† from y in the full layout, and pack it into `out`."""
     rows, reads, blocks, sources = factors.rows, factors.reads, factors.blocks, factors.sources
     plane, packed, one = len(y) // (2 * len(widths)), 0, np.uintp(1)
     for i in range(len(widths)):
@@ -132,6 +142,7 @@ def _choose(weights: Array, length: int, starts: Array, chosen: Array) -> None:
 
 @routine
 def _combined(keep: float, work: Array, starts: Array, chosen: Array, packed: int) -> Lanes:
+    """Return one block of keep·ρ plus the weighted slopes that `_choose` has listed."""
     total, k = keep * load_complex(work, packed), np.uintp(0)
     while starts[k]:
         total, k = total + chosen[k] * load_complex(work, starts[k] + packed), k + np.uintp(1)
@@ -146,7 +157,7 @@ def _unpack(value: Lanes, y: Array, at: int, plane: int) -> None:
 
 @routine
 def _mirror(y: Array, dim: int, reach: int) -> None:
-    """Fill in as much above the diagonal as factors of this band can reach."""
+    """Complete a Hermitian y above its diagonal, as far as factors of bandwidth `reach` read it."""
     plane = np.uintp(len(y) // (2 * dim))
     for i in range(dim):
         above = below = np.uintp(2 * np.intp(plane) * i + LANES + i)
@@ -158,6 +169,7 @@ def _mirror(y: Array, dim: int, reach: int) -> None:
 
 @routine
 def _record(y: Array, phases: Array, out: Array) -> None:
+    """Copy y to the complex matrix `out`, and return it to the Schrödinger picture on the way."""
     plane = len(y) // (2 * len(out))
     for i in range(len(out)):
         for j in range(len(out)):
@@ -167,7 +179,7 @@ def _record(y: Array, phases: Array, out: Array) -> None:
 
 @routine
 def _row_norms(work: Array, starts: Array, chosen: Array, widths: Array, spare: Array) -> float:
-    """Their sum, for a combination of the slopes. It bounds the trace norm."""
+    """Return the sum of the rows' norms for a combination of slopes. It bounds the trace norm."""
     total, packed = 0.0, 0
     for width in widths:
         squares = splat(0.0)
@@ -204,7 +216,10 @@ def take_steps(
     seen: Array,
     column: int,
 ) -> float:
-    """From the full matrix y. Row 0 of `work` takes the state. Returns the error estimate."""
+    """Take the steps of `LindbladKernel.run` for one column, and return the error estimate.
+
+    y holds ρ in the full layout. Row 0 of `work` takes the packed state, and the others the slopes.
+    """
     stages, dim, length = len(nodes), len(energies), work.shape[1]
     plane, done, error, size = len(y) // (2 * dim), 0, 0.0, np.nan
     phases, left = (
@@ -219,7 +234,7 @@ def take_steps(
             packed += _BLOCK
 
     for step in range(len(sizes)):
-        if sizes[step] != size:  # The frame is the fixed one at the start of each step.
+        if sizes[step] != size:  # The two pictures coincide at the start of each step.
             size = sizes[step]
             for s in range(stages + 1):
                 for i in range(dim):
@@ -246,7 +261,7 @@ def take_steps(
                 for block in range(widths[i]):
                     at = LANES * (block + 1)
                     value = _combined(keep[s], work, starts, chosen, packed)
-                    if is_last:  # Back to the fixed frame, with the diagonal exactly as it is.
+                    if is_last:  # Leave the interaction picture, but do not round the diagonal.
                         store(work, packed, value)
                         lane = packed + i % LANES
                         real, imag = work[0, lane], work[0, lane + LANES]

@@ -1,7 +1,8 @@
-"""Exponentials on a few levels, which alone would leave most lanes empty.
+"""Long products of exponentials on a few levels.
 
-The product is cut into pieces. Eight at a time become propagators, one in each lane, and those are
-then applied in order.
+One small state would leave most SIMD lanes empty, and each exponential would have to wait for the
+one before. So the product is cut into *pieces* of consecutive exponentials. The propagators of
+eight pieces are formed at once, one in each lane, and are then applied to the state in order.
 """
 
 import numpy as np
@@ -13,14 +14,18 @@ from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.series.batch import Pattern, exponential, rotation
 from qcm.linalg.solver import Solver
 
-MOST_LEVELS = 8
-REACH = 2.0  # of an exponent: a larger one would cancel in Taylor's series, and is cut into parts
+MOST_LEVELS = 8  # A propagator costs as much as one state for each level, so the gain ends here.
+# An exponent larger than this would lose digits in Taylor's series, and is cut into parts.
+REACH = 2.0
 
 _ROW = 2 * LANES
-_LONGEST = 128  # exponentials in a piece: applying it then costs nothing beside forming it
+# With this many exponentials in a piece, applying it costs nothing beside forming it.
+_LONGEST = 128
 
 
 class Pieces(Solver[float]):
+    """Always sums to rounding, whatever cut it is given."""
+
     name = "Taylor, in pieces"
 
     def __init__(self, operators: Operators) -> None:
@@ -31,6 +36,8 @@ class Pieces(Solver[float]):
         pattern, parts = self._pattern, size // REACH + 1
         if pattern.is_qubit:
             return 6 * parts
+        # This approximates the terms of Taylor's series. A round takes each of the `dim` columns of
+        # the propagator over all entries and rows.
         rounds, dim = 9 + 8 * (size / parts) ** 0.6, len(pattern.ends)
         return parts * (12 + rounds * dim * (0.17 * len(pattern.col) + 0.2 * dim))
 
@@ -48,6 +55,7 @@ def _run(pattern: Pattern, weights: Array, stops: Array, x: Array, out: Array) -
     angles, marks, moved = np.empty(LANES), np.zeros(LANES + 1, np.intp), np.empty_like(x[0])
     length, frame = min(-(-total // LANES), _LONGEST), 0
     while frame < len(stops):
+        # The piece in a lane runs from marks[lane] to marks[lane + 1], and never crosses a stop.
         marks[0], stop, longest = marks[LANES], frame, 0
         for lane in range(LANES):
             marks[lane + 1] = min(marks[lane] + length, stops[stop])

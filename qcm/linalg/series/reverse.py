@@ -1,8 +1,15 @@
 """The derivatives of exact exponentials, by running their series backwards.
 
-With N = −i·scale·(K − center), the series is U = Σ cₙφₙ, where φₙ₊₁ = Nφₙ + behind·φₙ₋₁ (and
-Chebyshev's halves c₀ and φ₁). Clenshaw's recurrence bₙ = cₙλ′ + N†bₙ₊₁ + behind·bₙ₊₂ gives U†λ′,
-and on its way dJ = Σ Re⟨bₙ, dN·φₙ₋₁⟩.
+The derivative of exp(−iK) by a weight is no simple product, because dK does not commute with K. But
+the series that computes the exponential can be differentiated term by term.
+
+With N = −i·scale·(K − center), the series is Ux = Σ cₙφₙ, where φ₀ = x and φₙ₊₁ = Nφₙ +
+behind·φₙ₋₁. For Taylor's series `behind` is 0. For Chebyshev's it is 1, and c₀ and φ₁ are halved.
+From the adjoint λ′ after the exponential, Clenshaw's recurrence
+
+    bₙ = cₙλ′ + N†bₙ₊₁ + behind·bₙ₊₂
+
+gives the adjoint U†λ′ before it. Its intermediate vectors give dJ = Σ Re⟨bₙ, dN·φₙ₋₁⟩.
 """
 
 from collections.abc import Callable
@@ -36,10 +43,13 @@ from qcm.linalg.series.expansion import (
 )
 from qcm.linalg.series.segments import Cells, Segments, form, one_round, read
 
-_BLAS_FROM = 64  # rows of a full matrix: its products then outweigh Python's time
+# From this many rows, a dense matrix's products outweigh the overhead of a loop in Python.
+_BLAS_FROM = 64
 
 
 class _Reverse:
+    """The recurrences in NumPy, for large dense matrices and for spectral grids."""
+
     def __init__(self, operators: Operators, wanted: tuple[int, ...]) -> None:
         self._operators, self._some = operators, operators.some(wanted)
 
@@ -50,9 +60,10 @@ class _Reverse:
     def run(
         self, starts: Array, adjoint: Array, weights: Array, sources: Array, cut: float
     ) -> tuple[Array, Array]:
-        """The adjoint, and the slopes (exponentials, wanted). All go from the last to the first.
+        """Return the first adjoint, and the slopes as (exponentials, wanted).
 
-        `starts` are the states before the exponentials. The `sources` are added at even intervals.
+        All arrays run from the last exponential to the first. `starts` are the states before the
+        exponentials. The `sources` are added to the adjoint at equal intervals.
         """
         series, slopes = self._series(weights, cut), np.zeros((len(weights), self._some.count))
         for k, x in enumerate(starts):
@@ -79,7 +90,7 @@ class _Reverse:
 
 
 def _product(operators: Operators, weights: Array, center: float) -> Callable[[Array], Array]:
-    """By K − center."""
+    """Return the function that multiplies a state by K − center."""
     if isinstance(operators, SpectralOperators):
         return partial(operators.apply, weights, center)
     terms = operators.transposes
@@ -96,7 +107,7 @@ def _coefficients(series: Series, k: int) -> tuple[Array, float]:
 
 
 class InSegments(_Reverse):
-    """The same, compiled."""
+    """The recurrences as a kernel, for sparse matrices in the layout of `Segments`."""
 
     def __init__(self, operators: Operators, wanted: tuple[int, ...]) -> None:
         super().__init__(operators, wanted)
@@ -108,7 +119,10 @@ class InSegments(_Reverse):
         return self._run(starts, adjoint, weights, sources, sources[:0], cut)
 
     def each(self, states: Array, adjoints: Array, weights: Array) -> Array:
-        """The slopes of unitary exponentials that stand apart, from the frames before each."""
+        """Return the slopes of unitary exponentials that are not consecutive.
+
+        `states` and `adjoints` hold the frames just before each exponential.
+        """
         if (parts := parts_for(self._operators, weights)) == 1:
             return self._run(states, adjoints[0], weights, states[:0], adjoints, ROUNDING)[1]
         both, once, slopes = np.concatenate([states, adjoints], axis=1), np.ones(1, np.intp), []
@@ -142,6 +156,7 @@ class InSegments(_Reverse):
 
 
 def reverse_series(operators: Operators, wanted: tuple[int, ...]) -> _Reverse:
+    """Return the faster implementation for this family, cached with it."""
     if (key := ("reverse", wanted)) not in operators.analysis:
         is_large = operators.is_dense and operators.dim >= _BLAS_FROM
         kind = _Reverse if is_large or isinstance(operators, SpectralOperators) else InSegments
@@ -149,11 +164,12 @@ def reverse_series(operators: Operators, wanted: tuple[int, ...]) -> _Reverse:
     return operators.analysis[key]
 
 
-Layout = tuple[Cells, Array, Array]  # with its lists, and room for a matrix
+Layout = tuple[Cells, Array, Array]  # the cells and lists of `Segments`, and space for a matrix
 
 
 @routine
 def _unpack(x: Array, phase: complex, vector: Array) -> None:
+    """Store phase·x in `vector`, in the layout of `Segments`."""
     half = len(vector) >> 1
     for i in range(len(x)):
         z = phase * x[i]
@@ -162,7 +178,7 @@ def _unpack(x: Array, phase: complex, vector: Array) -> None:
 
 @routine
 def _powers(layout: Layout, x: Array, count: int, behind: float, terms: Array) -> None:
-    """The first φₙ."""
+    """Fill `terms` with the first `count` vectors φₙ, starting from φ₀ = x."""
     _unpack(x, 1 + 0j, terms[0])
     for n in range(1, count):
         step = (1 / (1 + behind) + 0j, 0.0, 0.0) if n == 1 else (1 + 0j, 0.0, behind)
@@ -190,7 +206,7 @@ def _correlate(lists: Array, weight: float, b: Array, term: Array, sums: Array) 
 
 @routine
 def _collect(cells: Cells, sums: Array, scale: float, spare: Array, slopes: Array) -> None:
-    """From the entries to the members' weights. It clears the sums."""
+    """Turn derivatives by the entries into derivatives by the weights, and clear `sums`."""
     for at in range(0, len(spare), LANES):
         store(spare, at, splat(0.0))
     for cell, home in enumerate(cells.home):

@@ -1,11 +1,17 @@
-"""Series in any sparse K, stored as short diagonals.
+"""Series in any sparse K, which is stored as short diagonals.
 
-A segment holds the entries (r + l, c + l) for the eight rows r + l of a block, so it multiplies
-eight consecutive elements of x. Stencils, chains and tensor products fill their segments; a matrix
-with no such structure costs one segment an entry. Real and imaginary parts have separate segments,
-so a real matrix takes real arithmetic. Equal segments, as constant couplings give, are kept once.
+A product in CSR format fetches the elements of x one by one, and gains nothing from SIMD. Here the
+rows are taken in *blocks* of eight. A *segment* holds the entries (r + l, c + l), for l = 0…7, of
+the block that starts at row r. It therefore multiplies eight consecutive elements of x at once.
+Stencils, chains and tensor products fill their segments, while a matrix with no such structure
+needs one segment for each entry.
 
-A vector is its real parts, then its imaginary parts, each with a block of zeros on either side.
+Real and imaginary parts have separate segments, so a real matrix takes real arithmetic. Equal
+segments, such as constant couplings give, are stored once. The index at which a segment of K is
+stored is its *home*, and the index of the elements of x that it multiplies is its *source*.
+
+A vector is stored as its real parts and then its imaginary parts, each with a block of zeros on
+either side, so that a segment may reach past the ends.
 """
 
 from typing import NamedTuple
@@ -30,13 +36,17 @@ from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.series.expansion import MOST_TERMS, Series, expand, factors, series_for, series_name
 from qcm.linalg.solver import Solver
 
+# Segments are hashed by their product with these. Square roots of primes make collisions rare.
 _HASH_WEIGHTS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
 
 
 class Cells(NamedTuple):
-    """A cell is one term's share of a stored segment. The identity is the term after the last."""
+    """What K is formed from. A *cell* is the contribution of one member to one stored segment.
 
-    home: Array  # where the segment is stored, rising
+    The identity counts as one more member, after the last, so that the center can be subtracted.
+    """
+
+    home: Array  # the home of each cell's segment, in rising order
     term: Array
     data: Array  # (cells, lanes), flat
 
@@ -77,12 +87,13 @@ class Segments(Solver[float]):
 
     @classmethod
     def of(cls, operators: Operators) -> "Segments":
+        """Return the solver for this family, cached with it."""
         if "segments" not in operators.analysis:
             operators.analysis["segments"] = cls(operators)
         return operators.analysis["segments"]
 
     def blank(self) -> Array:
-        """Room for a matrix."""
+        """Allocate space for the segments of one K."""
         return aligned_zeros(int(self.cells.home[-1]) + LANES)
 
     def run(self, x: Array, exponents: Exponents, cut: float) -> Array:
@@ -97,7 +108,10 @@ class Segments(Solver[float]):
 
 
 def _share(segment: Array, term: Array, data: Array) -> tuple[Array, Cells]:
-    """Each segment's home, and the cells to keep. Equal segments of a single cell share a home."""
+    """Return each segment's home, and the cells to keep.
+
+    Segments that consist of one cell share a home if their members and values are equal.
+    """
     alone = np.flatnonzero(np.bincount(segment)[segment] == 1)
     _, first, inverse = np.unique(data[alone] @ _HASH_WEIGHTS + term[alone], True, True)
     twin = alone[first[inverse]]
@@ -113,6 +127,7 @@ def _share(segment: Array, term: Array, data: Array) -> tuple[Array, Cells]:
 
 @routine
 def form(cells: Cells, w: Array, scale: float, matrix: Array) -> None:
+    """Fill `matrix` with the segments of scale·Σ wⱼHⱼ."""
     total, previous = splat(0.0), -1
     for cell, home in enumerate(cells.home):
         share = w[np.uintp(cells.term[cell])] * load(cells.data, cell * LANES)
@@ -122,6 +137,7 @@ def form(cells: Cells, w: Array, scale: float, matrix: Array) -> None:
 
 @routine
 def read(vector: Array, at: int) -> Lanes:
+    """Load eight consecutive complex elements of a vector."""
     return join(load(vector, at), load(vector, at + (len(vector) >> 1)))
 
 
@@ -135,7 +151,7 @@ def one_round(
     last: Array,
     out: Array,
 ) -> None:
-    """`out` may be x or `before`."""
+    """Take one round of the recurrence in `expansion`. `out` may be x or `before`."""
     outer, weight, behind = factors
     half, s = len(out) >> 1, np.uintp(0)
     one, two = np.uintp(1), np.uintp(2)  # Numba checks a signed index for being negative.

@@ -1,8 +1,13 @@
-"""Series in a Hermitian tridiagonal K, eight strips at a time.
+"""Chebyshev's series in a Hermitian tridiagonal K, on eight strips at once.
 
-A round needs only each row's two neighbours, which stay in registers. Each strip borrows a margin
-of rows from the strips beside it, and can then take that many rounds alone. They go down it as a
-wave, each a row behind the one before, so that a tile of rows takes them all while it is in cache.
+On a long chain, each round of the series (see `expansion`) would pass over the whole state, and
+memory would limit the speed. This solver instead takes many rounds on a few rows while those are in
+the cache. The chain is laid out in strips, as `matrices/chain` describes.
+
+A round needs only each row's two neighbours. So each strip copies a *margin* of rows from the
+strips beside it, and can then take as many rounds as the margin has rows before it must copy again.
+These rounds go down the strip together as a *wave*, each one row behind the one before. The wave
+advances by one *tile* of rows at a time.
 """
 
 import numpy as np
@@ -35,10 +40,13 @@ from qcm.linalg.series.expansion import (
 )
 from qcm.linalg.solver import Solver
 
-_MARGIN, _TILE = 16, 32  # rows
+# Both count rows. A wider margin is copied less often, but more of its rows are computed twice. A
+# tile, with the rows that the wave trails behind it, must fit in the first-level cache.
+_MARGIN, _TILE = 16, 32
 SHORTEST = 4 * _MARGIN * LANES  # On a shorter chain the margins cost too much.
 
-SlopeSums = tuple[Chain, Array, float, Array]  # the wanted members, a state's φₙ, a scale, and sums
+# The wanted members, the state's terms φₙ (see `reverse`), the scale of K, and the running sums.
+SlopeSums = tuple[Chain, Array, float, Array]
 
 
 class Stencil(Solver[float]):
@@ -61,7 +69,10 @@ class Stencil(Solver[float]):
     def undo(
         self, both: Array, weights: Array, cut: float, wanted: tuple[int, ...], energies: Array
     ) -> Array:
-        """As `Strips.undo`, by the recurrences of `reverse`. Each exponential must be one part."""
+        """See `Solver.undo`. It uses the recurrences that `reverse` derives.
+
+        The exponentials are exact, so the energies cancel against their phase and are not needed.
+        """
         if wanted not in self._wanted:
             self._wanted[wanted] = lay_out(self._operators.some(wanted), self._place)
         chain, members = self._chain, self._wanted[wanted]
@@ -97,7 +108,7 @@ def _round(
     start: int,
     stop: int,
 ) -> None:
-    """Rows from start to stop. `out` may be x or `before`."""
+    """Take one round on the rows from `start` up to `stop`. `out` may be x or `before`."""
     (outer, weight, behind), (x, before, last, out) = factors, vectors
     d, real = formed[DIAGONAL], formed[COUPLING]
     here = times_i(load_complex(last, start * ROW))
@@ -119,13 +130,16 @@ def _round(
 
 @routine
 def _tiles(depth: int, rounds: int) -> range:
-    """The first rows of the tiles of a wave. Its last round is right on the strip's own rows."""
+    """Return the first row of each tile, for a wave that must end valid on the strip's own rows."""
     return range(_MARGIN - rounds + 1, _MARGIN + depth + rounds - 1, _TILE)
 
 
 @routine
 def _rows(tiles: range, tile: int, lag: int) -> tuple[int, int]:
-    """Of one round of a wave. Each is right on one row fewer at either end than the last."""
+    """Return the range of rows in one tile for the round that is `lag` behind a wave's first.
+
+    Each round is valid on one row fewer at either end than the round before it.
+    """
     return max(tile - lag, tiles.start + lag), min(tile + _TILE, tiles.stop) - lag
 
 
@@ -133,11 +147,11 @@ def _rows(tiles: range, tile: int, lag: int) -> tuple[int, int]:
 def _add_slope_term(
     slope_sums: SlopeSums, c: Array, power: int, is_first: bool, last: Array, start: int, stop: int
 ) -> None:
-    """Add a term of the slopes, on the strip's own rows among these."""
+    """Add the term Re⟨bₙ, dN·φₙ₋₁⟩ of `reverse` to the sums, for these rows outside the margins."""
     wanted, powers, scale, sums = slope_sums
-    if scale != 0:  # Else the powers do not exist yet.
+    if scale != 0:  # A zero scale marks the state's own pass, before the φₙ exist.
         weight = c[power + 1] if is_first else 1.0 if power else 0.5
-        weight *= -scale if power % 2 else scale  # They are powers of −K.
+        weight *= -scale if power % 2 else scale  # The stored φₙ are polynomials in −K.
         start, stop = max(start, _MARGIN), min(stop, _MARGIN + wanted.depth)
         correlate(wanted, weight, last, powers[power], start, stop, sums)
 
@@ -151,7 +165,11 @@ def _clenshaw(
     expansion: tuple[Series, Array, int, complex],
     slope_sums: SlopeSums | None,
 ) -> None:
-    """Sum the series on work[2]. An adjoint meets the powers in `pulled`, unless its scale is 0."""
+    """Apply the series to work[2] in place, by Clenshaw's recurrence.
+
+    If `slope_sums` is given with a scale that is not zero, the vector is an adjoint, and each round
+    also adds its term to the derivatives.
+    """
     (series, c, rounds, phase), x = expansion, work[2]
     for first in range(0, rounds, _MARGIN):
         for vector in work[:3] if first else work[2:3]:
@@ -166,7 +184,7 @@ def _clenshaw(
                     _add_slope_term(slope_sums, c, rounds - 1 - n, n == 0, last, start, stop)
                 vectors = x, before, last, x if n == rounds - 1 else work[n % 2]
                 step = factors(series, c, rounds, n, phase)
-                if 1 < n < rounds - 1:  # As constants, the ones cost nothing.
+                if 1 < n < rounds - 1:  # Literal ones let the compiler drop their products.
                     _round(formed, imag_coupling, (1 + 0j, step[1], 1.0), vectors, start, stop)
                 else:
                     _round(formed, imag_coupling, step, vectors, start, stop)
@@ -176,7 +194,7 @@ def _clenshaw(
 def _powers(
     formed: Array, imag_coupling: Array | None, powers: Array, depth: int, count: int
 ) -> None:
-    """Chebyshev's φₙ from φ₀, each right one row beyond the strip."""
+    """Compute Chebyshev's terms φₙ from φ₀. Each is valid up to one row beyond the strip."""
     _fill_margins(powers[0], ROW, depth)
     for first in range(1, count, _MARGIN):
         end = min(first + _MARGIN, count)
@@ -195,6 +213,7 @@ def _powers(
 
 @routine
 def _form(chain: Chain, w: Array, scale: float, center: float, formed: Array) -> None:
+    """Form the planes of scale·(K − center), with their margins."""
     form(chain, w, scale, center, formed, _MARGIN)
     for plane in formed:
         _fill_margins(plane, LANES, chain.depth)
@@ -248,7 +267,9 @@ def _undo(
             rounds, scale = expand_for_slopes(series, k, c)
             _form(chain, weights[k], scale, series.centers[k], formed)
             expansion = series, c, rounds, 1 + 0j  # The phase is common to both, and cancels.
-            for side, work in enumerate(works):  # One call for both halves the time to compile.
+            # The state goes first and then its adjoint. Sharing one call halves the time to
+            # compile.
+            for side, work in enumerate(works):
                 if side:
                     _powers(formed, imag_coupling, powers, depth, rounds)
                 slope_sums = wanted, powers, scale * side, sums

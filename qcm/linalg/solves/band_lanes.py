@@ -1,8 +1,11 @@
-"""Maps of a band matrix, factored as LDU eight at a time.
+"""Rational maps of a band matrix, factored as LDU eight at a time.
 
-All the matrices of a product are known in advance, so each can take a lane for its elimination.
-Only a few rows are kept in lanes; each finished one goes out to its map's own factors, as 1/d, the
-row of U and the column of L. For a symmetric H, as on most grids, those two are the same.
+Elimination is sequential, so a single narrow band gains nothing from SIMD. But all the matrices of
+a product are known in advance, and eight of them can be eliminated side by side, one in each lane.
+
+Only the few rows that elimination is working on are kept in lanes, in a ring buffer. Each finished
+row is copied out to the factors of its own map, as 1/d, the row of U and the column of L. For a
+symmetric H, as on most grids, the last two are equal, and only one is stored.
 """
 
 from typing import NamedTuple
@@ -26,23 +29,29 @@ from qcm.linalg.solves.elements import get, less_product, put
 from qcm.linalg.solves.rational import Rational, dither
 
 _ROW = 2 * LANES
-_LINE = 4  # complex numbers in a cache line: the maps' factors are an odd number of those apart
+# The complex numbers in a cache line. The factors of the eight maps are stored an odd number of
+# lines apart, so that they do not compete for the same sets of the cache.
+_LINE = 4
 
 
 class _Matrix(NamedTuple):
-    """The entries by row. Numba compiles for each length of the tuples."""
+    """The members' entries, ordered by row.
 
-    ends: Array
-    term: Array
-    place: Array  # in the row
-    value: Array  # times i
+    Numba compiles anew for each length of a tuple, so the lengths of the last two fields are
+    constants in the kernel.
+    """
+
+    ends: Array  # where each row's entries end
+    term: Array  # each entry's member, as an index into the lanes of weights
+    place: Array  # its index within a row of the ring buffer
+    value: Array  # its value times i
     width: int
-    unrolled: tuple[int, ...]  # as long as a narrow band is wide
+    unrolled: tuple[int, ...]  # its length is the width of a narrow band, and otherwise 0
     lower: tuple[int, ...]  # empty if L is the transpose of U
 
 
 class BandLanes:
-    """For a band without pivoting."""
+    """The part of `Factored` that runs a band without pivoting, on a state in its layout."""
 
     def __init__(self, operators: Operators, place: Array, band: Band) -> None:
         row, col = place[operators.row], place[operators.col]
@@ -73,14 +82,14 @@ class BandLanes:
 
 @routine
 def _shape(matrix: _Matrix) -> tuple[int, int, int]:
-    """The width, the length of a row of the factors, and where L is in it: constants, if may be."""
+    """Return the width, the length of a row of the factors, and the offset of L in that row."""
     width = len(matrix.unrolled) if len(matrix.unrolled) else matrix.width
     return width, 1 + width * (1 + len(matrix.lower)), width * len(matrix.lower)
 
 
 @routine
 def _factor(matrix: _Matrix, w: Array, diagonal: Array, ring: Array, row: Array, lu: Array) -> None:
-    """The factors start with `width` rows of zeros."""
+    """Factor eight maps, each into its own row of lu. The factors start with `width` zero rows."""
     width, stored, lower = _shape(matrix)
     length, e = (2 * width + 1) * _ROW, np.uintp(0)
     mask = len(ring) // length - 1
@@ -116,7 +125,11 @@ def _factor(matrix: _Matrix, w: Array, diagonal: Array, ring: Array, row: Array,
 
 @routine
 def _map(matrix: _Matrix, lu: Array, x: Array, y: Array, alpha: complex, beta: complex) -> None:
-    """x ← α·(LDU)⁻¹x + β·x. The nearest elements come last, from registers: all waits on them."""
+    """Set x ← α·(LDU)⁻¹x + β·x.
+
+    Each row has to wait for the elements that were solved just before it. Those two are therefore
+    used last, and kept in registers.
+    """
     width, stored, lower = _shape(matrix)
     rows = len(matrix.ends)
     value = before = 0.0 * get(x, 0)

@@ -1,10 +1,12 @@
-"""LU factors of a band matrix, with or without row exchanges.
+"""The LU factors of a band matrix, with or without row exchanges.
 
-Entry (i, j) is stored at i·stride + j + below, where stride = below + above: rows lie one after
-another, each `below + 1 + above` long. Exchanges widen the upper band by `below`, and `above`
+On a narrow band, LAPACK would spend its time on calls and loop overhead. These routines are
+compiled into their caller instead, and a narrow band is compiled for its exact width. Its loops
+then have a fixed length, and *overrun* the ends of the matrix into rows of zeros.
+
+Rows lie one after another, each `below + 1 + above` long, so entry (i, j) is stored at i·stride + j
++ below, with stride = below + above. Row exchanges widen the upper band by `below`, and `above`
 allows for that. The diagonal of U is stored inverted.
-
-A narrow band is compiled for its width. Its loops then run past the ends, into rows of zeros.
 """
 
 from typing import NamedTuple
@@ -13,16 +15,20 @@ from qcm.arrays import Array
 from qcm.linalg.kernels.jit import routine
 from qcm.linalg.solves.elements import get, put
 
-UNROLLED = 4  # the widest such band
+UNROLLED = 4  # Bands up to this width are compiled for their width; each width is a new kernel.
 _MOST_IN_LANES = 2**19  # entries: the factors of eight maps then take 64 MB
 
 
 class Band(NamedTuple):
+    """The shape of a band matrix, with its numbers of diagonals below and above the main one."""
+
     dim: int
     below: int
     above: int
     pivoted: bool
-    unrolled: tuple[int, ...]  # as long as a narrow band is wide: Numba compiles for each length
+    # Numba compiles anew for each length of a tuple, so this one's length makes the width a
+    # constant. It is empty for a wide or pivoted band.
+    unrolled: tuple[int, ...]
 
     @classmethod
     def of(cls, dim: int, width: int, pivoted: bool) -> "Band":
@@ -36,27 +42,30 @@ class Band(NamedTuple):
 
     @property
     def factors_in_lanes(self) -> bool:
+        """Whether `band_lanes` can factor eight such matrices at once."""
         return not self.pivoted and self.below > 0 and self.size <= _MOST_IN_LANES
 
     def slots(self, row: Array, col: Array) -> Array:
+        """Return the indices at which these entries are stored."""
         return row * (self.below + self.above) + col + self.below
 
 
 @routine
 def _shape(band: Band) -> tuple[int, int, bool, int]:
-    """below, above and pivoted, as constants if may be; and how far loops may overrun."""
+    """Return below, above, pivoted and the overrun. For a narrow band all four are constants."""
     width = len(band.unrolled)
     return (width, width, False, width) if width else (band.below, band.above, band.pivoted, 0)
 
 
 @routine
 def _reach(width: int, left: int, overrun: int) -> int:
+    """Return the length of a loop across the band, with `left` rows before the matrix ends."""
     return width if overrun else min(width, left)
 
 
 @routine
 def factor_band(band: Band, lu: Array, swaps: Array) -> bool:
-    """Factor in place. False if the matrix is singular to rounding."""
+    """Factor in place. Return False if the matrix is singular to within rounding."""
     dim, (below, above, pivoted, overrun) = band.dim, _shape(band)
     stride = below + above
     largest = 1.0
@@ -72,7 +81,9 @@ def factor_band(band: Band, lu: Array, swaps: Array) -> bool:
                 z = get(lu, corner + i * stride)
                 if abs(z.real) + abs(z.imag) > size:
                     best, size = i, abs(z.real) + abs(z.imag)
-            # An exchange with a large row leaves a small pivot that is no sign of trouble.
+            # A pivot within some tens of roundings of zero means a singular matrix. But an exchange
+            # with a large row leaves a small pivot that is harmless, so it is scaled by the largest
+            # entry.
             if size * largest < 1e-14:
                 return False
             swaps[k] = k + best
@@ -110,7 +121,8 @@ def map_band(
             for i in range(k + 1, min(k + below + 1, dim)):
                 at = UNROLLED + i
                 put(y, at, get(y, at) - get(lu, i * stride + k + below) * value)
-    # In both sweeps the nearest element comes last, and from a register: all else waits on it.
+    # Each row has to wait for the element that was solved just before it. Both sweeps therefore use
+    # that element last, and keep it in a register.
     for i in range(0 if pivoted else dim):
         total, diagonal = get(x, i), i * stride + i + below
         for j in range(_reach(below, i, overrun), 1, -1):

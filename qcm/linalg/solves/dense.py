@@ -1,4 +1,8 @@
-"""Rational maps of a dense K, by LAPACK's LU."""
+"""Rational maps of a dense K.
+
+Where most entries are nonzero, there is no structure to exploit, and LAPACK's LU with partial
+pivoting is fastest. Its factors are used again for as long as K stays the same.
+"""
 
 import numpy as np
 
@@ -7,8 +11,10 @@ from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solver import Solver
 from qcm.linalg.solves.rational import Rational, SingularMapError
 
-_GOLDEN = (5**0.5 - 1) / 2  # Scaling each matrix differently keeps their roundings from adding up.
-_REUSES = 64  # of one factorisation: its rounding adds up for as long as it serves
+# Multiples of this, modulo 1, scale each matrix differently, for the reason given in `dither`.
+_GOLDEN = (5**0.5 - 1) / 2
+# Factors are renewed after this many uses, since the same rounding error adds up at each use.
+_REUSES = 64
 
 
 class DenseLU(Solver[Rational]):

@@ -1,7 +1,9 @@
-"""Vectors whose elements are one complex number, or the same row of eight columns.
+"""One code for substitutions on a single column and on eight columns at once.
 
-A substitution written with `get` and `put` compiles to scalar code for a complex array, and to
-SIMD code, a column to a lane, for an array of doubles.
+An LU solve has the same loops in both cases, and only the type of a vector's *element* differs. It
+is one complex number, or the same row of eight columns, with one column in each lane. Code that is
+written with `get` and `put` compiles to scalar arithmetic for a complex array, and to SIMD
+arithmetic for an array of doubles.
 """
 
 from collections.abc import Callable
@@ -21,15 +23,18 @@ _INLINE = {"forceinline": True, "_nrt": False}
 
 
 def get(vector: Array, i: int | np.integer) -> Element:
-    """Element i. Kernels only."""
+    """Return element i. Only kernels can call this."""
 
 
 def put(vector: Array, i: int | np.integer, value: Element) -> None:
-    """Set element i. Kernels only."""
+    """Set element i. Only kernels can call this."""
 
 
 def less_product(total: Element, factor: complex, value: Element) -> Element:
-    """total − factor·value, with only two operations that wait for `value`. Kernels only."""
+    """Return total − factor·value. Only kernels can call this.
+
+    In a substitution, `value` is the last to be ready, so only two operations in a row wait for it.
+    """
 
 
 @overload(less_product, jit_options=_INLINE | {"fastmath": {"contract"}}, strict=False)
@@ -63,7 +68,7 @@ def _put(vector: types.Type, i: types.Type, value: types.Type) -> Callable[..., 
 
 
 def to_lanes(x: Array) -> Array:
-    """Columns (columns, dim) as vectors of lanes (groups, dim·16), padded with zero columns."""
+    """Rearrange a state (columns, dim) as (groups of eight columns, dim·16), padded with zeros."""
     groups, dim = -(-len(x) // LANES), x.shape[1]
     padded = np.zeros((groups * LANES, dim), complex)
     padded[: len(x)] = x

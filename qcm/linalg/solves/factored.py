@@ -1,4 +1,10 @@
-"""Solvers that factor each map once and apply it to every column: banded and sparse LU."""
+"""Rational maps by a banded or a sparse LU factorisation.
+
+A run needs a great many factorisations with one pattern, and calling a library for each would cost
+more than the arithmetic. This solver runs the whole product in one kernel. It forms and factors
+each map once, and applies it to every column. The factorisations themselves are in `banded`,
+`band_lanes` and `sparse_lu`.
+"""
 
 import numpy as np
 
@@ -13,12 +19,17 @@ from qcm.linalg.solves.elements import from_lanes, to_lanes
 from qcm.linalg.solves.rational import Rational, SingularMapError, dither
 from qcm.linalg.solves.sparse_lu import Fill, factor_fill, map_fill
 
-LANES_GAIN = 4  # in the time of a factorisation
-_REUSES = 64  # of one factorisation: its rounding adds up for as long as it serves
+LANES_GAIN = 4  # Factoring eight band matrices at once is about this many times as fast.
+# Factors are renewed after this many uses, since the same rounding error adds up at each use.
+_REUSES = 64
 
 
 class Factored(Solver[Rational]):
-    """`place` is each row's position in `layout`. With `in_lanes`, eight columns go at once."""
+    """Applies maps by LU factors that are stored as `layout` says.
+
+    `place` gives each row's position in that layout. With `in_lanes`, eight columns are solved at
+    once, one in each lane.
+    """
 
     def __init__(
         self, operators: Operators, place: Array, layout: Band | Fill, in_lanes: bool
@@ -62,13 +73,14 @@ class Factored(Solver[Rational]):
 
 
 def _are_reused(weights: Array) -> bool:
-    """Whether so few exponentials differ from the last that factoring one at a time is cheaper."""
+    """Whether K changes so seldom that reusing factors beats factoring eight maps at once."""
     changes = int((weights[1:] != weights[:-1]).any(axis=1).sum())
     return LANES_GAIN * changes < len(weights) - 1
 
 
 @routine
 def _repeats(weights: Array, offsets: Array, k: int) -> bool:
+    """Whether exponential k may use the factors of the one before it."""
     same = k % _REUSES > 0 and offsets[k] == offsets[k - 1]
     for j in range(weights.shape[1]):
         same = same and weights[k, j] == weights[k - 1, j]
@@ -77,7 +89,7 @@ def _repeats(weights: Array, offsets: Array, k: int) -> bool:
 
 @routine
 def _form(entries: tuple[Array, ...], w: Array, scale: float, lu: Array) -> None:
-    """i·scale·Σ wⱼHⱼ, in each row of lu."""
+    """Fill each row of lu, one for each map, with the entries of i·scale·Σ wⱼHⱼ."""
     (term, slots, values, _), first = entries, lu[0]
     for e in range(len(first)):
         first[e] = 0
@@ -104,7 +116,7 @@ def _run(
     y: Array,
     out: Array,
 ) -> int:
-    """Return the number of the first singular exponential, or −1."""
+    """Apply the maps. Return the index of the first singular exponential, or else −1."""
     scale, shift, alpha, beta = maps
     dim = len(entries[3])
     swaps, row = np.empty((len(scale), dim), np.intp), np.empty(dim, np.complex128)

@@ -1,9 +1,12 @@
-"""Decoupled two-level systems, eight at a time, in closed form.
+"""Rational maps of decoupled two-level systems, in closed form and eight systems at a time.
 
-Each block of K is the traceless Hermitian matrix [[z, u], [ū, −z]], whose square is r²·I with
-r² = z² + |u|². A polynomial N(−iK) is therefore p − i·q·K with real p and q, and a whole product
-of Cayley maps N(−iK)/N(iK) costs one division. The kernel follows the first column (a, b) of each
-block's propagator [[a, −b̄], [b, ā]], so its cost does not depend on the number of states.
+A general solver would spend a division on every row of every map, although a 2 × 2 block needs no
+elimination. Once its mean level is subtracted, each block of K is the traceless Hermitian matrix
+[[z, u], [ū, −z]], whose square is r²·I with r² = z² + |u|². A polynomial N(−iK) is therefore p −
+i·q·K with real p and q, and a whole approximant N(−iK)/N(iK) costs one division.
+
+The kernel follows the first column (a, b) of each block's propagator [[a, −b̄], [b, ā]], so its
+cost does not depend on the number of columns of the state. Each lane takes one block.
 """
 
 from functools import cache
@@ -34,11 +37,16 @@ from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solver import Solver
 from qcm.linalg.solves.rational import Rational, dither
 
-Planes = tuple[Array, Array, Array | None]  # each (terms, pairs), padded with zeros
+# z, Re u, and Im u unless it is zero; each is (members, pairs), padded with zeros.
+Planes = tuple[Array, Array, Array | None]
 
 
 class Pairs(Solver[Rational]):
-    """Runs Σ wⱼ(Hⱼ − meanⱼ·I): the offsets of the exponents must be `weights @ means`."""
+    """The solver for a family whose rows `upper[n]` and `lower[n]` form decoupled pairs.
+
+    It always subtracts the mean level `means[j]` from member j. So the offsets given to `run` must
+    be `weights @ means`, and the energies given to `undo` must be `means`.
+    """
 
     name = "two-level"
     can_undo = True
@@ -55,7 +63,7 @@ class Pairs(Solver[Rational]):
 
     @classmethod
     def find(cls, operators: Operators) -> Self | None:
-        """The solver, if the rows pair off and all blocks of a term have one trace."""
+        """Return the solver if the rows pair off, and each member's blocks have equal traces."""
         dim, count = operators.dim, operators.count
         if not operators.hermitian or dim % 2 or len(operators.term) > 2 * dim * count:
             return None
@@ -92,7 +100,7 @@ class Pairs(Solver[Rational]):
         wanted: tuple[int, ...],
         energies: Array,
     ) -> Array:
-        """Take a state and its adjoint back through the exponentials, in place; return dJ/dw."""
+        """See `Solver.undo`. Each pair enters the derivatives only through a Bloch vector."""
         count, top, bottom = len(self._upper), both[..., self._upper], both[..., self._lower]
         a, b, c, d = top[1].conj(), bottom[1].conj(), top[0], bottom[0]
         bloch = np.zeros((3, self._planes[0].shape[1]))  # Im⟨λ|σ|x⟩, for z, Re u and Im u
@@ -111,7 +119,10 @@ class Pairs(Solver[Rational]):
 
 @cache
 def _polynomials(rational: Rational) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """p and q in powers of r², highest first; padded, since each length is compiled apart."""
+    """Return the coefficients of p and q in powers of r², the highest first.
+
+    Each length of these tuples compiles a new kernel, so N is padded to degree 4 or degree 8.
+    """
     assert rational.numerator is not None
     # N(−iK) = Σ nₖ(−i)ᵏKᵏ: the signs go +, +, −, −, … once −iK is taken out of the odd terms.
     signed = [float(n) * (-1) ** (k // 2) for k, n in enumerate(rational.numerator)]
@@ -121,6 +132,7 @@ def _polynomials(rational: Rational) -> tuple[tuple[float, ...], tuple[float, ..
 
 @routine
 def _term(planes: Planes, group: int, j: int, weight: float) -> tuple[Lanes, Lanes]:
+    """Return z and u of weight·Hⱼ, for the eight pairs from `group` on."""
     at = j * planes[0].shape[1] + group
     return weight * load(planes[0], at), weight * load_parts(planes[1], planes[2], at)
 
@@ -142,7 +154,10 @@ def _rotation(
     odd: tuple[float, ...],
     dithered: float,
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """(p − iqK)/(p + iqK) as 1 − sag − i·[[z, u], [ū, −z]]."""
+    """Write (p − iqK)/(p + iqK) as 1 − versine − i·[[z, u], [ū, −z]], and return those three.
+
+    The map is a rotation by an angle θ, and the versine is 1 − cos θ.
+    """
     z, u = _term(planes, group, 0, w[0])
     # The first two members are taken outside the loop, whose overhead would exceed their work.
     more = _term(planes, group, 1, w[min(1, len(w) - 1)])
@@ -160,7 +175,7 @@ def _rotation(
 
 @routine
 def _rotated(a: Lanes, b: Lanes, versine: Lanes, z: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
-    """Adding the change keeps rounding small."""
+    """Apply a `_rotation` to (a, b). Adding the small change rounds less than a product would."""
     return (
         a - (versine * a + times_i(z * a + u * b)),
         b - (versine * b + times_i(conj(u) * a - z * b)),
@@ -202,6 +217,7 @@ def _run(
 
 @routine
 def _derivative(coefficients: tuple[float, ...], r2: Lanes) -> Lanes:
+    """Return the derivative by r² of the polynomial that `_horner` evaluates."""
     total = splat(0.0)
     for k in range(len(coefficients) - 1):
         total = total * r2 + coefficients[k] * (len(coefficients) - 1 - k)
@@ -219,10 +235,13 @@ def _reverse(
     slopes: Array,
     column: Array,
 ) -> None:
-    """A map is exp(−iθ(r)·K/r), so dU·U† = −i·a·σ, and dJ = a·m for the vector m of `bloch`.
+    """Go back through the maps, and add their derivatives to `slopes`.
 
-    Vectors are pairs (z, u), with u complex. m turns back with each map. `column` gets the parts
-    of (a, b) for the inverse of the product.
+    A map is a rotation U = exp(−iθ(r)·K/r). So dU·U† = −i·g·σ for some real vector g, and dJ = g·m
+    with the Bloch vector m = Im⟨λ|σ|x⟩. `bloch` gives m at the end, and each map rotates it back.
+
+    Vectors of three components are held as pairs (z, u), with u complex. `column` receives the real
+    and imaginary parts of (a, b) for the inverse of the whole product.
     """
     count, width = weights.shape[1], bloch.shape[1]
     for group in range(0, width, LANES):

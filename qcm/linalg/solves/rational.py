@@ -1,4 +1,10 @@
-"""A rational approximation of exp(−iK), as the solvers want it."""
+"""Rational approximations of exp(−iK), in the form that the solvers take.
+
+A polynomial cannot stay bounded where K is large, but a rational function such as a Padé
+approximant can. Multiplying out its denominator would widen the band of K and spoil its condition.
+It is therefore kept as a product of factors of degree one, called *maps*, each of which takes one
+solve with the sparsity pattern of K.
+"""
 
 from dataclasses import dataclass
 
@@ -35,12 +41,13 @@ class Rational:
         return len(self.scale)
 
     def weights(self, k: int) -> tuple[Array, Array]:
-        """α and β for exponential k."""
+        """Return α and β for the maps of exponential k."""
         turn = k * len(self) % len(self.alpha)
         return self.alpha[turn : turn + len(self)], self.beta[turn : turn + len(self)]
 
     @property
     def maps(self) -> tuple[Array, Array, Array, Array]:
+        """The four arrays as a tuple, which kernels can take."""
         return self.scale, self.shift, self.alpha, self.beta
 
 
@@ -57,9 +64,12 @@ def centred_slopes(overlaps: Array, phase_slope: Array | float, energies: Array)
 
 @routine
 def dither(k: int) -> float:
-    """A factor from 1 to 2 for both α and the matrix of exponential k, where it cancels.
+    """Return a pseudo-random factor between 1 and 2 for exponential k.
 
     Equal matrices would be rounded alike, and their errors in the norm would add up step after
-    step. With this they differ, and the norm takes a random walk.
+    step. Solvers therefore multiply both the matrix and α by this factor, which cancels in the
+    result. The roundings then differ, and the norm takes a random walk.
     """
+    # This is Fibonacci hashing: the multiplier is 2⁶⁴ over the golden ratio, and the top 52 bits of
+    # the product are taken as a fraction.
     return 1 + (np.uint64(k + 1) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(12)) / 2**52

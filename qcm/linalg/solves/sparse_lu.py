@@ -1,7 +1,10 @@
-"""LU factors of a general sparse matrix, on a pattern that is worked out once.
+"""The LU factors of a general sparse matrix, on a pattern that is worked out once.
 
-Without pivoting the fill-in depends on the pattern alone. L and U share one CSR array with sorted
-columns; the diagonal of U is stored inverted.
+A library's sparse LU analyses the matrix anew at every call. But without pivoting, the fill-in
+depends on the pattern alone, and all maps of a run have the same pattern. So the ordering and the
+symbolic factorisation are done once, and only the arithmetic is repeated.
+
+L and U share one CSR array with sorted columns. The diagonal of U is stored inverted.
 """
 
 from typing import NamedTuple
@@ -15,6 +18,8 @@ from qcm.linalg.solves.elements import get, put
 
 
 class Fill(NamedTuple):
+    """The CSR pattern of L + U, with the index of each row's diagonal entry."""
+
     starts: Array
     cols: Array
     diagonal: Array
@@ -24,13 +29,14 @@ class Fill(NamedTuple):
         return len(self.cols)
 
     def slots(self, row: Array, col: Array) -> Array:
+        """Return the indices at which these entries are stored."""
         dim = len(self.diagonal)
         keys = np.repeat(np.arange(dim), np.diff(self.starts)) * dim + self.cols
         return np.searchsorted(keys, row * dim + col)
 
 
 def analyse_fill(graph: sparse.csr_array) -> tuple[Array, Fill]:
-    """A minimum-degree place for each row of a symmetric graph, and the factors' pattern."""
+    """Return each row's place in a minimum-degree order of a symmetric graph, and the `Fill`."""
     from scipy.sparse.linalg import spilu
 
     dim = graph.shape[0]
@@ -41,6 +47,8 @@ def analyse_fill(graph: sparse.csr_array) -> tuple[Array, Fill]:
     ordered = graph[order][:, order]
     starts = np.zeros(dim + 1, np.intp)
     _lower_pattern(ordered.indptr, ordered.indices, starts, np.zeros(0, np.intp))
+    # An entry of L takes about 100 bytes, with its partner in U, their indices and the copies
+    # below.
     require_memory(100.0 * starts[-1], "the LU factors", 'use method="auto" or "cf6" with tol')
     cols = np.empty(starts[-1], np.intp)
     _lower_pattern(ordered.indptr, ordered.indices, starts, cols)
@@ -54,7 +62,10 @@ def analyse_fill(graph: sparse.csr_array) -> tuple[Array, Fill]:
 
 @kernel
 def _lower_pattern(indptr: Array, indices: Array, starts: Array, cols: Array) -> None:
-    """Row i of L is all that its entries reach up the elimination tree. Counts if cols is empty."""
+    """Find the pattern of L, or only count its entries if `cols` is empty.
+
+    Row i of L holds all nodes that the entries of row i reach on their way up the elimination tree.
+    """
     dim = len(starts) - 1
     parent, seen = np.full(dim, -1), np.full(dim, -1)
     count = 0

@@ -1,11 +1,21 @@
-"""The tridiagonal solver, eight strips at a time.
+"""Rational maps of a tridiagonal K, solved on eight strips at once.
 
-Plain elimination waits on one division per row. Here row 0 of each strip is a separator. All
-strips are eliminated at once, each carrying its fill-in to its separator; the eight separators
-then form a small tridiagonal system; back substitution finishes the map.
+Plain elimination is sequential, and waits for one division in every row. This solver uses a
+partition method instead. The rows are cut into eight *strips*, one for each SIMD lane (see
+`matrices/chain`), and row 0 of each strip is its *separator*. A map then takes four passes:
 
-The matrix is c + iK with Re c > 0, so that the maps of one exponential share their K. Its Hermitian
-part is positive definite, and elimination needs no pivoting.
+- `_eliminate` eliminates within all strips at once, as if the separators' unknowns were zero.
+- `_carry_fill` adds the *fill-in*, which couples each row to the separator of its strip.
+- `_solve_separators` solves the tridiagonal system of the eight separators.
+- `_substitute` substitutes back, in all strips at once.
+
+Each map is divided by its scale, so that its matrix is c + iK with Re c > 0, and the maps of one
+exponential share their K. The Hermitian part is positive definite, so no pivoting is needed.
+
+The kernels pass on two arrays. The rows of `work` hold the state, the right-hand sides, the inverse
+pivots and the fill-in. The six rows of `ends` hold what each strip gives to the system of
+separators: its separator's diagonal and right-hand side, the couplings below and above the
+diagonal, and the corrections to the next separator's diagonal and right-hand side.
 """
 
 from typing import NamedTuple
@@ -49,7 +59,8 @@ from qcm.linalg.solves.rational import Rational, centred_slopes, dither
 
 # Fill-in decays along a strip. Once |fill|² is below this it cannot change a digit, and is dropped.
 _NEGLIGIBLE_FILL = 1e-40
-# Added to each right-hand side, so that the tails of a wavefunction never become denormal (slow).
+# This fraction of the largest entry is added to each right-hand side. It keeps the tails of a
+# wavefunction from becoming subnormal numbers, on which arithmetic is slow.
 _FLOOR = 1e-150
 # Entries below this multiple of the floor may consist of it alone, and are returned as zero.
 _ZERO_BELOW = 1e20
@@ -67,6 +78,8 @@ class _Matrix(NamedTuple):
 
 
 class Strips(Solver[Rational]):
+    """The solver for a family that is tridiagonal once each row i is moved to `place[i]`."""
+
     name = "tridiagonal"
     can_undo = True
 
@@ -76,6 +89,7 @@ class Strips(Solver[Rational]):
         self._wanted: dict[tuple[int, ...], Chain] = {}  # the layouts of some members, and of I
 
     def _buffers(self) -> tuple[Array, _Matrix]:
+        """Allocate the planes of K, and return them both as one array and as a `_Matrix`."""
         chain, formed = self._chain, self._chain.buffers(4, LANES, 1)
         stride, imag_coupling = (
             LANES * int(chain.first[LOSS] < chain.first[COUPLING]),
@@ -151,6 +165,7 @@ def _carry_fill(matrix: _Matrix, c: complex, work: Array, ends: Array) -> int:
     down, across = times_i(conj(e)), times_i(e)  # the separator's column and row
     filled = 1
     while filled < matrix.depth and any_lane(down):
+        # Testing whether the fill-in has died out is costly, so it is done only every eight rows.
         first, filled = filled, min(filled + 8, matrix.depth)
         for i in range(first, filled):
             e, inverse = _coupling(matrix, i), load_complex(inverses, i * ROW)
@@ -175,7 +190,10 @@ def _end(ends: Array, k: int, lane: int) -> complex:
 
 @routine
 def _solve_separators(ends: Array, small: Array) -> None:
-    """Solve for the separators. Rows 0 and 1 of `ends` become each strip's own and next one."""
+    """Solve for the separators' unknowns.
+
+    Row 0 of `ends` receives that of each strip's own separator, and row 1 that of the next strip's.
+    """
     pivot, rhs = _end(ends, 0, 0), _end(ends, 1, 0)
     for lane in range(LANES):
         inverse = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
@@ -201,7 +219,10 @@ def _substitute(
     beta: complex,
     solution: Array | None,
 ) -> None:
-    """x ← αy + βx. If `solution` is given, it gets y, down to the next strip's separator."""
+    """Substitute back for y, and set x ← αy + βx.
+
+    If `solution` is given, it receives y, including the row of the next strip's separator.
+    """
     x, rhs, inverses, fills = work[0], work[1], work[2], work[3]
     separator, y = load_complex(ends, 0), load_complex(ends, ROW)
     cayley = alpha.imag == 0 and beta == -1
@@ -293,7 +314,11 @@ def _undo(
     sums: Array,
     slopes: Array,
 ) -> None:
-    """A Cayley map in K has dJ = 2·Im⟨μ|dK|y⟩, with the solves μ and y of its inverse."""
+    """Apply the inverse maps to a state and its adjoint, and sum the derivatives on the way.
+
+    Undoing a Cayley map solves for a vector y from the state, and for μ from the adjoint. The map's
+    derivative is dJ = 2·Im⟨μ|dK|y⟩, so it needs no further solve.
+    """
     scale, shift, _, _ = maps
     ends, small = np.empty(6 * ROW), np.empty((2, LANES), np.complex128)
     for column in range(both.shape[1]):

@@ -1,4 +1,8 @@
-"""SuperLU, for wide matrices that need pivoting, so that no pattern can be fixed in advance."""
+"""Rational maps of a sparse K that has a wide band and needs pivoting.
+
+Row exchanges depend on the values, so the pattern of the factors cannot be worked out in advance as
+it is in `sparse_lu`. SciPy's SuperLU therefore factors each map anew, from a loop in Python.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +22,7 @@ class SuperLU(Solver[Rational]):
         keys, slots = np.unique(keys, return_inverse=True)
         self._pattern = keys % dim, np.searchsorted(keys, np.arange(dim + 1) * dim)
         self._diagonal = slots[-dim:]
+        # This matrix takes the weights to the entries of iK, in the order of the CSC pattern.
         self._spread = sparse.csr_array(
             (1j * operators.value, (slots[:-dim], operators.term)),
             shape=(len(keys), operators.count),

@@ -1,1 +1,1 @@
-"""A family as two parts, A and B, whose exact exponentials are cheap to take in turn."""
+"""Splittings of a family into two parts, A and B, whose exact exponentials are each cheap."""

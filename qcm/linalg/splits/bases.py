@@ -1,6 +1,11 @@
-"""Two parts that are each diagonal in a basis that is cheap to reach.
+"""A splitting into two parts that are each diagonal in some basis.
 
-Part A is one member of the family times its weight. Part B is the rest, with any loss.
+Kinetic and potential energy do not commute, but each has an exponential of mere phases in its own
+basis. A stage therefore changes basis twice, as in the split-operator method. The change is a fast
+transform on a spectral grid, and otherwise a product with a matrix of eigenvectors.
+
+Part A is the Hermitian part of one member, or on a grid its kinetic energy. Part B is all the rest,
+including any loss.
 """
 
 from functools import cached_property
@@ -16,13 +21,16 @@ from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.transforms.phases import alternate, as_planes, padded, turn
 from qcm.linalg.transforms.spectral import Spectral
 
-_LARGEST = 2048  # rows of a plain matrix, whose eigenvectors are then a dense transform
+_LARGEST = 2048  # Beyond this many rows, a dense matrix of eigenvectors is too costly.
 _MATRIX_UP_TO = 256  # points: a product with the transform's matrix beats the call of an FFT
-_BINS = 1024  # of A's levels
+_BINS = 1024  # `spread` sorts A's levels into this many bins, since it needs only a rough range.
 
 
 class TwoBases(Parts):
-    """States are in B's basis, or are taken there by `_outer`."""
+    """The parts of a family on a spectral grid, or of one that two diagonalisations cover.
+
+    B is usually diagonal as given. If it is not, `_outer` takes states to its eigenbasis first.
+    """
 
     def __init__(self, operators: Operators) -> None:
         # This takes states from B's basis to A's. A matrix multiplies them as rows.
@@ -43,6 +51,7 @@ class TwoBases(Parts):
 
     def cost(self, columns: int, weights: Array) -> float:
         dim = self._levels.size
+        # A stage computes the phases at each point, and changes basis twice.
         turns = dim * (1.5 + columns + 0.1 * len(self._b) + 3 * bool(len(self._gains)))
         if isinstance(self._basis, Spectral):
             return turns + 4e3 + 2 * self._basis.cost(columns)
@@ -50,13 +59,16 @@ class TwoBases(Parts):
 
     @cached_property
     def _bins(self) -> tuple[Array, Array]:
-        """Even in √(level), as momenta are: each level's bin, and their edges."""
+        """The bin of each of A's levels, and the bins' edges.
+
+        The bins are evenly spaced in the square root of the level, as momenta are.
+        """
         low, width = self._levels.min(), np.ptp(self._levels) or 1
         bins = np.sqrt((self._levels - low) / width) * (_BINS - 1)
         return bins.astype(np.uint16), low + width * (np.arange(_BINS + 1) / (_BINS - 1)) ** 2
 
     def spread(self, x: Array, weights: Array, faint: float) -> float:
-        """The range of A's levels that x holds: of kinetic energies, on a grid."""
+        """Return the range of A's levels in x, which on a grid are its kinetic energies."""
         if self._is_trivial:
             return 0.0
         y, (bins, edges) = x if self._outer is None else x @ self._outer, self._bins
@@ -94,7 +106,7 @@ class TwoBases(Parts):
     def slopes(
         self, wanted: tuple[int, ...], adjoints: Array, states: Array, b: Array
     ) -> tuple[Array, Array]:
-        """The members of each part commute, so a slope is Im⟨λ|member|x⟩."""
+        """See `Parts.slopes`. The members of each part commute, so a slope is Im⟨λ|member|x⟩."""
         in_b = self._operators.some(wanted).between(adjoints, states).imag
         in_a = np.zeros_like(in_b)
         if self._member in wanted:  # Its loss is in B, and the rest in A.
@@ -108,12 +120,17 @@ class TwoBases(Parts):
 
     @cached_property
     def _planes(self) -> tuple[Array, Array]:
+        """The dense change of basis and its inverse, laid out for `alternate`."""
         assert not isinstance(self._basis, Spectral)
         return as_planes(self._basis), as_planes(self._basis.conj().T)
 
 
 def _by_diagonalising(operators: Operators) -> tuple[int, Array, Array, Array, Array | None]:
-    """One member may be any Hermitian matrix beside diagonal ones, or there are just two."""
+    """Split a family in which at most one member is not diagonal, or which has just two members.
+
+    Returns the index of A's member, its levels, the diagonals of B, the change from B's basis to
+    A's, and the change from the given basis to B's (None if they are the same).
+    """
     coupling = np.unique(operators.term[operators.row != operators.col]).tolist() or [0]
     if len(coupling) > 2 or (
         len(coupling) == 2 and (operators.count > 2 or not operators.hermitian)

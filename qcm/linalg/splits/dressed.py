@@ -1,7 +1,12 @@
-"""Weak drives: A is the first member, in its eigenbasis, and B the others, by a short series.
+"""A splitting for weak drives, in the eigenbasis of the undriven Hamiltonian.
 
-Steps then follow the transitions that the drives make, and not the whole width of A's spectrum. The
-eigenvectors come in blocks, one for each set of levels that A connects, as a parity gives two.
+The cost of a series grows with the width of the whole spectrum, even if the drives are weak. Here
+part A is the first member, whose exponential is exact in its eigenbasis, the *dressed* basis. Part
+B is the other members, the drives, whose exponential needs only a short series. The steps then have
+to follow only the transitions that the drives make.
+
+The eigenvectors come in *blocks*, one for each set of levels that A connects; a conserved parity
+gives two. The change of basis skips the zeros between the blocks.
 """
 
 from functools import cached_property
@@ -21,16 +26,24 @@ from qcm.linalg.splits.bases import eigenvectors
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.transforms.phases import padded, phase_at
 
-_LARGEST, _MOST_ENTRIES = 768, 2**21  # rows of a block, and entries of all: beyond, series win
-_PANEL = 4 * LANES  # outputs at a time: eight sums hide the latency of each
-_IN_CACHE = 2**16  # entries of the eigenvectors; more take twice as long each
+# With more rows than this in one block, or more entries in all, a plain series is faster.
+_LARGEST, _MOST_ENTRIES = 768, 2**21
+# The columns in a panel. They make eight independent sums, which hide the latency of an addition.
+_PANEL = 4 * LANES
+# This many entries of the eigenvectors fit in the cache. If there are more, each takes twice as
+# long.
+_IN_CACHE = 2**16
 
 
 class Panels(NamedTuple):
-    """A matrix that multiplies rows, as the rows that are not zero in each panel of its columns."""
+    """A block-sparse matrix that multiplies row vectors.
 
-    ends: Array  # of each panel's real rows, and of its imaginary ones
-    sources: Array
+    Its columns are grouped into *panels* of `_PANEL`. Each panel stores only those of its rows that
+    are not zero, with the real parts first and then the imaginary parts.
+    """
+
+    ends: Array  # where each panel's real rows end, and where its imaginary ones do
+    sources: Array  # the element of the vector that each stored row multiplies
     data: Array
 
     @classmethod
@@ -73,12 +86,14 @@ class Dressed(Parts):
 
     @property
     def setup_cost(self) -> float:
-        """Nanoseconds, fitted to timings as `cost` is: for the panels, and for LAPACK."""
+        """The nanoseconds, fitted to timings, to diagonalise the blocks and lay out the panels."""
         cubes = float((self._sizes.astype(float) ** 3).sum())
         return 5e5 + 150 * self._entries + 0.4 * cubes + 5e4 * np.count_nonzero(self._sizes > 1)
 
     def cost(self, columns: int, weights: Array) -> float:
         dim, size = self._operators.dim, float(np.abs(weights[1:]) @ self._drives.bounds.radius)
+        # A stage is the two changes of basis, the phases, and the rounds of the drives' series.
+        # Each round is one product with the drives.
         product = 12 + 0.25 * len(self._drives.row) + 0.5 * dim
         rounds = size + 9 * size ** (1 / 3) + 5
         transforms = 0.17 * self._entries * (1 + (self._entries > _IN_CACHE))
@@ -86,7 +101,7 @@ class Dressed(Parts):
 
     @cached_property
     def _basis(self) -> tuple[Array, Panels, Panels, Array]:
-        """The levels, the matrices there and back, and each row's place among the blocks."""
+        """A's levels, the changes to its eigenbasis and back, and each row's place by blocks."""
         matrix, dim = self._undriven.matrix(np.ones(1)), self._operators.dim
         if self._is_diagonal:
             nowhere = np.zeros(0, np.intp)
@@ -142,7 +157,7 @@ class Dressed(Parts):
 
 @routine
 def _times(x: Array, matrix: Panels, out: Array) -> None:
-    """Both vectors are laid out as for `Segments`."""
+    """Set out ← x·matrix. Both vectors are laid out as for `Segments`."""
     half, out_half, e = np.uintp(len(x) >> 1), len(out) >> 1, np.uintp(0)
     for panel in range(len(matrix.ends) >> 1):
         a = b = c = d = splat(0j)
@@ -161,6 +176,7 @@ def _times(x: Array, matrix: Panels, out: Array) -> None:
 
 @routine
 def _apply_phases(levels: Array, w: Array, x: Array, out: Array) -> None:
+    """Set out ← exp(−i·w·levels)·x, element by element."""
     for at in range(LANES, levels.shape[1] + LANES, LANES):
         z = phase_at(levels, w, at - LANES) * read(x, at)
         store(out, at, real_part(z))

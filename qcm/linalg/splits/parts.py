@@ -1,4 +1,10 @@
-"""What a splitting asks of its two parts."""
+"""The interface between a splitting method and the two parts of a family.
+
+The exponential of A + B may be expensive although those of A and of B are cheap. A splitting method
+takes them in turn, with weights from its own table. A subclass of `Parts` recognises one way of
+dividing a family so, and applies the exponentials. A *stage* is one exponential of A followed by
+one of B.
+"""
 
 from typing import Self
 
@@ -7,11 +13,20 @@ from qcm.linalg.matrices.operators import Operators
 
 
 class NoSplitError(ValueError):
-    """The family is not made of two such parts."""
+    """The family cannot be divided into parts of the kind that was asked for."""
 
 
 class Parts:
-    """Each member is Aⱼ + Bⱼ. The Aⱼ commute, so that time can run on while they act."""
+    """A division of each member into Aⱼ + Bⱼ.
+
+    The Aⱼ commute with each other, so the evolution under A alone is one exponential even if the
+    weights depend on time. The constructor raises `NoSplitError` if the family does not suit.
+
+    Attributes:
+        name: what `stats["solver"]` reports.
+        can_undo: whether the class implements `undo`. If not, gradients store a frame for each
+            stage, and pass those to `slopes`.
+    """
 
     name: str
     can_undo = False
@@ -21,7 +36,7 @@ class Parts:
 
     @classmethod
     def of(cls, operators: Operators) -> Self:
-        """Kept with the operators, and so is a refusal."""
+        """Return the parts of this family. They are cached with it, and so is a refusal."""
         if cls not in operators.analysis:
             try:
                 operators.analysis[cls] = cls(operators)
@@ -39,20 +54,28 @@ class Parts:
         raise NotImplementedError
 
     def spread(self, x: Array, weights: Array, faint: float) -> float:
-        """How fast A carries all but a part `faint` of x across B's features, as an energy."""
+        """Return the range of A's energies in x, ignoring tails of relative norm `faint`.
+
+        It says how fast A moves the state across the features of B, and so limits the step. Zero
+        means that there is no such limit.
+        """
         return 0.0
 
     def run(self, x: Array, a: Array, b: Array, stops: Array, closing: Array) -> Array:
-        """exp(−iΣ aₖⱼAⱼ), then exp(−iΣ bₖⱼBⱼ), for each k in turn.
+        """Apply exp(−iΣ aₖⱼAⱼ) and then exp(−iΣ bₖⱼBⱼ), for each stage k in turn.
 
-        Returns the states after `stops` such pairs and one more exp(−iΣ closingⱼAⱼ) each.
+        Returns the states after `stops` stages. Output n is given one more exponential, exp(−iΣ
+        closingₙⱼAⱼ), which does not affect the stages that follow.
         """
         raise NotImplementedError
 
     def slopes(
         self, wanted: tuple[int, ...], adjoints: Array, states: Array, b: Array
     ) -> tuple[Array, Array]:
-        """dJ/da and dJ/db, each (frames, wanted). A frame lies after its A, and before its B."""
+        """Return dJ/da and dJ/db, each (frames, wanted), from stored states and adjoints.
+
+        Each frame lies in the middle of its stage, after the exponential of A and before that of B.
+        """
         raise NotImplementedError
 
     def undo(self, both: Array, a: Array, b: Array, wanted: tuple[int, ...]) -> tuple[Array, Array]:

@@ -1,7 +1,12 @@
-"""Two-level sites: A is the diagonal, and B a sum of terms that each flip one site.
+"""A splitting for two-level sites with any diagonal interaction, in transverse fields.
 
-The exponential of B is then a rotation of each site. A state is kept in blocks of eight entries, so
-the three lowest sites act within the lanes, as one 8 × 8 matrix, and the others between blocks.
+For many spins, the spectrum is wide and the band is too, so both series and solves are slow. Here
+part A is the diagonal, and part B a sum of terms that each flip one site. Terms on different sites
+commute, so the exponential of B is one 2 × 2 rotation of each site.
+
+Site s is bit s of the index of a state. A state is kept in *blocks* of eight entries, one in each
+lane. The three *low* sites thus act within a block, together as one 8 × 8 matrix, and each of the
+others mixes pairs of blocks.
 """
 
 from typing import NamedTuple
@@ -28,16 +33,19 @@ from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.transforms.phases import gain_factor, phase_at
 
 _ROW, _LOW = 2 * LANES, 3  # doubles in a block, and the sites within one
-_CACHED = 8  # sites above those, whose blocks fill the first cache
+# The blocks that this many further sites span (32 kB) fit in the first-level cache.
+_CACHED = 8
 
 
 class _Probe(NamedTuple):
-    """The diagonals that are to be differentiated by, and the sums for each frame."""
+    """The diagonals of the wanted members, and the sums from which their slopes are found."""
 
     levels: Array
     gains: Array
     in_a: Array  # (frames, diagonals)
-    bloch: Array  # (frames, sites, 3·lanes): Im⟨λ|σ|x⟩ for z, Re u and Im u; no sites if unwanted
+    # The Bloch vectors Im⟨λ|σ|x⟩ of each site, for z, Re u and Im u, as (frames, sites, 3·lanes).
+    # There are no sites if no wanted member flips a spin.
+    bloch: Array
 
 
 class Spins(Parts):
@@ -72,6 +80,8 @@ class Spins(Parts):
 
     def cost(self, columns: int, weights: Array) -> float:
         sites, dim = self._flips.shape[1], self._levels.shape[1]
+        # After forming the rotations, each entry takes a phase, a rotation for each site, and with
+        # loss a real exponential.
         return columns * (600 + dim * (2 + 0.25 * sites + 6 * bool(len(self._gains))))
 
     def run(self, x: Array, a: Array, b: Array, stops: Array, closing: Array) -> Array:
@@ -99,7 +109,7 @@ class Spins(Parts):
         return in_a[::-1], in_b[::-1]
 
     def _buffers(self) -> Array:
-        """For `_observe`, which reads one block beyond each state."""
+        """Allocate the work space of `_observe`, which reads one block beyond each state."""
         return aligned_zeros(3 * (2 * self._levels.shape[1] + _ROW)).reshape(3, -1)
 
     def _probe(self, wanted: tuple[int, ...], frames: int) -> _Probe:
@@ -111,7 +121,11 @@ class Spins(Parts):
         return _Probe(levels, gains, *sums)
 
     def _slopes(self, wanted: tuple[int, ...], probe: _Probe, b: Array) -> tuple[Array, Array]:
-        """U†dU = −i·a·σ for each rotation, as in `Pairs`, and dJ = a·Im⟨λ|σ|x⟩."""
+        """Turn the sums of a probe into dJ/da and dJ/db.
+
+        A site's rotation U = exp(−i·[[0, u], [ū, 0]]) has U†dU = −i·g·σ for a real vector g, and so
+        dJ = g·Im⟨λ|σ|x⟩. The formula below splits du into its parts along u and across it.
+        """
         (in_a, in_b), u = np.zeros((2, len(b), len(wanted))), b @ self._flips
         in_a[:, np.isin(wanted, self._members)] = probe.in_a
         if probe.bloch.size:
@@ -151,6 +165,7 @@ def _from_blocks(blocks: Array, x: Array) -> None:
 def _apply_diagonal(
     levels: Array, gains: Array, w: Array, x: Array, out: Array, start: int, end: int
 ) -> None:
+    """Set out ← exp(−iΣ wⱼAⱼ)x, for the blocks from `start` up to `end`."""
     for at in range(start, end, _ROW):
         store(out, at, phase_at(levels, w, at >> 1) * load_complex(x, at))
     for at in range(start, end if len(gains) else start, _ROW):
@@ -162,12 +177,16 @@ def _apply_diagonal(
 
 @routine
 def _upper(pair: int, stride: int) -> int:
-    """Where a pair of blocks starts. One flat loop over pairs beats two, of which one is short."""
+    """Return the start of the spin-up block of a pair of blocks that are `stride` apart.
+
+    This allows one flat loop over the pairs, which beats two nested loops of which one is short.
+    """
     return pair + (pair & -stride)
 
 
 @routine
 def _rotate(x: Array, site: int, rotation: Array, start: int, end: int) -> None:
+    """Apply the rotation of one site that is not low, to the blocks from `start` up to `end`."""
     stride, c, v = _ROW << (site - _LOW), rotation[0, 0].real, rotation[0, 1]
     for pair in range(start >> 1, end >> 1 if v != 0 else 0, _ROW):
         at = _upper(pair, stride)
@@ -178,7 +197,7 @@ def _rotate(x: Array, site: int, rotation: Array, start: int, end: int) -> None:
 
 @routine
 def _rotations(flips: Array, each: Array, low: Array) -> None:
-    """Each site's 2 × 2 matrix, and the columns of the product of the lowest."""
+    """Fill `each` with every site's 2 × 2 rotation, and `low` with the low sites' 8 × 8 product."""
     for site, u in enumerate(flips):
         angle = abs(u)
         c, v = np.cos(angle), -1j * u * (np.sin(angle) / angle if angle else 1.0)
@@ -193,7 +212,10 @@ def _rotations(flips: Array, each: Array, low: Array) -> None:
 
 @routine
 def _stage(levels: Array, gains: Array, w: Array, each: Array, low: Array, x: Array) -> None:
-    """The exponential of A, and then these rotations."""
+    """Apply the exponential of A and then the rotations, to x in place.
+
+    Each stretch of x that fits in the cache takes all the sites that act within it at once.
+    """
     sites = len(each)
     near = min(sites, _LOW + _CACHED)
     for start in range(0, 2 << sites, 2 << near):
@@ -242,7 +264,11 @@ def _run(
 
 @routine
 def _transverse(bra: Array, ket: Array, site: int, start: int, end: int, sums: Array) -> None:
-    """A low site's partner is in another lane: there only the lanes with spin up are right."""
+    """Add one site's components Re u and Im u of Im⟨bra|σ|ket⟩ to `sums`.
+
+    For a low site the flipped entry is in another lane. Only the lanes with that spin up are then
+    valid, and `Spins._slopes` discards the others.
+    """
     is_low, total = site < _LOW, splat(0j)
     stride = 1 << site if is_low else _ROW << (site - _LOW)
     for pair in range(start if is_low else start >> 1, end if is_low else end >> 1, _ROW):
@@ -254,9 +280,10 @@ def _transverse(bra: Array, ket: Array, site: int, start: int, end: int, sums: A
 
 @routine
 def _observe(work: Array, probe: _Probe, k: int) -> None:
-    """Add the sums of frame k. `work` has the state, its adjoint, and room for Im(λ̄x)."""
+    """Add frame k to the probe's sums. `work` has the state, its adjoint and space for Im(λ̄x)."""
     ket, bra, density, bloch = work[0], work[1], work[2], probe.bloch[k]
-    size, near = len(ket) - _ROW, min(len(bloch), _LOW + _CACHED - 1)  # Two share the cache.
+    # The state and its adjoint share the cache, so one site fewer fits than in `_stage`.
+    size, near = len(ket) - _ROW, min(len(bloch), _LOW + _CACHED - 1)
     for start in range(0, size if near else 0, 2 << near):
         end = start + (2 << near)
         for site in range(near):
@@ -297,6 +324,7 @@ def _overlaps(adjoints: Array, states: Array, work: Array, probe: _Probe) -> Non
 def _undo(
     levels: Array, gains: Array, both: Array, a: Array, flips: Array, work: Array, probe: _Probe
 ) -> None:
+    """Run the stages on a state and its adjoint, and observe them after all but the last."""
     each, low = np.empty((flips.shape[1], 2, 2), np.complex128), np.empty(LANES * _ROW)
     for column in range(both.shape[1]):
         for side in range(2):

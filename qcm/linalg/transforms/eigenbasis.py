@@ -1,4 +1,9 @@
-"""The eigenvectors of Σ wⱼHⱼ, with low levels that keep their digits beside enormous ones."""
+"""The eigenvectors of Σ wⱼHⱼ, with low levels that keep their digits beside enormous ones.
+
+LAPACK errs by about ε‖H‖ in every eigenvalue, where ε is the machine precision. If H has a high
+wall, that error would spoil the phases of the low levels over a long time. Those levels are
+therefore diagonalised again within their own span, and each energy comes with an error estimate.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -31,7 +36,11 @@ class Eigenbasis(NamedTuple):
 
 
 def cost(operators: Operators, is_chain: bool) -> float:
-    """Nanoseconds for one eigenbasis."""
+    """Return the nanoseconds for one eigenbasis.
+
+    The terms are the overhead of the call, and LAPACK's work in dim² and dim³. Complex arithmetic
+    counts as four times real arithmetic.
+    """
     dim, is_real = operators.dim, not operators.value.imag.any()
     if not operators.hermitian:
         return 1e4 + 2000 * dim**2 + 2.0 * dim**3
@@ -43,9 +52,10 @@ def cost(operators: Operators, is_chain: bool) -> float:
 def eigenbases(
     operators: Operators, place: Array | None, weights: Array, accuracy: float
 ) -> list[Eigenbasis]:
-    """One for each row of weights. Energies whose error exceeds `accuracy` are refined.
+    """Diagonalise Σ wⱼHⱼ for each row of weights, and refine levels that err beyond `accuracy`.
 
-    `place` gives each row its position in a real chain, if the operators are one.
+    If the family is real and tridiagonal in some order, `place` gives each row's position in that
+    order. Otherwise it is None.
     """
     hermitian, dim = operators.hermitian, operators.dim
     if dim <= BATCHED_UP_TO:
@@ -89,11 +99,12 @@ def _decompose_sparse(
 def _refined(
     matrix: Array | SparseArray, solution: Sequence[Array], hermitian: bool, accuracy: float
 ) -> Eigenbasis:
-    """Rayleigh–Ritz on the low levels, again and again, and on a cluster of high ones.
+    """Refine a decomposition by repeated Rayleigh–Ritz projections on the low levels.
 
-    LAPACK errs by ε‖H‖ in every level. But the low levels' span is right to ε, and H projected on
-    it holds no large number, so its own eigenvalues have errors to match. The same goes for levels
-    in a wall, once its height is taken off.
+    Although LAPACK errs by ε‖H‖ in every level, the span of the low levels is right to ε. H
+    projected on that span holds no large number, so its eigenvalues have correspondingly small
+    errors. The same goes for a cluster of high levels, as in a wall, once their common height is
+    subtracted.
     """
     energies, vectors, inverse = solution
     condition = 1.0 if hermitian else float(np.linalg.norm(inverse, axis=1).max())

@@ -1,7 +1,10 @@
-"""Exponentials of diagonal matrices, alone and between the products with a small transform.
+"""Exponentials of diagonal matrices, alone and alternating with a small change of basis.
 
-The C library's sine does not vectorise, and would take ten times as long as the transforms.
-Diagonals are rows, padded with zeros to whole lanes.
+A splitting needs a phase exp(−iθ) at every point in every stage. The C library's sine does not
+vectorise, and would take ten times as long as the transforms. Here θ is reduced modulo π, by Cody
+and Waite's method, and the sine and cosine are summed as Taylor series on eight lanes at once.
+
+Each member's diagonal is a row of an array, padded with zeros to a multiple of eight entries.
 """
 
 import math
@@ -26,11 +29,13 @@ _BLOCK = 256  # phases at a time, which stay in the cache
 _ROUND = 1.5 * 2**52  # Adding this and taking it off again rounds to a whole number.
 # π in three pieces, of which the first two multiply a whole number below 2²⁶ exactly.
 _PI = 3.1415926218032837, 3.178650942459171e-08, 1.2246467991473532e-16
+# The Taylor coefficients of cos r and of sin r/r in r². Twelve reach rounding for r up to 2.
 _C = tuple((-1.0) ** k / math.factorial(2 * k) for k in range(12))
 _S = tuple((-1.0) ** k / math.factorial(2 * k + 1) for k in range(12))
 
 
 def padded(rows: Array, multiple: int = LANES) -> Array:
+    """Append zeros to each row, up to a length that is a multiple of `multiple`."""
     spare = -rows.shape[-1] % multiple
     return (
         np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, spare)])
@@ -41,7 +46,7 @@ def padded(rows: Array, multiple: int = LANES) -> Array:
 
 @routine
 def _series(c: tuple[float, ...], u: Lanes) -> Lanes:
-    """In two halves, which the processor overlaps."""
+    """Evaluate a polynomial of twelve terms, in two halves that the processor can overlap."""
     low = c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * (c[4] + u * c[5]))))
     high = c[6] + u * (c[7] + u * (c[8] + u * (c[9] + u * (c[10] + u * c[11]))))
     cube = u * u * u
@@ -69,6 +74,7 @@ def phase_at(diagonals: Array, weights: Array, at: int) -> Lanes:
 
 @routine
 def gain_factor(gains: Array, weights: Array, i: int) -> float:
+    """Return exp(Σ wⱼ·gainⱼ) at entry i, which is the factor by which its modulus changes."""
     total = 0.0
     for j in range(len(gains)):
         total += weights[j] * gains[j, i]
@@ -96,7 +102,7 @@ def turn(x: Array, diagonals: Array, gains: Array, weights: Array) -> None:
 
 @routine
 def _apply_phases(x: Array, diagonals: Array, weights: Array) -> None:
-    """x is (2, padded): real parts, then imaginary."""
+    """Multiply x by exp(−iΣ wⱼ·dⱼ) in place. Its two rows are the real and imaginary parts."""
     width = x.shape[1]
     for at in range(0, diagonals.shape[1], LANES):
         z = phase_at(diagonals, weights, at) * join(load(x, at), load(x, width + at))
@@ -122,7 +128,7 @@ def _times(x: Array, matrix: Array, out: Array) -> None:
 
 
 def as_planes(matrix: Array) -> Array:
-    """For `alternate`."""
+    """Lay out a matrix for `alternate`: its padded real part, and its imaginary part if any."""
     parts = [matrix.real, matrix.imag] if matrix.imag.any() else [matrix.real]
     planes = padded(np.array(parts), 4 * LANES)
     aligned = aligned_zeros(planes.size).reshape(planes.shape)
@@ -144,7 +150,10 @@ def alternate(
     closing: Array,
     frames: Array,
 ) -> None:
-    """The phases of `levels` and of `diagonals` in turn, with a change of basis between them."""
+    """Run the stages of `Parts.run`, where A is `levels` and B is `diagonals` with `gains`.
+
+    The states are in B's basis. The matrix `there` takes them to A's, and `back` returns them.
+    """
     x, waves, closed = (
         np.zeros((2, there.shape[2])),
         np.zeros((2, there.shape[2])),

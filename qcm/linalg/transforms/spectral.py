@@ -1,4 +1,9 @@
-"""An operator on a grid that is diagonal in Fourier waves or in sines, applied by transforms."""
+"""Operators on a grid that are diagonal in Fourier waves or in sines.
+
+A kinetic energy with spectral accuracy is a dense matrix along each axis. It is applied instead by
+transforming to the waves, multiplying by the eigenvalues, and transforming back. Long axes use fast
+transforms, and short ones a product with the transform's matrix.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,18 +16,24 @@ from qcm.arrays import Array, SparseArray, require_memory
 from qcm.linalg.kernels.threads import available_threads
 from qcm.linalg.transforms.sines import sine_matrix
 
-# Periodic → the points on an axis up to which BLAS beats the fast transform.
+# Up to this many points on a periodic axis (True) or on one with walls (False), a product with the
+# matrix beats the fast transform.
 _MATRIX_UP_TO = {True: 32, False: 160}
 _THREADS_FROM = 2**16  # points: below this, waking the threads costs more than they save
 
 
 def _is_even(values: Array) -> bool:
+    """Whether f(k) = f(−k), for values in the order of `fftfreq`."""
     return np.array_equal(values[1:], values[:0:-1])
 
 
 @lru_cache(12)
 def _real_waves(points: int, periodic: bool, interleaved: bool = False) -> Array:
-    """Sines, or Hartley's cos + sin, which serve for the pairs ±k. Each is its own inverse."""
+    """Return the matrix of a real transform that is its own inverse.
+
+    With walls it is the sine transform. On a periodic axis it is Hartley's, cos + sin, which
+    diagonalises any f that is even in k. If `interleaved`, it acts on a complex array's floats.
+    """
     if interleaved:
         return np.kron(_real_waves(points, periodic), np.eye(2))
     if not periodic:
@@ -53,7 +64,7 @@ class Spectral:
 
     @cached_property
     def eigenvalues(self) -> Array:
-        """Flat, in the order of `transform`."""
+        """The eigenvalues as a flat array, in the order of the waves that `transform` gives."""
         return reduce(np.add.outer, self.values).ravel()
 
     def transform(self, x: Array, inverse: bool = False, overwrite: bool = False) -> Array:
@@ -71,6 +82,7 @@ class Spectral:
         return y.reshape(x.shape)
 
     def _fast(self, y: Array, inverse: bool, overwrite: bool) -> Array:
+        """Transform the axes that are long enough for SciPy's fast transforms."""
         from scipy import fft
 
         options = {
@@ -93,7 +105,11 @@ class Spectral:
         return self.transform(np.eye(self.shape[0]))
 
     def cost(self, columns: int) -> float:
-        """Nanoseconds for one transform. Sines are Fourier waves on twice the length."""
+        """Return the nanoseconds for one transform.
+
+        For each point, an axis of n points costs in proportion to n by its matrix, and to log n by
+        an FFT. A fast sine transform counts as three FFTs, since it works on twice the length.
+        """
         per_point = sum(0.15 * self.grid[a] for a in self._small)
         per_point += sum(0.6 * math.log2(self.grid[a]) for a in [*self._fourier, *self._sines * 3])
         return (2e4 if self._fourier or self._sines else 4e3) + columns * self.shape[0] * per_point
@@ -102,18 +118,18 @@ class Spectral:
         return Spectral([factor * values for values in self.values], self.periodic)
 
     def times(self, x: Array) -> Array:
-        """The operator on each row of x."""
+        """Apply the operator to each row of x."""
         waves = self.transform(x)
         waves *= self.eigenvalues
         return self.transform(waves, inverse=True, overwrite=True)
 
     def __matmul__(self, x: Array) -> Array:
-        """On a vector, or on the columns of a matrix."""
+        """Apply the operator to a vector, or to the columns of a matrix."""
         return self.times(np.asarray(x).T).T
 
     def tocsr(self) -> SparseArray:
         """The matrix, which is dense along each axis."""
-        size = 40.0 * self.shape[0] * sum(self.grid)
+        size = 40.0 * self.shape[0] * sum(self.grid)  # An entry takes about 40 bytes, with copies.
         require_memory(size, "the matrix of a spectral grid", "use fewer points")
         total = sparse.csr_array(self.shape)
         for a, (values, periodic) in enumerate(zip(self.values, self.periodic, strict=True)):
