@@ -8,7 +8,7 @@ import numpy as np
 
 from qcm.arrays import EPS, Array, running_sum
 from qcm.linalg.matrices.operators import times
-from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.linalg.transforms import eigenbasis
@@ -77,7 +77,9 @@ class Diagonalisation:
     def _levels(self, family: Exponentials, weights: Array) -> Array:
         return np.round(weights * (family.operators.norms / self.accuracy)) + 0.0
 
-    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+    def pull_back(
+        self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
+    ) -> PulledBack:
         """In the eigenbasis, dU is dH times the divided differences of the exponential."""
         starts, adjoint = states_at_starts(self, family, rates, sizes, back), back.adjoint
         sources = back.sources(starts) if back.sources else np.zeros(len(starts))
@@ -98,7 +100,7 @@ class Diagonalisation:
             slopes[0, back.wanted, k] = (moved * bra).sum(axis=(1, 2)).real
             bra *= np.exp(-1j * sizes[k] * basis.energies)
             adjoint = times(bra, basis.analysis.T).conj() + source
-        return Returned(starts[-1].copy(), adjoint, slopes)
+        return PulledBack(starts[-1].copy(), adjoint, slopes)
 
     def _bases_for(self, family: Exponentials, weights: Array, levels: Array) -> list[Eigenbasis]:
         operators, kept = family.operators, self._bases

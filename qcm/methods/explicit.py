@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.liouvillian import Liouvillians
 from qcm.linalg.series.lindblad import Tableau
@@ -82,7 +82,9 @@ class DormandPrince:
         weights[:, :, 0] = sizes[:, None]  # exactly, as in the frame
         return weights
 
-    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+    def pull_back(
+        self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
+    ) -> PulledBack:
         assert back.start is not None
         operators, weights, steps = self._operators(family), self._weights(rates, sizes), len(sizes)
         stages, costages = np.empty((2, steps * self.maps, *back.end.shape), complex)
@@ -100,4 +102,4 @@ class DormandPrince:
         found = self._powers().T @ overlaps.reshape(steps, self.maps, -1)
         slopes = np.zeros_like(rates)
         slopes[:, back.wanted] = found.transpose(1, 2, 0) * sizes
-        return Returned(back.start, adjoint, slopes)
+        return PulledBack(back.start, adjoint, slopes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.linalg.matrices.operators import Operators
-from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.methods.product import Mode
 from qcm.methods.response import Response
@@ -70,7 +70,9 @@ class Magnus:
         self.solver = wide.solver_name
         return frames
 
-    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+    def pull_back(
+        self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
+    ) -> PulledBack:
         raise ValueError(
             f"method: {self.name} has no gradient, since its commutators are not differentiated; "
             f"cf{self.order} has the same order without them"

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.linalg.products.adjoints import Return, Returned, through_maps, through_series
+from qcm.linalg.products.adjoints import Cotangent, PulledBack, through_maps, through_series
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series.expansion import ROUNDING
 from qcm.linalg.solves.rational import Rational, SingularMapError
@@ -43,7 +43,9 @@ class Method(Protocol):
         A `SingularMapError` carries the number of the step.
         """
 
-    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+    def pull_back(
+        self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
+    ) -> PulledBack:
         """The adjoint of `run`, with the derivatives by the `rates`."""
 
 
@@ -97,7 +99,9 @@ class Product:
         """Whether a joint way back keeps no states, and so may take any number of steps."""
         return family.with_entries.undoer(self._rational, mode.centred) is not None
 
-    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+    def pull_back(
+        self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
+    ) -> PulledBack:
         weights, steps = self._exponents(rates, sizes), len(sizes)
         if self._rational is None:
             done = through_series(family, weights, steps, back)
@@ -108,7 +112,7 @@ class Product:
 
 
 def states_at_starts(
-    method: Method, family: Exponentials, rates: Array, sizes: Array, back: Return
+    method: Method, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
 ) -> Array:
     """Of each step, the last first. A method that is to be undone must be symmetric in time."""
     stops, mode = np.arange(1, len(sizes) + 1), Mode(back.energies is not None)

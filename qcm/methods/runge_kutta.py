@@ -11,7 +11,7 @@ from scipy import sparse
 from qcm.arrays import Array
 from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.matrices.structure import Solver, Structure
-from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import Rational, SingularMapError
 from qcm.methods.product import Mode, approximant, states_at_starts
@@ -83,7 +83,9 @@ class Collocation:
                 frames.append(x)
         return np.array(frames)
 
-    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+    def pull_back(
+        self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
+    ) -> PulledBack:
         wide, adjoint = self._wide(family.operators), back.adjoint
         solver, transposed = (_solver(each, family.columns) for each in (wide, wide.adjoint))
         starts, slopes = states_at_starts(self, family, rates, sizes, back), np.zeros_like(rates)
@@ -100,7 +102,7 @@ class Collocation:
             found = overlaps[:, :-1] + np.outer(turning, energies)
             slopes[:, :, k] = sizes[k] * self._at_nodes.T @ found
             adjoint = adjoint + (costages - pushed).reshape(*x.shape, -1).sum(axis=-1) + source
-        return Returned(starts[-1].copy(), adjoint, slopes)
+        return PulledBack(starts[-1].copy(), adjoint, slopes)
 
 
 def _solver(wide: Operators, columns: int) -> Solver:

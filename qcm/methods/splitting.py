@@ -11,7 +11,7 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.linalg.matrices.operators import Operators
-from qcm.linalg.products.adjoints import Return, Returned, backwards, retrace
+from qcm.linalg.products.adjoints import Cotangent, PulledBack, backwards, retrace
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.splits.bases import TwoBases
 from qcm.linalg.splits.parts import NoSplitError, Parts
@@ -81,7 +81,9 @@ class Split:
     def is_frameless(self, family: Exponentials, mode: Mode) -> bool:
         return self.parts(family.operators).can_undo
 
-    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+    def pull_back(
+        self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
+    ) -> PulledBack:
         """The frames lie after each exponential of A, where both parts' derivatives are local."""
         parts, adjoint = self.parts(family.operators), self.parts(family.operators.adjoint)
         a, b = (w.reshape(-1, rates.shape[1]).copy() for w in self._exponents(rates, sizes))
@@ -107,7 +109,7 @@ class Split:
         for table, found in zip(_weights(self.name), overlaps, strict=True):
             found = table.T @ found.reshape(len(sizes), len(table), -1)
             slopes[:, back.wanted] += found.transpose(1, 2, 0) * sizes
-        return Returned(x, first, slopes)
+        return PulledBack(x, first, slopes)
 
 
 def is_found(method: object) -> bool:

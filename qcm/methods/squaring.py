@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from qcm.arrays import EPS, Array, running_sum
-from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.methods.product import Mode, states_at_starts
 from qcm.methods.response import Response
@@ -100,7 +100,9 @@ class Squaring:
         self.rounding = rounding
         return np.concatenate(frames)
 
-    def pull_back(self, family: Exponentials, rates: Array, sizes: Array, back: Return) -> Returned:
+    def pull_back(
+        self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
+    ) -> PulledBack:
         """Re⟨λ, dU·x⟩ = Re tr(dA·L), where L is the Fréchet derivative of exp at A along xλ†."""
         from scipy.linalg import expm_frechet
 
@@ -112,4 +114,4 @@ class Squaring:
             step, derivative = expm_frechet(exponent, x.T @ adjoint.conj())
             slopes[0, back.wanted, k] = sizes[k] * (members * derivative.T).sum(axis=(1, 2)).imag
             adjoint = adjoint @ step.conj() + source
-        return Returned(starts[-1].copy(), adjoint, slopes)
+        return PulledBack(starts[-1].copy(), adjoint, slopes)

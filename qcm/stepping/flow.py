@@ -10,7 +10,7 @@ import numpy as np
 from qcm.arrays import EPS, Array
 from qcm.equations.system import System
 from qcm.linalg.kernels.jit import kernel
-from qcm.linalg.products.adjoints import Return, Returned
+from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.families import family_of
 from qcm.linalg.solves.rational import SingularMapError
@@ -228,7 +228,7 @@ class Flow:
                 frames.append(x)
         return np.array(frames)
 
-    def pull_back(self, method: Method, samples: Samples, back: Return) -> Returned:
+    def pull_back(self, method: Method, samples: Samples, back: Cotangent) -> PulledBack:
         """The adjoint of `run`, with the derivatives by the rates. With F, one step at a time."""
         steps, family, rates, t = samples
         if not self.system.varying:

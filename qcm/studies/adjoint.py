@@ -11,7 +11,7 @@ from qcm.coefficients.base import Slope
 from qcm.coefficients.parameter import Parameter
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import Operators
-from qcm.linalg.products.adjoints import Return
+from qcm.linalg.products.adjoints import Cotangent
 from qcm.linalg.series.expansion import ROUNDING
 from qcm.methods.product import Method, Mode, Product
 from qcm.methods.splitting import Split
@@ -138,14 +138,14 @@ class Passes:
             piece = self._piece(taken)
             piece = piece._replace(weights=piece.weights / span)
             end, adjoint = self._back(
-                piece, Return(start, end, adjoint, (), None, cut, None), total, gauged
+                piece, Cotangent(start, end, adjoint, (), None, cut, None), total, gauged
             )
         total.value = float(values[0]) + total.running
         total.value += self._functional.penalty(self._parameters, total.slopes)
         return total
 
     def _back(
-        self, piece: _Piece, back: Return, total: Evaluation, gauged: bool
+        self, piece: _Piece, back: Cotangent, total: Evaluation, gauged: bool
     ) -> tuple[Array, Array]:
         """The state and the adjoint before a piece. What it adds goes into `total`."""
         flow, (method, samples, weights) = self._flow, piece
@@ -163,7 +163,7 @@ class Passes:
         looks = chunks[:: -(-len(chunks) // _LOOKS)]
         for some, start in _reversed(chunks, back.start, lambda s, y: self._through(piece, y, s)):
             sources = self._sources(weights[some][::-1], total) if len(weights) else None
-            chunk = Return(start, x, adjoint, wanted, energies, back.cut, sources)
+            chunk = Cotangent(start, x, adjoint, wanted, energies, back.cut, sources)
             x, adjoint, rates[:, :, some] = flow.pull_back(method, samples.part(some), chunk)
             if gauged and some in looks:
                 ends += [x, adjoint]

@@ -13,7 +13,7 @@ import qcm
 from benchmarks import control, derivatives, reference
 from qcm import Parameter
 from qcm.linalg.products import adjoints
-from qcm.linalg.products.adjoints import Return, through_series
+from qcm.linalg.products.adjoints import Cotangent, through_series
 from qcm.linalg.products.families import family_of
 from qcm.methods import splitting
 from qcm.studies import adjoint
@@ -268,7 +268,7 @@ def test_series_on_a_spectral_grid():
     operators, x, final = MODELS["spectral"]("t")._system.operators, *columns(24, 2, 0).T[:, None]
     weights, (still, driven) = np.array([[2.0, 0.7]]), -1j * operators.stack()
     step, change = linalg.expm_frechet(2 * still + 0.7 * driven, driven)
-    back = Return(None, x @ step.T, final, (1,), None, 1e-16, None)
+    back = Cotangent(None, x @ step.T, final, (1,), None, 1e-16, None)
     done = through_series(family_of(operators, 1), weights, 1, back)
     assert done.adjoint == pytest.approx(final @ step.conj(), abs=1e-12)
     assert done.slopes[0, 1] == pytest.approx(np.vdot(final, x @ change.T).real, rel=1e-10)

@@ -27,7 +27,7 @@ from qcm.linalg.solves.rational import Rational, centred_slopes
 Rule = TypeVar("Rule")
 
 
-class Return(NamedTuple):
+class Cotangent(NamedTuple):
     """The adjoint at the end of some steps, with all else that is needed to take it back."""
 
     start: Array | None  # the state before them; None if they are unitary, and can be undone
@@ -46,7 +46,7 @@ class Return(NamedTuple):
         return self.start is None and self.sources is None
 
 
-class Returned(NamedTuple):
+class PulledBack(NamedTuple):
     """The state and its adjoint before some steps, and the derivatives by the steps' weights."""
 
     state: Array
@@ -64,7 +64,7 @@ class Frames(NamedTuple):
 
 
 def retrace(
-    back: Return,
+    back: Cotangent,
     stages: int,
     steps: int,
     forward: Callable[[Array], Array],
@@ -104,8 +104,8 @@ def backwards(weights: Array) -> Array:
 
 
 def through_maps(
-    family: Exponentials, weights: Array, rational: Rational, steps: int, back: Return
-) -> Returned:
+    family: Exponentials, weights: Array, rational: Rational, steps: int, back: Cotangent
+) -> PulledBack:
     """Go back through rational approximations of exponentials, one for each row of weights."""
     family = family.with_entries
     energies = np.zeros(weights.shape[1]) if back.energies is None else back.energies
@@ -119,20 +119,20 @@ def through_maps(
     state, adjoint, overlaps, phase_slope = _in_frames(family, exponents, rational, steps, back)
     slopes = np.zeros_like(weights)
     slopes[:, back.wanted] = centred_slopes(overlaps, phase_slope, energies[list(back.wanted)])
-    return Returned(state, adjoint, slopes)
+    return PulledBack(state, adjoint, slopes)
 
 
 def _in_place(
-    solver: Solver[Rule], weights: Array, rule: Rule, energies: Array, back: Return
-) -> Returned:
+    solver: Solver[Rule], weights: Array, rule: Rule, energies: Array, back: Cotangent
+) -> PulledBack:
     """Let a solver that can undo its exponentials do the work, with no frames."""
     both, slopes = np.array([back.end, back.adjoint]), np.zeros(weights.shape)
     slopes[:, back.wanted] = solver.undo(both, weights, rule, back.wanted, energies)
-    return Returned(both[0], both[1], slopes)
+    return PulledBack(both[0], both[1], slopes)
 
 
 def _in_frames(
-    family: Exponentials, exponents: Exponents, rational: Rational, steps: int, back: Return
+    family: Exponentials, exponents: Exponents, rational: Rational, steps: int, back: Cotangent
 ) -> tuple[Array, Array, Array, Array]:
     """Go back through rational maps by storing the frames of each.
 
@@ -173,7 +173,7 @@ def _each_map(
     return family.solve(x, exponents, Rational(np.ones(1), np.zeros(1), alpha, beta))
 
 
-def through_series(family: Exponentials, weights: Array, steps: int, back: Return) -> Returned:
+def through_series(family: Exponentials, weights: Array, steps: int, back: Cotangent) -> PulledBack:
     """Go back through exact exponentials, one for each row of weights.
 
     The terms of a series must be stored, so large exponents are cut into equal parts.
@@ -196,4 +196,4 @@ def through_series(family: Exponentials, weights: Array, steps: int, back: Retur
     state, found = starts[-1].copy(), found[::-1]
     slopes = np.zeros((len(weights) // parts, weights.shape[1]))
     slopes[:, back.wanted] = found.reshape(len(slopes), parts, -1).mean(axis=1)
-    return Returned(state, adjoint, slopes)
+    return PulledBack(state, adjoint, slopes)
