@@ -7,7 +7,7 @@ NumPy call. Every number is a float, so no operation can take long or fill memor
 import ast
 import difflib
 import operator
-import warnings
+import re
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache, partial, reduce
 from itertools import pairwise
@@ -205,9 +205,13 @@ def _parse(text: str) -> ast.expr:
         raise ValueError(f"{len(text)} characters long; the limit is {MAX_LENGTH}")
     if "#" in text:
         raise ValueError("'#' is not allowed")
+    # Python's parser warns of a bad escape in a string, and of a number that touches a keyword.
+    if "\\" in text:
+        raise ValueError("cannot be read: a backslash is not allowed")
+    text = " ".join(text.translate(_SPELLINGS).split())
+    text = re.sub(r"(?<!\w)(\d[\w.]*?)(?=and|else|if|in|is|not|or)", r"\1 ", text)
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return ast.parse(" ".join(text.translate(_SPELLINGS).split()), mode="eval").body
+        return ast.parse(text, mode="eval").body
     except SyntaxError as error:
         raise ValueError(f"cannot be read ({error.msg}); a product needs its *") from None
     except (RecursionError, MemoryError):

@@ -4,7 +4,6 @@ The function is called once with an array that notes what NumPy is asked to do w
 are only a hint, which spares the scan a search for each kink: the scan still checks every panel.
 """
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -40,6 +39,6 @@ def table_knots(function: Callable[..., Any], first: float, last: float) -> Arra
             return super().__array_function__(called, kinds, args, keywords)
 
     # A function for single numbers fails here, and has told nothing.
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+    with suppress(Exception), np.errstate(all="ignore"):
         function(t.copy().view(Watched))
     return np.concatenate(knots)
