@@ -9,6 +9,7 @@ import numpy as np
 
 from qcm.alerts import AccuracyWarning, warn
 from qcm.arrays import EPS, Array, vector
+from qcm.coefficients.base import Coefficient
 from qcm.coefficients.parameter import Parameter, warn_of_hidden
 from qcm.engine.monitor import Alarms
 from qcm.engine.run import read_times
@@ -76,6 +77,13 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, state: Any, span: Any, objective: Any, options: Any) -> "Task":
+        ends = span if isinstance(span, list | tuple) else [span]
+        if any(isinstance(end, Coefficient) for end in ends):
+            raise ValueError(
+                "span: expected two fixed times, got a Parameter. To vary the duration T, take "
+                "the span (0, 1), write the pulses in the time t/T, and multiply every term of H "
+                "by the Parameter T (and every jump operator by its square root)"
+            )
         if not model.parameters:
             raise ValueError(
                 "the model has no parameters; put a qcm.Parameter in the place of a number in "

@@ -205,3 +205,11 @@ def test_the_bar_and_the_plot(capsys):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         qcm.optimize(qubit(), UP, (0, 4), DOWN, **options)
+
+
+@pytest.mark.parametrize("call", [qcm.gradient, qcm.optimize])
+@pytest.mark.parametrize("model", [[X], [(X, qcm.Parameter("a", 1))]])
+@pytest.mark.parametrize("end", [qcm.Parameter("T", 2), 2 * qcm.Parameter("T", 1)])
+def test_a_parameter_as_the_duration_is_refused_with_the_remedy(call, model, end):
+    with pytest.raises(ValueError, match=r"span: .*To vary the duration"):
+        call(model, [1, 0], (0, end), qcm.Infidelity([0, 1]))
