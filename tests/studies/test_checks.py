@@ -11,7 +11,6 @@ from concurrent.futures import ProcessPoolExecutor
 import cloudpickle
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -22,6 +21,7 @@ from qcm.stepping.options import Options
 from qcm.studies import pool, shipping
 from qcm.studies.digest import ROUNDING, digest
 from tests.helpers import UP, X, Z, random_hermitian
+from tests.studies.cluster import dask_client
 
 RATES = np.arange(1.0, 7)
 MODULE = """
@@ -93,10 +93,7 @@ def executor(request, folder):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
             yield executor
     else:
-        cluster = LocalCluster(
-            n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        )
-        with cluster, Client(cluster, set_as_default=False) as client:
+        with dask_client(n_workers=1, threads_per_worker=1) as client:
             yield client
 
 
@@ -173,9 +170,9 @@ def test_sweeps_within_the_users_own_processes(tmp_path):
 import multiprocessing
 import qcm
 from qcm.linalg.kernels import threads
-from qcm.studies import pool
+from qcm.studies import executors, pool
 
-pool._PATIENCE, pool._IDLE, threads.available_threads = 0, 600, lambda: 2
+pool._PATIENCE, executors._IDLE_SECONDS, threads.available_threads = 0, 600, lambda: 2
 
 def run():
     result = qcm.sweep(lambda a: [[[0, a], [a, 0]]], [1, 0], [0, 1], {"a": [1, 2, 3]})

@@ -14,12 +14,12 @@ import numpy as np
 
 from qcm import cgroups
 from qcm.arrays import Array
+from qcm.linalg.kernels import environment
 from qcm.linalg.kernels.lanes import LANES
 
 A = TypeVar("A")
 B = TypeVar("B")
 
-LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _WORTHWHILE = 1e6  # nanoseconds of work that pay for starting threads
 _LARGE = 2048  # entries of a state, from which BLAS may start its threads
 
@@ -38,11 +38,12 @@ def available_threads() -> int:
     if granted := _granted.get():
         return granted
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    settings = (os.environ.get(name, "").split(",")[0] for name in LIMITS)
-    limits = [int(setting) for setting in settings if setting.isdecimal()]
-    limits += [library["num_threads"] for library in _blas().info()]
     cores = math.ceil(min(cores or 1, cgroups.cpu_quota()))
-    return min(limit for limit in (cores, *limits) if limit > 0)
+    blas = [library["num_threads"] for library in _blas().info()]
+    if environment.written_by_dask():
+        # A library that was loaded since then has Dask's limit. The user's holds for all of them.
+        blas = [max(blas, default=0)]
+    return min(limit for limit in (cores, *environment.thread_limits(), *blas) if limit > 0)
 
 
 @contextmanager
@@ -61,7 +62,6 @@ def _is_main() -> bool:
 
 def reserving_cores(x: Array, is_sparse: bool = False) -> AbstractContextManager[None]:
     """Keep BLAS to one thread while qcm's own work on x: its idle threads spin."""
-    # The limit holds for the whole process, so only one thread may set and restore it.
     if (len(x) > 1 or is_sparse) and x.size >= _LARGE and _is_main():
         return reserved()
     return nullcontext()
@@ -69,14 +69,24 @@ def reserving_cores(x: Array, is_sparse: bool = False) -> AbstractContextManager
 
 @contextmanager
 def reserved() -> Iterator[None]:
-    with granting(available_threads()), _blas().limit(limits=1):
+    """Give the cores to qcm's own threads, and keep BLAS to one."""
+    with granting(available_threads()), limiting_blas(1):
         yield
 
 
-def lending_cores() -> AbstractContextManager[Any]:
+def limiting_blas(threads: int) -> AbstractContextManager[object]:
+    """Limit BLAS to so many threads, if this is the main thread.
+
+    The limit holds for the whole process. If two threads set and restored it, the second could
+    take the first one's limit for the user's, and leave it in force.
+    """
+    return _blas().limit(limits=threads) if _is_main() else nullcontext()
+
+
+def lending_cores() -> AbstractContextManager[object]:
     """Give them back to BLAS, for a large factorisation."""
     granted = _granted.get()
-    return _blas().limit(limits=granted) if granted and _is_main() else nullcontext()
+    return limiting_blas(granted) if granted else nullcontext()
 
 
 @cache
