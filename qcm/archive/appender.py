@@ -3,13 +3,21 @@
 import errno
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from typing import Any, BinaryIO, Self
 
 from qcm.archive.additions import keep_additions
 from qcm.archive.files import Claim, copy_range, excluding_hdf5
-from qcm.archive.hdf5 import JOURNAL_VERSION, Room, Source, Writer, writing
-from qcm.archive.journal import START, Commit, Journal, entries_size, slot_size
+from qcm.archive.hdf5 import (
+    JOURNAL_VERSIONS,
+    Encoded,
+    Room,
+    Source,
+    Writer,
+    encoded_description,
+    writing,
+)
+from qcm.archive.journal import SLOT_SPARE, START, Commit, Journal, entries_size, slot_size
 from qcm.archive.record import Request
 from qcm.archive.userblock import make_room
 from qcm.arrays import Array
@@ -31,6 +39,9 @@ class Appender:
         self.last: Commit | None = None
         self._held = ExitStack()
         self._file: BinaryIO | None = None
+        # Every rewriting of the file repeats these, and they can take longer than a small sweep.
+        self._archived_request: Request | None = None
+        self._description: Encoded | None = None
 
     def __enter__(self) -> Self:
         self._held.enter_context(self.claim)
@@ -53,10 +64,11 @@ class Appender:
         self, content: str, request: Request, entries: Entries, notes: Any, arrays: list[Array]
     ) -> None:
         """The path appears with its first commit already made."""
-        slot = slot_size(arrays)
+        slot = slot_size(notes, arrays)
+        self._archived_request, self._description = request, None
 
         def write(file: BinaryIO, room: Room) -> None:
-            with writing(file, content, request, False, room) as writer:
+            with self._writing(file, content, room) as writer:
                 pass
             journal = Journal(file, writer.journal_start, slot)
             journal.commit(journal.begin(), entries, notes, arrays)
@@ -66,9 +78,14 @@ class Appender:
 
     def reopen(self) -> None:
         """Go on with the journal at the path. One of an older format is moved to today's."""
+        last = self._journal().latest()
+        slot = slot_size(last.notes, last.arrays)
+        # Older releases left the arrays' headers out of a slot's size, so it may be nearly full.
+        if self._source.journal_place[1] < slot - SLOT_SPARE // 2:
+            self._widen_slots(last, slot)
+        elif self._source.version < JOURNAL_VERSIONS[self._source.content]:
+            self._move_out(last.end)
         self.last = self._journal().latest()
-        if self._source.version < JOURNAL_VERSION:
-            self._move_out(self.last.end)
 
     def _journal(self) -> Journal:
         if self._file is None:
@@ -82,8 +99,22 @@ class Appender:
     def _reading(self) -> Iterator[tuple[Source, BinaryIO]]:
         """The archive and its bytes, which h5py does not change meanwhile."""
         path = self.claim.path
-        with open(path, "rb") as file, excluding_hdf5(file), closing(Source(path)) as source:
+        with (
+            open(path, "rb") as file,
+            excluding_hdf5(file),
+            closing(Source(path, self._archived_request)) as source,
+        ):
+            self._archived_request = source.request
             yield source, file
+
+    def _writing(
+        self, file: BinaryIO, content: str, room: Room | None
+    ) -> AbstractContextManager[Writer]:
+        """Begin a new file for the same request: a finished one, if no room is asked for."""
+        request = self._archived_request
+        assert request is not None
+        self._description = self._description or encoded_description(request)
+        return writing(file, content, request, room is None, room, self._description)
 
     def _close(self) -> None:
         file, self._file = self._file, None
@@ -116,11 +147,28 @@ class Appender:
 
         def write(file: BinaryIO, room: Room) -> None:
             with self._reading() as (source, old):
-                with writing(file, source.content, source.request, False, room) as writer:
+                with self._writing(file, source.content, room) as writer:
                     keep_additions(source, writer)
                 copy_range(old, start, file, writer.journal_start, end)
 
         self._replace(write, _rooms(slot, max(size, end)))
+
+    def _widen_slots(self, last: Commit, slot: int) -> None:
+        """Copy the archive, as it is at the commit `last`, to a new file with larger slots."""
+        start, old_slot = self._source.journal_place
+        size = last.end - 2 * old_slot  # of the entries
+        self._close()
+
+        def write(file: BinaryIO, room: Room) -> None:
+            with self._reading() as (source, old):
+                with self._writing(file, source.content, room) as writer:
+                    keep_additions(source, writer)
+                copy_range(old, start + 2 * old_slot, file, writer.journal_start + 2 * slot, size)
+            journal = Journal(file, writer.journal_start, slot)
+            copied = journal.begin()._replace(end=2 * slot + size)
+            journal.commit(copied, [], last.notes, last.arrays)
+
+        self._replace(write, _rooms(slot, 2 * slot + size))
 
     def _replace(self, write: Callable[[BinaryIO, Room], None], rooms: list[Room]) -> None:
         for room in rooms:
@@ -140,7 +188,7 @@ class Appender:
         with (
             self.claim.replacement() as file,
             self._reading() as (source, _),
-            writing(file, source.content, source.request, complete=True) as writer,
+            self._writing(file, source.content, None) as writer,
         ):
             yield source, writer
             keep_additions(source, writer)

@@ -24,9 +24,11 @@ from qcm.archive.userblock import find_hdf5, fitting, is_being_written
 from qcm.arrays import Array, require_memory
 
 # A file bears the oldest version that describes it, so that older releases read all they can.
-PLAIN_VERSION, JOURNAL_VERSION = 1, 2
+PLAIN_VERSION, NEWEST_VERSION = 1, 3
+JOURNAL_VERSIONS = {"run": 2, "optimization": 2, "sweep": 3}
 _FIXED_ROOM = "arrays/journal"
 _CHUNK = 2**20  # bytes
+_SHARED = 2**14  # bytes, up to which making a dataset takes longer than comparing its contents
 _NOUNS = {"run": "a run", "sweep": "a sweep", "optimization": "an optimisation"}
 _LIBRARIES = ("qcm", "numpy", "scipy", "numba", "h5py", "pydantic", "qutip")
 
@@ -52,6 +54,32 @@ class Room(NamedTuple):
     slot: int
     size: int
     fixed: bool = False  # in a dataset, which can have any size; else in the user block
+
+
+class Encoded(NamedTuple):
+    """A tree as JSON text, and the arrays that the text refers to, by their paths."""
+
+    text: bytes
+    arrays: dict[str, Array]
+
+    @classmethod
+    def of(cls, tree: object, first: int = 0) -> "Encoded":
+        """The arrays are numbered from `first`. Small ones that are equal share a dataset."""
+        arrays: dict[str, Array] = {}
+        paths: dict[object, str] = {}
+
+        def set_aside(array: Array) -> dict[str, str]:
+            path = f"arrays/{first + len(arrays)}"
+            if array.nbytes <= _SHARED:
+                path = paths.setdefault((array.dtype, array.shape, array.tobytes()), path)
+            arrays[path] = array
+            return {"kind": "array", "path": path}
+
+        return cls(json.dumps(tree, default=set_aside).encode(), arrays)
+
+
+def encoded_description(request: Request) -> Encoded:
+    return Encoded.of({"versions": versions(), **request.description})
 
 
 class _Shield:
@@ -112,7 +140,12 @@ class Writer:
         for size in reversed(shape):
             chunks.insert(0, -(-size // -(-size // max(room, 1))))  # Equal ones waste no space.
             room //= size
-        data = self.root.create_dataset(name, shape, dtype, chunks=tuple(chunks), fletcher32=True)
+        layout = {"chunks": tuple(chunks), "fletcher32": True}
+        if isinstance(values, np.ndarray) and values.nbytes <= _CHUNK:
+            self.root.create_dataset(name, data=values, **layout)
+            self._shield.check()
+            return
+        data = self.root.create_dataset(name, shape, dtype, **layout)
         rows = chunks[0] * max(1, BLOCK // (dtype.itemsize * chunks[0] * math.prod(shape[1:])))
         for start in range(0, shape[0], rows):
             data[start : start + rows] = values[start : start + rows]
@@ -120,13 +153,12 @@ class Writer:
 
     def tree(self, name: str, tree: Any) -> None:
         """As JSON text; each array in it becomes a dataset under /arrays."""
+        self.encoded(name, Encoded.of(tree, len(self.root.get("arrays", ()))))
 
-        def set_aside(array: Array) -> dict[str, str]:
-            path = f"arrays/{len(self.root.require_group('arrays'))}"
+    def encoded(self, name: str, tree: Encoded) -> None:
+        for path, array in tree.arrays.items():
             self.array(path, array)
-            return {"kind": "array", "path": path}
-
-        self.array(name, np.array([json.dumps(tree, default=set_aside).encode()]))
+        self.array(name, np.array([tree.text]))
 
     def expect(self, expect: dict[str, Array]) -> None:
         self.root.create_group("expect")
@@ -153,19 +185,25 @@ def expect_path(name: str) -> str:
 
 @contextmanager
 def writing(
-    file: BinaryIO, content: str, request: Request, complete: bool, room: Room | None = None
+    file: BinaryIO,
+    content: str,
+    request: Request,
+    complete: bool,
+    room: Room | None = None,
+    description: Encoded | None = None,
 ) -> Iterator[Writer]:
+    """Begin an archive in `file`. `description` is the request's, if it is already encoded."""
     shield = _Shield(file)
     front = fitting(START + room.size) if room and not room.fixed else None
     # The 1.10 structures carry checksums. So do text attributes, if of fixed length.
     layout = {"libver": ("v110", "v110"), "userblock_size": front}
     try:
         with shield.deferring_interrupts(), h5py.File(shield, "w", **layout) as root:
-            version = JOURNAL_VERSION if room else PLAIN_VERSION
+            version = JOURNAL_VERSIONS[content] if room else PLAIN_VERSION
             root.attrs.update(format=np.bytes_("qcm"), version=version)
             root.attrs.update(content=np.bytes_(content), complete=int(complete))
             writer = Writer(root, shield)
-            writer.tree("description", {"versions": versions(), **request.description})
+            writer.encoded("description", description or encoded_description(request))
             writer.array("times", request.times)
             writer.array("initial_state", request.state)
             if room:
@@ -179,9 +217,12 @@ def writing(
 
 
 class Source:
-    """An archive open for reading. It takes no lock, and outlives a replacement of its path."""
+    """An archive open for reading. It takes no lock, and outlives a replacement of its path.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    Its writer already knows the `request`, and passes it to save reading it again.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], request: Request | None = None) -> None:
         self.name, path = os.fspath(path), os.path.expanduser(path)
         if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
             raise ArchiveError(f"{self.name}: not a qcm archive: not a regular file")
@@ -192,7 +233,7 @@ class Source:
             place = find_hdf5(file)
             self._is_ours = is_labelled or place is not None
             try:
-                self._read_header()
+                self._read_header(request)
             except ArchiveError:
                 if find_hdf5(file) == place:
                     self.close()
@@ -201,15 +242,15 @@ class Source:
                 if find_hdf5(file) == place:
                     return
 
-    def _read_header(self) -> None:
+    def _read_header(self, request: Request | None) -> None:
         with self.reading(), self.hdf5() as root:
             if not np.array_equal(root.attrs.get("format"), b"qcm"):
                 raise ArchiveError(f"{self.name}: an HDF5 file, but not a qcm archive")
             self.version = int(root.attrs["version"])
-            if self.version > JOURNAL_VERSION:
+            if self.version > NEWEST_VERSION:
                 raise ArchiveError(
                     f"{self.name}: format version {self.version} is newer than this qcm, which "
-                    f"reads up to version {JOURNAL_VERSION}; upgrade qcm"
+                    f"reads up to version {NEWEST_VERSION}; upgrade qcm"
                 )
             self.content, self.complete = (
                 root.attrs["content"].decode(),
@@ -218,7 +259,7 @@ class Source:
             self.journal_place = [int(n) for n in root.attrs.get("journal", [])]
             self.fixed_room = len(root.get(_FIXED_ROOM, ()))  # bytes
             arrays = (self.array(root[name]) for name in ("times", "initial_state"))
-            self.request = Request(self.tree(root, "description"), *arrays)
+            self.request = request or Request(self.tree(root, "description"), *arrays)
 
     def close(self) -> None:
         self._handle.close()

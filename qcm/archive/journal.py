@@ -27,7 +27,7 @@ LABEL = b"qcm: an unfinished archive, for qcm.load and qcm.resume\n"
 START = 64  # of the journal, after the label. In format 1 it followed HDF5's part.
 
 _HEAD = struct.Struct("<QI")
-_NOTES = 4096  # bytes that a slot has beyond its arrays' data
+SLOT_SPARE = 4096  # bytes by which the notes of a later commit may be longer than the first's
 _FRAMING = 1024  # bytes that an array's .npy header and its block's head stay within
 
 
@@ -38,8 +38,16 @@ class Commit(NamedTuple):
     arrays: list[Array]
 
 
-def slot_size(arrays: Sequence[Array]) -> int:
-    return _NOTES + sum(array.nbytes for array in arrays)
+def slot_size(notes: Any, arrays: list[Array]) -> int:
+    """The bytes for a slot that holds such notes, and arrays of these shapes."""
+    headers = sum(map(_header_size, arrays))
+    return SLOT_SPARE + len(json.dumps(notes)) + headers + sum(array.nbytes for array in arrays)
+
+
+def _header_size(array: Array) -> int:
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
+    return header.tell()
 
 
 def entries_size(entries: Sequence[Sequence[Array]]) -> int:

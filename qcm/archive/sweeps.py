@@ -1,80 +1,92 @@
-"""Archives of a sweep. Until every point is there, each is an entry of the journal."""
+"""Archives of a sweep. Until every point is there, each commit adds one entry to the journal."""
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 
 from qcm.archive.appender import Appender
 from qcm.archive.hdf5 import Source
-from qcm.archive.record import Point, Request
+from qcm.archive.record import PointArrays, Request
+from qcm.arrays import Array
 
 _INTERVAL = 0.1  # seconds: points that come faster share a commit
 
 
-def read_points(source: Source) -> dict[int, Point]:
-    with closing(source), source.reading():
+def stored_shape(source: Source) -> tuple[int, ...]:
+    """The number of values on each axis of the archive's sweep."""
+    with source.reading():
         source.expect_content("sweep")
-        entries: Iterable[Sequence[Any]]
-        if source.journal_place:
-            journal = source.journal()
-            entries = map(journal.entry, journal.places(journal.latest()))
-        else:
-            entries = _read_datasets(source)
-        return {int(index): _point(source.observables, *rest) for index, *rest in entries}
+        return tuple(map(len, source.request.description["over"]["items"].values()))
 
 
-def _read_datasets(source: Source) -> Iterable[Sequence[Any]]:
-    shape = [len(values) for values in source.request.description["over"]["items"].values()]
+def read_points(source: Source, take: Callable[[PointArrays], None]) -> None:
+    """Pass the archive's points to `take`, an entry at a time."""
+    with closing(source), source.reading():
+        if not source.journal_place:
+            take(_points(source.observables, _read_datasets(source)))
+            return
+        journal = source.journal()
+        for entry in map(journal.entry, journal.places(journal.latest())):
+            is_one_point = entry[0].ndim == 0  # as in versions 1 and 2
+            take(_points(source.observables, [a[None] for a in entry] if is_one_point else entry))
+
+
+def _read_datasets(source: Source) -> list[Array]:
+    """The datasets of a finished sweep, in the form of a journal's entry."""
+    count, rank = math.prod(shape := stored_shape(source)), len(shape)
     with source.hdf5() as root:
         grids = [source.array(root[name]) for name in ("final_states", "drift", "error_estimate")]
         grids += source.expect(root).values()
         if "digest" in root:
             grids.append(source.array(root["digest"]))
-    count = math.prod(shape)
-    flat = (grid.reshape(count, *grid.shape[len(shape) :]) for grid in grids)
-    return zip(range(count), *flat, strict=True)
+    rows = [grid.reshape(count, *grid.shape[rank:]) for grid in grids]
+    return [np.arange(count), *rows]
 
 
-def _point(names: list[str], state: Any, drift: Any, error: Any, *values: Any) -> Point:
-    """A digest follows the observables, except in what the first release wrote."""
-    digest = complex(values[-1]) if len(values) > len(names) else np.nan
-    expect = dict(zip(names, values[: len(names)], strict=True))
-    return Point(state, drift, float(error), expect, digest=digest)
+def _points(names: list[str], entry: list[Array]) -> PointArrays:
+    """The digests follow the observables, if there are any."""
+    indices, states, drift, errors, *rest = entry
+    expect = dict(zip(names, rest[: len(names)], strict=True))
+    digests = rest[-1] + 0j if len(rest) > len(names) and not np.isnan(rest[-1]).all() else None
+    return PointArrays(indices, states, drift, errors, expect, digests)
 
 
 class SweepWriter(Appender):
     """Commits each point as it comes, or several together where they come fast."""
 
     def begin(self, request: Request, exists: bool) -> None:
-        self._pending, self._due = dict[int, Point](), 0.0
+        self._pending, self._due = list[PointArrays](), 0.0
         if exists:
             self.reopen()
         else:
             self.create("sweep", request, [], None, [])
 
-    def add(self, points: dict[int, Point]) -> None:
-        self._pending |= points
+    def add(self, points: PointArrays) -> None:
+        self._pending.append(points)
         if time.monotonic() > self._due:
             self.flush()
 
     def flush(self) -> None:
         if self._pending:
-            entries = [
-                [*map(np.asarray, (k, *p[:3])), *p.expect.values(), np.asarray(p.digest)]
-                for k, p in self._pending.items()
-            ]
-            self.last, self._pending = self.committed(entries, None, []), {}
+            points = PointArrays.joined(self._pending)
+            entry = [*points[:4], *points.expect.values()]
+            if points.digests is not None:
+                entry.append(points.digests)
+            self.last, self._pending = self.committed([entry], None, []), []
             self._due = time.monotonic() + _INTERVAL
 
-    def finish(self, grid: Point) -> None:
-        """Turn the journal into plain HDF5."""
+    def finish(self, points: PointArrays, shape: tuple[int, ...]) -> None:
+        """Replace the journal with plain HDF5. `points` are all of them, in order."""
+
+        def on_axes(rows: Array) -> Array:
+            return rows.reshape(*shape, *rows.shape[1:])
+
         with self.finishing() as (_, writer):
-            writer.array("final_states", grid.final_state)
-            writer.array("drift", grid.drift)
-            writer.array("error_estimate", grid.error_estimate)
-            writer.expect(grid.expect)
-            writer.array("digest", np.asarray(grid.digest))
+            writer.array("final_states", on_axes(points.final_states))
+            writer.array("drift", on_axes(points.drift))
+            writer.array("error_estimate", on_axes(points.error_estimate))
+            writer.expect({name: on_axes(values) for name, values in points.expect.items()})
+            writer.array("digest", on_axes(points.digests_or_nan()))

@@ -1,7 +1,6 @@
 """A whole model file, as the arguments of `propagate`, `sweep` or `optimize`."""
 
 import re
-import warnings
 from functools import partial
 from importlib import resources
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from qcm.alerts import silenced
 from qcm.arrays import Array, require_memory
 from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.engine.run import read_times
@@ -25,6 +25,7 @@ from qcm.models.base import Model
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.options import Options
+from qcm.studies.axes import least_point_bytes
 
 FORMAT = 1
 STARTERS = (*KINDS, "sweep", "optimize")
@@ -114,13 +115,13 @@ def _problem(file: _File, reader: Reader, model: Model) -> Problem:
         return Problem(model, state, times[[0, -1]], options)
     if file.optimize is not None:
         raise ValueError("expected [sweep] or [optimize], got both; optimize.ensemble averages")
-    over = read_sweep(file.sweep, model)
+    over = read_sweep(file.sweep, model, least_point_bytes(len(times), len(readers), state.size))
     if reader.has_curves and (moved := [name for name in over if name in ON_A_LINE]):
         raise ValueError(
             f"sweep.{moved[0]}: it moves the grid, but a table is interpolated only once; write "
             "the potential and the profiles as expressions, or sweep a function in Python"
         )
-    with warnings.catch_warnings(action="ignore"):  # They have been given once.
+    with silenced():  # Reading the state and the observables has already given its warnings.
         for name, read in readers.items():
             if varies(read, model, over, isinstance(observables[name], Projector)):
                 raise ValueError(

@@ -11,7 +11,7 @@ from pydantic import Field
 from scipy import sparse
 
 from qcm.alerts import warn
-from qcm.arrays import Array, require_memory
+from qcm.arrays import Array
 from qcm.coefficients.fields import Real, Whole, scalar
 from qcm.coefficients.parameter import require_known
 from qcm.equations.projector import Projector
@@ -21,6 +21,7 @@ from qcm.modelfile.readings import read_observable, read_state
 from qcm.modelfile.tables import build, plain, spelled, split_kind, under, with_keys
 from qcm.models.base import Model, QuantumModel
 from qcm.models.lindblad import hamiltonian_of
+from qcm.studies.axes import Axes, require_ensemble_fits, require_sweep_fits
 from qcm.studies.objectives import Average, Cost, Expectation, Infidelity, Penalty
 from qcm.studies.points import updated
 
@@ -46,17 +47,27 @@ class _Optimize(Frozen):
     iterations: Whole = Field(default=500, ge=0)
 
 
-def _axis(values: Any, key: str) -> list[Any]:
+def _axis(values: Any, key: str) -> _Range | list[Any]:
+    """A range is not yet turned into its values, since there may be too many."""
     with under(key):
         if isinstance(values, dict):
             span = build(_Range, values, key)
             if span.count == 1 and span.start != span.stop:
                 raise ValueError("count: one value cannot go from start to stop")
-            require_memory(200.0 * span.count, f"{span.count} values", "ask for fewer")
-            return np.linspace(span.start, span.stop, span.count).tolist()
+            return span
         if not isinstance(values, list) or not values:
             raise ValueError(f"expected a list, or {{ start, stop, count }}; got {values!r:.60}")
         return [_number_if_any(value) for value in values]
+
+
+def _length(axis: _Range | list[Any]) -> int:
+    return axis.count if isinstance(axis, _Range) else len(axis)
+
+
+def _values(axis: _Range | list[Any]) -> list[Any]:
+    if isinstance(axis, _Range):
+        return np.linspace(axis.start, axis.stop, axis.count).tolist()
+    return axis
 
 
 def _number_if_any(value: Any) -> Any:
@@ -66,7 +77,8 @@ def _number_if_any(value: Any) -> Any:
         return value
 
 
-def read_sweep(table: dict[str, Any], model: Model) -> dict[str, list[Any]]:
+def read_sweep(table: dict[str, Any], model: Model, point_bytes: int) -> Axes:
+    """Return name → values. The outputs of each point will take at least `point_bytes`."""
     fields, over = type(model).model_fields | type(hamiltonian_of(model)).model_fields, {}
     with under("sweep"):
         for name, values in table.items():
@@ -80,7 +92,8 @@ def read_sweep(table: dict[str, Any], model: Model) -> dict[str, list[Any]]:
             over[known] = _axis(values, f"sweep.{name}")
         if not over:
             raise ValueError("expected name = values, for a parameter or a field of the model")
-    return over
+        require_sweep_fits(map(_length, over.values()), point_bytes)
+    return {name: _values(axis) for name, axis in over.items()}
 
 
 def varies(
@@ -152,7 +165,10 @@ def read_optimize(
     if not parts:
         raise ValueError(f"optimize.objective: expected tables of a kind: {', '.join(_OBJECTIVES)}")
     total = reduce(add, (objective(p, f"optimize.objective[{k}]") for k, p in enumerate(parts)))
-    ensemble = {name: _axis(v, f"optimize.ensemble.{name}") for name, v in given.ensemble.items()}
+    axes = {name: _axis(v, f"optimize.ensemble.{name}") for name, v in given.ensemble.items()}
+    with under("optimize.ensemble"):
+        require_ensemble_fits(map(_length, axes.values()))
+    ensemble = {name: _values(axis) for name, axis in axes.items()}
     free = [given.free] if isinstance(given.free, str) else given.free
     require_known(ensemble, model.parameters, "optimize.ensemble")
     require_known(free or (), model.parameters, "optimize.free")

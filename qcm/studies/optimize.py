@@ -21,9 +21,9 @@ from qcm.linalg.kernels import threads
 from qcm.models.base import Model
 from qcm.models.general import as_model
 from qcm.models.tree import HoldsFunctionError, from_tree, to_tree
+from qcm.studies.axes import Axes, copied, lengths_of, require_ensemble_fits
 from qcm.studies.gradient import Task
 from qcm.studies.optimum import OptimizeResult
-from qcm.studies.points import read_axes
 from qcm.studies.search import Map, Search, Variables
 
 if TYPE_CHECKING:
@@ -31,6 +31,14 @@ if TYPE_CHECKING:
 
 _UNFINISHED = "unfinished; the same call goes on"
 _SAME = 1e-9  # of the objective's first value, beside tol
+
+
+def _read_ensemble(ensemble: Mapping[str, Any] | None) -> Axes:
+    if ensemble is None or (isinstance(ensemble, Mapping) and not ensemble):
+        return {}
+    given, lengths = lengths_of(ensemble, "ensemble")
+    require_ensemble_fits(lengths)
+    return copied(given)
 
 
 def _free_parameters(model: Model, free: Any, ensemble: Mapping[str, Any]) -> dict[str, Parameter]:
@@ -137,7 +145,7 @@ def optimize(
     """
     model = as_model(model)
     task = Task.of(model, state, span, objective, options)
-    axes = read_axes(ensemble, "ensemble") if ensemble is not None and ensemble != {} else {}
+    axes = _read_ensemble(ensemble)
     variables = Variables(_free_parameters(model, free, axes))
     combinations = (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
     members = [model.with_parameters(**values) for values in combinations]

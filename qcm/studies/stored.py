@@ -1,28 +1,39 @@
 """Taking up the points that an archive holds, if they are this sweep's."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
 
 from qcm.alerts import warn
 from qcm.archive.hdf5 import Source
-from qcm.archive.record import Point, Request
-from qcm.archive.sweeps import SweepWriter, read_points
+from qcm.archive.record import Request
+from qcm.archive.sweeps import SweepWriter, read_points, stored_shape
 from qcm.engine.fingerprint import same_description, same_numbers
+from qcm.studies.outputs import Outputs
 from qcm.studies.points import Points
+
+
+def read_outputs(source: Source) -> Outputs:
+    """Read the points that an archive holds, and close it."""
+    with closing(source):
+        outputs = Outputs(stored_shape(source))
+        read_points(source, outputs.add)
+    return outputs
 
 
 def open_archive(
     stack: ExitStack, path: Any, points: Points, overwrite: bool
-) -> tuple[dict[int, Point], SweepWriter | None]:
+) -> tuple[Outputs, SweepWriter | None]:
     """The points that are done, and the writer for the rest unless the archive is complete."""
-    request, done, is_same = points.request(), dict[int, Point](), False
+    request, done, is_same = points.request(), Outputs(points.shape), False
     writer = stack.enter_context(SweepWriter(path))
     if writer.claim.path.exists() and not overwrite:
         source = Source(path)
-        done, is_same = read_points(source), _same_request(request, source.request)
-        if done and not is_same:
+        stored, is_same = read_outputs(source), _same_request(request, source.request)
+        if is_same:
+            done = stored
+        elif stored.done:
             raise ValueError(f"{path} holds another sweep; pass overwrite=True to replace it")
         _check_points(path, points, done)
         if source.complete:
@@ -31,13 +42,13 @@ def open_archive(
     return done, writer
 
 
-def _check_points(path: Any, points: Points, done: dict[int, Point]) -> None:
-    unchecked = []
-    for index, point in sorted(done.items()):
-        if not points.holds_functions and np.isnan(point.digest):
-            continue  # The requests are the same, and they say everything.
+def _check_points(path: Any, points: Points, done: Outputs) -> None:
+    unchecked, is_old = list[int](), False
+    # Without functions a point needs no digest: the requests are the same, and they say everything.
+    for index, point in done.points(only_with_digest=not points.holds_functions):
         verdict = points.answered_by(index, point.digest, point)
         if verdict is None:
+            is_old = is_old if unchecked else np.isnan(point.digest)
             unchecked.append(index)
         elif not verdict:
             raise ValueError(
@@ -45,7 +56,6 @@ def _check_points(path: Any, points: Points, done: dict[int, Point]) -> None:
                 f"{points.parameters(index)}; pass overwrite=True to replace it"
             )
     if unchecked:
-        is_old = np.isnan(done[unchecked[0]].digest)
         cause = "an older qcm wrote them" if is_old else "a function fails there now, or is random"
         warn(
             f"{path}: {len(unchecked)} of its points cannot be checked against this sweep's "
@@ -60,8 +70,9 @@ def _same_request(now: Request, then: Request) -> bool:
         asked = request.description
         # An option that is not set may be one that the older of two releases lacks.
         options = {name: value for name, value in asked["options"].items() if value is not None}
-        axes, names = asked["over"]["items"].items(), asked["observables"]["items"]
-        return [request.times, asked["model"], options, list(axes), list(names)]
+        axes = [(name, list(values)) for name, values in asked["over"]["items"].items()]
+        names = asked["observables"]["items"]
+        return [request.times, asked["model"], options, axes, list(names)]
 
     def witnessed(index: str) -> bool:
         (tree, samples), (other_tree, others) = (each[index] for each in witnesses)

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qcm.alerts import warn
-from qcm.archive.record import Point
-from qcm.arrays import Array, require_memory
+from qcm.archive.record import Point, PointArrays
+from qcm.arrays import Array
 from qcm.engine.progress import Progress
 from qcm.models.tree import HoldsFunctionError, from_tree
 from qcm.stepping.options import Options
+from qcm.studies.axes import Axes, are_real_numbers
 from qcm.studies.batches import Batches
+from qcm.studies.outputs import Outputs
 from qcm.studies.points import Failure, Points
 from qcm.studies.pool import dispatcher
 
@@ -38,30 +40,18 @@ class SweepResult:
         complete: whether every point is there.
     """
 
-    def __init__(
-        self,
-        over: dict[str, list[Any]],
-        times: Array,
-        done: dict[int, Point],
-        failures: list[Failure],
-    ) -> None:
+    def __init__(self, over: Axes, times: Array, outputs: Outputs, failures: list[Failure]) -> None:
         self.over, self.times, self.failures = over, times.copy(), failures
-        shape = tuple(map(len, over.values()))
-        self._done, self._count = len(done), int(np.prod(shape))
+        self._done, self._count = outputs.done, outputs.count
         self.complete = self._done == self._count
 
-        def grid(values: list[Any], empty: tuple[int, ...] = ()) -> Array:
-            stack = np.array(values) + 0.0 if values else np.zeros((0, *empty))
-            out = np.full((self._count, *stack.shape[1:]), np.nan, stack.dtype)
-            out[list(done)] = stack
-            return out.reshape(*shape, *stack.shape[1:])
+        def on_axes(rows: Array) -> Array:
+            return rows.reshape(*outputs.shape, *rows.shape[1:])
 
-        points = list(done.values())
-        self.final_states = grid([point.final_state for point in points], (0,))
-        self.drift = grid([point.drift for point in points], times.shape)
-        self.error_estimate = grid([point.error_estimate for point in points])
-        names = points[0].expect if points else {}
-        self.expect = {name: grid([point.expect[name] for point in points]) for name in names}
+        arrays = outputs.arrays(len(times))
+        self.final_states, self.drift = on_axes(arrays.final_states), on_axes(arrays.drift)
+        self.error_estimate = on_axes(arrays.error_estimate)
+        self.expect = {name: on_axes(values) for name, values in arrays.expect.items()}
 
     def plot(self, what: str | int | None = None, ax: Any = None) -> Any:
         """Draw a final value as a line (one axis) or a map (two), and return the matplotlib axes.
@@ -117,84 +107,79 @@ def sweep(
     points = Points(
         model, state, times, over, observables, Options.of(options), archive is not None
     )
-    require_memory(32.0 * points.count * len(points.times), "the sweep", "use fewer points")
-    done: dict[int, Point] = {}
     failures: dict[int, Failure] = {}
+    alarms: dict[type[Warning], tuple[int, str]] = {}  # the first point's, of each category
     with ExitStack() as stack:
-        bar, writer = stack.enter_context(Progress(progress)), None
-        run_all = dispatcher(points, executor)
-        if archive is not None:
+        bar, run_all = stack.enter_context(Progress(progress)), dispatcher(points, executor)
+        if archive is None:
+            outputs, writer = Outputs(points.shape), None
+        else:
             from qcm.studies.stored import open_archive
 
-            done, writer = open_archive(stack, archive, points, overwrite)
-        for batch in stack.enter_context(closing(_in_batches(points, done, executor))):
-            done |= batch
+            outputs, writer = open_archive(stack, archive, points, overwrite)
+
+        def keep(computed: PointArrays) -> None:
+            outputs.add(computed)
             if writer:
-                writer.add(batch)
-            bar.show(len(done) / points.count)
-        missing = [index for index in range(points.count) if index not in done]
+                writer.add(computed)
+
+        for batch in stack.enter_context(closing(_in_batches(points, ~outputs.is_done, executor))):
+            keep(batch)
+            bar.show(outputs.done / points.count)
+        missing = np.flatnonzero(~outputs.is_done)
         for index, outcome in stack.enter_context(closing(run_all(missing))):
             if isinstance(outcome, Point):
-                outcome = _misfit(outcome, next(iter(done.values()), outcome)) or outcome
+                outcome = outputs.mismatch(outcome) or outcome
             if isinstance(outcome, Point):
-                done[index] = outcome
-                if writer:
-                    writer.add({index: outcome})
+                keep(PointArrays.of(index, outcome))
+                for message, category in outcome.alarms:
+                    if category not in alarms or index < alarms[category][0]:
+                        alarms[category] = index, message
             else:
                 message = (
                     outcome if isinstance(outcome, str) else f"its worker was lost: {outcome!r}"
                 )
                 failures[index] = Failure(points.parameters(index), message)
-            bar.show((len(done) + len(failures)) / points.count)
-        result = SweepResult(
-            points.axes, points.times, done, [failures[k] for k in sorted(failures)]
-        )
-        if writer and result.complete:
-            digests = np.reshape([done[k].digest for k in range(points.count)], points.shape)
-            grids = result.final_states, result.drift, result.error_estimate, result.expect
-            writer.finish(Point(*grids, digest=digests + 0j))
-    _report(result, points, done)
+            bar.show((outputs.done + len(failures)) / points.count)
+        if writer and outputs.done == points.count:
+            writer.finish(outputs.arrays(len(points.times)), points.shape)
+    result = SweepResult(
+        points.axes, points.times, outputs, [failures[k] for k in sorted(failures)]
+    )
+    _report_failures(result)
+    for category, (index, message) in sorted(alarms.items(), key=lambda alarm: alarm[1][0]):
+        warn(f"at {points.parameters(index)}: {message}", category)
     return result
 
 
 def _in_batches(
-    points: Points, done: dict[int, Point], executor: Any
-) -> Generator[dict[int, Point], None, None]:
+    points: Points, is_missing: Array, executor: Any
+) -> Generator[PointArrays, None, None]:
     """What another process has made of a user's function must be checked point by point."""
-    batches = Batches.of(points, [index for index in range(points.count) if index not in done])
+    batches = Batches.of(points, is_missing)
     if batches is None or (points.holds_functions and executor is not None):
         return
     if points.holds_functions:
-        yield from (batches(k, math.inf) for k in range(batches.count))
+        for index in batches.indices.tolist():
+            yield from batches(index, math.inf)
         return
-    with closing(dispatcher(batches, executor)(list(range(batches.count)))) as outcomes:
-        yield from (outcome for _, outcome in outcomes if isinstance(outcome, dict))
+    with closing(dispatcher(batches, executor)(batches.indices)) as outcomes:
+        for _, outcome in outcomes:
+            if isinstance(outcome, list):  # Else its worker was lost, and its points run alone.
+                yield from outcome
 
 
-def _misfit(point: Point, other: Point) -> str | None:
-    shapes = [[v.shape for v in (p.final_state, *p.expect.values())] for p in (point, other)]
-    return (
-        None if shapes[0] == shapes[1] else f"its outputs have shapes {shapes[0]}, not {shapes[1]}"
-    )
-
-
-def _report(result: SweepResult, points: Points, done: dict[int, Point]) -> None:
+def _report_failures(result: SweepResult) -> None:
     if result.failures:
         parameters, message = result.failures[0]
-        if not done:
+        if not result._done:
             raise ValueError(f"every point failed; the first, at {parameters}: {message}")
-        count = f"{len(result.failures)} of {points.count}"
+        count = f"{len(result.failures)} of {result._count}"
         warn(f"{count} points failed; the first, at {parameters}: {message}", UserWarning)
-    firsts: dict[type[Warning], str] = {}
-    for index in sorted(done):
-        for message, category in done[index].alarms:
-            firsts.setdefault(category, f"at {points.parameters(index)}: {message}")
-    for category, message in firsts.items():
-        warn(message, category)
 
 
 def load_sweep(source: "Source") -> SweepResult:
-    from qcm.archive.sweeps import read_points
+    from qcm.studies.stored import read_outputs
 
     def value(tree: Any) -> Any:
         try:
@@ -202,8 +187,11 @@ def load_sweep(source: "Source") -> SweepResult:
         except HoldsFunctionError as error:
             return f"function {error}"
 
-    done = read_points(source)
+    outputs = read_outputs(source)
     with source.reading():
         axes = source.request.description["over"]["items"]
-        over = {name: [value(tree) for tree in values] for name, values in axes.items()}
-        return SweepResult(over, source.request.times, done, [])
+        over = {
+            name: trees if are_real_numbers(trees) else list(map(value, trees))
+            for name, trees in axes.items()
+        }
+        return SweepResult(over, source.request.times, outputs, [])

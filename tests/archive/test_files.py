@@ -303,6 +303,23 @@ class TestWithoutFlock:
             qcm.propagate(**RABI, archive=path)
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_worker_that_outlives_its_killed_parent_does_not_keep_the_lock(path):
+    script = """
+import os, sys
+from qcm.archive.files import Claim
+with Claim(sys.argv[1]):
+    if os.fork() == 0:
+        print("forked", flush=True)
+        sys.stdin.read()
+    os._exit(0)
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, path], **pipes) as parent:
+        assert parent.stdout.readline() == b"forked\n" and parent.wait() == 0
+        assert_rabi(qcm.propagate(**RABI, archive=path))
+
+
 WRITERS = pytest.mark.parametrize(
     "write",
     [

@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qcm
-from qcm.archive import lazy
+from qcm.archive import lazy, searches, sweeps
+from qcm.archive.hdf5 import Source
 from tests.helpers import UP, X, Y, Z
 
 TIMES = np.linspace(0, 1, 4)
@@ -252,3 +253,55 @@ def test_archives_of_format_2_still_open(tmp_path):
 
 def test_every_kind_of_model_of_format_1_still_opens():
     assert [qcm.load(KEPT / f"model-{k}.h5").model for k in range(len(MODELS))] == MODELS
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_unfinished_sweep_in_the_lanes_goes_on(tmp_path, monkeypatch, version):
+    """H = a·cos(t)·X. The first 8 of 20 points are there, in an entry each or all in one."""
+    path = shutil.copy(KEPT.with_name(f"format-{version}") / "stopped-batches.h5", tmp_path)
+    model, a = [(X, qcm.Cosine(qcm.Parameter("a", 1), 1))], np.linspace(0, 2, 20)
+    exact, part = np.cos(2 * np.outer(a, np.sin(TIMES))), qcm.load(path).expect["z"]
+    assert part[:8] == pytest.approx(exact[:8], abs=1e-7) and np.isnan(part[8:]).all()
+
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(sweeps.SweepWriter, "finish", lambda *_: 1 / 0)
+        qcm.sweep(model, UP, TIMES, {"a": a}, archive=path, observables={"z": Z})
+    with h5py.File(path) as file:
+        assert file.attrs["version"] == 3
+    assert qcm.load(path).expect["z"] == pytest.approx(exact, abs=1e-7)
+    whole = qcm.sweep(model, UP, TIMES, {"a": a}, archive=path, observables={"z": Z})
+    assert np.array_equal(whole.expect["z"][:8], part[:8])
+    with h5py.File(path) as file:
+        assert file.attrs["version"] == 1
+
+
+def many_drives(names):
+    drives = [(X, qcm.Parameter(name, 0.01)) for name in names]
+    return drives, UP, (0, 1), qcm.Infidelity([0, 1])
+
+
+def test_many_parameters_and_observables_with_long_names(tmp_path):
+    names = [*(f"a{k}" for k in range(60)), "ψ/" * 3000]
+    best = qcm.optimize(*many_drives(names), iterations=1, archive=tmp_path / "o.h5")
+    assert qcm.load(tmp_path / "o.h5").parameters == best.parameters
+    observables = {name: k * Z for k, name in enumerate(names)}
+    qcm.propagate([X], UP, TIMES, observables=observables, archive=tmp_path / "r.h5")
+    qcm.sweep(
+        lambda a: [X], UP, TIMES, {"a": [1]}, None, tmp_path / "s.h5", observables=observables
+    )
+    for name in ("r.h5", "s.h5"):
+        last = qcm.load(tmp_path / name).expect[names[-1]]
+        assert last.ravel() == pytest.approx(60 * np.cos(2 * TIMES), abs=1e-6)
+
+
+def test_a_search_whose_slots_were_nearly_full_goes_on(tmp_path):
+    """Its 29 parameters left a few bytes for longer notes. A flip needs the area π/2."""
+    path = shutil.copy(KEPT.with_name("format-2") / "stopped-full-slots.h5", tmp_path)
+    before = qcm.load(path)
+    with searches.DescentWriter(path) as writer:
+        writer.begin(before._request, before._descent, Source(path))
+        assert np.array_equal(qcm.load(path).history, before.history)
+        summary = before._descent.summary | {"message": "long " * 100}
+        writer.add(before._descent._replace(summary=summary))
+    assert qcm.load(path).message == summary["message"]
+    assert sum(qcm.resume(path).parameters.values()) == pytest.approx(np.pi / 2, abs=1e-4)

@@ -8,6 +8,8 @@ from dask.distributed import Client, LocalCluster
 
 import qcm
 from qcm import Parameter
+from qcm.linalg.kernels import threads
+from qcm.stepping.options import Options
 from qcm.studies import batches
 from qcm.studies.points import Points
 from tests.helpers import UP, X, Z
@@ -22,7 +24,7 @@ def alone(monkeypatch):
     """The points that get a run of their own."""
     indices, compute = [], Points._compute
     monkeypatch.setattr(Points, "_compute", lambda *a: (indices.append(a[1]), compute(*a))[1])
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setattr(threads, "available_threads", lambda: 1)
     return indices
 
 
@@ -103,6 +105,14 @@ def test_a_failure_stays_its_own(name, bad, message, alone):
     assert len(alone) <= 8
 
 
+@pytest.mark.parametrize("pulse", [None, A * np.cos])
+def test_a_broken_kernel_is_raised(pulse, alone, monkeypatch):
+    monkeypatch.setattr(batches.Together, "run", divmod)  # It fails with no frame of the test's.
+    with pytest.raises(TypeError, match="divmod"):
+        qcm.sweep(qubit(pulse), UP, TIMES, OVER)
+    assert not alone
+
+
 def test_a_hard_point_goes_alone(alone):
     result = qcm.sweep([(Z, A), X], UP, [0, 1], {"a": [1, 2, 1e7]})
     assert alone == [2] and result.final_states[2, 0] == pytest.approx(np.exp(-1e7j), abs=1e-6)
@@ -141,11 +151,21 @@ def test_an_archive_goes_on(pulse, tmp_path, monkeypatch, alone):
 
 def test_executors_take_whole_batches(alone):
     expected = qcm.sweep(qubit(), UP, TIMES, OVER).final_states
-    cluster = LocalCluster(processes=False, dashboard_address=None)
-    with ThreadPoolExecutor(2) as threads, cluster, Client(cluster) as client:
-        for executor in (threads, client):
+    cluster = LocalCluster(processes=False, host="127.0.0.1", dashboard_address=None)
+    with ThreadPoolExecutor(2) as pool, cluster, Client(cluster) as client:
+        for executor in (pool, client):
             assert (qcm.sweep(qubit(), UP, TIMES, OVER, executor).final_states == expected).all()
     assert not alone
+
+
+def test_batches_that_begin_within_a_byte_of_the_mask():
+    is_missing = np.random.default_rng(0).random(100) < 0.5
+    is_missing[26:39] = False
+    points = Points(qubit(), UP, TIMES, {"a": range(100)}, None, Options(), False)
+    job = batches.Batches(points, is_missing, 13)
+    assert 2 not in job.indices
+    found = np.concatenate([job._points_in(k) for k in job.indices])
+    assert np.array_equal(found, np.flatnonzero(is_missing))
 
 
 def test_names():

@@ -1,20 +1,26 @@
+import asyncio
 import os
 import signal
 import threading
+import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
+import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import KilledWorker
 
 import qcm
 from qcm.engine.run import Run
 from qcm.linalg.kernels import threads
 from qcm.stepping.options import Options
-from qcm.studies import pool
+from qcm.studies import executors, points, pool
 from qcm.studies.digest import digest
 from tests.helpers import UP, X, Z
+from tests.studies.cluster import dask_client
 
 MAP = {"v0": np.linspace(0.5, 5, 20), "omega": np.linspace(0, 4, 20)}
 MODEL, STATE, SPAN = qcm.RosenZener(k=4), np.eye(8)[0], [-4, 0, 4]
@@ -41,9 +47,7 @@ def serial():
 
 @pytest.fixture(scope="module")
 def client():
-    size = {"n_workers": 2, "threads_per_worker": 1}
-    cluster = LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **size)
-    with cluster, Client(cluster, set_as_default=False) as client:
+    with dask_client(n_workers=2, threads_per_worker=1) as client:
         yield client
 
 
@@ -125,6 +129,116 @@ def test_a_killed_dask_worker_loses_nothing(client, tmp_path):
 
     assert_rabi(qcm.sweep(model, UP, [0, 1], RATES, client))
     assert (tmp_path / "killed").exists()
+
+
+def test_a_point_that_breaks_the_users_process_pool_loses_no_other():
+    def model(rate):
+        return os._exit(1) if rate == 1 and os.getpid() != here else [rate * X]
+
+    here, executor = os.getpid(), ProcessPoolExecutor(1, get_context("spawn"))
+    with executor, pytest.warns(UserWarning, match="1 of 4 points failed|executor died"):
+        result = qcm.sweep(model, UP, [0, 1], RATES, executor)
+    assert result.final_states[1:, 0] == pytest.approx(np.cos([2, 3, 4]), abs=1e-8)
+
+
+def test_only_the_task_that_kills_is_lost_and_few_run_alone():
+    groups = []
+
+    def run(indices):
+        groups.append(len(indices))
+        yield from ((k, OSError() if 77 in indices else -k) for k in indices)
+
+    outcomes = dict(executors.despite_crashes(run, range(1000)))
+    assert isinstance(outcomes.pop(77), OSError)
+    assert outcomes == {k: -k for k in range(1000) if k != 77}
+    assert len(groups) < 32
+
+
+class TestDask:
+    def test_a_task_that_always_kills_its_worker_takes_no_other(self):
+        def work(job, indices):
+            time.sleep(0.2 if indices == [1] else 0.5)
+            return os._exit(1) if indices == [1] else (indices, 0)
+
+        blame_at_once = dask.config.set({"distributed.scheduler.allowed-failures": 0})
+        with blame_at_once, dask_client(n_workers=1, threads_per_worker=3) as client:
+            run = partial(executors.on_dask, client, work, b"")
+            outcomes = dict(executors.despite_crashes(run, [0, 1, 2]))
+        assert isinstance(outcomes.pop(1), KilledWorker) and outcomes == {0: 0, 2: 2}
+
+    def test_a_restart_during_a_transfer_and_then_a_closed_client(self, tmp_path):
+        def hold_results(dask_worker):
+            async def get_data(comm, **_):
+                (tmp_path / "asked").touch()
+                await asyncio.sleep(60)
+
+            dask_worker.handlers["get_data"] = get_data
+
+        def start(seconds):
+            def work(job, indices):
+                (tmp_path / f"slept {seconds}").touch()
+                return time.sleep(seconds) or (indices, 0)
+
+            run = partial(executors.on_dask, client, work, b"")
+            return waiting.submit(lambda: dict(executors.despite_crashes(run, [0, 1])))
+
+        def wait_for(name):
+            deadline = time.monotonic() + 60
+            while not (tmp_path / name).exists():
+                assert time.monotonic() < deadline
+                time.sleep(0.01)
+
+        waiting = ThreadPoolExecutor(1)
+        with dask_client(n_workers=1, threads_per_worker=1) as client:
+            client.run(hold_results)
+            outcomes = start(0)
+            wait_for("asked")
+            client.restart()
+            assert outcomes.result(60) == {0: 0, 1: 1}
+            outcomes = start(1)
+            wait_for("slept 1")
+            client.close()
+            assert isinstance(outcomes.result(60)[1], Exception)
+
+    def test_a_cluster_without_workers_is_named(self, monkeypatch):
+        monkeypatch.setattr(executors, "_POLL_SECONDS", 0.01)
+        monkeypatch.setattr(executors, "_NO_WORKER_SECONDS", 0)
+        with (
+            dask_client(n_workers=0) as client,
+            warnings.catch_warnings(action="error", category=UserWarning),
+            pytest.raises(UserWarning, match="has no workers"),
+        ):
+            qcm.sweep(rabi, UP, [0, 1], RATES, client)
+
+
+@pytest.mark.parametrize("on_threads", [False, True])
+def test_a_defect_in_qcm_is_raised_and_not_listed_as_a_failure(monkeypatch, on_threads):
+    monkeypatch.setattr(threads, "available_threads", lambda: 1)
+    monkeypatch.setattr(points.Collector, "add", divmod)  # It fails with no frame of the test's.
+    with ThreadPoolExecutor(1) as executor, pytest.raises(TypeError, match="divmod"):
+        qcm.sweep(rabi, UP, [0, 1], RATES, executor if on_threads else None)
+
+
+def test_any_error_in_the_users_functions_is_the_points_own(executor):
+    def model(rate):
+        return [{1: 1, 2: 2, 3: 3}[rate] * X]
+
+    def watch(t, state):
+        assert state[0].real > -0.9, "too far"
+        return t
+
+    with pytest.warns(UserWarning, match="2 of 4 points failed"):
+        result = qcm.sweep(model, UP, [0, 1], RATES, executor, observables={"t": watch})
+    assert [f.message.partition(":")[0] for f in result.failures] == ["AssertionError", "KeyError"]
+
+
+@pytest.mark.parametrize("kind", [np.array, list, lambda rows: list(map(np.array, rows))])
+def test_the_result_has_its_own_copy_of_the_values(kind):
+    pulses = kind([[1.0, 2.0], [3.0, 4.0]])
+    model = [(X, qcm.Piecewise([0, 1, 2], qcm.Parameter("u", [0, 0])))]
+    result = qcm.sweep(model, UP, [0, 2], {"u": pulses})
+    pulses[0][0] = 9
+    assert np.array_equal(result.over["u"], [[1, 2], [3, 4]])
 
 
 def test_a_second_call_computes_only_what_is_missing(tmp_path):
