@@ -14,12 +14,12 @@ from qcm.stepping.together import Together
 from qcm.studies.faults import catching_own_faults
 from qcm.studies.points import Points
 
-_MOST_POINTS = 4096  # Python's time for a batch is then small beside the kernel's.
-_MOST_ENTRIES = 2**21  # of a batch's outputs
+_MOST_POINTS = 4096  # in a batch: enough that Python's share of its time is small
+_MOST_ENTRIES = 2**21  # in a batch's states at all output times, which then take 32 MB
 
 
 class Batches:
-    """A job for the pool. Batch k has the missing points among the k-th `size` of the sweep.
+    """A job for the pool. Batch k has the missing points with k·size ≤ index < (k + 1)·size.
 
     Its outcome is a list of `PointArrays`. A point that is not in them gets a run of its own.
     """
@@ -34,25 +34,34 @@ class Batches:
 
     @classmethod
     def of(cls, points: Points, is_missing: Array) -> "Batches | None":
-        if np.count_nonzero(is_missing) < 2 or (run := points.common_run()) is None:
+        """Group the missing points, or return None if they cannot run side by side."""
+        if np.count_nonzero(is_missing) < 2 or (run := points.shared_run()) is None:
             return None
         stepper, models = run.stepper, run.observables.given.values()
-        varies = any(points.axes.keys() & m.parameters for m in models if isinstance(m, Model))
+        observes_an_axis = any(
+            points.axes.keys() & m.parameters for m in models if isinstance(m, Model)
+        )
         gaps = np.diff(run.times)
         is_monotone = len(gaps) and ((gaps > 0).all() or (gaps < 0).all())
-        if varies or stepper.is_real or not is_monotone or (stepper.is_mixed and gaps[0] < 0):
+        if (
+            observes_an_axis
+            or stepper.is_real
+            or not is_monotone
+            or (stepper.is_mixed and gaps[0] < 0)
+        ):
             return None
         if not Together.may_serve(stepper.model._system, points.options):
             return None
         size = min(_MOST_ENTRIES // (len(run.times) * stepper.initial.size), _MOST_POINTS)
         return cls(points, is_missing, max(size, LANES))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what each worker prepares for itself."""
         return {name: value for name, value in vars(self).items() if name != "_prepared"}
 
     @cached_property
     def _prepared(self) -> tuple[Run, Together]:
-        run = self._points.common_run()
+        run = self._points.shared_run()
         assert run is not None
         stepper = run.stepper
         return run, Together(stepper.model._system, stepper.position.x, run.times, stepper.options)
@@ -63,27 +72,27 @@ class Batches:
         return start + np.flatnonzero(bits[start % 8 :][: self._size])
 
     def __call__(self, index: int, deadline: float) -> list[PointArrays]:
-        return self._sound(self._points_in(index))
+        return self._solve_what_can_be(self._points_in(index))
 
-    def attested(self, index: int) -> tuple[list[PointArrays], None]:
+    def with_evidence(self, index: int) -> tuple[list[PointArrays], None]:
         return self(index, np.inf), None
 
-    def answered_by(self, index: int, evidence: Any, outcome: Any, /) -> bool:
-        return True  # Only those without functions go elsewhere.
+    def is_same_problem(self, index: int, evidence: None, outcome: list[PointArrays], /) -> bool:
+        return True  # Only batches without functions are sent to other processes.
 
     def parameters(self, index: int) -> dict[str, Any]:
         return self._points.parameters(int(self._points_in(index)[0]))
 
-    def _sound(self, indices: Array) -> list[PointArrays]:
-        """Bisection finds the points that fail. Their own runs will say why."""
+    def _solve_what_can_be(self, indices: Array) -> list[PointArrays]:
+        """Solve these points, but leave out those that fail, which are found by bisection."""
         with catching_own_faults(self._points.holds_functions), np.errstate(all="ignore"):
-            return self._solved(indices)
+            return self._solve(indices)
         if len(indices) <= LANES:
             return []
         first, second = np.array_split(indices, 2)
-        return self._sound(first) + self._sound(second)
+        return self._solve_what_can_be(first) + self._solve_what_can_be(second)
 
-    def _solved(self, indices: Array) -> list[PointArrays]:
+    def _solve(self, indices: Array) -> list[PointArrays]:
         (run, together), points = self._prepared, self._points
         frames, errors = together.run(points.table(indices), len(indices))
         if not (is_done := errors < np.inf).any():
@@ -100,6 +109,6 @@ class Batches:
         expect = {name: by_point(each) for name, each in values.items()}
         drift, final = by_point(stepper.drift(frames)), by_point(states)[:, -1].copy()
         done = PointArrays(indices, final, drift, errors, expect)
-        if stepper.model._conserves:  # Alone, such a point gets its warning.
+        if stepper.model._conserves:  # A point that drifts is run alone, and so gets its warning.
             done = done.only(~(drift.max(axis=1) > points.options.drift_limit))
-        return [points.digested(done)] if len(done.indices) else []
+        return [points.with_digests(done)] if len(done.indices) else []

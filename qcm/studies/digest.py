@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from qcm.arrays import Array
 from qcm.coefficients.base import Function
 from qcm.engine.fingerprint import fingerprint, observed
 from qcm.engine.run import Run
 from qcm.equations.operands import is_qutip
 from qcm.frozen import Frozen, fields_of
 
-ROUNDING = 1e-10  # relative to an array's norm: more than another machine or BLAS changes
+ROUNDING = 1e-10  # of an array's norm. Another machine or BLAS changes it by less than this.
 
 
-def holds_functions(value: Any) -> bool:
-    """Whether it has any of the user's Python in it, which can mean more than it shows."""
+def holds_functions(value: object) -> bool:
+    """Whether it contains code of the user's, whose behaviour no description can capture."""
     if isinstance(value, Frozen) and not isinstance(value, Function):
         is_ours = type(value).__module__.startswith("qcm.")
         return not is_ours or holds_functions(fields_of(value))
@@ -32,7 +33,11 @@ def holds_functions(value: Any) -> bool:
 
 
 def digest(run: Run) -> complex:
-    """Of the model, the first state and the observables, with samples of their functions of t."""
+    """Condense the model, the first state and the observables into one complex number.
+
+    It is a sum over the numbers, arrays and strings in their descriptions, and over samples of
+    their functions of t. Each term has a phase that depends on its place in the description.
+    """
     request, model = run.request(), run.stepper.model
     parts = {name: request.description[name] for name in ("model", "observables")}
     parts["state"] = request.state
@@ -45,12 +50,13 @@ def digest(run: Run) -> complex:
     return complex(sum(_phase(_hashed(path)) * _condensed(leaf) for path, leaf in _leaves(parts)))
 
 
-def _leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+def _leaves(tree: Any, path: str = "") -> Iterator[tuple[str, complex | Array]]:
+    """Yield the path and the numbers of each leaf of a description."""
     match tree:
         case {"kind": "function"}:
             pass
         case {"kind": "csr", "data": data, "indices": columns, "indptr": starts}:
-            # By rows, so that it is no matter whether an entry is zero or rounding.
+            # Sum each row, so that an entry of the size of rounding counts like an absent one.
             entries = np.append(data * _phase(columns), 0)
             yield path, np.add.reduceat(entries, starts[:-1]) * (np.diff(starts) > 0)
         case dict():
@@ -62,7 +68,7 @@ def _leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
         case str():
             yield path, _phase(_hashed(tree))
         case np.ndarray() if path.endswith("/potential") and (walls := tree == np.inf).any():
-            yield path, np.where(walls, 0, tree)  # Beside an infinity, no value would count.
+            yield path, np.where(walls, 0, tree)  # An infinity would swamp the other values.
             yield f"{path}/walls", walls
         case int() | float() | np.ndarray():
             yield path, tree
@@ -72,13 +78,16 @@ def _hashed(text: str) -> int:
     return zlib.crc32(text.encode(errors="replace")) >> 8  # Its square is exact in a double.
 
 
-def _phase(k: Any) -> Any:
-    """Weights with no pattern that a model could share."""
+def _phase(k: int | Array) -> Array:
+    """The phase exp(i(k + 1)²), which has no regular pattern in k that a model could share."""
     return np.exp(1j * (k + 1.0) ** 2)
 
 
-def _condensed(leaf: Any) -> complex:
-    """Its direction and the logarithm of its size, so that the units do not matter."""
+def _condensed(leaf: complex | Array) -> complex:
+    """A projection of the normalised array, plus the logarithm of its largest entry.
+
+    A relative change of the array then changes the result by as much, whatever the units.
+    """
     values = np.nan_to_num(np.array(leaf, complex).ravel())
     if not (largest := np.abs(values).max(initial=0)):
         return 0j

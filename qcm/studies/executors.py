@@ -146,7 +146,7 @@ def _result(future: Future[Any]) -> Any:
 
 
 class _IdlePool(NamedTuple):
-    executor: Any
+    executor: Executor
     workers: int
     since: float
 

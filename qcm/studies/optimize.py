@@ -1,8 +1,8 @@
-"""`optimize`: the request, the ensemble and the archive around a `Search`."""
+"""`optimize`: reading its arguments, running a `Search`, and archiving and resuming it."""
 
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import product
@@ -30,7 +30,9 @@ if TYPE_CHECKING:
     from qcm.archive.hdf5 import Source
 
 _UNFINISHED = "unfinished; the same call goes on"
-_SAME = 1e-9  # of the objective's first value, beside tol
+# The relative difference, beyond that from `tol`, by which the first values of two searches may
+# differ if they are to count as the same problem.
+_SAME_VALUE = 1e-9
 
 
 def _read_ensemble(ensemble: Mapping[str, Any] | None) -> Axes:
@@ -41,7 +43,8 @@ def _read_ensemble(ensemble: Mapping[str, Any] | None) -> Axes:
     return copied(given)
 
 
-def _free_parameters(model: Model, free: Any, ensemble: Mapping[str, Any]) -> dict[str, Parameter]:
+def _free_parameters(model: Model, free: Any, ensemble: Axes) -> dict[str, Parameter]:
+    """The parameters that the search varies, by name."""
     known = model.parameters
     require_known(ensemble, known, "ensemble")
     if free is None:
@@ -58,25 +61,26 @@ def _free_parameters(model: Model, free: Any, ensemble: Mapping[str, Any]) -> di
 
 
 @contextmanager
-def _on_the_cores(count: int) -> Iterator[Map]:
-    """A `map` for the members of an ensemble."""
+def _map_on_threads(count: int) -> Iterator[Map]:
+    """Provide a `map` that shares the `count` members of an ensemble among the cores."""
     if (workers := min(count, threads.available_threads())) == 1:
         yield map
         return
 
-    def alone(function: Any, item: Any) -> Any:
+    def on_one_core(function: Callable[[object], object], item: object) -> object:
         with threads.granting(1):
             return function(item)
 
     pool = ThreadPoolExecutor(workers)
     try:
         with threads.reserved():
-            yield lambda function, items: pool.map(alone, [function] * len(items), items)
+            yield lambda function, items: pool.map(on_one_core, [function] * len(items), items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _request(model: Model, task: Task, free: list[str], ensemble: dict[str, Any]) -> Request:
+def _request(model: Model, task: Task, free: list[str], ensemble: Axes) -> Request:
+    """Describe the problem for its archive."""
     description = {
         "model": to_tree(model),
         "objective": to_tree(task.objective),
@@ -90,7 +94,10 @@ def _request(model: Model, task: Task, free: list[str], ensemble: dict[str, Any]
     return Request(description, task.span, state + 0j if is_complex(task.state) else state)
 
 
-def _stored(path: Any, request: Request, first: float, tol: float) -> tuple["Source", Descent]:
+def _read_same_search(
+    path: str | os.PathLike[str], request: Request, first: float, tol: float
+) -> tuple["Source", Descent]:
+    """Read an archive, which must hold this problem. `first` is the value at the start."""
     from qcm.archive.hdf5 import Source
     from qcm.archive.searches import read_descent
 
@@ -103,7 +110,7 @@ def _stored(path: Any, request: Request, first: float, tol: float) -> tuple["Sou
         "state": same_numbers(request.state.ravel(), then.state.ravel()),
         # Only its value can tell one function of the user's from another.
         "first value": abs(first - descent.history[0])
-        <= (_SAME + 10 * tol) * max(abs(first), 1e-300),
+        <= (_SAME_VALUE + 10 * tol) * max(abs(first), 1e-300),
     }
     if other := [what for what, same in is_same.items() if not same]:
         raise ValueError(
@@ -174,14 +181,18 @@ def optimize(
 
     with ExitStack() as stack:
         bar, writer, source = stack.enter_context(Progress(progress)), None, None
-        search = Search(members, task, variables, stack.enter_context(_on_the_cores(len(members))))
+        search = Search(
+            members, task, variables, stack.enter_context(_map_on_threads(len(members)))
+        )
         request, history = _request(model, task, [*variables.parameters], axes), [search.best.value]
         if archive is not None:
             from qcm.archive.searches import DescentWriter
 
             writer = stack.enter_context(DescentWriter(archive))
             if writer.claim.path.exists() and not overwrite:
-                source, stored = _stored(archive, request, history[0], task.options.tol or 0)
+                source, stored = _read_same_search(
+                    archive, request, history[0], task.options.tol or 0
+                )
                 if stored.complete and limits.items() <= stored.summary.items():
                     return OptimizeResult(model, request, stored)
                 history, search.x = stored.history.tolist(), np.concatenate(stored.values)
@@ -203,6 +214,7 @@ def optimize(
 
 
 def load_optimum(source: "Source") -> OptimizeResult:
+    """Read the archive of an optimisation, finished or not."""
     from qcm.archive.searches import read_descent
 
     descent = read_descent(source)
@@ -214,6 +226,7 @@ def load_optimum(source: "Source") -> OptimizeResult:
 
 
 def resume_search(source: "Source", model: Any, progress: bool | None) -> OptimizeResult:
+    """Call `optimize` again with the arguments that the archive holds."""
     if (found := load_optimum(source)).complete:
         return found
     (asked, span, state), summary = source.request, found._descent.summary

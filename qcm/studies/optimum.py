@@ -11,8 +11,8 @@ from qcm.coefficients.parameter import Parameter
 from qcm.models.base import Model
 from qcm.stepping.flow import inside
 
-_SAMPLES = 1001, 200_001  # of a pulse, at least and at most
-_PER_RADIAN = 4  # of its highest frequency
+_SAMPLES = 1001, 200_001  # the fewest and the most at which a pulse is plotted or exported
+_PER_RADIAN = 4  # samples for each radian of the pulse's highest frequency
 _PER_PIECE = 32  # samples between two knots, as long as that makes no more than _MOST_SAMPLES
 _MOST_SAMPLES = 10**6  # A spreadsheet holds no more rows.
 
@@ -43,9 +43,10 @@ class OptimizeResult:
         self.message: str = descent.summary["message"]
 
     def _pulses(self, levels: bool) -> tuple[Array, dict[str, Array]]:
-        """Times, and each coefficient that a free parameter shapes, under the names of those.
+        """Return times, and the values there of each coefficient that has a free parameter.
 
-        Without `levels`, constant ones are left out where there are others.
+        The coefficients are named after those parameters. One that is just a parameter, such as a
+        detuning, is left out if there are others, unless `levels` is true.
         """
         if self.model is None:
             raise ValueError(
@@ -66,8 +67,8 @@ class OptimizeResult:
         free, pulses = self._request.description["free"], dict[str, Array]()
         for term in sorted(system.moving, key=lambda term: type(term.coefficient) is Parameter):
             held = dict.fromkeys(p.name for p in term.coefficient._traits().parameters)
-            is_level = type(term.coefficient) is Parameter and pulses and not levels
-            if (name := " ".join(name for name in held if name in free)) and not is_level:
+            is_left_out = type(term.coefficient) is Parameter and pulses and not levels
+            if (name := " ".join(name for name in held if name in free)) and not is_left_out:
                 pulses[f"{name} ({term.label})" if name in pulses else name] = term.values(t)
         return t, pulses
 

@@ -1,4 +1,4 @@
-"""The points of a sweep: what each is, and computing one."""
+"""The points of a sweep: building the problem of each, solving it, and describing them all."""
 
 import inspect
 import math
@@ -26,7 +26,7 @@ from qcm.studies.axes import (
     lengths_of,
     require_sweep_fits,
 )
-from qcm.studies.checks import answers, muted
+from qcm.studies.checks import isolated, matches
 from qcm.studies.digest import digest, holds_functions
 from qcm.studies.faults import InputError, catching_own_faults
 
@@ -40,12 +40,12 @@ class Failure(NamedTuple):
     message: str
 
 
-def _is_function(value: Any) -> bool:
+def _is_function(value: object) -> bool:
     return callable(value) and not (is_qutip(value) or is_qutip(value, "QobjEvo"))
 
 
 def updated(model: Model, fields: dict[str, Any]) -> Model:
-    """An open model hands the fields that it lacks to its Hamiltonian."""
+    """Copy a model with new fields. Those that a `Lindblad` lacks go to its Hamiltonian."""
     if isinstance(model, Lindblad):
         own = {name: value for name, value in fields.items() if name in Lindblad.model_fields}
         if inner := {name: value for name, value in fields.items() if name not in own}:
@@ -54,7 +54,7 @@ def updated(model: Model, fields: dict[str, Any]) -> Model:
     return model.model_copy(update=fields)
 
 
-def _axis_tree(values: list[Any]) -> Any:
+def _axis_tree(values: list[Any]) -> Array | list[Any]:
     """Many arrays of one kind are archived as the rows of one, since each would be a dataset."""
     are_many_arrays = len(values) > _FEW_ARRAYS and all(type(v) is np.ndarray for v in values)
     if are_many_arrays and values[0].ndim and len({(v.shape, v.dtype) for v in values}) == 1:
@@ -63,6 +63,7 @@ def _axis_tree(values: list[Any]) -> Any:
 
 
 def _solve(run: Run, deadline: float) -> Point | None:
+    """Run to the end, or return None once `time.monotonic` has passed the deadline."""
     collector, alarms = Collector(run), []
     for batch in run.watched(lambda *alarm: alarms.append(alarm)):
         collector.add(batch)
@@ -75,26 +76,29 @@ def _solve(run: Run, deadline: float) -> Point | None:
 
 
 class Points:
-    """Points are numbered in C order. What is wrong for all of them is refused here."""
+    """All the points of a sweep, as a `Job` for the pool. They are numbered in C order.
+
+    Input that is wrong for every point is refused here. The outcome of a single point is a `Point`,
+    or the message of its failure.
+    """
 
     def __init__(
         self,
         model: Any,
         state: Any,
         times: Any,
-        over: Any,
-        observables: Any,
+        over: Mapping[str, Any],
+        observables: Mapping[str, Any] | None,
         options: Options,
         archived: bool,
     ) -> None:
         given, lengths = lengths_of(over, "over")
         self.times, self.options = read_times(times), options
         observed = len(observables) if isinstance(observables, Mapping) else 0
-        entries = (
-            len(state)
-            if isinstance(state, list | tuple)
-            else math.prod(getattr(state, "shape", ()))
+        state_shape = (
+            [len(state)] if isinstance(state, list | tuple) else getattr(state, "shape", ())
         )
+        entries = math.prod(state_shape)
         require_sweep_fits(lengths, least_point_bytes(len(self.times), observed, entries))
         self.axes = copied(given)
         self.shape = tuple(map(len, self.axes.values()))
@@ -104,7 +108,7 @@ class Points:
         self._plain_axes = {name for name, v in self.axes.items() if are_real_numbers(v)}
         others = [values for name, values in self.axes.items() if name not in self._plain_axes]
         self.holds_functions = holds_functions([self._model, state, others, observables])
-        self._tuned: list[str] = []  # the axes that are parameters, and not fields
+        self._parameter_axes: list[str] = []  # The other axes are fields or arguments.
         if isinstance(self._model, Model):
             known = type(self._model).model_fields | type(hamiltonian_of(self._model)).model_fields
             kind, named = type(self._model).__name__, self._model.parameters
@@ -114,10 +118,10 @@ class Points:
                     f"over: {kind} has no field {'or parameter ' * bool(named)}{unknown[0]!r}; "
                     f"it has {', '.join(known)}{more}"
                 )
-            self._tuned = [name for name in self.axes if name in named]
-            if self._tuned:
+            self._parameter_axes = [name for name in self.axes if name in named]
+            if self._parameter_axes:
                 warn_of_hidden(self._model._system.traits)
-            if both := [name for name in self._tuned if name in known]:
+            if both := [name for name in self._parameter_axes if name in known]:
                 raise ValueError(
                     f"over: {both[0]!r} is both a parameter and a field of {kind}; "
                     "rename the parameter"
@@ -131,24 +135,26 @@ class Points:
                 ) from None
 
     def parameters(self, index: int) -> dict[str, Any]:
+        """The value of each axis at this point."""
         places = np.unravel_index(index, self.shape)
         return {
             name: values[k] for (name, values), k in zip(self.axes.items(), places, strict=True)
         }
 
     def _run(self, index: int, checking: bool = False) -> Run:
+        """Set up a point. A run that is only for `checking` gets `isolated` observables."""
         try:
             model, state, observables = self._problem(index)
         except Exception as error:  # This is the user's code, or the validation of their values.
             raise InputError from error
-        observables = muted(observables) if checking else observables
+        observables = isolated(observables) if checking else observables
         return Run(model, state, self.times, self.options, observables, "final", gauged=False)
 
-    def _problem(self, index: int) -> tuple[Model, Any, Any]:
+    def _problem(self, index: int) -> tuple[Model, Any, Mapping[str, Any] | None]:
         """The model, the state and the observables of a point."""
         parameters, observables = self.parameters(index), self._observables
         if isinstance(self._model, Model):
-            values = {name: parameters.pop(name) for name in self._tuned}
+            values = {name: parameters.pop(name) for name in self._parameter_axes}
             model = updated(self._model, parameters) if parameters else self._model
             if values:
                 model = model.with_parameters(**values)
@@ -160,9 +166,9 @@ class Points:
         state = self._state(model) if _is_function(self._state) else self._state
         return model, state, observables
 
-    def common_run(self) -> Run | None:
-        """At the model's own values, if the points differ in nothing but those."""
-        if len(self._tuned) < len(self.axes) or _is_function(self._state):
+    def shared_run(self) -> Run | None:
+        """Set up the model at its own values, if the points differ only in named parameters."""
+        if len(self._parameter_axes) < len(self.axes) or _is_function(self._state):
             return None
         with catching_own_faults(self.holds_functions):
             return Run(
@@ -171,7 +177,7 @@ class Points:
         return None  # The points' own runs will say why it has failed.
 
     def table(self, indices: Array) -> dict[str, Array]:
-        """Name → a row for each of these points."""
+        """The values of each parameter at these points, with a row for each point."""
         assert isinstance(self._model, Model)
         table, known = {}, self._model.parameters
         for name, places in zip(self.axes, np.unravel_index(indices, self.shape), strict=True):
@@ -182,19 +188,22 @@ class Points:
             table[name] = values[which]
         return table
 
-    def digested(self, done: PointArrays) -> PointArrays:
-        """Without functions, the request says everything."""
+    def with_digests(self, done: PointArrays) -> PointArrays:
+        """Add digests for the archive. Without functions, its request identifies each point."""
         if not (self._archived and self.holds_functions):
             return done
         digests = [digest(self._run(index, checking=True)) for index in done.indices.tolist()]
         return done._replace(digests=np.array(digests, complex))
 
     def __call__(self, index: int, deadline: float) -> Point | str | None:
-        """The point; or why it failed; or None, once `time.monotonic` has passed the deadline."""
+        """Compute a point. Return None if `time.monotonic` passes the deadline first."""
         return self._compute(index, deadline, self._archived)[0]
 
-    def attested(self, index: int) -> tuple[Point | str | None, complex]:
-        """The outcome for another process, and the digest of what was solved; NaN for nothing."""
+    def with_evidence(self, index: int) -> tuple[Point | str | None, complex]:
+        """Compute a point for another process, with the digest of the problem that was solved.
+
+        The digest is NaN if none is needed, or if the problem could not be set up.
+        """
         return self._compute(index, math.inf, self._archived or self.holds_functions)
 
     def _compute(
@@ -209,18 +218,24 @@ class Points:
         solved = digest(run) if digested and run and outcome is not None else math.nan
         return outcome._replace(digest=solved) if isinstance(outcome, Point) else outcome, solved
 
-    def answered_by(self, index: int, solved: complex, outcome: Point | str) -> bool | None:
-        """Whether an outcome from elsewhere, with that digest, is this point's; None if unsure."""
+    def is_same_problem(self, index: int, solved: complex, outcome: Point | str) -> bool | None:
+        """Whether an outcome from a worker or an archive belongs to this point; None if unsure.
+
+        `solved` is the digest of the problem that gave it.
+        """
         point = outcome if isinstance(outcome, Point) else None
         with catching_own_faults(self.holds_functions):
             run = self._run(index, checking=True)
             if point is None and np.isnan(solved):
                 return False  # It can be set up here, and there it could not.
-            return answers(run, solved, point)
+            return matches(run, solved, point)
         return True if point is None else None
 
-    def witnesses(self) -> dict[int, tuple[Any, list[Array]]]:
-        """For a few points, the whole description and samples. Format 1 checks by these alone."""
+    def witnesses(self) -> dict[int, tuple[dict[str, Any], list[Array]]]:
+        """The full description, and samples of the functions, at the first, middle and last point.
+
+        They tell one sweep from another where points have no digest, as in format version 1.
+        """
         found = {}
         for index in sorted({0, self.count // 2, self.count - 1}):
             # A point that fails here will fail again in its own run, and be reported then.
@@ -230,11 +245,12 @@ class Points:
                 assert first is not None
                 samples = [fingerprint(run.stepper.model, self.times), first.states.ravel()]
                 found[index] = run.request().description, [*samples, *first.expect.values()]
-                if len(self._tuned) == len(self.axes) and not self.holds_functions:
+                if len(self._parameter_axes) == len(self.axes) and not self.holds_functions:
                     break  # The points differ only in the values that the request lists.
         return found
 
     def request(self) -> Request:
+        """Describe the sweep for its archive."""
         observables = dict.fromkeys(self._observables or {})
         axes = {k: v if k in self._plain_axes else _axis_tree(v) for k, v in self.axes.items()}
         description = {

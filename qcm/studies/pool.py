@@ -18,23 +18,33 @@ from qcm.studies.shipping import pack, unpack
 
 
 class Job(Protocol):
-    holds_functions: bool  # If so, what comes from another process is checked in this one.
+    """Independent computations, numbered by an index, such as the points of a sweep.
+
+    A job is pickled for other processes. If it `holds_functions` of the user's, they may behave
+    differently there, so each outcome comes back with evidence that this process checks.
+    """
+
+    holds_functions: bool
 
     def __call__(self, index: int, deadline: float) -> Any:
-        """The outcome, or None if `time.monotonic` passed the deadline first."""
+        """Return the outcome, or None if `time.monotonic` passes the deadline first.
 
-    def attested(self, index: int) -> tuple[Any, Any]:
-        """The outcome, and evidence of what was solved."""
+        A failure that concerns only this index is an outcome too, but never an exception object.
+        """
 
-    def answered_by(self, index: int, evidence: Any, outcome: Any, /) -> bool | None:
-        """Whether this process would have solved the same; None if it cannot tell."""
+    def with_evidence(self, index: int) -> tuple[Any, Any]:
+        """Return the outcome, and evidence of which problem was solved."""
 
-    def parameters(self, index: int) -> dict[str, Any]: ...
+    def is_same_problem(self, index: int, evidence: Any, outcome: Any, /) -> bool | None:
+        """Whether this process would have solved the same problem; None if it cannot tell."""
+
+    def parameters(self, index: int) -> dict[str, Any]:
+        """The values by which a warning names this index."""
 
 
-_PATIENCE = 0.7  # seconds of work here, before processes are worth starting
+_PATIENCE = 0.7  # seconds of work in this process, after which others are worth starting
 
-_DIFFERENT = (
+_ANOTHER_PROBLEM = (
     "had another model, state or observable. Some function depends on what is not sent with it, "
     "such as a variable of an installed package or a file, or is random: pass such values as "
     "arguments, and seed random numbers from the parameters"
@@ -77,7 +87,7 @@ def _work_elsewhere(packed: bytes, indices: list[int]) -> tuple[list[Any], float
 
     def report(index: int) -> tuple[Any, Any] | str:
         try:
-            return job.attested(index)
+            return job.with_evidence(index)
         except Exception as error:  # The caller repeats it, and so raises it or warns of it.
             return f"failed ({type(error).__name__}: {error})"
 
@@ -91,7 +101,7 @@ def _timed(compute: Callable[[int], Any], indices: list[int]) -> tuple[list[Any]
 
 
 def _checked(job: Job, reports: Outcomes) -> Outcomes:
-    """The outcomes in other processes' reports. What is not this process's own is done again."""
+    """Yield the outcomes that workers report. Compute here those that fail their check."""
     redone: dict[int, str] = {}
     unchecked = []
     with closing(reports):
@@ -101,11 +111,13 @@ def _checked(job: Job, reports: Outcomes) -> Outcomes:
                 redone[index] = report
             elif isinstance(report, tuple):
                 outcome, evidence = report
-                verdict = job.answered_by(index, evidence, outcome) if job.holds_functions else True
+                verdict = (
+                    job.is_same_problem(index, evidence, outcome) if job.holds_functions else True
+                )
                 if verdict is None:
                     unchecked.append(index)
                 elif not verdict:
-                    redone[index] = _DIFFERENT
+                    redone[index] = _ANOTHER_PROBLEM
             yield index, job(index, math.inf) if index in redone else outcome
     if redone:
         warn(
@@ -139,6 +151,7 @@ def _on_processes(packed: bytes, indices: Indices, workers: int) -> Outcomes:
 
 
 def _elsewhere(packed: bytes, indices: Indices, executor: Any) -> Outcomes:
+    """Yield the reports from a Dask client, or from an executor that does not use threads."""
     if hasattr(executor, "get_executor"):
         run = partial(executors.on_dask, executor, _work_elsewhere, packed)
         yield from executors.despite_crashes(run, indices)
@@ -157,7 +170,7 @@ def _elsewhere(packed: bytes, indices: Indices, executor: Any) -> Outcomes:
 
 
 def _locally(job: Job, indices: Indices) -> Outcomes:
-    """Small sweeps end here before processes could have started."""
+    """Begin in this process, and hand the rest to others only if the job takes long."""
     done, workers, deadline = 0, threads.available_threads(), math.inf
     if workers > 1 and len(indices) > 1 and executors.may_start_processes():
         deadline = time.monotonic() + (0 if executors.has_idle_processes() else _PATIENCE)
@@ -169,7 +182,7 @@ def _locally(job: Job, indices: Indices) -> Outcomes:
         return
     try:
         packed = pack(job, job.holds_functions)
-    except pickle.PicklingError:  # It holds a lock, say: threads can share that.
+    except pickle.PicklingError:  # Threads can share what cannot be pickled, such as a lock.
         with ThreadPoolExecutor(workers) as executor:
             yield from _on_threads(job, indices[done:], executor)
     else:

@@ -18,50 +18,57 @@ from importlib.machinery import EXTENSION_SUFFIXES
 from types import FunctionType, ModuleType
 from typing import Any
 
-_MOST_EXTRA = 2**24  # bytes: larger data in a module is better loaded there than sent each time
-_TICKET = 16  # bytes
+# The bytes that the user's modules may add. Larger data is better imported than sent each time.
+_MOST_EXTRA = 2**24
+_KEY_BYTES = 16  # at the front of a packed job, by which its sender finds the original
 
 _originals: "weakref.WeakValueDictionary[bytes, Any]" = weakref.WeakValueDictionary()
 
 
-def pack(job: Any, holds_functions: bool) -> bytes:
-    """Raises a PicklingError if the job cannot travel."""
+def pack(job: object, holds_functions: bool) -> bytes:
+    """Pickle a job, with the user's modules if possible. Raise a PicklingError if it cannot be."""
     import cloudpickle  # It takes lambdas too, whatever the executor's own pickler does.
 
-    named = whole = None
+    by_name = by_value = None
     if holds_functions:
-        # A module may hold anything, and so fail in any way. Its name may still do.
+        # A module may hold anything, so this may fail in any way. The worker then imports it.
         with suppress(Exception):
-            whole = _pickled_with(_own_modules(), job)
-    if whole is None or len(whole) > _MOST_EXTRA:
+            by_value = _pickled_with(_user_modules(), job)
+    if by_value is None or len(by_value) > _MOST_EXTRA:
         try:
-            named = cloudpickle.dumps(job)
+            by_name = cloudpickle.dumps(job)
         except Exception as error:
             raise pickle.PicklingError(error) from error
-    is_whole = whole is not None and (named is None or len(whole) <= len(named) + _MOST_EXTRA)
-    _originals[ticket := uuid.uuid4().bytes] = job
-    return b"".join((ticket, whole if is_whole else named))  # type: ignore[arg-type]
+    sends_code = by_value is not None and (
+        by_name is None or len(by_value) <= len(by_name) + _MOST_EXTRA
+    )
+    _originals[key := uuid.uuid4().bytes] = job
+    return b"".join((key, by_value if sends_code else by_name))  # type: ignore[arg-type]
 
 
 def unpack(packed: bytes) -> Any:
-    """In the sender's own process it is the job itself: a copy would rewrite the user's classes."""
-    original = _originals.get(packed[:_TICKET])
+    """Return the job that was packed.
+
+    In the sender's own process this is the original, since unpickling would redefine the user's
+    classes there.
+    """
+    original = _originals.get(packed[:_KEY_BYTES])
     return _loaded(packed) if original is None else original
 
 
 @lru_cache(1)
 def _loaded(packed: bytes) -> Any:
-    return pickle.loads(memoryview(packed)[_TICKET:])
+    return pickle.loads(memoryview(packed)[_KEY_BYTES:])
 
 
-def _own_modules() -> set[str]:
-    """All that is imported and is neither installed, nor qcm, nor of a compiled package."""
+def _user_modules() -> set[str]:
+    """The imported modules that are not installed, nor part of qcm or of a compiled package."""
     folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
     folders += [*site.getsitepackages(), site.getusersitepackages()]
     installed = tuple(os.path.normcase(folder) + os.sep for folder in folders)
     found, libraries = set(), {"qcm", "__main__", "__mp_main__"}
     for name, module in sys.modules.copy().items():
-        # A lazy module, which is of another type, would load at a touch.
+        # A lazy module has another type, and reading its attributes would load it.
         if type(module) is ModuleType and isinstance(file := vars(module).get("__file__"), str):
             if file.endswith(tuple(EXTENSION_SUFFIXES)):
                 libraries.add(name.partition(".")[0])

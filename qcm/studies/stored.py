@@ -1,6 +1,7 @@
-"""Taking up the points that an archive holds, if they are this sweep's."""
+"""Reading the points that an archive holds, and checking that they belong to this sweep."""
 
 from contextlib import ExitStack, closing
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,12 @@ def read_outputs(source: Source) -> Outputs:
 
 
 def open_archive(
-    stack: ExitStack, path: Any, points: Points, overwrite: bool
+    stack: ExitStack, path: str | PathLike[str], points: Points, overwrite: bool
 ) -> tuple[Outputs, SweepWriter | None]:
-    """The points that are done, and the writer for the rest unless the archive is complete."""
+    """Return the points that are done, and a writer for the rest unless the archive is complete.
+
+    The path stays claimed until `stack` is closed.
+    """
     request, done, is_same = points.request(), Outputs(points.shape), False
     writer = stack.enter_context(SweepWriter(path))
     if writer.claim.path.exists() and not overwrite:
@@ -42,11 +46,12 @@ def open_archive(
     return done, writer
 
 
-def _check_points(path: Any, points: Points, done: Outputs) -> None:
+def _check_points(path: str | PathLike[str], points: Points, done: Outputs) -> None:
+    """Refuse stored points that come from another problem, and warn of those that may."""
     unchecked, is_old = list[int](), False
-    # Without functions a point needs no digest: the requests are the same, and they say everything.
+    # Without functions a point needs no digest, since the equal requests describe it completely.
     for index, point in done.points(only_with_digest=not points.holds_functions):
-        verdict = points.answered_by(index, point.digest, point)
+        verdict = points.is_same_problem(index, point.digest, point)
         if verdict is None:
             is_old = is_old if unchecked else np.isnan(point.digest)
             unchecked.append(index)
@@ -66,6 +71,8 @@ def _check_points(path: Any, points: Points, done: Outputs) -> None:
 
 
 def _same_request(now: Request, then: Request) -> bool:
+    """Whether two requests describe the same sweep, as far as their witnesses can tell."""
+
     def outline(request: Request) -> list[Any]:
         asked = request.description
         # An option that is not set may be one that the older of two releases lacks.
@@ -74,12 +81,13 @@ def _same_request(now: Request, then: Request) -> bool:
         names = asked["observables"]["items"]
         return [request.times, asked["model"], options, axes, list(names)]
 
-    def witnessed(index: str) -> bool:
+    def agree_at(index: str) -> bool:
         (tree, samples), (other_tree, others) = (each[index] for each in witnesses)
         trees = ({**each, "options": None} for each in (tree, other_tree))
-        # The model and the state. The observables' first values follow, but may be mere rounding.
+        # Compare the samples of the model and the state. The rest are the observables' first
+        # values, which may be nothing but rounding.
         return same_description(*trees) and all(map(same_numbers, samples[:2], others[:2]))
 
     witnesses = now.description["witnesses"], then.description["witnesses"]
     both = witnesses[0].keys() & witnesses[1].keys()
-    return same_description(outline(now), outline(then)) and all(map(witnessed, both))
+    return same_description(outline(now), outline(then)) and all(map(agree_at, both))

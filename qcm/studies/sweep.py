@@ -155,7 +155,11 @@ def sweep(
 def _in_batches(
     points: Points, is_missing: Array, executor: Any
 ) -> Generator[PointArrays, None, None]:
-    """What another process has made of a user's function must be checked point by point."""
+    """Yield those of the missing points that can be computed side by side.
+
+    Batches with functions of the user's stay in this process, because only single points from
+    another one can be checked.
+    """
     batches = Batches.of(points, is_missing)
     if batches is None or (points.holds_functions and executor is not None):
         return
@@ -170,6 +174,7 @@ def _in_batches(
 
 
 def _report_failures(result: SweepResult) -> None:
+    """Warn if some points have failed, and raise a ValueError if all have."""
     if result.failures:
         parameters, message = result.failures[0]
         if not result._done:
@@ -179,6 +184,7 @@ def _report_failures(result: SweepResult) -> None:
 
 
 def load_sweep(source: "Source") -> SweepResult:
+    """Read the archive of a sweep, finished or not."""
     from qcm.studies.stored import read_outputs
 
     def value(tree: Any) -> Any:

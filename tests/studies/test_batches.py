@@ -131,7 +131,7 @@ def test_fields_states_and_observables_follow_the_parameters():
 @pytest.mark.parametrize("pulse", [None, A * np.cos])
 def test_an_archive_goes_on(pulse, tmp_path, monkeypatch, alone):
     monkeypatch.setattr(batches, "_MOST_POINTS", 8)
-    call, sizes = batches.Batches._solved, []
+    call, sizes = batches.Batches._solve, []
 
     def solved(self, indices):
         sizes.append(len(indices))
@@ -139,7 +139,7 @@ def test_an_archive_goes_on(pulse, tmp_path, monkeypatch, alone):
             raise KeyboardInterrupt
         return call(self, indices)
 
-    monkeypatch.setattr(batches.Batches, "_solved", solved)
+    monkeypatch.setattr(batches.Batches, "_solve", solved)
     arguments, path = (qubit(pulse), UP, TIMES, OVER), tmp_path / "map.h5"
     with pytest.raises(KeyboardInterrupt):
         qcm.sweep(*arguments, archive=path)
