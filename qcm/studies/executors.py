@@ -1,4 +1,4 @@
-"""Handing tasks to an executor, to Dask or to qcm's own processes, and collecting the results.
+"""Handing tasks to an executor or to qcm's own processes, and collecting the results.
 
 A task is `work(job, indices)`. It returns a result for each index, and the seconds that they took.
 The functions here yield each index with its result as it comes, or with an exception if the task
@@ -13,20 +13,15 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
-    CancelledError,
     Executor,
     Future,
     wait,
 )
 from contextlib import closing, suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from qcm.alerts import warn
 from qcm.arrays import Array
 from qcm.linalg.kernels.environment import LIMITS
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 Indices = Sequence[int] | Array
 Outcomes = Generator[tuple[int, Any], None, None]
@@ -36,8 +31,7 @@ _MOST_SUBMITTED = 4096  # tasks at a time: enough for a large cluster, and each 
 _FEW_LOST = 16  # tasks, which are repeated one by one; more are first split into halves
 _TASK_SECONDS = 0.1  # of work, beside which the cost of sending a task to a process is small
 _IDLE_SECONDS = 60  # after which a process without work ends
-_POLL_SECONDS = 1.0  # between looks at a Dask cluster from which nothing comes
-_NO_WORKER_SECONDS = 60  # for which a Dask cluster may be without workers before a warning
+_POLL_SECONDS = 1.0  # between looks at an executor from which nothing comes
 
 
 def despite_crashes(run: Callable[[Indices], Outcomes], indices: Indices) -> Outcomes:
@@ -64,49 +58,20 @@ def despite_crashes(run: Callable[[Indices], Outcomes], indices: Indices) -> Out
 
 def on_executor(executor: Executor, work: Work, job: object, indices: Indices) -> Outcomes:
     """Run a task for each index on a `concurrent.futures` executor."""
-    return _collected(lambda index: executor.submit(work, job, [index]), indices, BrokenExecutor)
+    return collected(lambda index: executor.submit(work, job, [index]), indices, BrokenExecutor)
 
 
-def on_dask(client: "Client", work: Work, job: bytes, indices: Indices) -> Outcomes:
-    """Run a task for each index on a Dask cluster.
-
-    It uses Dask's own futures. Those of `Client.get_executor` stay pending for ever if the cluster
-    restarts while a result is being fetched.
-    """
-    shared, last_worker_seen = None, time.monotonic()
-
-    def submit(index: int) -> Any:
-        nonlocal shared
-        if shared is None or shared.status in ("cancelled", "error"):
-            # As a task, unlike scattered data, the job survives the loss of the worker that has it.
-            shared = client.submit(bytes, job, pure=False)
-        return client.submit(work, shared, [index], pure=False)
-
-    def is_alive() -> bool:
-        nonlocal last_worker_seen
-        if client.status == "running":
-            with suppress(OSError):  # The client will soon find out that its scheduler is gone.
-                if client.nthreads():
-                    last_worker_seen = time.monotonic()
-        if time.monotonic() > last_worker_seen + _NO_WORKER_SECONDS:
-            last_worker_seen = float("inf")
-            warn("the Dask cluster has no workers; the sweep waits until one joins", UserWarning)
-        return client.status not in ("closing", "closed")
-
-    # Dask has no class for the error of a client that has lost its scheduler.
-    return _collected(submit, indices, Exception, is_alive)
-
-
-def _collected(
+def collected(
     submit: Callable[[int], Future[Any]],
     indices: Iterable[int],
     refusal: type[Exception],
-    is_alive: Callable[[], bool] = lambda: True,
+    fetch: Callable[[Future[Any]], Any] = lambda future: future.result(),
+    why_hopeless: Callable[[], Exception | None] = lambda: None,
 ) -> Outcomes:
     """Submit a task for each index, a limited number at a time, and yield the results.
 
-    `submit` raises `refusal` if the executor can take no more. `is_alive` is asked while no result
-    comes, and says whether one still can.
+    `submit` raises `refusal` if the executor can take no more. `why_hopeless` is asked while no
+    result comes, and returns the reason if none will.
     """
     waiting = map(int, indices)
     running: dict[Future[Any], int] = {}
@@ -126,23 +91,22 @@ def _collected(
             except queue.Empty:
                 # The futures of a Dask client that has closed may never call back.
                 ready = [future for future in running if future.done()]
-                if not ready and not is_alive():
+                if not ready and (reason := why_hopeless()):
                     while running:
-                        yield running.popitem()[1], CancelledError("the executor was closed")
-            for future in ready:
-                if future in running:
-                    yield running.pop(future), _result(future)
+                        future, index = running.popitem()
+                        with suppress(refusal):
+                            future.cancel()
+                        yield index, reason
+            for future in filter(running.__contains__, ready):
+                try:
+                    result = fetch(future)[0][0]
+                except Exception as error:
+                    result = error
+                yield running.pop(future), result
     finally:
         for future in running:
             with suppress(refusal):
                 future.cancel()
-
-
-def _result(future: Future[Any]) -> Any:
-    try:
-        return future.result()[0][0]
-    except Exception as error:
-        return error
 
 
 class _IdlePool(NamedTuple):

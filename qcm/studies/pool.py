@@ -13,6 +13,7 @@ from typing import Any, Protocol
 from qcm.alerts import warn
 from qcm.linalg.kernels import threads
 from qcm.studies import executors
+from qcm.studies.cluster import Cluster
 from qcm.studies.executors import Indices, Outcomes
 from qcm.studies.shipping import pack, unpack
 
@@ -153,19 +154,20 @@ def _on_processes(packed: bytes, indices: Indices, workers: int) -> Outcomes:
 def _elsewhere(packed: bytes, indices: Indices, executor: Any) -> Outcomes:
     """Yield the reports from a Dask client, or from an executor that does not use threads."""
     if hasattr(executor, "get_executor"):
-        run = partial(executors.on_dask, executor, _work_elsewhere, packed)
-        yield from executors.despite_crashes(run, indices)
-        return
+        reports = executors.despite_crashes(Cluster(executor, _work_elsewhere, packed), indices)
+    else:
+        reports = executors.on_executor(executor, _work_elsewhere, packed, indices)
     lost = []
-    with closing(executors.on_executor(executor, _work_elsewhere, packed, indices)) as reports:
+    with closing(reports):
         for index, report in reports:
             if isinstance(report, BrokenProcessPool) and executors.may_start_processes():
                 lost.append(index)
             else:
                 yield index, report
-    if lost:  # A pool of local processes takes no more tasks once one of them has died.
-        warn("a process of the executor died, so qcm's own processes do the rest", UserWarning)
-        workers = min(threads.available_threads(), getattr(executor, "_max_workers", 1))
+    if lost:  # Its processes were on this machine, so others here can stand in for them.
+        warn("the executor has lost its processes, so qcm's own do the rest", UserWarning)
+        cores = threads.available_threads()
+        workers = min(cores, getattr(executor, "_max_workers", cores))
         yield from _on_processes(packed, lost, workers)
 
 

@@ -151,7 +151,9 @@ def test_an_archive_goes_on(pulse, tmp_path, monkeypatch, alone):
 
 def test_executors_take_whole_batches(alone):
     expected = qcm.sweep(qubit(), UP, TIMES, OVER).final_states
-    cluster = LocalCluster(processes=False, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None
+    )
     with ThreadPoolExecutor(2) as pool, cluster, Client(cluster) as client:
         for executor in (pool, client):
             assert (qcm.sweep(qubit(), UP, TIMES, OVER, executor).final_states == expected).all()

@@ -3,21 +3,19 @@ import os
 import signal
 import threading
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
 from multiprocessing import get_context
 
 import dask
 import numpy as np
 import pytest
-from distributed import KilledWorker
+from distributed import Client, KilledWorker
 
 import qcm
 from qcm.engine.run import Run
 from qcm.linalg.kernels import threads
 from qcm.stepping.options import Options
-from qcm.studies import executors, points, pool
+from qcm.studies import cluster, executors, points, pool
 from qcm.studies.digest import digest
 from tests.helpers import UP, X, Z
 from tests.studies.cluster import dask_client
@@ -136,7 +134,7 @@ def test_a_point_that_breaks_the_users_process_pool_loses_no_other():
         return os._exit(1) if rate == 1 and os.getpid() != here else [rate * X]
 
     here, executor = os.getpid(), ProcessPoolExecutor(1, get_context("spawn"))
-    with executor, pytest.warns(UserWarning, match="1 of 4 points failed|executor died"):
+    with executor, pytest.warns(UserWarning, match="1 of 4 points failed|lost its processes"):
         result = qcm.sweep(model, UP, [0, 1], RATES, executor)
     assert result.final_states[1:, 0] == pytest.approx(np.cos([2, 3, 4]), abs=1e-8)
 
@@ -162,7 +160,7 @@ class TestDask:
 
         blame_at_once = dask.config.set({"distributed.scheduler.allowed-failures": 0})
         with blame_at_once, dask_client(n_workers=1, threads_per_worker=3) as client:
-            run = partial(executors.on_dask, client, work, b"")
+            run = cluster.Cluster(client, work, b"")
             outcomes = dict(executors.despite_crashes(run, [0, 1, 2]))
         assert isinstance(outcomes.pop(1), KilledWorker) and outcomes == {0: 0, 2: 2}
 
@@ -179,7 +177,7 @@ class TestDask:
                 (tmp_path / f"slept {seconds}").touch()
                 return time.sleep(seconds) or (indices, 0)
 
-            run = partial(executors.on_dask, client, work, b"")
+            run = cluster.Cluster(client, work, b"")
             return waiting.submit(lambda: dict(executors.despite_crashes(run, [0, 1])))
 
         def wait_for(name):
@@ -200,15 +198,19 @@ class TestDask:
             client.close()
             assert isinstance(outcomes.result(60)[1], Exception)
 
-    def test_a_cluster_without_workers_is_named(self, monkeypatch):
+    def test_a_cluster_without_workers(self, monkeypatch):
         monkeypatch.setattr(executors, "_POLL_SECONDS", 0.01)
-        monkeypatch.setattr(executors, "_NO_WORKER_SECONDS", 0)
-        with (
-            dask_client(n_workers=0) as client,
-            warnings.catch_warnings(action="error", category=UserWarning),
-            pytest.raises(UserWarning, match="has no workers"),
-        ):
-            qcm.sweep(rabi, UP, [0, 1], RATES, client)
+        monkeypatch.setattr(cluster, "_RESTART_SECONDS", 0)
+        monkeypatch.setattr(cluster, "_QUEUE_SECONDS", 0.2)
+        with dask_client(n_workers=0) as client:
+            with pytest.warns(UserWarning, match="qcm's own do the rest"):
+                assert_rabi(qcm.sweep(lambda rate: [rate * X], UP, [0, 1], RATES, client))
+            # Known only by its address, it may be on other machines.
+            with Client(client.scheduler.address, set_as_default=False) as remote:
+                run = cluster.Cluster(remote, divmod, b"")
+                run._had_workers = True
+                with pytest.warns(UserWarning, match="waits for one to join"):
+                    assert "lost all its workers" in str(dict(run([0, 1]))[1])
 
 
 @pytest.mark.parametrize("on_threads", [False, True])
