@@ -16,7 +16,7 @@ from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import Rational, SingularMapError
 from qcm.methods.product import Mode, approximant, states_at_starts
 from qcm.methods.response import Response
-from qcm.schemes.quadrature import Quadrature
+from qcm.schemes.quadrature import Quadrature, real_roots
 
 _SOLVE = Rational(np.ones(1), np.zeros(1), np.ones(1, complex), np.zeros(1, complex))
 _ONCE = np.zeros(1), np.ones(1, np.intp)
@@ -34,7 +34,7 @@ class Collocation:
         rule = Quadrature.gauss(stages)
         if damped:
             rule = Quadrature._through(
-                (Legendre.basis(stages) - Legendre.basis(stages - 1)).roots().clip(-1, 1)
+                real_roots(Legendre.basis(stages) - Legendre.basis(stages - 1)).clip(-1, 1)
             )
         nodes, self._weights = np.array(rule.nodes), np.array(rule.weights)
         powers = np.vander(nodes, increasing=True)

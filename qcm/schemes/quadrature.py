@@ -48,7 +48,7 @@ class Quadrature(Frozen):
     @classmethod
     def lobatto(cls, nodes: int) -> Self:
         """Gauss–Lobatto, with both ends, of order 2·nodes − 2."""
-        inner = legendre.Legendre.basis(_count(nodes, 2) - 1).deriv().roots()
+        inner = real_roots(legendre.Legendre.basis(_count(nodes, 2) - 1).deriv())
         return cls._through(np.array([-1, *inner, 1]))
 
     @classmethod
@@ -61,6 +61,11 @@ class Quadrature(Frozen):
         values = legendre.legvander(points, len(points) - 1)
         weights = np.linalg.solve(values.T, np.eye(len(points))[0])
         return cls(nodes=(points + 1) / 2, weights=weights)
+
+
+def real_roots(polynomial: legendre.Legendre) -> Array:
+    """Roots that are known to be real. From version 2.5, NumPy returns them as complex numbers."""
+    return polynomial.roots().real
 
 
 def _count(nodes: int, least: int) -> int:
