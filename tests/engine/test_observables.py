@@ -36,7 +36,11 @@ def test_closed_forms():
         ([Z, (Y, np.cos)], lambda t: Z + np.cos(t) * Y, float),
         ([(LOWER, "1j*t"), (LOWER.T, "-1j*t")], lambda t: t * Y, float),
         ([lambda t: Y / t], lambda t: Y / t, float),
-        ([qutip.QobjEvo([qutip.sigmay(), np.sin]), Z], lambda t: np.sin(t) * Y + Z, float),
+        (
+            [qutip.QobjEvo([qutip.sigmay(), lambda t: np.sin(t)]), Z],
+            lambda t: np.sin(t) * Y + Z,
+            float,
+        ),
         ([LOWER], lambda t: LOWER, complex),
         ([(Z, "1j*(t > 2)"), X], lambda t: 1j * (t > 2) * Z + X, complex),
         ([lambda t: t * LOWER], lambda t: t * LOWER, complex),

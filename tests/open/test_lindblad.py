@@ -164,7 +164,10 @@ WALLED = qcm.Schrodinger1D(x_min=0, x_max=1, points=2, potential=[np.inf, 0])
         ({"jumps": [Z, np.eye(3)]}, r"jump 1: expected shape \(2, 2\)"),
         ({"jumps": [(Z, "nonsense(t)")]}, "coefficient of jump 0"),
         ({"jumps": [lambda t: t * Z]}, "jump 0: expected one fixed operator"),
-        ({"jumps": [qutip.QobjEvo([qutip.sigmax(), [qutip.sigmaz(), np.cos]])]}, "one fixed"),
+        (
+            {"jumps": [qutip.QobjEvo([qutip.sigmax(), [qutip.sigmaz(), lambda t: np.cos(t)]])]},
+            "one fixed",
+        ),
         ({"jumps": [[qutip.sigmax(), qutip.sigmaz()]]}, "jump 0: expected an operator or"),
         ({"jumps": [qutip.spre(qutip.sigmax())]}, "jump 0: expected an operator on one space"),
         ({"jumps": 3}, "jumps: expected a list"),
