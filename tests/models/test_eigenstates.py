@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import qcm
+from qcm.linalg.eigen import lanczos, subspace
 from qcm.linalg.eigen import levels as eigen
 from tests.helpers import X, Y, Z, on, random_hermitian
 
@@ -102,6 +103,42 @@ def test_the_whole_spectrum(either_way):
 def test_a_large_ring():
     model = qcm.Schrodinger1D(x_min=0, x_max=4000, points=4000, boundary="periodic")
     check(model, 1 - np.cos(2 * np.pi * np.array([0, 1, 1, 2, 2, 3]) / 4000), 1e-15)
+
+
+def landau(points):
+    """In a box. The lowest level holds some twenty states, split by every power of ten."""
+    grid = qcm.SchrodingerND(
+        axes=dict.fromkeys("xy", (-7, 7, points)), boundary="periodic", potential="(x*x + y*y)/8"
+    )
+    x, p = grid.position, grid.momentum
+    return sparse.csr_array(grid.matrix(0) - (x["x"] @ p["y"] - x["y"] @ p["x"]) / 2)
+
+
+@pytest.mark.parametrize("dense_pays", [0, np.inf])
+def test_a_cluster_of_levels_is_resolved_once(dense_pays, monkeypatch):
+    """Lanczos alone takes many hundreds of steps for each of these levels."""
+    monkeypatch.setattr(subspace, "_DENSE_PAYS", dense_pays)
+    matrix, steps = landau(22), []
+    monkeypatch.setattr(matrix, "dot", lambda x: steps.append(1) or matrix @ x)
+    first = lanczos.by_products(matrix, 2)
+    for_two = len(steps)
+    rows = lanczos.by_products(matrix, 12)
+    assert len(steps) - for_two < for_two + 100 < 1500
+    assert np.array_equal(rows[:2], first)
+    energies = np.linalg.eigvalsh(matrix.toarray())[:12]
+    assert np.abs(matrix @ rows.T - rows.T * energies).max() < 1e-12
+    assert np.abs(rows.conj() @ rows.T - np.eye(12)).max() < 1e-13
+
+
+@pytest.mark.parametrize("name", ["Heisenberg", "free spins", "two levels in all", "dense"])
+def test_subspace_iteration_misses_no_degenerate_level(name, monkeypatch):
+    monkeypatch.setattr(subspace, "_DENSE_PAYS", 0)
+    monkeypatch.setattr(lanczos, "_BLOCK_PRODUCTS", 10**4)
+    monkeypatch.setattr(lanczos._Ritz, "is_in_a_cluster", lambda _: True)
+    matrix = MODELS[name]().matrix(0)
+    rows = lanczos.by_products(matrix, 45)
+    energies = np.linalg.eigvalsh(matrix.toarray())[:45]
+    assert np.abs(matrix @ rows.T - rows.T * energies).max() < 1e-11
 
 
 def test_many_free_spins():

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import EPS, Array
+from qcm.linalg.eigen.subspace import Subspace
 
 _RESIDUAL = 16 * EPS  # relative to the matrix: just clear of the rounding in a product
 _BASIS = 24  # vectors before the first restart, and solves with one shift
@@ -20,18 +21,27 @@ _BASIS = 24  # vectors before the first restart, and solves with one shift
 # has grown 1e7 times in `_BASIS` steps, and so would have shown.
 _APPROACH = 1 / 8
 _CLEARANCE = 1e-9  # of the first shift from Gershgorin's bound, which a ring attains
+# The lowest few Ritz values of an ordinary spectrum spread over a tenth of the range of the lowest
+# dozen. Those of a cluster spread over less than this share.
+_FEW, _DOZEN, _CLUSTERED = 4, 12, 0.04
+_PATIENCE = 40  # vectors in the basis, after some 130 steps: most levels have converged by then
+_BLOCK_PRODUCTS = 16  # that the subspace iteration may do for each step of Lanczos on a cluster
 
 
 class _Ritz(NamedTuple):
-    """The lowest Ritz pair. The next step overwrites `basis`."""
+    """The lowest Ritz pair, and all the Ritz values. The next step overwrites `basis`."""
 
-    value: float
+    values: Array
     residual: float
     weights: Array
     basis: Array
 
     def vector(self) -> Array:
         return self.weights @ self.basis
+
+    def is_in_a_cluster(self) -> bool:
+        heights = self.values - self.values[0]
+        return len(heights) >= _PATIENCE and heights[_FEW - 1] < _CLUSTERED * heights[_DOZEN - 1]
 
 
 def couplings(matrix: Any) -> Array:
@@ -40,13 +50,24 @@ def couplings(matrix: Any) -> Array:
 
 
 def by_products(matrix: Any, levels: int) -> Array:
-    """The lowest eigenvectors, as rows, from products with the matrix."""
+    """The lowest eigenvectors, as rows, from products with the matrix.
+
+    Once a cluster of levels shows, subspace iteration takes turns with Lanczos, and the first to
+    converge gives the level. The one is fast on a cluster that fits its block, however narrow, and
+    the other on a band of very many levels that are evenly spread.
+    """
     found = np.empty((levels, matrix.shape[0]), matrix.dtype)
     tolerance = _RESIDUAL * abs(matrix).sum(axis=1).max()
+    subspace = Subspace(matrix, (matrix.diagonal().real + couplings(matrix)).max(), tolerance)
     for n in range(levels):
-        steps = _lanczos(matrix.dot, _start(n, matrix), found[:n])
-        pair = next(pair for pair in steps if pair.residual <= tolerance)
-        found[n] = unit(pair.vector(), found[:n])
+        start, vector = _start(n, matrix), None
+        steps = _lanczos(matrix.dot, start, found[:n])
+        while vector is None:
+            if (pair := next(steps)).residual <= tolerance:
+                vector = pair.vector()
+            elif subspace.is_started or pair.is_in_a_cluster():
+                vector = subspace.advance(_BLOCK_PRODUCTS, start, found[:n])
+        found[n] = unit(vector, found[:n])
     return found
 
 
@@ -61,7 +82,7 @@ def by_solves(matrix: Any, levels: int) -> Array:
         vector = _start(n, matrix)
         while True:
             for pair in islice(_lanczos(solve, vector, found[:n]), _BASIS):
-                distance = -1 / pair.value
+                distance = -1 / pair.values[0]
                 scale = coupling + abs(shift + distance)
                 settled = pair.residual * distance**2 <= _RESIDUAL * scale
                 if settled or pair.residual * distance <= EPS:
@@ -118,6 +139,6 @@ def _lanczos(apply: Callable[[Array], Array], start: Array, found: Array) -> Ite
                 projected[: j + 1, j] += overlaps
             values, weights = np.linalg.eigh(projected[: j + 1, : j + 1], "U")
             length = np.linalg.norm(image)
-            yield _Ritz(values[0], length * abs(weights[j, 0]), weights[:, 0], so_far)
+            yield _Ritz(values, length * abs(weights[j, 0]), weights[:, 0], so_far)
             direction = image / length
         kept, values = weights[:, : size // 2].T @ basis, values[: size // 2]
