@@ -1,6 +1,7 @@
 """How kernels are compiled."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,10 +17,28 @@ _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper"
 
 def kernel(function: F) -> F:
     """Compile on first use, release the GIL, and keep the machine code on disk."""
+    if numba.config.DISABLE_JIT:
+        return _uncompiled(function)
     compiled = numba.njit(function, nogil=True, **_OPTIONS)
     if sources.EDITION:  # Without its sources, as in a zip file, nothing could tell it stale.
         compiled._cache = KernelCache(compiled)
     return cast(F, compiled)
+
+
+def _uncompiled(function: F) -> F:
+    """Many kernels also run as plain Python, but those that use vector instructions cannot."""
+
+    @wraps(function)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return function(*arguments, **keywords)
+        except (TypeError, AttributeError, NotImplementedError) as error:
+            raise RuntimeError(
+                "this run needs a kernel that works only when it is compiled, and the environment "
+                "variable NUMBA_DISABLE_JIT forbids compiling; unset it, or set it to 0"
+            ) from error
+
+    return cast(F, run)
 
 
 def routine(function: F) -> F:
