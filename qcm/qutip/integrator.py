@@ -26,6 +26,7 @@ class QcmIntegrator(Integrator):
     support_time_dependant = True
     supports_blackbox = False
     method = name = "qcm"
+    _options: dict[str, Any]
 
     @property
     def options(self) -> dict[str, Any]:
@@ -57,7 +58,8 @@ class QcmIntegrator(Integrator):
 
     @options.setter
     def options(self, new: dict[str, Any]) -> None:
-        Integrator.options.fset(self, new)
+        # QuTiP's own setter skips None, which is the default of most of these options.
+        self._options = self._options | {name: new[name] for name in DEFAULTS if name in new}
 
     def _prepare(self) -> None:
         self._settings = options_from(self.options)

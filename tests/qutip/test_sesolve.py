@@ -218,6 +218,20 @@ def test_positions_are_those_of_the_installed_qutip(monkeypatch):
         qcm.qutip.sesolve(*problem)
 
 
+@pytest.mark.parametrize("kind", [qutip.SESolver, qutip.MESolver])
+@pytest.mark.parametrize(
+    "option", [{"atol": 1e-2}, {"rtol": 1e-2}, {"period": 1}, {"resolution": 0.5}]
+)
+def test_none_restores_the_default_of_an_option(kind, option):
+    h = qutip.QobjEvo([H0, [H1, lambda t: np.cos(2 * t)]])
+    expected = kind(h, options={"method": "qcm"}).run(PSI, [0, 5]).final_state
+    by_item, by_setter = (kind(h, options={"method": "qcm"} | option) for _ in range(2))
+    by_item.options[next(iter(option))] = None
+    by_setter.options = dict.fromkeys(option)
+    for solver in by_item, by_setter:
+        assert np.array_equal(solver.run(PSI, [0, 5]).final_state.full(), expected.full())
+
+
 def test_new_args_and_a_reused_buffer():
     h = qutip.QobjEvo([H0, [H1, lambda t, w: np.cos(w * t)]], args=ARGS)
     solvers = [qutip.SESolver(h.copy(), options=options) for options in ({"method": "qcm"}, TIGHT)]
