@@ -16,7 +16,14 @@ PAGE = Path(__file__).with_suffix(".md")
 
 _RESULTS = qcm.Result, qcm.SweepResult, qcm.OptimizeResult, qcm.FloquetResult, qcm.qutip.Comparison
 # Pydantic puts these on each class; the last three only in older versions.
-_PYDANTIC = {"model_config", "model_fields", "model_computed_fields", "model_post_init"}
+_PYDANTIC = {
+    "copy",
+    "model_construct",
+    "model_config",
+    "model_fields",
+    "model_computed_fields",
+    "model_post_init",
+}
 _INTRODUCTION = """# Reference
 
 `make reference` writes this page from the docstrings. Every name here keeps working in later

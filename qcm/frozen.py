@@ -1,6 +1,8 @@
 """The base of everything a user describes: immutable, validated, equal by value."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -52,7 +54,32 @@ class Frozen(BaseModel):
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """A validated copy, with the fields in `update` replaced."""
-        return type(self)(**{**fields_of(self), **(update or {})})
+        fields = deepcopy(fields_of(self)) if deep else fields_of(self)
+        return type(self)(**{**fields, **(update or {})})
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
+        return type(self)(**deepcopy(fields_of(self), memo))
+
+    def __iter__(self) -> Iterator[tuple[str, Any]]:
+        """The fields alone. Pydantic would add the cached properties to `dict(self)`."""
+        return iter(fields_of(self).items())
+
+    def copy(
+        self,
+        *,
+        include: Collection[str] | None = None,
+        exclude: Collection[str] | None = None,
+        update: Mapping[str, Any] | None = None,
+        deep: bool = False,
+    ) -> Self:
+        """Pydantic's older name for `model_copy`. A field that is left out takes its default."""
+        warnings.warn("copy is deprecated; use model_copy", DeprecationWarning, stacklevel=2)
+        fields = {
+            name: value
+            for name, value in fields_of(self).items()
+            if (include is None or name in include) and name not in (exclude or ())
+        }
+        return type(self)(**{**(deepcopy(fields) if deep else fields), **(update or {})})
 
 
 def _rebuild(kind: type[Frozen], fields: dict[str, Any]) -> Frozen:

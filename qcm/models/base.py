@@ -26,6 +26,11 @@ class Model(Frozen):
         @property
         def dim(self) -> int: ...
 
+    @classmethod
+    def model_construct(cls, _fields_set: set[str] | None = None, **values: Any) -> Self:
+        """As the constructor: a model cannot skip the validators, for they read its terms."""
+        return cls(**values)
+
     def _terms(self) -> list[Term | Varying]:
         raise NotImplementedError
 
