@@ -58,6 +58,13 @@ class Conservation:
         )
 
     @cached_property
+    def _form_norm(self) -> float:
+        """A bound on the 2-norm of J."""
+        if self._form is None:
+            return 1.0
+        return float(max(abs(self._form).sum(axis=axis).max() for axis in (0, 1)))
+
+    @cached_property
     def _triangle(self) -> Array:
         """R with ‖Σ gⱼ·defectⱼ‖ = ‖Rg‖. A Gram matrix would lose half of the digits."""
         flat = [sparse.coo_array(self._defects[j]).reshape((1, -1)) for j in self.faulty]
@@ -67,12 +74,12 @@ class Conservation:
             table[np.searchsorted(used, f.col), j] = f.data
         return np.asarray(np.linalg.qr(np.concatenate([table.real, table.imag]), mode="r"))
 
-    def check(self, g: Array, t: Array | None) -> None:
-        """g is (matrices, times)."""
+    def check(self, g: Array, t: Array | None, slack: float = 0.0) -> None:
+        """g is (matrices, times). The sum may be off by `slack`, in the Frobenius norm."""
         if not len(self.faulty) or not (faulty := g[self.faulty]).any():
             return
         defects = np.linalg.norm(self._triangle @ faulty, axis=0)
-        failed = defects > (self._allowed @ np.abs(g)).max()
+        failed = defects > (self._allowed @ np.abs(g)).max() + 2 * slack * self._form_norm
         if failed.any():
             k = int(np.argmax(failed))
             labels = [self._labels[j] for j in self.faulty.tolist() if g[j, k]]

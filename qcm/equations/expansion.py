@@ -53,6 +53,11 @@ class Expansion:
             start += len(chunk)
         return out
 
+    @property
+    def error(self) -> float:
+        """A bound on the Frobenius norm of what the expansion leaves of any sample of F."""
+        return float(np.linalg.norm(self._unit))
+
     def matrices(self) -> list[Any]:
         """F₀ and the Bₖ."""
         assert self._origin is not None

@@ -29,6 +29,7 @@ class OpenSystem(System):
         self.dim, self.varying, self.factor = closed.dim**2, closed.varying, closed.factor
         self.conserved = self.hermitian = False
         self.form = self.basis = None
+        self.slack = closed.slack
         jumps = [jump for jump in jumps if jump.matrix.count_nonzero()]
         fixed = [jump for jump in jumps if isinstance(jump.coefficient, Constant)]
         self._moving = [jump for jump in jumps if not isinstance(jump.coefficient, Constant)]
@@ -50,8 +51,9 @@ class OpenSystem(System):
         rates = (traits._replace(degree=2 * traits.degree) for traits in amplitudes)
         return merge_traits([self._closed.traits, *rates])
 
-    def with_terms(self, terms: Sequence[Term]) -> "OpenSystem":
-        return OpenSystem(self._closed.with_terms(terms), self._jumps).watching(self.variations)
+    def with_terms(self, terms: Sequence[Term], slack: float) -> "OpenSystem":
+        closed = self._closed.with_terms(terms, slack)
+        return OpenSystem(closed, self._jumps).watching(self.variations)
 
     def with_coefficients(self, change: Change, points: int = 0, checked: bool = True) -> Self:
         twin = copy.copy(self)

@@ -14,6 +14,7 @@ from qcm.equations.system import System
 from qcm.equations.terms import ONE, Term
 
 _FIT = 2  # in the expansion's units: the entries' rounding makes the coordinates this rough
+_LEBESGUE = 4  # Interpolation on a panel magnifies the errors of its samples by less than this.
 
 
 class _BasisChangedError(Exception):
@@ -76,4 +77,6 @@ def separate(
         weight: Any = _Interpolant(domains, series[:, k].copy(), traits)
         terms.append(Term(label, matrix / scale, weight))
     distance = threshold + scanned.threshold * len(basis) ** 0.5
-    return system.with_terms(terms), scanned, distance
+    # The expansion need not be Hermitian to better than its own error, even if H is exactly so.
+    slack = _LEBESGUE * abs(system.factor) * expansion.error
+    return system.with_terms(terms, slack), scanned, distance

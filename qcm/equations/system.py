@@ -37,6 +37,7 @@ class System:
     """
 
     is_open = False  # whether x is a density matrix
+    slack = 0.0  # Positive if terms stand for a function F, on one span: their distance from it.
     points: tuple[int, ...] = ()  # (n,) if the parameters have n values each, as in a sweep
     # For a gradient: (system, t) → further signals, which the steps must resolve too.
     variations: Callable[["System", Array], Array] | None = None
@@ -73,9 +74,11 @@ class System:
         if check and self._constants and check.faulty.tolist() == [0] and self._all_separate:
             check.check(np.eye(1 + len(self._terms) + len(self._complex), 1), None)
 
-    def with_terms(self, terms: Sequence[Term]) -> "System":
-        """With these in the place of F."""
-        return self._like([*self._separable, *terms])
+    def with_terms(self, terms: Sequence[Term], slack: float) -> "System":
+        """With these in the place of F, from which they differ by `slack` in the Frobenius norm."""
+        system = self._like([*self._separable, *terms])
+        system.slack = slack
+        return system
 
     def with_parameters(self, parameters: Mapping[str, Parameter], points: int = 0) -> Self:
         """On the same operators. With `points`, only `weights` serves, and gives them all."""
@@ -168,7 +171,7 @@ class System:
         """g, as (operators, times)."""
         g = self._channels(t)
         if self._conservation and self._all_separate:
-            self._conservation.check(g.reshape(len(g), -1), None if self.points else t)
+            self._conservation.check(g.reshape(len(g), -1), None if self.points else t, self.slack)
         return g if len(g) == len(self._kept) else g[self._kept]
 
     def _channel_slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:

@@ -8,6 +8,8 @@ import qcm
 from benchmarks import cases, functions, survey
 from qcm.equations import expansion
 from qcm.equations.system import System
+from qcm.stepping.options import Options
+from qcm.stepping.sections import Sections
 from tests.helpers import UP, X, Y, Z, distance, integrate, random_hermitian
 
 TIMES = np.linspace(0, 3, 4)
@@ -187,3 +189,47 @@ def test_resolution_is_kept_in_an_archive(tmp_path):
 def test_a_bad_resolution(options, message):
     with pytest.raises(ValueError, match=f"resolution: .*{message}"):
         qcm.propagate([X], UP, [0, 1], **options)
+
+
+def turning(seed, levels=4):
+    """U(t)(A + f(t)B)U(t)† with U = exp(−iKt), and its parts. It is Hermitian to rounding."""
+    a, b, k = (random_hermitian(levels, 3 * seed + n) for n in range(3))
+    rates, axes = np.linalg.eigh(k := k / 10)
+
+    def frame(t):
+        return (axes * np.exp(-1j * rates * t)) @ axes.conj().T
+
+    def h(t):
+        return frame(t) @ (a + np.cos(t) * b) @ frame(t).conj().T
+
+    return h, frame, [a - k, (b, "cos(t)")]
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("kind", ["closed", "open", "with a form"])
+def test_the_expansion_of_a_hermitian_function_is_accepted_at_all_times(kind, seed):
+    h, form = turning(seed)[0], np.diag([1.0, 2, -1, -4])
+    model = {
+        "closed": lambda: qcm.Hamiltonian(terms=[h]),
+        "open": lambda: qcm.Lindblad(hamiltonian=[h], jumps=[np.eye(4, k=1)]),
+        "with a form": lambda: qcm.LinearSystem(
+            terms=[lambda t: -1j * h(t) / form.diagonal()[:, None]], form=form
+        ),
+    }[kind]()
+    options = Options(tol=1e-8, resolution=0.03)
+    section = Sections(model._system, np.array([3.0]), options, 3).starting_at(0.0)
+    assert not section.system.varying  # It has not fallen back to calling H at every step.
+    assert np.isfinite(section.system.weights(np.linspace(0, 3, 2000))).all()
+
+
+def test_a_function_in_a_turning_frame():
+    h, frame, still = turning(0)
+    ours, inside = (qcm.propagate(m, np.eye(4)[0], [0, 3]).final_state for m in ([h], still))
+    assert np.linalg.norm(ours - frame(3) @ inside) < 2e-8
+
+
+def test_a_weak_and_brief_loss_in_a_function_is_still_refused():
+    h = turning(0)[0]
+    lossy = [lambda t: h(t) - 1e-8j * np.exp(-(((t - 1.234) / 0.003) ** 2)) * np.eye(4)]
+    with pytest.raises(ValueError, match=r"not Hermitian at t = 1\.2"):
+        qcm.propagate(lossy, np.eye(4)[0], [0, 3])
