@@ -7,6 +7,7 @@ import pytest
 
 import qcm
 from qcm.engine import forecast
+from qcm.equations import expansion
 from tests.helpers import UP, X, Z
 
 
@@ -52,3 +53,13 @@ class TestHopelessRuns:
         with warnings.catch_warnings(action="error"):
             result = qcm.propagate([Z, (X, "cos(t)")], UP, [0, 1], dt=2e-6)
         assert result.stats["seconds"] > 1e5
+
+
+def test_a_function_that_is_separated_in_sections_is_forecast_fairly(monkeypatch):
+    """Its polynomials hold on one section only, so the forecast must not look beyond it."""
+    looks = []
+    monkeypatch.setattr(expansion, "_MOST_TERMS", 12)
+    monkeypatch.setattr(forecast.Forecast, "add", lambda _, __, pace: looks.append(pace.hardening))
+    model = qcm.Schrodinger1D(x_min=-6, x_max=6, points=40, potential="exp(-(x - 3*cos(t))**2)")
+    qcm.propagate(model, model.gaussian(0, 1), [0, 3], tol=1e-4)
+    assert len(looks) > 2 and max(look() for look in looks) < 2
