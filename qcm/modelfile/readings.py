@@ -9,7 +9,6 @@ from scipy import sparse
 from qcm.alerts import warn
 from qcm.arrays import Array, numbers
 from qcm.coefficients.fields import Positive, Real, Whole
-from qcm.coefficients.formula import Formula
 from qcm.engine.observables import Observables
 from qcm.equations.projector import Projector
 from qcm.frozen import Frozen, fields_of
@@ -20,6 +19,7 @@ from qcm.models.base import Model, QuantumModel
 from qcm.models.lindblad import hamiltonian_of
 from qcm.models.particle import Particle
 from qcm.models.poles import warn_of_poles_on_grid
+from qcm.models.profiles import formula_on
 from qcm.models.schrodinger import Schrodinger1D
 from qcm.models.schrodinger_nd import SchrodingerND
 
@@ -173,7 +173,7 @@ def _on_a_grid(text: str, model: Particle, key: str) -> Any:
             raise ValueError(f"expected {known}, got {text!r:.60}")
         a = grid.names.index(name)
         return grid.position(a) if word == "position" else grid.momentum(a, model._walls)
-    values = numbers(grid.flat(Formula(text, grid.names)(**grid.mesh)), "its values")
+    values = numbers(grid.flat(formula_on(text, grid, "on the grid")(**grid.mesh)), "its values")
     warn_of_poles_on_grid(values.real, key, grid)
     return sparse.diags_array(values)
 

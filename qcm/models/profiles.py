@@ -1,22 +1,27 @@
 """Functions of position as users give them: numbers, arrays, expressions and Python functions."""
 
 import inspect
+import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import PlainValidator
 
+from qcm.alerts import warn
 from qcm.arrays import Array, numbers
 from qcm.coefficients.base import Coefficient, Traits
 from qcm.coefficients.formula import Formula
-from qcm.coefficients.vectorise import Vectorised, on_mesh
 from qcm.equations.terms import Varying
 from qcm.models.grid import Grid
+from qcm.models.pointwise import Pointwise
 
 WALL = "inf"  # its name in an expression
+_MOMENTUM = (
+    "looks like a momentum, and this must be a function of position. The operator is "
+    'model.momentum, which can be a term of a Hamiltonian; as an observable in a file, "momentum"'
+)
 
 
 def _split_walls(value: Any, name: str) -> tuple[Array, Array | None]:
@@ -59,23 +64,43 @@ def _flat(values: Array, grid: Grid, label: str) -> Array:
     return np.broadcast_to(values, grid.shape).flatten()
 
 
-def _coordinates(grid: Grid) -> Array:
-    """Of every point: (points,) on a line, and otherwise (axes, points)."""
-    rows = [grid.flat(x) for x in grid.mesh.values()]
-    return rows[0] if len(rows) == 1 else np.array(rows)
+def _pointwise(function: Callable[..., Any], grid: Grid, label: str) -> Pointwise:
+    _check_arguments(function, grid, label)
+    points = np.array([grid.flat(x) for x in grid.mesh.values()])
+    return Pointwise(function, points, grid.names, label)
 
 
-def _formula(text: str, grid: Grid, label: str, *others: str) -> Formula:
+def _is_momentum(name: str, grid: Grid) -> bool:
+    """Whether it is spelt as p, px or p_x, and names no axis."""
+    spellings = {"p", *(f"p{joint}{axis}".lower() for axis in grid.names for joint in ("", "_"))}
+    return name.lower() in spellings - {"pi"} and name not in grid.names
+
+
+def formula_on(text: str, grid: Grid, label: str, *others: str) -> Formula:
+    """An expression in the grid's axes, and in any `others`."""
     try:
         return Formula(text, (*grid.names, *others))
     except ValueError as error:
-        axes = f" (the grid's axes are {', '.join(grid.names)})" * ("unknown name" in str(error))
-        raise ValueError(f"{label}: {error}{axes}") from error
+        if not (unknown := re.search(r"unknown name '(\w+)'", str(error))):
+            raise ValueError(f"{label}: {error}") from error
+        name, problem = unknown[1], f"{error} (the grid's axes are {', '.join(grid.names)})"
+        if _is_momentum(name, grid):
+            problem = f"unknown name {name!r} in {text!r:.80}: it {_MOMENTUM}"
+        elif name == "t":
+            problem = (
+                f"unknown name 't' in {text!r:.80}: this must be a function of position alone; "
+                "time belongs in a coefficient, as in (g(x), f(t)), or in the potential"
+            )
+        raise ValueError(f"{label}: {problem}") from error
 
 
 def _check_arguments(function: Callable[..., Any], grid: Grid, label: str) -> None:
     """Coordinates go by position, so a name in another's place would make another model."""
-    names = [parameter.name for parameter in _positional(function)][: len(grid.names)]
+    parameters = _positional(function)
+    for parameter in parameters:
+        if parameter.default is parameter.empty and _is_momentum(parameter.name, grid):
+            warn(f"{label}: its argument {parameter.name!r} {_MOMENTUM}", UserWarning)
+    names = [parameter.name for parameter in parameters][: len(grid.names)]
     pairs = zip(names, grid.names, strict=False)
     is_misplaced = any(name != axis and name in (*grid.names, "t") for name, axis in pairs)
     if len(grid.names) > 1 and is_misplaced:
@@ -86,9 +111,9 @@ def _check_arguments(function: Callable[..., Any], grid: Grid, label: str) -> No
 
 
 def _called(function: Callable[..., Any], grid: Grid, label: str) -> Array:
-    _check_arguments(function, grid, label)
+    pointwise = _pointwise(function, grid, label)
     try:
-        return Vectorised(function, ", ".join(grid.names))(_coordinates(grid))
+        return pointwise()
     except ValueError as error:
         raise ValueError(f"{label}: {error}") from error
 
@@ -96,7 +121,7 @@ def _called(function: Callable[..., Any], grid: Grid, label: str) -> Array:
 def on_grid(profile: Any, grid: Grid, label: str) -> Array:
     """The flat values of a profile that has no walls, and does not depend on time."""
     if isinstance(profile, str):
-        profile = _formula(profile, grid, label)(**grid.mesh)
+        profile = formula_on(profile, grid, label)(**grid.mesh)
     elif callable(profile):
         profile = _called(profile, grid, label)
     return _flat(numbers(profile, label, real=True), grid, label)
@@ -106,7 +131,7 @@ def potential_on_grid(potential: Any, grid: Grid) -> tuple[Array | Varying, Arra
     """Its flat values, 0 in a wall, or a term that gives them; and the flat mask of its walls."""
     label = "potential"
     if isinstance(potential, str):
-        formula = _formula(potential, grid, label, "t", WALL)
+        formula = formula_on(potential, grid, label, "t", WALL)
         if "t" in formula.used:
             return _timed_expression(formula, grid, label)
         if WALL not in formula.used:  # An infinity is then a pole.
@@ -155,18 +180,17 @@ def _timed_expression(formula: Formula, grid: Grid, label: str) -> tuple[Varying
 
 
 def _timed_function(function: Callable[..., Any], grid: Grid, label: str) -> Varying:
-    _check_arguments(function, grid, label)
-    vectorised, points = Vectorised(function, ", ".join(grid.names)), _coordinates(grid)
+    pointwise = _pointwise(function, grid, label)
 
     def at(t: float) -> Array:
-        if ((values := vectorised(points, t)) == np.inf).any():
+        if ((values := pointwise(t)) == np.inf).any():
             raise ValueError(
                 "expected finite numbers, not NaN or infinity: a function of time can have no "
                 "walls; write it as an expression, or put what varies into drives"
             )
         return on_grid(values, grid, label)
 
-    return Varying(label, at, True, partial(on_mesh, function, points))
+    return Varying(label, at, True, pointwise.at_times)
 
 
 def _positional(function: Callable[..., Any]) -> list[inspect.Parameter]:
