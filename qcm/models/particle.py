@@ -18,7 +18,7 @@ from qcm.frozen import Frozen
 from qcm.linalg.eigen.levels import eigenpairs, spectral_eigenpairs
 from qcm.models.base import QuantumModel
 from qcm.models.grid import SPECTRAL, Axis, Grid
-from qcm.models.poles import checked_once, warn_of_poles_on_grid
+from qcm.models.poles import checked_once, strength_of, warn_of_poles_on_grid
 from qcm.models.profiles import on_grid, potential_on_grid
 
 _BYTES = 200.0  # for each point of a spectral grid, and each entry of a stencil
@@ -133,7 +133,10 @@ class Particle(QuantumModel):
     def _lowered(self) -> tuple[System, Array | None]:
         terms, walls = self._terms_and_walls()
         for k, term in enumerate(terms[1:], 1):
-            check = partial(warn_of_poles_on_grid, label=term.label, grid=self._grid)
+            strength = strength_of(term.coefficient) if isinstance(term, Term) else 1.0
+            check = partial(
+                warn_of_poles_on_grid, label=term.label, grid=self._grid, strength=strength
+            )
             if isinstance(term, Term):
                 check(term.matrix.diagonal().real)
             else:

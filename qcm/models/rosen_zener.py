@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy import sparse
 
+from qcm.alerts import warn
 from qcm.arrays import Array, require_memory
 from qcm.coefficients.base import AnyCoefficient
 from qcm.coefficients.fields import Positive, Real, Whole
@@ -59,6 +60,12 @@ class RosenZener(QuantumModel):
             raise ValueError(
                 f"coupling: expected shape {(self.k, self.k)} for k = {self.k}, "
                 f"got {self.coupling.shape}"
+            )
+        if self.coupling is None and self.k == 1:
+            warn(
+                "with k = 1 the coupling R = tridiag(1, 0, 1) is zero, so nothing drives a "
+                "transition; pass coupling=[[1]] for the two-level Rosen–Zener model",
+                UserWarning,
             )
 
     def _terms_with(self, coupling: Any) -> list[Term | Varying]:

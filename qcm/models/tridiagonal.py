@@ -12,7 +12,7 @@ from qcm.coefficients.base import Conjugate
 from qcm.equations.system import System
 from qcm.equations.terms import ONE, Term, Varying, read_coefficient
 from qcm.models.base import QuantumModel
-from qcm.models.poles import warn_of_poles
+from qcm.models.poles import strength_of, warn_of_poles, warn_of_wells
 
 
 class Tridiagonal(QuantumModel):
@@ -77,6 +77,9 @@ class Tridiagonal(QuantumModel):
         return terms
 
     def _lower(self) -> System:
-        for k, (values, _) in enumerate(self.diagonal):
-            warn_of_poles(values.real, f"diagonal term {k}")
+        coupling = sum(abs(strength_of(f) * links).max(initial=0) for links, f in self.off_diagonal)
+        for k, (values, coefficient) in enumerate(self.diagonal):
+            label = f"diagonal term {k}"
+            if not warn_of_poles(values.real, label) and coupling:
+                warn_of_wells(strength_of(coefficient) * values.real, coupling, label)
         return System(self._terms(), self.dim)

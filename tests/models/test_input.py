@@ -109,3 +109,56 @@ def test_a_pole_on_a_chain():
 def test_steep_potentials_are_quiet(fields, recwarn):
     qcm.Schrodinger1D(**GRID | fields)
     assert not recwarn.list
+
+
+RADIAL = {"x_max": 60, "points": 3000, "mass": 0.5}
+
+
+@pytest.mark.parametrize("start", [1e-9, 1e-7, 1e-5, 1e-3])
+@pytest.mark.parametrize("fields", [{"potential": "-2/x"}, {"drives": [("1/x", -2)]}])
+def test_a_radial_grid_that_starts_too_near_the_origin(start, fields):
+    with pytest.warns(UserWarning, match="so near a pole.*one spacing from the origin"):
+        qcm.Schrodinger1D(x_min=start, **RADIAL, **fields)
+
+
+def test_a_radial_grid_that_follows_the_advice(recwarn):
+    hydrogen = qcm.Schrodinger1D(x_min=0.02, **RADIAL, potential="-2/x")
+    assert hydrogen.eigenstates(2)[0] == pytest.approx([-1, -1 / 4], abs=1e-3)
+    assert not recwarn.list
+
+
+def test_other_points_too_near_an_attractive_pole():
+    r = np.linspace(1e-7, 60, 3000)
+    with pytest.warns(UserWarning, match="index 0: .*so near a pole"):
+        qcm.Tridiagonal(diagonal=[5000 - 2 / r], off_diagonal=[np.full(2999, -2500.0)])
+    with pytest.warns(UserWarning, match="so near a pole"):
+        axes = dict.fromkeys("xyz", (-5, 5, 21))
+        qcm.SchrodingerND(axes=axes, potential="-1/sqrt((x - 1e-4)**2 + y**2 + z**2)")
+
+
+@pytest.mark.parametrize("text", ["p", "px", "p_x", "P**2/2", "x*p + p*x"])
+def test_a_momentum_in_a_profile_is_named(text):
+    for fields in {"drives": [(text, "t")]}, {"potential": text}:
+        with pytest.raises(ValueError, match="looks like a momentum") as refusal:
+            qcm.Schrodinger1D(**GRID, **fields)
+        assert "did you mean" not in str(refusal.value)
+
+
+def test_a_function_of_momentum_gets_a_warning():
+    with pytest.warns(UserWarning, match="'p' looks like a momentum"):
+        qcm.Schrodinger1D(**GRID, potential=lambda x, p: x * p)
+
+
+def test_time_in_the_profile_of_a_drive():
+    with pytest.raises(ValueError, match="time belongs in a coefficient"):
+        qcm.Schrodinger1D(**GRID, drives=[("x*cos(t)", 1)])
+
+
+def test_one_level_in_each_band_needs_a_coupling(recwarn):
+    with pytest.warns(UserWarning, match=r"coupling=\[\[1\]\]"):
+        qcm.RosenZener(k=1)
+    # Rosen and Zener: the probability is sin²(π·v)·sech²(π·detuning).
+    model = qcm.RosenZener(coupling=[[1]], f1=0.2, f2=qcm.Sech(0.3, 0, 1))
+    final = qcm.propagate(model, UP, [-25, 25]).final_state
+    assert abs(final[1]) == pytest.approx(np.sin(0.3 * np.pi) / np.cosh(0.2 * np.pi))
+    assert not recwarn.list
