@@ -11,7 +11,7 @@ demo: $(VENV)/with-plot
 test: $(VENV)/with-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-# Every "name>=version" of pyproject.toml, as "name==version".
+# Every "name>=version" of pyproject.toml, as "name==version". They need the oldest Python too.
 test-oldest:
 	$(PYTHON) -m venv build/oldest
 	grep -o '"[a-z][^"]*>=[^"]*"' pyproject.toml | sed 's/"//g; s/\[.*\]//; s/>=/==/' > build/oldest.txt

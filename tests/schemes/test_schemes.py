@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import qcm
+from qcm.methods.runge_kutta import Collocation
 from qcm.schemes import order, pade, tables
 from qcm.schemes.quadrature import sampling
 
@@ -86,3 +87,12 @@ def test_gauss_alphas_are_those_of_the_paper():
 def test_bad_rules(nodes, weights, message):
     with pytest.raises(ValueError, match=message):
         qcm.Quadrature(nodes=nodes, weights=weights)
+
+
+def test_rules_are_real_where_numpy_gives_complex_roots(monkeypatch):
+    """As it does from version 2.5."""
+    eigvals = np.linalg.eigvals
+    monkeypatch.setattr(np.linalg, "eigvals", lambda matrix: eigvals(matrix) + 0j)
+    inner = (1 - 0.2**0.5) / 2
+    assert qcm.Quadrature.lobatto(4).nodes == pytest.approx([0, inner, 1 - inner, 1])
+    assert Collocation(2, damped=True)._weights == pytest.approx([3 / 4, 1 / 4])
