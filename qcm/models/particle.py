@@ -98,9 +98,15 @@ class Particle(QuantumModel):
         remedy = "use fewer points" + ', as accuracy="spectral" allows' * (not grid.is_spectral)
         require_memory(_BYTES * grid.size * entries, what, remedy)
 
+    @cached_property
+    def _profiles(self) -> tuple[Array | Varying, Array | None, list[Array]]:
+        """The potential, its walls and each drive's g. They are kept, as a function may be slow."""
+        potential, walls = potential_on_grid(self.potential, self._grid)
+        drives = [on_grid(g, self._grid, f"drive {k}") for k, (g, _) in enumerate(self.drives)]
+        return potential, walls, drives
+
     def _terms_and_walls(self) -> tuple[list[Term | Varying], Array | None]:
-        grid = self._grid
-        potential, walls = potential_on_grid(self.potential, grid)
+        grid, (potential, walls, profiles) = self._grid, self._profiles
         if walls is not None:
             if grid.is_spectral:
                 raise ValueError(
@@ -119,8 +125,8 @@ class Particle(QuantumModel):
         terms.append(
             potential if isinstance(potential, Varying) else diagonal("potential", potential, ONE)
         )
-        for k, (profile, coefficient) in enumerate(self.drives):
-            terms.append(diagonal(f"drive {k}", on_grid(profile, grid, f"drive {k}"), coefficient))
+        for k, (_, coefficient) in enumerate(self.drives):
+            terms.append(diagonal(f"drive {k}", profiles[k], coefficient))
         if self.absorber:
             loss = reduce(np.add.outer, map(self.absorber._loss, grid.axes))
             terms.append(diagonal("the absorber", -1j * loss.ravel(), ONE))

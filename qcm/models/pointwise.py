@@ -17,7 +17,7 @@ from qcm.alerts import warn
 from qcm.arrays import Array
 
 _MOST_CALLS = 64  # to follow the branches of a function, each with the points that take it
-_FIRST_CHECKS = 2**16  # points at which the first result from arrays is compared with numbers
+_FIRST_CHECKS = 2**14  # points at which the first result from arrays is compared with numbers
 _LATER_CHECKS = 4  # and each later one, at other points every time
 _AGREE = 1e-9  # of the largest value: NumPy's loops for arrays and for numbers round differently
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, and fall in step with no axis.
@@ -183,10 +183,13 @@ class Pointwise:
         if checks < self._size:
             spots = ((spots + checks * next(self._turns)) * _GOLDEN % 1 * self._size).astype(int)
         largest = sizes.max(where=np.isfinite(sizes), initial=0)  # A wall excuses no other value.
+        failures = 0
         for some in ([sizes.argmax()], [sizes.argmin()], spots):
             try:
                 expected = self._on_numbers(some, time)
-            except ValueError:  # It takes arrays alone, or it divides by zero at a wall.
+            except ValueError:  # Once may be a division by zero at a wall.
+                if (failures := failures + 1) > 1:  # It takes arrays alone.
+                    break
                 continue
             is_off = np.abs(values[some] - expected) > _AGREE * largest
             if (is_off | (np.isnan(values[some]) != np.isnan(expected))).any():

@@ -105,6 +105,12 @@ def test_functions_for_arrays_alone():
     assert values_of(lambda x, y: x - x.min()) == pytest.approx([x + 4 for x, _ in POINTS])
 
 
+def test_a_function_that_holds_an_array_of_the_grid_is_hardly_tried_on_numbers():
+    disorder, calls = np.random.default_rng(0).normal(size=len(POINTS)), []
+    values = values_of(lambda x, y: calls.append(1) or disorder + x)
+    assert values == pytest.approx(disorder + AXIS.repeat(len(AXIS))) and len(calls) < 5
+
+
 @pytest.mark.parametrize(
     "function",
     [
