@@ -1,7 +1,6 @@
 """Calling a user's function on an array, whether or not it was written for one."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from qcm.coefficients.elementwise import is_elementwise
 
 _SPOT_CHECKS = 5
 _CHECKED_IN_FULL = 20_000  # points of a span, which is more than a scan for pulses takes
-_AGREE = 1e-13  # NumPy's loops for arrays and for numbers may round differently
 
 
 class Vectorised:
@@ -71,45 +69,31 @@ class Vectorised:
         return range(0, count, -(-count // _CHECKED_IN_FULL))
 
     def _one_by_one(self, points: Array, rest: tuple[float, ...]) -> Array:
-        values: list[Any] = []
-        try:
-            for point in np.atleast_2d(points).T.tolist():
-                values.append(self._function(*point, *rest))
-        except Exception as error:
-            where = f"{self._variable} = {', '.join(f'{v:.12g}' for v in point)}"
-            raise ValueError(f"raised {type(error).__name__} ({error}) at {where}") from error
-        try:
-            array = np.array(values).reshape(len(values))
-            if array.dtype.kind not in "biufc":  # Fractions, or symbolic numbers.
-                array = np.array([complex(value) for value in values])
-        except (TypeError, ValueError):
-            odd = next((v for v in values if not np.isscalar(v)), values[0])
-            hint = "; use a Parameter outside functions, or in an Expression" * hasattr(
-                odd, "_traits"
-            )
-            raise ValueError(f"must return one number, but returned {odd!r:.80}{hint}") from None
-        return array + np.zeros(len(values))
+        return one_by_one(self._function, self._variable, points, rest)
+
+
+def one_by_one(
+    function: Callable[..., Any], variable: str, points: Array, rest: tuple[float, ...]
+) -> Array:
+    """The values from one call for each point. `variable` names its coordinates in an error."""
+    values: list[Any] = []
+    try:
+        for point in np.atleast_2d(points).T.tolist():
+            values.append(function(*point, *rest))
+    except Exception as error:
+        where = f"{variable} = {', '.join(f'{v:.12g}' for v in point)}"
+        raise ValueError(f"raised {type(error).__name__} ({error}) at {where}") from error
+    try:
+        array = np.array(values).reshape(len(values))
+        if array.dtype.kind not in "biufc":  # Fractions, or symbolic numbers.
+            array = np.array([complex(value) for value in values])
+    except (TypeError, ValueError):
+        odd = next((v for v in values if not np.isscalar(v)), values[0])
+        hint = "; use a Parameter outside functions, or in an Expression" * hasattr(odd, "_traits")
+        raise ValueError(f"must return one number, but returned {odd!r:.80}{hint}") from None
+    return array + np.zeros(len(values))
 
 
 def _variables(points: Array) -> list[Array]:
     """Copies, which the function may write to."""
     return [points.copy()] if points.ndim == 1 else list(points.copy())
-
-
-def on_mesh(function: Callable[..., Any], x: Array, t: Array) -> Array | None:
-    """Real values (times, points) of function(x, t) from one call; None if it cannot give them."""
-    with suppress(Exception), np.errstate(all="ignore"):
-        values = np.asarray(function(*_variables(x), t[:, None].copy()))
-        if values.dtype.kind not in "biuf" or values.ndim != 2:
-            return None
-        values = np.broadcast_to(values.astype(float, copy=False), (len(t), x.shape[-1]))
-        # Code for one time can accept many and mean something else by it: V − V.min().
-        is_sure = is_elementwise(
-            lambda s: function(*np.atleast_2d(x)[:, 0].tolist(), s), [np.resize(t, _SPOT_CHECKS)]
-        )
-        for k in (0, len(t) // 3, len(t) - 1) if is_sure else range(len(t)):
-            expected = function(*_variables(x), float(t[k]))
-            if np.abs(values[k] - expected).max() > _AGREE * np.abs(expected).max():
-                return None
-        return values
-    return None

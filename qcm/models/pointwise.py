@@ -15,6 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from qcm.alerts import warn
 from qcm.arrays import Array
+from qcm.coefficients.vectorise import one_by_one
 
 _MOST_CALLS = 64  # to follow the branches of a function, each with the points that take it
 _FIRST_CHECKS = 2**14  # points at which the first result from arrays is compared with numbers
@@ -197,20 +198,4 @@ class Pointwise:
         return True
 
     def _on_numbers(self, places: Any, time: tuple[float, ...]) -> Array:
-        values: list[Any] = []
-        try:
-            for point in self._points[:, places].T.tolist():
-                values.append(self._function(*point, *time))
-        except Exception as error:
-            where = f"{', '.join(self._names)} = {', '.join(f'{v:.12g}' for v in point)}"
-            raise ValueError(f"raised {type(error).__name__} ({error}) at {where}") from error
-        try:
-            array = np.array(values).reshape(len(values))
-            if array.dtype.kind not in "biufc":  # Fractions, or symbolic numbers.
-                array = np.array([complex(value) for value in values])
-        except (TypeError, ValueError):
-            odd = next((v for v in values if not np.isscalar(v)), values[0])
-            hint = "; use a Parameter outside functions, or in an Expression"
-            hint *= hasattr(odd, "_traits")
-            raise ValueError(f"must return one number, but returned {odd!r:.80}{hint}") from None
-        return array + np.zeros(len(values))
+        return one_by_one(self._function, ", ".join(self._names), self._points[:, places], time)
