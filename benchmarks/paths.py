@@ -54,7 +54,7 @@ def never(*_: Any) -> None:
 
 
 _IN_FRAMES = {
-    "linalg.exponentials.Exponentials.undoer": never,
+    "linalg.products.exponentials.Exponentials.undoer": never,
     "linalg.splits.spins.Spins.can_undo": False,
 }
 # Path → (the problem, how it is run, and the names under qcm that turn the path off).
@@ -67,7 +67,7 @@ PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
     "tridiagonal strips": (
         "morse-2048",
         run_of(cases.CASES["morse-2048"]),
-        {"linalg.structure.Structure._in_strips": never},
+        {"linalg.matrices.structure.Structure._in_strips": never},
     ),
     "bands factored in lanes": (
         "morse-512 with `accuracy=8`",
@@ -77,17 +77,17 @@ PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
     "series on a chain": (
         "lattice-10000",
         run_of(cases.lattice),
-        {"linalg.structure.Structure.suits_stencil": never},
+        {"linalg.matrices.structure.Structure.suits_stencil": never},
     ),
     "dense algebra": (
         "two full matrices of 200 rows",
         run_of(partial(full, 200, "cos(t)", 5)),
-        {"linalg.operators._BLAS_FROM": 10**9},
+        {"linalg.matrices.operators._BLAS_FROM": 10**9},
     ),
     "few levels in pieces": (
         "landau-zener",
         run_of(cases.landau_zener),
-        {"linalg.exponentials.MOST_LEVELS": 0},
+        {"linalg.products.exponentials.MOST_LEVELS": 0},
     ),
     "short runs": (
         "three levels, to t = 2",

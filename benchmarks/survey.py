@@ -16,7 +16,7 @@ from loky import get_reusable_executor
 import qcm
 from benchmarks import assumptions, families, fast_paths, functions, lindblad, spectral, structured
 from benchmarks.families import Problem
-from qcm.linalg.kernels.threads import LIMITS
+from qcm.linalg.kernels.environment import LIMITS
 
 METHODS = (
     *("cay1_2", "cay3_4", "cay5_4", "cay7_4", "cay13_6", "pade4_4", "pade6_4", "pade15_6"),

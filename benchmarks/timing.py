@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from qcm.linalg.kernels.threads import LIMITS
+from qcm.linalg.kernels.environment import LIMITS
 
 TARGET = 1e-6
 Solver = Callable[[float], Callable[[], Any]]  # from a tolerance to a prepared run
