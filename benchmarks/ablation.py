@@ -13,51 +13,60 @@ import numpy as np
 
 from benchmarks import survey
 from qcm.coefficients.edges import Edges
+from qcm.methods.unresolved import Excitation
 from qcm.stepping import planner
-from qcm.stepping.unresolved import Source
 
 _LONGEST = 3e7  # nanoseconds of work in a problem that is used
 _PATIENCE = 10  # times the work of the full model, after which a run is given up
 
-# What is left out → (a name under qcm.stepping, the value that turns it off).
+# What is left out → (a name under qcm, the value that turns it off).
 GUARDS: dict[str, list[tuple[str, Any]]] = {
-    "the safety factor": [("truncation.SAFETY", 1.0), ("unresolved.SAFETY", 1.0)],
+    "the safety factor": [
+        (f"methods.{module}.SAFETY", 1.0)
+        for module in ("evidence", "unresolved", "exponential", "explicit")
+    ],
     "the weight for step resonance": [
-        (f"{module}.resonance_weight", lambda *_: 0.0) for module in ("truncation", "unresolved")
+        ("methods.evidence.Setting.resonance_weight", lambda *_: 0.0)
     ],
-    "the same for exact exponentials": [("truncation._SERIES_RESONANCE", math.inf)],
-    "the margin for coincidence": [("truncation._COINCIDENCE", 1.0)],
+    "the same for exact exponentials": [("methods.exponential._RESONANCE", math.inf)],
+    "the margin for coincidence": [
+        (f"methods.{module}.COINCIDENCE", 1.0) for module in ("exponential", "splitting")
+    ],
     "the limit against aliasing": [
-        (f"{module}._STROBOSCOPIC", math.inf) for module in ("truncation", "controller")
+        (f"methods.exponential.{name}", math.inf) for name in ("_ALIASING", "_ALIASING_PLANNED")
     ],
-    "the factor for crossings": [("truncation.crossing_factor", lambda _: 1.0)],
-    "order reduction": [("unresolved._REDUCED_ORDER", 6)],
-    "all of the unresolved part": [("unresolved.corner_of", lambda _: None)],
-    "what the drive feeds": [("unresolved.Corner.source", lambda *_: Source(0.0, 0.0))],
-    "the check on the gap": [("unresolved._GAP", math.inf)],
-    "what damping destroys": [("unresolved.survivors", lambda *_: np.zeros_like)],
-    "the limit on a splitting's passage": [("planner._PASSAGE", math.inf)],
-    "checking each output under loss": [("planner._DECAYS", math.inf)],
-    "the clock": [("rounding.of_the_clock", lambda *_: 0.0)],
-    "bandwidths": [("sections._PANELS_PER_RADIAN", 0)],
-    "the edges of expressions": [("sections.find_edges", lambda *_: Edges(*np.zeros((3, 0))))],
-    "carrying the error": [("adaptive._HARMLESS_GAIN", math.inf)],
-    "the limit on h·γ": [("planner._MOST_GROWTH", math.inf)],
+    "the factor for crossings": [("methods.evidence.Setting.crossing_factor", lambda _: 1.0)],
+    "order reduction": [("methods.unresolved._REDUCED_ORDER", 6)],
+    "all of the unresolved part": [("methods.unresolved.has_levels_above", lambda *_: False)],
+    "what the drive feeds": [
+        ("methods.unresolved.Filters.excitation", lambda *_: Excitation(0.0, 0.0))
+    ],
+    "the check on the gap": [("methods.unresolved._GAP", math.inf)],
+    "what damping destroys": [("methods.unresolved.survivors", lambda *_: np.zeros_like)],
+    "the limit on a splitting's passage": [("methods.splitting._PASSAGE", math.inf)],
+    "checking each output under loss": [("stepping.planner._DECAYS", math.inf)],
+    "the clock": [("stepping.attempt.Attempt._variation", lambda *_: 0.0)],
+    "bandwidths": [("stepping.sections._PANELS_PER_RADIAN", 0)],
+    "the edges of expressions": [
+        ("stepping.sections.find_edges", lambda *_: Edges(*np.zeros((3, 0))))
+    ],
+    "carrying the error": [("stepping.adaptive.HARMLESS_GROWTH", math.inf)],
+    "the limit on h·γ": [("stepping.planner._MOST_GROWTH", math.inf)],
 }
 ECONOMIES: dict[str, list[tuple[str, Any]]] = {
-    "moving far levels on their own": [("adaptive.may_have_far_levels", lambda _: False)],
-    "rehearsal": [("adaptive._REHEARSALS", 1)],
-    "the overdraft": [("budget._OVERDRAFT", 1.0)],
-    "the reserve": [("budget._RESERVE", 0.0)],
-    "sharing by panels": [("mesh._BY_PANELS", 0.0)],
-    "the predictive factor": [("controller._STEEPEST_TREND", 1.0)],
-    "cautious growth": [("controller._CAUTION", 1)],
-    "faster growth at invisible errors": [("controller._BLIND_GROWTH", 4.0)],
-    "hysteresis": [("controller._HYSTERESIS", 1.0)],
-    "a turn for damping": [("controller._STIFF_GROWTH", 1.0)],
-    "further turns for it": [("controller._PATIENCE", math.inf)],
-    "planning an unstable window again": [("march._UNSTABLE", math.inf)],
-    "short trial windows": [("planner._TRIAL_WINDOW", planner._USUAL_WINDOW)],
+    "moving far levels on their own": [("stepping.adaptive.may_have_far_levels", lambda _: False)],
+    "repeating a run under gain": [("stepping.adaptive._TRIES", 1)],
+    "borrowing from later windows": [("stepping.budget._BORROWING", 1.0)],
+    "the reserve": [("stepping.budget._RESERVE", 0.0)],
+    "sharing by panels": [("stepping.mesh._BY_PANELS", 0.0)],
+    "the predictive factor": [("stepping.controller._STEEPEST_TREND", 1.0)],
+    "cautious growth": [("stepping.controller._CAUTION", 1)],
+    "faster growth at invisible errors": [("stepping.controller._BLIND_GROWTH", 4.0)],
+    "hysteresis": [("stepping.selector._HYSTERESIS", 1.0)],
+    "a turn for damping": [("stepping.controller._STIFF_GROWTH", 1.0)],
+    "further turns for it": [("stepping.controller._PATIENCE", math.inf)],
+    "planning an unstable window again": [("stepping.march._UNSTABLE", math.inf)],
+    "short trial windows": [("stepping.planner._TRIAL_WINDOW", planner._USUAL_WINDOW)],
 }
 VARIANTS = {"nothing": [], **GUARDS, **ECONOMIES}
 
@@ -79,8 +88,8 @@ def _run(trial: survey.Trial, changes: list[tuple[str, Any]], limit: float) -> t
     meter, update = _Meter(limit), planner.Planner.update
     with ExitStack() as stack:
         counted = lambda self, plan, *verdict: meter.count(plan) or update(self, plan, *verdict)  # noqa: E731
-        for target, value in [*changes, ("planner.Planner.update", counted)]:
-            stack.enter_context(patch(f"qcm.stepping.{target}", value))
+        for target, value in [*changes, ("stepping.planner.Planner.update", counted)]:
+            stack.enter_context(patch(f"qcm.{target}", value))
         try:
             return trial.run(), meter.work
         except (TimeoutError, ValueError):

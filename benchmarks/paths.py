@@ -97,7 +97,7 @@ PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
     "diagonalisation": (
         "a constant H of 200 rows, to t = 10⁴",
         run_of(partial(full, 200, None, 1e4)),
-        {"stepping.planner.Planner._diagonalising": never},
+        {"stepping.selector.ExactSelector.choose": never},
     ),
     "spin rotations": ("ising-14", run_of(cases.ising), {"linalg.splits.spins._LOW": 99}),
     "the dressed basis": (

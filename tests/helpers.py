@@ -6,6 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
+from qcm.methods.registry import NAMES
+
+FOR_ANY_MODEL = [name for name in NAMES if not name.startswith("split")]
 X = np.array([[0.0, 1], [1, 0]])
 Y = np.array([[0, -1j], [1j, 0]])
 Z = np.diag([1.0, -1])

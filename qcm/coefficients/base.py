@@ -18,6 +18,8 @@ from qcm.coefficients.vectorise import Vectorised
 from qcm.frozen import Frozen, cause_of
 
 _NONE = np.zeros(0)
+# Text stands for an `Expression`, which is a subclass of what is here and so enters itself.
+_SUBCLASSES: dict[str, Callable[[str], "Coefficient"]] = {}
 
 
 class Traits(NamedTuple):
@@ -140,14 +142,16 @@ def _parts(value: Any, kind: "type[Sum | Product]") -> tuple[Coefficient, ...]:
     return value.parts if isinstance(value, kind) else (as_coefficient(value),)
 
 
+def read_text_as(kind: Callable[[str], Coefficient]) -> None:
+    _SUBCLASSES["Expression"] = kind
+
+
 def as_coefficient(value: Any) -> Coefficient:
     if isinstance(value, Coefficient):
         return value._as_factor()
     if isinstance(value, str):
-        from qcm.coefficients.expression import Expression  # It is a subclass of what is here.
-
         try:
-            return Expression(value)
+            return _SUBCLASSES["Expression"](value)
         except ValueError as error:
             raise cause_of(error) from None
     if isinstance(value, AnyNumber) or (isinstance(value, np.ndarray) and not value.ndim):
@@ -247,9 +251,7 @@ def _moved(name: str) -> Any:
     """Pickles of released models look for `Expression` here."""
     if name != "Expression":
         raise AttributeError(name)
-    from qcm.coefficients.expression import Expression
-
-    return Expression
+    return _SUBCLASSES[name]
 
 
 if not TYPE_CHECKING:  # A type checker would accept every misspelt name.

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from qcm.arrays import Array
-from qcm.coefficients.base import Coefficient, Slope, Traits
+from qcm.coefficients.base import Coefficient, Slope, Traits, read_text_as
 from qcm.coefficients.derivative import Roles, derivatives, roles
 from qcm.coefficients.formula import Formula
 from qcm.coefficients.parameter import Parameter, TunableNumber, jump_error, present
@@ -88,3 +88,6 @@ class Expression(Coefficient):
 
     def _bandwidth(self, t: Array) -> float:
         return self._formula.band.frequency if self._formula.band else 0.0
+
+
+read_text_as(Expression)

@@ -49,7 +49,7 @@ def observed(observables: Observables, times: Array) -> list[Array]:
         if isinstance(model, Model):
             levels, measure = np.arange(model.dim), observables.measures[name]
             state = ((2 + np.sin(levels)) * np.exp(1j * np.sqrt(levels)))[None]
-            if observables.is_mixed:
+            if observables.space.is_mixed:
                 state = np.outer(state, state.conj())[None]
             values = [measure(np.array([t]), state.reshape(1, 1, -1), state)[0] for t in some]
             rows.append(_pooled(np.array(values, complex)))

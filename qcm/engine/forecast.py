@@ -1,7 +1,7 @@
 """Telling early that a run will take hours, and why."""
 
 from qcm.alerts import SlowRunWarning, warn
-from qcm.stepping.flow import Limit, Pace
+from qcm.stepping.legs import Limit, Pace
 
 _SLOW = 3600.0  # seconds
 _OBSERVED = 2.0  # seconds of work behind each forecast

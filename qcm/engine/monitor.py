@@ -1,4 +1,4 @@
-"""Watching a run: the drift of its invariant, and the warnings that it earns."""
+"""The warnings that a run earns: of drift, of steps that diverge, and of an error above tol."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from qcm.alerts import AccuracyWarning, DriftWarning, warn
 from qcm.arrays import Array
-from qcm.linalg.matrices.norms import frobenius, spectral
+from qcm.linalg.matrices.norms import frobenius
 from qcm.models.base import Model
 from qcm.models.lindblad import Lindblad
 from qcm.stepping.options import Options
@@ -27,51 +27,6 @@ _AMPLIFIED = {
     "(propagate, which knows the end, allows for that; else start with a smaller tol)",
 }
 _DIVERGED = 1.1  # ‖ρ‖ over tr ρ, which is at most 1: a coarse but stable step stays below this
-
-
-class Drift:
-    """‖X*JX − X₀*JX₀‖₂ / ‖X₀‖₂² for frames (n, columns, dim)."""
-
-    def __init__(self, x: Array, form: Any | None, norm: float) -> None:
-        self._form, self._norm = form, norm
-        self._first = self._gram(x[None])
-
-    def _gram(self, frames: Array) -> Array:
-        images = frames
-        if self._form is not None:
-            images = (self._form @ frames.reshape(-1, frames.shape[2]).T).T.reshape(frames.shape)
-        if frames.shape[1] == 1:
-            return np.vecdot(frames, images)[:, :, None]
-        return frames.conj() @ images.mT
-
-    def may_exceed(self, x: Array, limit: float) -> bool:
-        """A quick look at one frame, by the Frobenius norm."""
-        if self._form is None and len(x) == 1:
-            return bool(abs(np.vdot(x, x).real / self._norm**2 - 1) > limit)
-        gram = x.conj() @ x.T if self._form is None else self._gram(x[None])[0]
-        change = (gram - self._first[0]) / self._norm**2
-        return bool(np.vdot(change, change).real > limit**2)
-
-    def __call__(self, frames: Array) -> Array:
-        change = (self._gram(frames) - self._first) / self._norm**2
-        return np.abs(change[:, 0, 0]) if frames.shape[1] == 1 else spectral(change)
-
-
-class TraceDrift:
-    """The change of the trace, for frames (n, columns, levels²) of an open system."""
-
-    def __init__(self, x: Array, levels: int, norm: float) -> None:
-        self._diagonal = slice(None, None, levels + 1)
-        self._first = x[:, self._diagonal].sum(axis=-1)
-        # The trace of a density matrix is the larger; that of another operator may be 0.
-        self._size = max(float(np.linalg.norm(self._first)), norm)
-
-    def may_exceed(self, x: Array, limit: float) -> bool:
-        return bool(self(x[None])[0] > limit)
-
-    def __call__(self, frames: Array) -> Array:
-        change = frames[..., self._diagonal].sum(axis=-1) - self._first
-        return np.linalg.norm(change, axis=-1) / self._size
 
 
 class Alarms:

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, SparseArray
 from qcm.equations.conservation import NotHermitianError
-from qcm.equations.density import traces_with
+from qcm.equations.expectations import is_large_diagonal
 from qcm.equations.momentum import SpectralMomentum
 from qcm.equations.operands import Dims, as_operator, common_dims, dims_of, is_qutip
 from qcm.equations.projector import Projector
+from qcm.equations.spaces import Kets
 from qcm.equations.system import System
 from qcm.equations.terms import Term, is_list_of_terms
 from qcm.frozen import cause_of
-from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.transforms.spectral import Spectral
 from qcm.models.base import Model, QuantumModel
 from qcm.models.general import Hamiltonian
@@ -25,14 +25,13 @@ from qcm.models.lindblad import hamiltonian_of
 Measure = Callable[[Array, Array, Array], Array]
 
 _ROUNDING = 1e-13  # relative to the largest entry: less skew than this is Hermitian
-_LARGE = 2**16  # rows: from here on, a kernel's index arrays cost more memory than they are worth
 
 
 class Observables:
     def __init__(
-        self, given: Mapping[str, Any] | None, dim: int, dims: Dims | None, is_mixed: bool = False
+        self, given: Mapping[str, Any] | None, dim: int, dims: Dims | None, space: Kets
     ) -> None:
-        self.is_mixed = is_mixed  # whether the states are density matrices
+        self.space = space
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"observables: expected a dict of name → operator, got {given!r:.80}")
         self.given: dict[str, Any] = {}  # CSR arrays, projectors, models and functions
@@ -41,10 +40,8 @@ class Observables:
             if not isinstance(name, str) or not name:
                 raise ValueError(f"observables: expected names that are text, got {name!r:.80}")
             label = f"observable {name!r}"
-            self.given[name] = _read(hamiltonian_of(value), label, dim, dims, is_mixed)
-            self.measures[name] = (_mixed_measure if is_mixed else _measure)(
-                self.given[name], label
-            )
+            self.given[name] = _read(hamiltonian_of(value), label, dim, dims, space.is_mixed)
+            self.measures[name] = _measure(self.given[name], label, space)
 
     def __call__(self, times: Array, frames: Array, states: Array) -> dict[str, Array]:
         return {name: measure(times, frames, states) for name, measure in self.measures.items()}
@@ -83,76 +80,43 @@ def _timed(operator: Any, is_mixed: bool) -> Any:
     return lambda t, state: np.vecdot(state.T, (as_operator(operator(t), "observable") @ state).T)
 
 
-def _measure(value: Any, label: str) -> Measure:
-    if isinstance(value, Projector | SpectralMomentum):
-        return lambda times, frames, states: _shaped(value.brackets(frames), states)
+def _measure(value: Any, label: str, space: Kets) -> Measure:
     if isinstance(value, QuantumModel):
-        return _of_model(value, label)
-    return _of_function(value, label) if callable(value) else _of_matrix(value)
-
-
-def _mixed_measure(value: Any, label: str) -> Measure:
-    """tr(Oρ)."""
-    if isinstance(value, Projector):
-        vectors = value.vectors
-        return lambda times, frames, states: (states @ vectors * vectors.conj()).real.sum((1, 2))
-    if callable(value):
+        values = _of_model(value, label, space)
+    elif callable(value):
         return _of_function(value, label)
-    if isinstance(value, QuantumModel):
-        measure = _of_model(value, label, is_mixed=True)
     else:
-        measure = _of_matrix(value.tocsr(), is_mixed=True)
-    return lambda times, frames, states: measure(times, frames, frames[:, 0])
-
-
-def _shaped(values: Array, states: Array) -> Array:
-    return values.reshape(len(states), *states.shape[2:])
-
-
-def _is_large_diagonal(matrix: Any) -> bool:
-    return matrix.shape[0] >= _LARGE and np.count_nonzero(matrix.diagonal()) == matrix.nnz
-
-
-def _weighted(weights: Array, frames: Array) -> Array:
-    squares = np.abs(frames)
-    squares *= squares
-    return squares @ weights
-
-
-def _brackets(matrix: Any, hermitian: bool) -> Callable[[Array], Array]:
-    """Frames → ⟨x|matrix|x⟩, as (n, columns)."""
-    if isinstance(matrix, Spectral):
-        return lambda frames: _weighted(matrix.eigenvalues, matrix.transform(frames))
-    if _is_large_diagonal(matrix):
-        return lambda frames: _weighted(matrix.diagonal(), frames)
-    operator = Operators.of([matrix], matrix.shape[0], hermitian)
-    return lambda x: operator.brackets(x.reshape(-1, x.shape[2])).reshape(x.shape[:2])
-
-
-def _of_matrix(matrix: Any, is_mixed: bool = False) -> Measure:
-    defects = (
-        2 * matrix.data.imag if _is_large_diagonal(matrix) else (matrix - matrix.conj().T).data
-    )
-    skew = np.abs(defects).max(initial=0)
-    hermitian = skew <= _ROUNDING * np.abs(matrix.data).max(initial=0)
-    brackets = traces_with(matrix) if is_mixed else _brackets(matrix, hermitian)
+        values = _of_operator(value, space)
 
     def measure(times: Array, frames: Array, states: Array) -> Array:
-        values = _shaped(brackets(frames), states)
-        all_real = np.isrealobj(states) and np.isrealobj(matrix)
-        return values.real if hermitian or all_real else values
+        """There is one value for each column, and a state without columns gives a plain number."""
+        found = values(times, frames, states)
+        return found[:, 0] if space.is_mixed or states.ndim == 2 else found
 
     return measure
 
 
-def _of_model(model: QuantumModel, label: str, is_mixed: bool = False) -> Measure:
-    """⟨H(t)⟩: real wherever the sum is Hermitian, and an error if the model wrongly says it is."""
+def _of_operator(operator: SparseArray, space: Kets) -> Measure:
+    if isinstance(operator, Projector | SpectralMomentum):
+        hermitian = True
+    else:
+        is_diagonal = is_large_diagonal(operator)
+        defects = 2 * operator.data.imag if is_diagonal else (operator - operator.conj().T).data
+        size = np.abs(operator.data).max(initial=0)
+        hermitian = np.abs(defects).max(initial=0) <= _ROUNDING * size
+    brackets = space.expectation(operator, hermitian)
+
+    def values(times: Array, frames: Array, states: Array) -> Array:
+        is_real = hermitian or (np.isrealobj(states) and np.isrealobj(operator))
+        return brackets(frames).real if is_real else brackets(frames)
+
+    return values
+
+
+def _of_model(model: QuantumModel, label: str, space: Kets) -> Measure:
+    """⟨H(t)⟩ is real wherever H is Hermitian, and an error if the model wrongly says it is."""
     dim, terms, must_be_hermitian = model.dim, model._terms(), model._system.conserved
-    separable = [
-        (t, traces_with(t.matrix) if is_mixed else _brackets(t.matrix, False))
-        for t in terms
-        if isinstance(t, Term)
-    ]
+    separable = [(t, space.expectation(t.matrix)) for t in terms if isinstance(t, Term)]
     varying = [term for term in terms if not isinstance(term, Term)]
     doubtful = [t for t in terms if not (isinstance(t, Term) and isinstance(t.matrix, Spectral))]
     try:
@@ -180,16 +144,11 @@ def _of_model(model: QuantumModel, label: str, is_mixed: bool = False) -> Measur
                 values += term.values(times)[:, None] * brackets(frames)
             for function in varying:
                 for k, (t, frame) in enumerate(zip(times.tolist(), frames, strict=True)):
-                    matrix = function.csr(t, dim)
-                    values[k] += (
-                        traces_with(matrix)(frame)
-                        if is_mixed
-                        else np.vecdot(frame, (matrix @ frame.T).T)
-                    )
+                    values[k] += space.expectation(function.csr(t, dim))(frame[None])[0]
             real = is_hermitian(times) or (np.isrealobj(states) and not values.imag.any())
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error
-        return _shaped(values.real if real else values, states)
+        return values.real if real else values
 
     return measure
 

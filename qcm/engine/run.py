@@ -17,7 +17,7 @@ from qcm.engine.progress import Progress
 from qcm.engine.stepper import Stepper
 from qcm.models.particle import Particle
 from qcm.models.tree import to_tree
-from qcm.stepping.flow import Leg, Position
+from qcm.stepping.legs import Leg, Position
 from qcm.stepping.options import Options
 
 
@@ -60,9 +60,7 @@ class Run:
             raise ValueError(f"store: expected 'all' or 'final', got {store!r:.80}")
         self.times, self.store = read_times(times), store
         self.stepper = stepper = Stepper(model, state, float(self.times[0]), options)
-        self.observables = Observables(
-            observables, stepper.model.dim, stepper.dims, stepper.is_mixed
-        )
+        self.observables = Observables(observables, stepper.model.dim, stepper.dims, stepper.space)
         self.done = 0  # outputs
         onward = np.maximum if self.times[-1] >= self.times[0] else np.minimum
         reached = onward.accumulate(self.times)
@@ -86,7 +84,7 @@ class Run:
 
     @property
     def dtype(self) -> type:
-        return float if self.stepper.is_real else complex
+        return float if self.stepper.space.is_real else complex
 
     @property
     def fraction(self) -> float:
@@ -108,9 +106,9 @@ class Run:
         """The outputs still to come, leg by leg; None for a leg that passed none."""
         legs = self._gauged_legs() if self._grid_error else self.stepper.through(self._distinct)
         if not self.done:
-            yield self._batch(self.stepper.frames(self.stepper.initial[None]))
+            yield self._batch(self.stepper.first_frame[None])
         for leg in legs:
-            yield self._batch(self.stepper.to_user_basis(leg.frames)) if len(leg.frames) else None
+            yield self._batch(self.stepper.space.to_user(leg.frames)) if len(leg.frames) else None
             del leg
 
     def _gauged_legs(self) -> Iterator[Leg]:

@@ -15,7 +15,7 @@ from qcm.engine.run import Run
 from qcm.equations.operands import as_dims
 from qcm.models.base import Model
 from qcm.models.tree import HoldsFunctionError, from_tree
-from qcm.stepping.flow import Position
+from qcm.stepping.legs import Position
 from qcm.stepping.options import Options
 
 Path = str | os.PathLike[str]
@@ -46,8 +46,8 @@ def stream(run: Run, path: Path, overwrite: bool, progress: bool | None) -> Resu
 
 def _finish(run: Run, writer: RunWriter, progress: bool | None) -> Result:
     for batch in run.watched(progress=progress):
-        at = run.stepper.position._asdict()
-        writer.add(batch, Checkpoint(at.pop("x"), at, run.summary()))
+        at = run.stepper.position
+        writer.add(batch, Checkpoint(at.x, at.saved(), run.summary()))
         del batch, at
     return load_run(writer.finish(), run.stepper.model)
 
@@ -69,7 +69,7 @@ def resume_run(
         request, asked = source.request, source.request.description
         with source.reading():
             options = Options(**{name: from_tree(tree) for name, tree in asked["options"].items()})
-            position = Position(x=checkpoint.state, **checkpoint.position)
+            position = Position.restored(checkpoint.state, **checkpoint.position)
         if model is None:
             model = _restored(source, "model")
         if observables is None:

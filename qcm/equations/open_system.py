@@ -1,6 +1,5 @@
 """The Lindblad equation as the engine sees it: a linear system for ρ, flat in C order."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Self
@@ -9,26 +8,26 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.coefficients.base import Constant, Slope, Traits, merge_traits
+from qcm.equations.equation import Equation
 from qcm.equations.system import System
 from qcm.equations.terms import Change, Term
 from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.liouvillian import Liouvillians
 
 
-class OpenSystem(System):
+class OpenSystem(Equation):
     """Each jump is a `Term` g(t)·L, with the rate |g|². `hamiltonian` is in the user's basis.
 
-    The members are: all that is constant; each jump that varies; the rest of the Hamiltonian's.
+    The first operator holds all that is constant. Then comes one for each jump that varies, and
+    then the rest of the Hamiltonian's.
     """
-
-    is_open = True
 
     def __init__(self, hamiltonian: System, jumps: Sequence[Term]) -> None:
         closed = hamiltonian.formed if hamiltonian.is_spectral else hamiltonian
         self._closed, self._jumps, self.levels = closed, jumps, closed.dim
         self.dim, self.varying, self.factor = closed.dim**2, closed.varying, closed.factor
         self.conserved = self.hermitian = False
-        self.form = self.basis = None
         self.slack = closed.slack
         jumps = [jump for jump in jumps if jump.matrix.count_nonzero()]
         fixed = [jump for jump in jumps if isinstance(jump.coefficient, Constant)]
@@ -53,10 +52,10 @@ class OpenSystem(System):
 
     def with_terms(self, terms: Sequence[Term], slack: float) -> "OpenSystem":
         closed = self._closed.with_terms(terms, slack)
-        return OpenSystem(closed, self._jumps).watching(self.variations)
+        return OpenSystem(closed, self._jumps).with_variations(self.variations)
 
     def with_coefficients(self, change: Change, points: int = 0, checked: bool = True) -> Self:
-        twin = copy.copy(self)
+        twin = self._twin()
         twin._closed = self._closed.with_coefficients(change, points, checked)
         twin._jumps, twin._moving = (
             [jump.changed(change) for jump in jumps] for jumps in (self._jumps, self._moving)
@@ -72,6 +71,15 @@ class OpenSystem(System):
     @property
     def may_gain_unseen(self) -> bool:
         return self._closed.may_gain_unseen
+
+    @property
+    def may_have_far_levels(self) -> bool:
+        """The explicit steps turn the diagonal of H exactly."""
+        return False
+
+    def energy_spread(self, family: Exponentials, weights: Array, x: Array) -> float:
+        """It is no guide here, since it may be a decay that a damping method steps over."""
+        return 0.0
 
     def weights(self, t: Array) -> Array:
         closed, first = self._closed.weights(t)[self._closed.has_constant :], 1 + len(self._moving)
@@ -94,8 +102,8 @@ class OpenSystem(System):
     def samples(self, t: Array) -> Operators:
         return self._closed.samples(t)
 
-    def _elements(self, t: Array) -> Array:
-        return self._closed._elements(t)
+    def elements(self, t: Array) -> Array:
+        return self._closed.elements(t)
 
     def bandwidth(self, t: Array) -> Array:
         rates = (2 * jump.coefficient._bandwidth(t) for jump in self._moving)

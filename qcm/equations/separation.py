@@ -9,8 +9,8 @@ from qcm.arrays import Array
 from qcm.coefficients.base import Slope, Traits
 from qcm.coefficients.panels import TO_CHEBYSHEV, Signals, evaluate, sample_times
 from qcm.coefficients.scan import Scan
+from qcm.equations.equation import Equation
 from qcm.equations.expansion import Expansion
-from qcm.equations.system import System
 from qcm.equations.terms import ONE, Term
 
 _FIT = 2  # in the expansion's units: the entries' rounding makes the coordinates this rough
@@ -41,8 +41,8 @@ class _Interpolant:
 
 
 def separate(
-    system: System, threshold: float, known: Array, scan: Callable[[Signals], Scan]
-) -> tuple[System, Scan, float]:
+    system: Equation, threshold: float, known: Array, scan: Callable[[Signals], Scan]
+) -> tuple[Equation, Scan, float]:
     """The new system, the scan of its new coefficients, and a bound on its distance from H.
 
     `known` are the breaks that the scan starts from.

@@ -1,10 +1,6 @@
-"""A model as the engine sees it: x' = −i(Σ gⱼ(t)·Hⱼ + F(t))x, with real g.
+"""The equation of a model whose state is a vector, lowered from the model's terms."""
 
-F is the sum of the terms that do not separate. Most models have none.
-"""
-
-import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, reduce
 from operator import add
 from typing import Any, Self
@@ -12,35 +8,30 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array
+from qcm.arrays import Array, SparseArray
 from qcm.coefficients.base import Constant, Slope, merge_traits
-from qcm.coefficients.parameter import Parameter, replaced
 from qcm.equations.conservation import Conservation
+from qcm.equations.equation import Equation
 from qcm.equations.lowering import hermitian_part, lower
 from qcm.equations.operands import DENSE_UP_TO
 from qcm.equations.terms import Change, Term, Varying
 from qcm.linalg.matrices.operators import Operators
-from qcm.linalg.products.matrix_free import SpectralOperators
 
 
-def _is_scalar(matrix: Any) -> bool:
+def _is_scalar(matrix: SparseArray) -> bool:
     return not (matrix != matrix[0, 0] * sparse.eye_array(matrix.shape[0])).nnz
 
 
-class System:
-    """The lowered model.
+class System(Equation):
+    """x' = −i·factor·(the sum of the terms)·x.
+
+    A complex coefficient makes two operators, one for its real part and one for its imaginary part.
+    These, and the sum of all constant terms, are the *channels*. Those that are not zero are kept.
 
     Args:
-        factor: turns the terms into H.
         conserved: whether x*Jx is constant, J being `form`, or I if that is None.
         basis: a change of basis that is its own inverse, if the terms are not in the user's.
     """
-
-    is_open = False  # whether x is a density matrix
-    slack = 0.0  # Positive if terms stand for a function F, on one span: their distance from it.
-    points: tuple[int, ...] = ()  # (n,) if the parameters have n values each, as in a sweep
-    # For a gradient: (system, t) → further signals, which the steps must resolve too.
-    variations: Callable[["System", Array], Array] | None = None
 
     def __init__(
         self,
@@ -49,7 +40,7 @@ class System:
         *,
         factor: complex = 1.0,
         conserved: bool = True,
-        form: Any | None = None,
+        form: SparseArray | None = None,
         basis: Callable[[Array], Array] | None = None,
     ) -> None:
         self.dim, self.conserved, self.form, self.basis = dim, conserved, form, basis
@@ -75,19 +66,12 @@ class System:
             check.check(np.eye(1 + len(self._terms) + len(self._complex), 1), None)
 
     def with_terms(self, terms: Sequence[Term], slack: float) -> "System":
-        """With these in the place of F, from which they differ by `slack` in the Frobenius norm."""
         system = self._like([*self._separable, *terms])
         system.slack = slack
         return system
 
-    def with_parameters(self, parameters: Mapping[str, Parameter], points: int = 0) -> Self:
-        """On the same operators. With `points`, only `weights` serves, and gives them all."""
-        return self.with_coefficients(lambda f: replaced(f, parameters, not points), points)
-
     def with_coefficients(self, change: Change, points: int = 0, checked: bool = True) -> Self:
-        """On the same operators. Unless `checked`, the sum of the terms need keep no form."""
-        twin = copy.copy(self)
-        vars(twin).pop("formed", None)
+        twin = self._twin()
         twin._conservation = self._conservation if checked else None
         twin._separable = [term.changed(change) for term in self._separable]
         twin._terms = [t for t in twin._separable if not isinstance(t.coefficient, Constant)]
@@ -98,21 +82,8 @@ class System:
             twin.traits = merge_traits([*traits, *(term.traits for term in self.varying)])
         return twin
 
-    def watching(self, variations: Callable[["System", Array], Array] | None) -> Self:
-        """With the members that are zero at present, too: their slopes need not be."""
-        if variations is None:
-            return self
-        twin = copy.copy(self)
-        vars(twin).pop("formed", None)
-        twin.variations = variations
-        traits = (term.coefficient._traits() for term in self.moving)
-        if any(each.parameters and not each.real for each in traits):
-            twin.real_channels = self.operators.count
-        return twin
-
     @property
     def moving(self) -> list[Term]:
-        """The terms whose coefficients are not plain numbers."""
         return self._terms
 
     @property
@@ -121,19 +92,12 @@ class System:
         return bool(self._constants and len(self._kept) and self._kept[0] == 0)
 
     @property
-    def is_spectral(self) -> bool:
-        return isinstance(self.operators, SpectralOperators)
-
-    @property
-    def needs_blas(self) -> bool:
-        """Whether the steps spend their time in libraries that have threads of their own."""
-        return self.is_spectral or self.operators.is_dense
-
-    @cached_property
     def formed(self) -> "System":
-        """With the kinetic energy of a spectral grid as a matrix."""
-        terms = [term._replace(matrix=term.matrix.tocsr()) for term in self._separable]
-        return self._like([*terms, *self.varying])
+        """The same equation, with the kinetic energy of a spectral grid as a matrix."""
+        if "formed" not in self.prepared:
+            terms = [term._replace(matrix=term.matrix.tocsr()) for term in self._separable]
+            self.prepared["formed"] = self._like([*terms, *self.varying])
+        return self.prepared["formed"]
 
     def _like(self, terms: Sequence[Term | Varying]) -> "System":
         return System(
@@ -143,7 +107,7 @@ class System:
             conserved=self.conserved,
             form=self.form,
             basis=self.basis,
-        ).watching(self.variations)
+        ).with_variations(self.variations)
 
     @cached_property
     def _all_separate(self) -> bool:
@@ -152,7 +116,6 @@ class System:
 
     @property
     def may_gain_unseen(self) -> bool:
-        """Whether F can change the norm."""
         return not self.hermitian and not self._all_separate
 
     def _channels(self, t: Array) -> Array:
@@ -168,7 +131,6 @@ class System:
         return g
 
     def weights(self, t: Array) -> Array:
-        """g, as (operators, times)."""
         g = self._channels(t)
         if self._conservation and self._all_separate:
             self._conservation.check(g.reshape(len(g), -1), None if self.points else t, self.slack)
@@ -184,12 +146,10 @@ class System:
                     yield imaginary[k], slope._replace(factor=slope.factor.imag)
 
     def slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
-        """Pairs of j and a real term of the derivative of gⱼ."""
         members = {channel: j for j, channel in enumerate(self._kept.tolist())}
         return ((members[k], slope) for k, slope in self._channel_slopes(t) if k in members)
 
     def check_slopes(self, t: Array) -> None:
-        """Refuse a parameter that cannot change unless H stops being Hermitian."""
         if not (self._conservation and len(self._conservation.faulty)):
             return
         changes: dict[str, Array] = {}
@@ -212,7 +172,6 @@ class System:
         return [sparse.csr_array(part) for part in parts]
 
     def samples(self, t: Array) -> Operators:
-        """F at each time, as one family."""
         totals = [reduce(add, self._varying_at(time)) for time in t.tolist()]
         if self._all_separate:
             term, row = np.divmod(np.arange(len(t) * self.dim), self.dim)
@@ -233,15 +192,7 @@ class System:
         rng = np.random.RandomState(0)
         return rng.uniform(0.5, 1, (2, self.dim)) * rng.choice([-1, 1], (2, self.dim))
 
-    def signals(self, t: Array) -> Array:
-        """All that depends on time, in units of H: one row for each of `labels`.
-
-        A term of F stands as the two parts of one generic matrix element.
-        """
-        scaled = self.weights(t) * self.operators.norms[:, None]
-        return np.concatenate([scaled, self._elements(t)]) if self.varying else scaled
-
-    def _elements(self, t: Array) -> Array:
+    def elements(self, t: Array) -> Array:
         left, right = self._probes
         elements = np.array(
             [
@@ -252,23 +203,5 @@ class System:
         return np.concatenate([elements.real, elements.imag])
 
     def bandwidth(self, t: Array) -> Array:
-        """The highest angular frequency that a coefficient declares, around each time."""
         declared = (term.coefficient._bandwidth(t) for term in self._terms)
         return reduce(np.maximum, declared, np.zeros(len(t)))
-
-    def check(self, t: Array) -> None:
-        """Raise what stepping through these times would raise."""
-        self.weights(t)
-        if self.varying:
-            self.samples(t)
-
-    def is_real(self, t: Array) -> bool:
-        """Whether A = −iH is real at these times."""
-        return not self.weights(t)[self.complex_in_a].any() and not (
-            self.varying and self.samples(t).value.real.any()
-        )
-
-    @cached_property
-    def complex_in_a(self) -> Array:
-        """The operators that would make A = −iH complex."""
-        return np.unique(self.operators.term[self.operators.value.real != 0])

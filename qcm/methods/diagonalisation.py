@@ -1,6 +1,7 @@
 """Steps under a constant H, taken in its eigenbasis: any length costs the same."""
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
 
@@ -13,46 +14,70 @@ from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.linalg.transforms import eigenbasis
 from qcm.linalg.transforms.eigenbasis import BATCHED_UP_TO, Eigenbasis
-from qcm.methods.product import Mode, states_at_starts
-from qcm.methods.response import Response
+from qcm.methods.base import (
+    ExactMethod,
+    Family,
+    Mode,
+    Stepped,
+)
+from qcm.methods.evidence import (
+    Estimate,
+    Evidence,
+    Setting,
+    Snapshot,
+)
+from qcm.methods.product import states_at_starts
 
 _KEPT = 2**29  # bytes of eigenbases; the least recently used make way
 _CHANGE = 4e4  # nanoseconds of Python for each change of basis
 _REMEMBERED = 8  # derivatives of a step: a pulse of few values takes the same steps again
 _LARGEST = 2**30  # bytes of one matrix of eigenvectors
+_ILL_CONDITIONED = 100  # times the rounding of a series: a basis that loses more is given up
 
 
-class Diagonalisation:
+@dataclass(frozen=True)
+class Diagonalisation(ExactMethod):
     """Values of H that differ by less than `accuracy`, an energy, share one eigenbasis."""
 
-    name, solver = "eigenbasis", "diagonalisation"
-    order, alphas, maps = 16, 1, 1
-    response = Response()
+    accuracy: float
 
-    def __init__(self, accuracy: float) -> None:
-        self.accuracy = accuracy
-        self._bases: dict[tuple[int, bytes], Eigenbasis] = {}
-        self.rounding = 0.0  # the norm of the error that the latest run may have made
+    name = "eigenbasis"
 
-    def cost(self, family: Exponentials, weights: Array) -> float:
-        return 20 * family.operators.dim + family.operators.dim**2 * (0.1 + 0.1 * family.columns)
+    def _kept(self, family: Exponentials) -> dict[tuple[int, bytes], Eigenbasis]:
+        """Return the eigenbases that this run has found to this accuracy."""
+        if family.workspace.get(self.name, (None,))[0] != self.accuracy:
+            family.workspace[self.name] = self.accuracy, {}
+        return family.workspace[self.name][1]
 
-    def setup_cost(self, family: Exponentials, values: int, visits: int) -> float:
-        """Nanoseconds to find and to visit the eigenbases of an H that takes so many values."""
-        operators, changes = family.operators, _CHANGE * visits
+    def cost(self, snapshot: Snapshot, step: float) -> float:
+        """An output takes an exponential for each level, and a dense product."""
+        dim = snapshot.family.operators.dim
+        return 20 * dim + dim**2 * (0.1 + 0.1 * snapshot.family.columns)
+
+    def setup_cost(self, snapshot: Snapshot, values: int, visits: int) -> float:
+        family, changes = snapshot.family, _CHANGE * visits
+        operators, kept = family.operators, self._kept(family)
         size = operators.dim**2 * (8 if operators.hermitian else 32)
         if size > _LARGEST:
             return math.inf
-        wanted = max(values - len(self._bases), 0) if values * size <= _KEPT else visits
-        if values == 1 and self._bases:
+        if values == 1 and kept:
             return changes
-        return changes + wanted * eigenbasis.cost(
-            operators, operators.dim > BATCHED_UP_TO and family.is_chain
-        )
+        wanted = max(values - len(kept), 0) if values * size <= _KEPT else visits
+        is_chain = operators.dim > BATCHED_UP_TO and family.is_chain
+        return changes + wanted * eigenbasis.cost(operators, is_chain)
+
+    def estimate(self, setting: Setting, evidence: Evidence) -> Estimate:
+        """The steps fail if the basis has lost digits that are needed, and a series would keep."""
+        error = evidence.own_error / setting.norm.frobenius
+        if not setting.snapshot.family.operators.hermitian:
+            usual = EPS * setting.series_roundings(evidence.end, self.maps)
+            if error > max(setting.share, _ILL_CONDITIONED * usual):
+                return Estimate(math.inf, 0.0, 0.0)
+        return Estimate(0.0, 0.0, error / EPS)
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
-    ) -> Array:
+    ) -> Stepped:
         weights = rates[0].T
         levels = self._levels(family, weights)
         changes = np.flatnonzero((levels[1:] != levels[:-1]).any(axis=1)) + 1
@@ -71,8 +96,7 @@ class Diagonalisation:
             states = states.reshape(amplitudes.shape)
             frames[k:end], x = states[:-1], states[-1]
             rounding += _rounding(basis, start, float(elapsed[-1]))
-        self.rounding = rounding
-        return frames
+        return Stepped(frames, "diagonalisation", rounding)
 
     def _levels(self, family: Exponentials, weights: Array) -> Array:
         return np.round(weights * (family.operators.norms / self.accuracy)) + 0.0
@@ -103,7 +127,7 @@ class Diagonalisation:
         return PulledBack(starts[-1].copy(), adjoint, slopes)
 
     def _bases_for(self, family: Exponentials, weights: Array, levels: Array) -> list[Eigenbasis]:
-        operators, kept = family.operators, self._bases
+        operators, kept = family.operators, self._kept(family)
         # Where H is a function, each step brings its own operators.
         keys = [(operators.identity, row.tobytes()) for row in levels]
         if new := {key: k for k, key in enumerate(keys) if key not in kept}:
@@ -125,7 +149,7 @@ class Diagonalisation:
 
 
 def _divided(z: Array) -> Array:
-    """(exp(zₐ) − exp(z_b))/(zₐ − z_b), from the larger of the two, so that nothing overflows."""
+    """Return (exp(zₐ) − exp(z_b))/(zₐ − z_b), from the larger z, so that nothing overflows."""
     gaps, powers = np.subtract.outer(z, z), np.exp(z)
     is_larger = gaps.real >= 0
     gaps = np.where(is_larger, -gaps, gaps)
@@ -134,9 +158,12 @@ def _divided(z: Array) -> Array:
 
 
 def _rounding(basis: Eigenbasis, amplitudes: Array, duration: float) -> float:
-    """Each level's phase is in doubt for as long as the level lasts, and each product errs."""
+    """Return the norm of the error: from each energy while its level lasts, and from products."""
     lasting = np.full(len(basis.energies), abs(duration))
     if np.iscomplexobj(basis.energies):
         lasting /= np.maximum(-duration * basis.energies.imag, 1)
-    doubts = basis.errors * lasting + EPS * math.sqrt(len(lasting))
-    return basis.condition * float(np.linalg.norm(amplitudes * doubts))
+    errors = basis.errors * lasting + EPS * math.sqrt(len(lasting))
+    return basis.condition * float(np.linalg.norm(amplitudes * errors))
+
+
+FAMILY = Family(exact=Diagonalisation)

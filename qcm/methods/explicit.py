@@ -1,8 +1,11 @@
 """Dormand and Prince's explicit method of order 8, for the Lindblad equation.
 
-Unitarity is not at stake there, and any Runge–Kutta method keeps the trace.
+Unitarity is not at stake there, and any Runge–Kutta method keeps the trace. The steps are taken in
+the frame that turns with the constant diagonal of H, which is Lawson's transformation. So large
+energies do not limit them, and only rates and couplings do.
 """
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -12,10 +15,26 @@ from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.liouvillian import Liouvillians
 from qcm.linalg.series.lindblad import Tableau
-from qcm.methods.product import Mode
-from qcm.methods.response import Response
+from qcm.methods.base import (
+    Candidate,
+    Check,
+    Family,
+    Local,
+    Method,
+    Mode,
+    Situation,
+    Stepped,
+)
+from qcm.methods.evidence import (
+    SAFETY,
+    Estimate,
+    Evidence,
+    Setting,
+    Snapshot,
+)
 
 _STABLE = 5.8  # h·|λ| on both axes, with a little to spare
+_EMBEDDED = 0.8  # the step with the embedded estimate, which is cruder, over that with a coarse run
 _ALIASING = 3.0  # h·ω for a phase of the frame: the coarse run must still follow it
 
 
@@ -29,7 +48,10 @@ def _tableau(embedded: bool) -> Tableau:
 
 @cache
 def _transposed() -> Tableau:
-    """The adjoint's stages, last first: νᵢ = bᵢλ + Σⱼ aⱼᵢ·Lⱼ†νⱼ. The first lacks its b."""
+    """Return the tableau of the adjoint, whose stages run from last to first.
+
+    They are νᵢ = bᵢλ + Σⱼ aⱼᵢ·Lⱼ†νⱼ. The first of them comes out without its factor b.
+    """
     nodes, rows, _ = _tableau(False)
     butcher, b = np.vstack([0 * nodes, rows[:-1]]), rows[-1][::-1]
     weights = np.vstack([butcher.T[::-1, ::-1][1:], np.ones(len(b))])
@@ -37,42 +59,51 @@ def _transposed() -> Tableau:
     return Tableau(-nodes[::-1], weights, np.append(b[1:], 1))
 
 
-class DormandPrince:
-    """If `embedded`, its own formulas of orders 5 and 3 estimate the error, with no coarse run.
+@dataclass(frozen=True, eq=False)
+class DormandPrince(Method):
+    """If `check` is "embedded", its own formulas of orders 5 and 3 estimate the error.
 
     That pays where stability sets the step, for a coarse run would be unstable there.
     """
 
-    name, solver = "lawson8", "matrix-free"
-    order, alphas, maps = 8, 5, 12
-    response = Response()
+    check: Check = "paired"
 
-    def __init__(self, embedded: bool = False) -> None:
-        self.embedded = embedded
-        self.estimate = 0.0  # of the latest run's error, in the trace norm
+    name, order, alphas, maps = "lawson8", 8, 5, 12
+    is_explicit = True
 
     @staticmethod
     def _operators(family: Exponentials) -> Liouvillians:
         assert isinstance(family.operators, Liouvillians)
         return family.operators
 
-    def longest_step(self, family: Exponentials, weights: Array) -> float:
-        radii, phases = self._operators(family).frame_rates
-        radius = np.abs(weights) @ radii * (1 if self.embedded else 2)  # The coarse run's counts.
+    def stable_step(self, snapshot: Snapshot) -> float:
+        radii, phases = self._operators(snapshot.family).frame_rates
+        # If there is a coarse run, that must be stable too.
+        radius = np.abs(snapshot.weights) @ radii * (2 if self.check == "paired" else 1)
         return 1 / max(radius / _STABLE, phases.max() / _ALIASING, 1e-300)
 
-    def cost(self, family: Exponentials, weights: Array) -> float:
-        operators = self._operators(family)
+    def offer(self, local: Local, step: float) -> tuple[float, float]:
+        return super().offer(local, min(step, self.stable_step(local.snapshot)))
+
+    def cost(self, snapshot: Snapshot, step: float) -> float:
+        """A product with the Liouvillian has an overhead, and makes some passes over ρ."""
+        operators = self._operators(snapshot.family)
         product = 200 + operators.dim * (0.6 + 0.1 * operators.kernel.passes)
-        return self.maps * family.columns * product
+        return self.maps * snapshot.family.columns * product
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
-    ) -> Array:
-        frames, self.estimate = self._operators(family).kernel.run(
-            x, self._weights(rates, sizes), sizes + 0.0, stops, _tableau(self.embedded)
-        )
-        return frames
+    ) -> Stepped:
+        tableau, weights = _tableau(self.check == "embedded"), self._weights(rates, sizes)
+        frames, error = self._operators(family).kernel.run(x, weights, sizes + 0.0, stops, tableau)
+        return Stepped(frames, "matrix-free", error)
+
+    def estimate(self, setting: Setting, evidence: Evidence) -> Estimate:
+        """Where these steps would lose a phase they are unstable, and the difference shows that."""
+        if evidence.difference is not None:
+            return super().estimate(setting, evidence)
+        truncation = SAFETY * evidence.own_error / setting.norm.spectral
+        return Estimate(truncation, 0.0, setting.series_roundings(evidence.end, self.maps))
 
     def _powers(self) -> Array:
         return np.vander(_tableau(False).nodes, self.alphas, increasing=True)
@@ -103,3 +134,11 @@ class DormandPrince:
         slopes = np.zeros_like(rates)
         slopes[:, back.wanted] = found.transpose(1, 2, 0) * sizes
         return PulledBack(back.start, adjoint, slopes)
+
+
+def _propose(situation: Situation) -> list[Candidate]:
+    both = [Candidate(DormandPrince()), Candidate(DormandPrince("embedded"), _EMBEDDED)]
+    return both if situation.is_open else []
+
+
+FAMILY = Family(propose=_propose)

@@ -1,30 +1,39 @@
 """The exponential Magnus methods: one exponential of α's and their commutators in each step."""
 
+import math
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, SparseArray
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
-from qcm.methods.product import Mode
-from qcm.methods.response import Response
+from qcm.methods.base import (
+    Family,
+    Mode,
+    Stepped,
+)
+from qcm.methods.evidence import (
+    Snapshot,
+)
+from qcm.methods.exponential import SeriesMethod
 from qcm.schemes.tables import MAGNUS
 
 Word = tuple[int, ...]
 
 _FEW_TERMS = 4  # The commutators of m terms number about m⁴/2.
+_FORMING = 5e6  # nanoseconds to form the commutators of one step
 
 
-def _commutators(matrices: Sequence[Any], words: Sequence[Word]) -> list[Any]:
+def _commutators(matrices: Sequence[SparseArray], words: Sequence[Word]) -> list[SparseArray]:
     """For each word (a, b, c), the matrix H with −iH = [−iHa, [−iHb, −iHc]]."""
 
     @cache
-    def nested(word: Word) -> Any:
+    def nested(word: Word) -> SparseArray:
         if len(word) == 1:
             return matrices[word[0]]
         first, rest = matrices[word[0]], nested(word[1:])
@@ -33,31 +42,34 @@ def _commutators(matrices: Sequence[Any], words: Sequence[Word]) -> list[Any]:
     return [nested(word) for word in words]
 
 
-class Magnus:
-    """With few terms their commutators are formed once, and only the weights change."""
+@dataclass(frozen=True, eq=False)
+class Magnus(SeriesMethod):
+    """With few terms, their commutators are formed once and only the weights change."""
 
-    maps = 1
-    response = Response((1.0,))
+    name: str
+    order: int
+    alphas: int
 
-    def __init__(self, order: int) -> None:
-        self.name, self.order, self.alphas, self.solver = f"mag{order}", order, order // 2, ""
-        self._series = {tuple(k - 1 for k in word): c for word, c in MAGNUS[order].items()}
-        self._known: tuple[Exponentials, list[Word], Exponentials] | None = None
+    maps, aliased_phase = 1, 2 * math.pi
 
-    def cost(self, family: Exponentials, weights: Array) -> float:
-        return self.alphas * family.cost(None, family.size(weights)) + 5e6 * (
-            family.operators.count > _FEW_TERMS
-        )
+    @cached_property
+    def _series(self) -> dict[Word, float]:
+        return {tuple(k - 1 for k in word): c for word, c in MAGNUS[self.order].items()}
+
+    def cost(self, snapshot: Snapshot, step: float) -> float:
+        forming = _FORMING * (snapshot.family.operators.count > _FEW_TERMS)
+        return self.alphas * snapshot.family.cost(None, snapshot.radius * step) + forming
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
-    ) -> Array:
+    ) -> Stepped:
         alphas = rates * sizes
         if alphas.shape[2] == 1 or family.operators.count > _FEW_TERMS:
             return self._step_by_step(family.operators, x, alphas, stops, mode)
-        if self._known is None or self._known[0] is not family:
-            self._known = family, *self._basis(family.operators, len(x))
-        _, basis, wide = self._known
+        known = family.workspace.get(self.name)
+        if known is None or known[0] is not family:
+            known = family.workspace[self.name] = family, *self._basis(family.operators, len(x))
+        _, basis, wide = known
         weights = np.zeros((alphas.shape[2], len(basis)))
         for word, coefficient in self._series.items():
             for j, terms in enumerate(basis):
@@ -66,9 +78,7 @@ class Magnus:
                     if len(word) > 1:  # The basis holds [Ha, Hb] but not [Hb, Ha].
                         weight -= alphas[word, (*terms[:-2], terms[-1], terms[-2])].prod(axis=0)
                     weights[:, j] += coefficient * weight
-        frames = wide.run(x, weights, stops, None, *mode)
-        self.solver = wide.solver_name
-        return frames
+        return Stepped(wide.run(x, weights, stops, None, *mode), wide.solver_name)
 
     def pull_back(
         self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
@@ -89,13 +99,15 @@ class Magnus:
 
     def _step_by_step(
         self, operators: Operators, x: Array, alphas: Array, stops: Array, mode: Mode
-    ) -> Array:
+    ) -> Stepped:
         weights, frames = np.array([list(self._series.values())]), list[Array]()
         for step in range(alphas.shape[2]):
             matrices = _commutators([*map(operators.matrix, alphas[:, :, step])], [*self._series])
             wide = Exponentials(Operators.of(matrices, operators.dim, operators.hermitian), len(x))
             x = wide.run(x, weights, np.array([1]), None, *mode)[0]
-            self.solver = wide.solver_name
             if step + 1 == stops[len(frames)]:
                 frames.append(x)
-        return np.array(frames)
+        return Stepped(np.array(frames), wide.solver_name)
+
+
+FAMILY = Family({f"mag{p}": partial(Magnus, f"mag{p}", p, p // 2) for p in (4, 6)})

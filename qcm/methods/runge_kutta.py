@@ -4,6 +4,9 @@ The s stage vectors solve one system (I + iK)Y = (x, …, x), with K = Σₗ iA(
 columns aₗ of the Butcher matrix. Stages are interleaved, so K is banded wherever H is.
 """
 
+from dataclasses import dataclass
+from functools import cache, partial
+
 import numpy as np
 from numpy.polynomial import Legendre
 from scipy import sparse
@@ -14,39 +17,48 @@ from qcm.linalg.matrices.structure import Solver, Structure
 from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import Rational, SingularMapError
-from qcm.methods.product import Mode, approximant, states_at_starts
-from qcm.methods.response import Response
+from qcm.methods.base import (
+    Candidate,
+    Family,
+    Mode,
+    Situation,
+    Stepped,
+)
+from qcm.methods.evidence import (
+    Snapshot,
+)
+from qcm.methods.product import states_at_starts
+from qcm.methods.rational import RationalMethod, approximant
 from qcm.schemes.quadrature import Quadrature, real_roots
 
 _SOLVE = Rational(np.ones(1), np.zeros(1), np.ones(1, complex), np.zeros(1, complex))
 _ONCE = np.zeros(1), np.ones(1, np.intp)
 
 
-class Collocation:
-    """Gauss–Legendre, which is unitary; or if `damped` Radau IIA, which follows a stiff loss."""
+_IMPLICIT = 2.0  # its step over that of the explicit method, whose error constant is larger
 
-    maps = 1
 
-    def __init__(self, stages: int, damped: bool = False) -> None:
-        self.order, self.alphas, self.solver = 2 * stages - damped, stages, ""
-        self.name = f"{'radau' if damped else 'rkgl'}{self.order}"
-        self.response = Response((1.0,), approximant(stages, damped))
-        rule = Quadrature.gauss(stages)
-        if damped:
-            rule = Quadrature._through(
-                real_roots(Legendre.basis(stages) - Legendre.basis(stages - 1)).clip(-1, 1)
-            )
-        nodes, self._weights = np.array(rule.nodes), np.array(rule.weights)
-        powers = np.vander(nodes, increasing=True)
-        self._butcher = powers * nodes[:, None] / np.arange(1, stages + 1) @ np.linalg.inv(powers)
-        self._update = np.linalg.solve(self._butcher.T, self._weights)
-        self._at_nodes = np.vander(nodes - 0.5, increasing=True)
+@dataclass(frozen=True, eq=False)
+class Collocation(RationalMethod):
+    """A method with `alphas` stages. Under a constant H, its step is a Padé approximant."""
 
-    def cost(self, family: Exponentials, weights: Array) -> float:
-        return 3e4 + 10 * self.alphas**2 * family.solve_cost()
+    name: str
+    order: int
+    alphas: int
+    rational: Rational
+    _weights: Array  # of its quadrature rule
+    _butcher: Array
+    _update: Array  # from the stages' increments to that of the step
+    _at_nodes: Array  # from the α's to the values of H at the nodes
+
+    maps, factors = 1, (1.0,)
+
+    def cost(self, snapshot: Snapshot, step: float) -> float:
+        """Python goes over the steps, and the system is wider by the number of stages."""
+        return 3e4 + 10 * self.alphas**2 * snapshot.family.solve_cost()
 
     def _wide(self, operators: Operators) -> Operators:
-        """For each node: each member of the family, and then I."""
+        """Return the operators of K: for each node, each operator of H and then I."""
         if self.name not in operators.analysis:
             matrices = [*operators.matrices(), sparse.eye_array(operators.dim)]
             couplings = [sparse.csr_array(self._butcher * unit) for unit in np.eye(self.alphas)]
@@ -55,24 +67,23 @@ class Collocation:
         return operators.analysis[self.name]
 
     def _exponents(self, rates: Array, sizes: Array, energies: Array) -> tuple[Array, Array]:
-        """For each step, the weights of the wide family, and the phase that they leave out."""
+        """Return for each step the weights of K, and the phase that centring leaves out."""
         samples = np.einsum("la,ajs->slj", self._at_nodes, rates * sizes)
         offsets = samples @ energies
         weights = np.dstack([samples, -offsets]).reshape(len(samples), 1, -1)
         return weights, np.exp(-1j * offsets @ self._weights)
 
     def _step(self, solver: Solver, x: Array, weights: Array) -> tuple[Array, Array]:
-        """The new state, and the stages."""
+        """Return the new state, and the stages."""
         copies = x.repeat(self.alphas, axis=1)
         stages = solver.run(copies, Exponents(weights, *_ONCE), _SOLVE)[0]
         return x + (stages - copies).reshape(*x.shape, -1) @ self._update, stages
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
-    ) -> Array:
+    ) -> Stepped:
         solver, frames = _solver(self._wide(family.operators), family.columns), list[Array]()
-        self.solver = solver.name
-        energies = family.energies(x, self.response.rational) * mode.centred
+        energies = self.energies(family, x) * mode.centred
         weights, phases = self._exponents(rates, sizes, energies)
         for step, phase in enumerate(phases):
             try:
@@ -81,7 +92,7 @@ class Collocation:
                 raise SingularMapError(step) from None
             if step + 1 == stops[len(frames)]:
                 frames.append(x)
-        return np.array(frames)
+        return Stepped(np.array(frames), solver.name)
 
     def pull_back(
         self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
@@ -109,3 +120,31 @@ def _solver(wide: Operators, columns: int) -> Solver:
     if columns not in wide.analysis:
         wide.analysis[columns] = Structure(wide).solver(wide, columns, pivoted=True)
     return wide.analysis[columns]
+
+
+@cache
+def collocation(stages: int, damped: bool = False) -> Collocation:
+    """Return Gauss–Legendre, which is unitary; or if `damped`, Radau IIA for stiff loss."""
+    order, rule = 2 * stages - damped, Quadrature.gauss(stages)
+    if damped:
+        roots = real_roots(Legendre.basis(stages) - Legendre.basis(stages - 1))
+        rule = Quadrature._through(roots.clip(-1, 1))
+    nodes, weights = np.array(rule.nodes), np.array(rule.weights)
+    powers = np.vander(nodes, increasing=True)
+    butcher = powers * nodes[:, None] / np.arange(1, stages + 1) @ np.linalg.inv(powers)
+    tableau = weights, butcher, np.linalg.solve(butcher.T, weights)
+    name, at_nodes = (
+        f"{'radau' if damped else 'rkgl'}{order}",
+        np.vander(nodes - 0.5, increasing=True),
+    )
+    return Collocation(name, order, stages, approximant(stages, damped), *tableau, at_nodes)
+
+
+def _propose(situation: Situation) -> list[Candidate]:
+    """Radau's method takes over where stability makes explicit steps dearer than solves."""
+    if situation.is_open and not situation.is_constant:
+        return [Candidate(collocation(5, damped=True), _IMPLICIT)]
+    return []
+
+
+FAMILY = Family({f"rkgl{2 * s}": partial(collocation, s) for s in (2, 3)}, _propose)

@@ -6,12 +6,10 @@ import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.linalg.kernels.jit import kernel, routine
-from qcm.methods.product import Product
 from qcm.schemes.quadrature import sampling
 from qcm.schemes.tables import CF6_FIVE
 
 NAME, SOLVER, MAPS = "cf5_6", "dense Taylor", len(CF6_FIVE)
-METHOD = Product(NAME, 6, CF6_FIVE, None)  # the same steps, taken the usual way
 _NODES, _TO_ALPHAS = sampling(None, 3)
 STAGES = np.array(CF6_FIVE[::-1]) @ _TO_ALPHAS  # from the values at the nodes to the exponents
 

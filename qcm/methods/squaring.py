@@ -7,6 +7,7 @@ slow mode would lose its digits in the sum with I.
 """
 
 import math
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -14,12 +15,24 @@ import numpy as np
 from qcm.arrays import EPS, Array, running_sum
 from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
-from qcm.methods.product import Mode, states_at_starts
-from qcm.methods.response import Response
+from qcm.methods.base import (
+    ExactMethod,
+    Family,
+    Mode,
+    Stepped,
+)
+from qcm.methods.evidence import (
+    Estimate,
+    Evidence,
+    Setting,
+    Snapshot,
+)
+from qcm.methods.product import states_at_starts
 
 _REACH, _TERMS = 0.25, 12  # ‖τH‖, and the terms after which the series is within rounding
 _LARGEST = 1024  # rows, at which the squares take half a gigabyte
 _USUAL_DIGITS = 24  # of n, for the cost alone
+_ENTRY = 0.3  # nanoseconds for one complex multiplication in a matrix product
 _CHANGE = 2e5  # nanoseconds of Python for each value of H
 
 
@@ -53,36 +66,34 @@ class Powers:
         return rows.reshape(len(times), *x.shape)
 
 
-class Squaring:
-    """It keeps the squares for the latest value of H."""
+@dataclass(frozen=True)
+class Squaring(ExactMethod):
+    """A run keeps the squares for its latest value of H."""
 
-    name, solver = "squaring", "dense exponential"
-    order, alphas, maps = 16, 1, 1
-    response = Response()
+    name = "squaring"
 
-    def __init__(self) -> None:
-        self._latest: tuple[tuple[int, bytes], Powers] | None = None
-        self.rounding = 0.0  # the norm of the error that the latest run may have made
+    def cost(self, snapshot: Snapshot, step: float) -> float:
+        family = snapshot.family
+        return _ENTRY * (_TERMS + _USUAL_DIGITS) * family.operators.dim**2 * family.columns
 
-    def cost(self, family: Exponentials, weights: Array) -> float:
-        return 0.3 * (_TERMS + _USUAL_DIGITS) * family.operators.dim**2 * family.columns
-
-    def setup_cost(self, family: Exponentials, values: int, visits: int) -> float:
-        """Nanoseconds for the squares of an H that changes so many times."""
-        if (dim := family.operators.dim) > _LARGEST:
+    def setup_cost(self, snapshot: Snapshot, values: int, visits: int) -> float:
+        if (dim := snapshot.family.operators.dim) > _LARGEST:
             return math.inf
-        is_known = values == 1 and self._latest is not None
-        return visits * (_CHANGE + (not is_known) * 0.3 * (_TERMS + _USUAL_DIGITS) * dim**3)
+        is_known = values == 1 and self.name in snapshot.family.workspace
+        return visits * (_CHANGE + (not is_known) * _ENTRY * (_TERMS + _USUAL_DIGITS) * dim**3)
+
+    def estimate(self, setting: Setting, evidence: Evidence) -> Estimate:
+        return Estimate(0.0, 0.0, evidence.own_error / setting.norm.frobenius / EPS)
 
     def _powers(self, family: Exponentials, weights: Array) -> Powers:
         key = family.operators.identity, weights.tobytes()
-        if self._latest is None or self._latest[0] != key:
-            self._latest = key, Powers(-1j * family.operators.dense(weights))
-        return self._latest[1]
+        if family.workspace.get(self.name, (None,))[0] != key:
+            family.workspace[self.name] = key, Powers(-1j * family.operators.dense(weights))
+        return family.workspace[self.name][1]
 
     def run(
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
-    ) -> Array:
+    ) -> Stepped:
         weights = (rates[0] * np.sign(sizes)).T
         changes = np.flatnonzero((weights[1:] != weights[:-1]).any(axis=1)) + 1
         frames, rounding = [], 0.0
@@ -97,8 +108,7 @@ class Squaring:
             rounding += EPS * (_TERMS + powers.norm * elapsed[-1] / _REACH) * size
             frames.append(states[:-1])
             x = states[-1]
-        self.rounding = rounding
-        return np.concatenate(frames)
+        return Stepped(np.concatenate(frames), "dense exponential", rounding)
 
     def pull_back(
         self, family: Exponentials, rates: Array, sizes: Array, back: Cotangent
@@ -115,3 +125,6 @@ class Squaring:
             slopes[0, back.wanted, k] = sizes[k] * (members * derivative.T).sum(axis=(1, 2)).imag
             adjoint = adjoint @ step.conj() + source
         return PulledBack(starts[-1].copy(), adjoint, slopes)
+
+
+FAMILY = Family(exact=lambda accuracy: Squaring())

@@ -15,7 +15,7 @@ from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.engine.run import read_times
 from qcm.equations.projector import Projector
 from qcm.frozen import Frozen, fields_of
-from qcm.methods.names import NAMES
+from qcm.methods.registry import NAMES
 from qcm.modelfile.model import KINDS, ON_A_LINE, Reader, read_parameters
 from qcm.modelfile.readings import read_observable, read_state
 from qcm.modelfile.studies import names_eigenstates, read_optimize, read_sweep, varies

@@ -11,6 +11,7 @@ from qcm.arrays import Array, numbers
 from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.engine.observables import Observables
 from qcm.equations.projector import Projector
+from qcm.equations.spaces import Kets
 from qcm.frozen import Frozen, fields_of
 from qcm.modelfile import data
 from qcm.modelfile.model import Reader
@@ -140,7 +141,7 @@ def read_observable(value: Any, reader: Reader, model: Model, start: float, key:
     with under(key):
         operator = _observable(value, reader, hamiltonian_of(model), start, key)
         name = key.removeprefix("observables.")
-        return Observables({name: operator}, model.dim, None).given[name]
+        return Observables({name: operator}, model.dim, None, Kets()).given[name]
 
 
 def _observable(value: Any, reader: Reader, model: Model, start: float, key: str) -> Any:

@@ -11,7 +11,9 @@ from scipy import sparse
 
 from qcm.arrays import Array, real_number
 from qcm.coefficients.parameter import Parameter, by_name, replaced, require_known, revalued
+from qcm.equations.equation import Equation
 from qcm.equations.operands import as_state
+from qcm.equations.spaces import Kets
 from qcm.equations.system import System
 from qcm.equations.terms import Term, Varying
 from qcm.frozen import Frozen, cause_of, fields_of
@@ -34,14 +36,14 @@ class Model(Frozen):
     def _terms(self) -> list[Term | Varying]:
         raise NotImplementedError
 
-    def _lower(self) -> System:
+    def _lower(self) -> Equation:
         raise NotImplementedError
 
     def _check(self) -> None:
         """Refuse fields that do not fit together."""
 
     @cached_property
-    def _system(self) -> System:
+    def _system(self) -> Equation:
         return self._lower()
 
     @model_validator(mode="after")
@@ -79,6 +81,10 @@ class Model(Frozen):
         """A vector, or a matrix of column states."""
         return as_state(value, self.dim)
 
+    def _space(self, state: Any) -> Kets:
+        """Return the space of a run from this state, as the user gave it."""
+        raise NotImplementedError
+
     def _identity(self) -> Array:
         """On the states that the model allows."""
         return np.eye(self.dim)
@@ -96,6 +102,12 @@ class Model(Frozen):
 
 class QuantumModel(Model):
     """A Schrödinger equation."""
+
+    if TYPE_CHECKING:
+        _system: System
+
+    def _space(self, state: Any) -> Kets:
+        return Kets(basis=self._system.basis)
 
     def _hbar(self) -> float:
         return 1.0

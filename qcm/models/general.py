@@ -7,7 +7,8 @@ from typing import Any
 from pydantic import field_validator, model_validator
 from scipy import sparse
 
-from qcm.equations.operands import Dims, as_dims, as_operator, dims_of
+from qcm.equations.operands import Dims, as_dims, as_operator, dims_of, is_complex
+from qcm.equations.spaces import Kets, RealFrames
 from qcm.equations.system import System
 from qcm.equations.terms import Term, Varying, label_terms, read_terms
 from qcm.models.base import Model, QuantumModel
@@ -104,6 +105,9 @@ class LinearSystem(Model):
     def generator(self, t: float) -> sparse.csr_array:
         """A(t), of shape (dim, dim)."""
         return self._sum(t)
+
+    def _space(self, state: Any) -> Kets:
+        return Kets(self.form) if is_complex(state) else RealFrames(self.form)
 
     def _check(self) -> None:
         if self.form is None:

@@ -1,6 +1,5 @@
 """Open systems."""
 
-import copy
 import math
 from typing import Any
 
@@ -10,8 +9,10 @@ from scipy import sparse
 
 from qcm.arrays import Array, numbers, require_memory
 from qcm.equations.density import fault_of, hermitian_parts
+from qcm.equations.equation import Equation
 from qcm.equations.open_system import OpenSystem
 from qcm.equations.operands import Dims, as_dims, common_dims, is_operator, is_qutip
+from qcm.equations.spaces import DensityMatrices, Kets, OperatorKets
 from qcm.equations.system import System
 from qcm.equations.terms import Term, Varying, read_terms
 from qcm.frozen import cause_of
@@ -117,7 +118,10 @@ class Lindblad(Model):
         """All that a fingerprint must cover. Their sum means nothing."""
         return [*self.hamiltonian._terms(), *self._jumps()]
 
-    def _lower(self) -> System:
+    def _space(self, state: Any) -> Kets:
+        return DensityMatrices(self.dim)
+
+    def _lower(self) -> Equation:
         closed = self.hamiltonian._system
         if closed.basis:  # The jumps are in the user's basis.
             terms = self.hamiltonian._terms()
@@ -158,10 +162,11 @@ class Liouville(Model):
     def dim(self) -> int:
         return self.lindblad.dim**2
 
-    def _lower(self) -> System:
-        system = copy.copy(self.lindblad._system)
-        system.basis = _transposed
-        return system
+    def _space(self, state: Any) -> Kets:
+        return OperatorKets(self.lindblad.dim, _transposed)
+
+    def _lower(self) -> Equation:
+        return self.lindblad._system
 
     @property
     def _conserves(self) -> bool:

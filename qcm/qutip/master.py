@@ -10,9 +10,9 @@ import qutip
 from qcm.alerts import DriftWarning, warn
 from qcm.archive.record import Batch
 from qcm.engine.run import Run, read_times
-from qcm.engine.stepper import refuse_backward
 from qcm.equations.density import fault_of, traces_with
 from qcm.equations.operands import as_operator
+from qcm.equations.spaces import refuse_backward
 from qcm.models.lindblad import Liouville
 from qcm.qutip.convert import dissipator_of, from_liouvillian, lindblad_of, single_jump
 from qcm.qutip.results import Outputs, Reading, fill, typed_as_by_qutip

@@ -14,7 +14,7 @@ from qcm.archive.record import Batch
 from qcm.engine.run import Run
 from qcm.equations.terms import ONE
 from qcm.linalg.matrices.norms import frobenius
-from qcm.methods.names import NAMES
+from qcm.methods.registry import NAMES
 from qcm.qutip.coefficients import read_string
 from qcm.qutip.convert import from_qobjevo, from_terms
 from qcm.qutip.internals import compiles_strings, positional_extras, same_space

@@ -9,13 +9,13 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.linalg.solves.filters import high_pass
-from qcm.stepping.flow import Snapshot
+from qcm.methods.evidence import Snapshot
 from qcm.stepping.sections import Section
 
 _WIDE_GAP = 1e3  # times the width of the levels below it
 _WORTHWHILE = 1e5  # radians that the gap makes in the section
 _OFF_RESONANCE = 100  # radians that it makes in the shortest step that the coefficients ask for
-_CORNER, _ORDER = 10, 10  # in widths of the lower levels: 10⁻¹⁰ of those leaks through
+_CUTOFF, _ORDER = 10, 10  # in widths of the lower levels: 10⁻¹⁰ of those leaks through
 _PASSES = 8  # Each leaves a fifteenth of the far piece behind, or less.
 
 
@@ -25,8 +25,8 @@ def _least_gap(section: Section) -> float:
 
 
 def may_have_far_levels(section: Section) -> bool:
-    """A constant H needs no split: it is diagonalised."""
-    if section.system.is_spectral or section.system.is_open:  # They turn a diagonal exactly.
+    """Look quickly for a gap. A constant H needs no split, since it is diagonalised."""
+    if not section.equation.may_have_far_levels:
         return False
     scan = section.scan
     size = 2 * float(np.maximum(scan.high, -scan.low).sum())
@@ -38,8 +38,9 @@ def may_have_far_levels(section: Section) -> bool:
 
 
 def far_piece(snapshot: Snapshot, section: Section, x: Array) -> Array | None:
-    """None if H has no such gap, by Gershgorin's discs."""
-    (family, weights), scan, least = snapshot, section.scan, _least_gap(section)
+    """Return the piece of x beyond the gap, or None if Gershgorin's discs show no such gap."""
+    family, weights = snapshot.family, snapshot.weights
+    scan, least = section.scan, _least_gap(section)
     matrix = family.operators.matrix(weights)
     diagonal = matrix.diagonal()
     reach = abs(matrix).sum(axis=1) - np.abs(diagonal) + scan.ranges.sum()
@@ -50,8 +51,8 @@ def far_piece(snapshot: Snapshot, section: Section, x: Array) -> Array | None:
     if not len(gaps := np.flatnonzero(above > np.maximum(_WIDE_GAP * below, least))):
         return None
     # Time's direction keeps the filter's poles clear of any loss.
-    corner = np.copysign(_CORNER * below[gaps[0]], section.mesh.last - section.mesh.first)
+    cutoff = np.copysign(_CUTOFF * below[gaps[0]], section.mesh.last - section.mesh.first)
     far = np.zeros_like(x)
     for _ in range(_PASSES):
-        far += family.filter(x - far, weights / corner, centre / corner, high_pass(_ORDER))
+        far += family.filter(x - far, weights / cutoff, centre / cutoff, high_pass(_ORDER))
     return far

@@ -1,20 +1,21 @@
-"""The loop over the windows of one section: plan, attempt, judge, and pay."""
+"""The loop over the windows of one section: plan a window, take it, judge it, and pay for it."""
 
 from collections.abc import Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 
-from qcm.methods.explicit import DormandPrince
-from qcm.methods.product import Product
+from qcm.equations.spaces import ErrorNorm
+from qcm.methods.evidence import Snapshot
 from qcm.stepping.amplification import CarriedError
 from qcm.stepping.attempt import Attempt
 from qcm.stepping.budget import Budget
-from qcm.stepping.flow import ARRIVED, Flow, Leg, Pace, Position, Snapshot
-from qcm.stepping.local_error import LocalError, Scale
+from qcm.stepping.flow import Flow
+from qcm.stepping.legs import ARRIVED, Leg, Pace, Position, Work
+from qcm.stepping.mesh import Place
 from qcm.stepping.outlook import hardening
-from qcm.stepping.planner import OVERHEAD, Plan, Planner, hopeless
+from qcm.stepping.planner import Plan, Planner, hopeless
 from qcm.stepping.sections import Section
-from qcm.stepping.unresolved import Sources
+from qcm.stepping.selector import OVERHEAD
 
 _MISPLANNED = 4  # A window that would cost so many times its plan is planned again.
 _UNSTABLE = 1.1  # times the stable step, which has about that much to spare
@@ -23,116 +24,93 @@ _NEVER = 1e11  # steps
 
 
 @dataclass
-class Memory:
-    """What a run has learnt and counted. A rehearsal works on a fork of it."""
+class March:
+    """The loop, with what it has learnt so far in one run."""
 
+    flow: Flow
+    norm: ErrorNorm
     planner: Planner
-    tally: dict[tuple[str, str], int] = field(default_factory=dict)  # steps, by method and solver
-    sources: dict[str, float] = field(default_factory=dict)  # of the error, before amplification
-    gain: float = 0.0  # the logarithm of a bound on the amplification so far
-    carried: CarriedError | None = None
+    carried: CarriedError | None = None  # the error itself, once the flow may amplify it
 
-    def fork(self) -> "Memory":
-        copies = self.planner.fork(), self.tally.copy(), self.sources.copy()
-        return Memory(*copies, self.gain, self.carried)
+    def fork(self) -> "March":
+        """Return a copy that would take the same steps from here on, and learns on its own."""
+        return replace(self, planner=self.planner.fork())
 
-    def tallied(self, method: str, solver: str, steps: int) -> tuple[str, str]:
-        """Count these steps. Returns what has taken the most."""
-        self.tally[method, solver] = self.tally.get((method, solver), 0) + steps
-        return max(self.tally, key=self.tally.__getitem__)
-
-    def count(self, error: LocalError, unresolved: float) -> None:
-        truncation = error.truncation + unresolved
-        self.add({"truncation": truncation, "rounding": error.arithmetic, "clock": error.clock})
-
-    def add(self, errors: dict[str, float]) -> None:
-        for source, error in errors.items():
-            self.sources[source] = self.sources.get(source, 0.0) + error
-
-
-def march(
-    flow: Flow,
-    scale: Scale,
-    memory: Memory,
-    section: Section,
-    budget: Budget,
-    at: Position,
-    last: float,
-) -> Generator[Leg, None, Position]:
-    """From `at` to the end of the section, on the way to `last`."""
-    mesh, sources, before, stalled = section.mesh, Sources(section), at.error, 0
-    snapshot: Snapshot | None = None
-    while at.t != mesh.last:
-        plan, attempt = _prepare(flow, memory.planner, section, at, snapshot)
-        (method, window, _, _), snapshot = plan, attempt.snapshot
-        fraction = 1 - mesh.work_left(window.steps.last) / mesh.work_left(at.t)
-        trial = attempt.run(at.x, scale, share := budget.share(fraction), sources)
-        at = at._replace(maps=at.maps + len(window.steps.sizes) * method.maps)
-        if memory.planner.gives_up(plan, trial.error.arithmetic, share):
-            continue
-        accepted, room = budget.judge(trial.error, fraction)
-        memory.planner.update(plan, accepted, room)
-
-        is_stuck = not accepted or abs(mesh.last - at.t) > _NEVER * window.longest
-        if (stalled := stalled + 1 if is_stuck else 0) > _STALLED:
-            raise hopeless(at.t, window.longest)
-        if not accepted:
-            continue
-
-        unresolved = budget.spend(trial.error, fraction)
-        memory.count(trial.error, unresolved)
-        error = max(before + budget.spent, at.error)
-        if memory.carried:
-            memory.carried, size = memory.carried.through(
-                flow, scale, attempt, at.x, trial, unresolved
-            )
-            error = max(error, size)
-        pace = _pace(section, at.t, plan, last)
-        work = (
-            at.steps + window.fine,
-            at.maps,
-            *memory.tallied(method.name, method.solver, window.fine),
+    def through(
+        self, section: Section, budget: Budget, at: Position, last: float
+    ) -> Generator[Leg, None, Position]:
+        """Go from `at` to the end of the section, on the way to the time `last`."""
+        if section.equation is not self.flow.equation:
+            self.flow.follow(section.equation)
+        section.memo.clear()
+        at = at._replace(
+            error=at.error + section.errors.total,
+            terms=at.terms.plus(section.errors),
+            growth=at.growth + section.growth,
         )
-        at = Position(window.steps.last, trial.end, error, *work)
-        yield Leg(trial.frames[: window.outputs], at, pace, attempt.taken())
-    return at
+        mesh, stalled, here, before = section.mesh, 0, section.mesh.place(at.t), at.error
+        snapshot: Snapshot | None = None
+        while at.t != mesh.last:
+            plan, attempt = self._prepare(section, here, at, snapshot)
+            method, window, snapshot = plan.method, plan.window, attempt.snapshot
+            there = mesh.place(window.steps.last)
+            fraction = 1 - there.work_left / here.work_left
+            trial = attempt.run(at.x, self.norm, share := budget.share(fraction), section)
+            maps, errors = len(window.steps.sizes) * method.maps, trial.errors
+            if self.planner.gives_up(plan, errors.rounding, share):
+                at = at._replace(maps=at.maps + maps)
+                continue
+            accepted, room = budget.judge(errors, section.noise * attempt.duration, fraction)
+            self.planner.update(plan, accepted, room)
 
+            is_stuck = not accepted or abs(mesh.last - at.t) > _NEVER * window.longest
+            if (stalled := stalled + 1 if is_stuck else 0) > _STALLED:
+                raise hopeless(at.t, window.longest)
+            if not accepted:
+                at = at._replace(maps=at.maps + maps)
+                continue
 
-def _prepare(
-    flow: Flow, planner: Planner, section: Section, at: Position, snapshot: Snapshot | None
-) -> tuple[Plan, Attempt]:
-    """Plan from H as it last was, and again if a series or explicit step meets a larger one."""
-    steady = planner.is_steady(section.mesh, at.t)
-    if snapshot is None or steady:
-        snapshot = flow.snapshot(section.mesh.just_after(at.t))
-    while True:
-        plan = planner.plan(section, at.t, at.x, snapshot, steady)
-        attempt = Attempt(flow, plan.method, plan.window, plan.cost)
-        if isinstance(plan.method, DormandPrince):
-            excess = plan.window.longest / plan.method.longest_step(*attempt.snapshot)
-            if excess <= _UNSTABLE:
+            paid, x = budget.spend(errors, fraction), at.x
+            work = Work(method.name, trial.solver, window.fine, maps)
+            error = max(before + budget.spent, at.error)
+            at = at.advanced(window.steps.last, trial.end, paid, work)._replace(error=error)
+            if self.carried:
+                self.carried, size = self.carried.through(attempt, self.norm, x, trial, paid)
+                at = at._replace(error=max(at.error, size))
+            pace, here = _pace(section, here, there, plan, last), there
+            yield Leg(trial.frames[: window.outputs], at, pace, attempt.record())
+        return at
+
+    def _prepare(
+        self, section: Section, here: Place, at: Position, snapshot: Snapshot | None
+    ) -> tuple[Plan, Attempt]:
+        """Plan from H as it last was, and again if the window turns out to hold a much larger H."""
+        is_constant = self.planner.is_constant(section.mesh, here)
+        if snapshot is None or is_constant:
+            snapshot = self.flow.snapshot(section.mesh.just_after(at.t))
+        while True:
+            plan = self.planner.plan(section, here, at.x, snapshot, is_constant)
+            attempt = Attempt(self.flow, plan.method, plan.window, plan.cost)
+            met = attempt.snapshot
+            if (excess := plan.window.longest / plan.method.stable_step(met)) > _UNSTABLE:
+                # At most halve the step, for the shorter window may end before the rate has risen.
+                snapshot = Snapshot(met.family, met.weights * min(2 / excess, 1), met.has_function)
+                continue
+            affordable = _MISPLANNED * (plan.cost + OVERHEAD / plan.window.fine)
+            if met.radius <= snapshot.radius:
                 return plan, attempt
-            # At most halve the step, for the shorter window may end before the rate has risen.
-            family, weights = attempt.snapshot
-            snapshot = Snapshot(family, weights * min(2 / excess, 1))
-            continue
-        if plan.method.response.rational is not None or attempt.snapshot.radius <= snapshot.radius:
-            return plan, attempt
-        snapshot = attempt.snapshot
-        cost = flow.step_cost(plan.method, snapshot, plan.window.longest)
-        if cost <= _MISPLANNED * (plan.cost + OVERHEAD / plan.window.fine):
-            return plan, attempt
+            if plan.method.full_cost(met, plan.window.longest) <= affordable:
+                return plan, attempt
+            snapshot = met
 
 
-def _pace(section: Section, start: float, plan: Plan, last: float) -> Pace:
-    """By time or by panels, whichever is the more hopeful: short steps in a pulse soon end."""
-    mesh, end, step = section.mesh, plan.window.steps.last, plan.window.longest
-    if end == last:
+def _pace(section: Section, start: Place, end: Place, plan: Plan, last: float) -> Pace:
+    """Count by time or by panels, whichever is further on: short steps in a pulse soon end."""
+    if end.t == last:
         return ARRIVED
-    later, panels = abs(last - mesh.last) / mesh.length, mesh.panels_left(start)  # in sections
-    progress = max(
-        (end - start) / (last - start), (panels - mesh.panels_left(end)) / (panels + later)
-    )
-    by_series = isinstance(plan.method, Product) and plan.method.response.rational is None
-    ahead = partial(hardening, section.system, end, last, step, section.scan.threshold, by_series)
-    return Pace(progress, step, plan.limit, ahead)
+    mesh, step = section.mesh, plan.window.longest
+    later = abs(last - mesh.last) / mesh.length  # in sections
+    by_panels = (start.panels_left - end.panels_left) / (start.panels_left + later)
+    progress = max((end.t - start.t) / (last - start.t), by_panels)
+    rest = section.equation, end.t, last, step, section.scan.threshold, plan.method.follows_norm
+    return Pace(progress, step, plan.limit, partial(hardening, *rest))

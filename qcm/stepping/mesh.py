@@ -1,10 +1,13 @@
 """Laying out windows: a few to thousands of steps that are judged together.
 
 A window is taken twice, in its steps and in every two of them as one. So its steps come in equal
-pairs, and no pair has a break inside. A mesh works with u = ±t, which always rises.
+pairs. Steps land on every *knot*, which is an output or a *break*: a time at which a coefficient or
+one of its derivatives jumps. No pair has a break inside. The scan of the coefficients has also cut
+time into *panels*, each with a longest step. A mesh works with u = ±t, which always rises.
 """
 
 import math
+from bisect import bisect
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +16,7 @@ import numpy as np
 from qcm.arrays import Array, distinct
 from qcm.coefficients.scan import Scan
 from qcm.linalg.kernels.jit import kernel, routine
+from qcm.methods.base import Method
 from qcm.stepping.flow import Steps
 
 _SLACK = 1 - 1e-9  # Rounding must not add a step.
@@ -34,25 +38,48 @@ class Window(NamedTuple):
     counts: Array
 
 
+class Place(NamedTuple):
+    """A time, and where it lies in a mesh."""
+
+    t: float
+    u: float
+    panel: int
+    knot: int  # the first beyond it
+    next_break: float
+    panels_left: float  # as a fraction of all
+    work_left: float  # the measure by which the budget is shared: 1 at the start and 0 at the end
+
+
 class Mesh:
     """From `first` to `last`, through the `outputs` and `breaks` that lie in that span."""
 
     def __init__(
         self, first: float, last: float, outputs: Array, breaks: Array, scan: Scan
     ) -> None:
-        self._sign = sign = 1 if last > first else -1
+        self.direction = sign = 1 if last > first else -1
         self.first, self.last, self.length = first, last, abs(last - first)
-        self._outputs, self._breaks = sign * outputs, distinct(sign * breaks)
-        self._knots = self._outputs
+        self._outputs, rising = sign * outputs, distinct(sign * breaks)
+        self.breaks, self._knots = sign * rising, self._outputs
         if len(breaks) or not len(outputs) or outputs[-1] != last:
-            self._knots = distinct(self._outputs, self._breaks, np.array([sign * last]))
+            self._knots = distinct(self._outputs, rising, np.array([sign * last]))
         edges = np.concatenate([[min(first, last)], scan.panels.start[1:], [max(first, last)]])
         self._edges, self._longest = sign * edges[::sign], scan.longest_steps[::sign].copy()
         self._flat = scan.is_flat[::sign]
+        # Lists are searched faster than arrays, and these two are never long.
+        self._edge_list, self._break_list = self._edges.tolist(), [*rising.tolist(), math.inf]
 
-    @property
-    def breaks(self) -> Array:
-        return self._sign * self._breaks
+    def place(self, t: float) -> Place:
+        u, edges, panels = self.direction * t, self._edge_list, len(self._flat)
+        k = min(bisect(edges, u), panels) - 1
+        by_panels = (panels - 1 - k + (edges[k + 1] - u) / (edges[k + 1] - edges[k])) / panels
+        by_time = abs(self.last - t) / self.length
+        knot, next_break = (
+            int(self._knots.searchsorted(u, "right")),
+            self._break_list[bisect(self._break_list, u)],
+        )
+        return Place(
+            t, u, k, knot, next_break, by_panels, by_time + _BY_PANELS * (by_panels - by_time)
+        )
 
     @cached_property
     def _changes(self) -> Array:
@@ -62,90 +89,64 @@ class Mesh:
     def _plateau_end(self, u: float) -> float:
         return float(self._changes[self._changes.searchsorted(u, "right")])
 
-    def _panel(self, u: float) -> int:
-        return min(int(self._edges.searchsorted(u, "right")), len(self._flat)) - 1
-
-    def panels_left(self, t: float) -> float:
-        """As a fraction of all."""
-        k = self._panel(u := self._sign * t)
-        start, end = self._edges[k : k + 2].tolist()
-        return (len(self._flat) - 1 - k + (end - u) / (end - start)) / len(self._flat)
-
-    def work_left(self, t: float) -> float:
-        """The measure by which the budget is shared: 1 at the start and 0 at the end."""
-        by_time = abs(self.last - t) / self.length
-        return by_time + _BY_PANELS * (self.panels_left(t) - by_time)
-
     def just_after(self, t: float) -> float:
-        """A time at which to read H for a plan, clear of any jump at t."""
+        """Return a time at which to read H for a plan, clear of any jump at t."""
         return t + _JUST_AFTER * (self.last - t)
 
-    def longest_step(self, t: float) -> float:
-        """That the coefficients allow."""
-        return float(self._longest[self._panel(self._sign * t)])
+    def longest_step(self, here: Place) -> float:
+        """Return the longest step that the coefficients allow."""
+        return self._longest.item(here.panel)
 
-    def steady_for(self, t: float) -> float:
-        """For how long from t the operator is constant, but for jumps."""
-        u = self._sign * t
-        if not self._flat[self._panel(u)]:
-            return 0.0
-        return self._plateau_end(u) - u
+    def constant_for(self, here: Place) -> float:
+        """Return for how long H stays constant, but for jumps."""
+        return self._plateau_end(here.u) - here.u if self._flat[here.panel] else 0.0
 
-    def steady_ahead(self, t: float) -> tuple[float, int]:
-        """The time for which H is constant in all that is left, and in how many pieces."""
-        k = self._panel(u := self._sign * t)
-        widths = np.diff(np.maximum(self._edges[k:], u))[self._flat[k:]]
+    def constant_ahead(self, here: Place) -> tuple[float, int]:
+        """Return the time for which H is constant in all that is left, and in how many pieces."""
+        widths = np.diff(np.maximum(self._edges[here.panel :], here.u))[self._flat[here.panel :]]
         return float(widths.sum()), len(widths)
 
-    def spacing(self, t: float) -> float:
-        """The longest step that the next few outputs and breaks leave room for."""
-        u = self._sign * t
-        ahead = self._knots[self._knots.searchsorted(u, "right") :][:_LOOK_AHEAD]
-        return float(ahead[-1] - u) / len(ahead)
+    def spacing(self, here: Place) -> float:
+        """Return the longest step that the next few knots leave room for."""
+        count = min(_LOOK_AHEAD, len(self._knots) - here.knot)
+        return (self._knots.item(here.knot + count - 1) - here.u) / count
 
-    def has_jumps(self, t: float) -> bool:
-        """Whether the next knot is a break."""
-        u, breaks = self._sign * t, self._breaks
-        k = breaks.searchsorted(u, "right")
-        return bool(
-            k < len(breaks) and breaks[k] <= self._knots[self._knots.searchsorted(u, "right")]
-        )
+    def has_jumps(self, here: Place) -> bool:
+        """Return whether the next knot is a break."""
+        return here.next_break <= self._knots.item(here.knot)
 
     def window(
         self,
-        t: float,
+        here: Place,
         step: float,
         count: int,
         frames: int,
-        steady: bool,
-        paired: bool,
+        is_constant: bool,
         decays: bool,
-        nodes: int,
+        method: Method,
     ) -> Window:
-        """About `count` steps from t, none longer than `step`, past at most `frames` outputs.
+        """Lay about `count` steps, none longer than `step`, past at most `frames` outputs.
 
-        A `steady` window ends where H starts to vary. One that is not `paired` is taken once.
-        Where an error `decays` from one output to the next, each output is the end of a pair.
-        A step with more `nodes` than three may cover more of a panel.
+        If H `is_constant`, the window ends where it starts to vary. Where an error `decays` from
+        one output to the next, each output is the end of a pair.
         """
-        u = self._sign * t
+        u, k, is_paired = here.u, here.panel, method.check == "paired"
         outputs = self._outputs[self._outputs.searchsorted(u, "right") :][:frames]
-        end = outputs[-1] if len(outputs) == frames else self._edges[-1]
-        if steady:
+        end = outputs.item(-1) if len(outputs) == frames else self._edge_list[-1]
+        if is_constant:
             end = min(end, self._plateau_end(u))
-        knots = self._knots[self._knots.searchsorted(u, "right") :]
-        breaks = self._breaks[self._breaks.searchsorted(u, "right") :]
-        k = self._panel(u)
-        next_break = u if decays else breaks[0] if len(breaks) else math.inf
-        limits = self._longest[k:] * (nodes / 3) if nodes > 3 else self._longest[k:]
-        points, counts = _stretches(u, end, step, count, knots, self._edges[k + 1 :], limits)
+        # A step with more nodes than three may cover more of a panel.
+        limits = self._longest[k:] * (method.alphas / 3) if method.alphas > 3 else self._longest[k:]
+        knots, ends = self._knots[here.knot :], self._edges[k + 1 :]
+        points, counts = _stretches(u, end, step, count, knots, ends, limits)
+        next_break = u if decays else here.next_break
         table, stops, passed, last, longest = _steps(
-            points, counts, count, outputs, next_break, paired, self._sign
+            points, counts, count, outputs, next_break, is_paired, self.direction
         )
-        coarse_stops = stops[stops % 2 == 0] // 2 if paired else None
-        steps = Steps(table[0], table[1], stops, t, last)
+        coarse_stops = stops[stops % 2 == 0] // 2 if is_paired else None
+        steps = Steps(table[0], table[1], stops, here.t, last)
         used = counts.cumsum().searchsorted(stops[-1]) + 1
-        stretches = self._sign * points[: used + 1], counts[:used].astype(np.intp)
+        stretches = self.direction * points[: used + 1], counts[:used].astype(np.intp)
         return Window(steps, int(stops[-1]), coarse_stops, passed, longest, *stretches)
 
 
@@ -153,7 +154,7 @@ class Mesh:
 def _stretches(
     u: float, end: float, step: float, count: int, knots: Array, ends: Array, longest: Array
 ) -> tuple[Array, Array]:
-    """The points between which steps are equal, and the number of steps between each two.
+    """Return the points between which steps are equal, and the number of steps between each two.
 
     `ends` and `longest` are those of the panels from u on.
     """
@@ -175,7 +176,7 @@ def _stretches(
 
 @routine
 def _can_pair_across(points: Array, counts: Array, count: int, next_break: float) -> bool:
-    """Whether the stretches are all alike, so that a pair may span the output between two."""
+    """Return whether the stretches are alike, so that a pair may span the output between two."""
     shortest, longest, is_alike = np.inf, 0.0, True
     for k in range(len(counts)):
         shortest = min(shortest, points[k + 1] - points[k])
@@ -197,7 +198,11 @@ def _steps(
     paired: bool,
     sign: int,
 ) -> tuple[Array, Array, int, float, float]:
-    """Starts and sizes, the coarse after the fine; stops; outputs passed; end; longest step."""
+    """Cut the stretches into steps.
+
+    Return their starts and sizes, with the coarse steps after the fine; the stops; the number of
+    outputs that are passed; the time at the end; and the longest step.
+    """
     stretches, total = len(counts), 0
     across = paired and _can_pair_across(points, counts, count, next_break)
     stretches -= across and stretches % 2

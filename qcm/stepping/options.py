@@ -1,20 +1,20 @@
 """The options that decide how steps are taken."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
 
 from qcm.arrays import real_number, vector
-from qcm.methods.names import NAMES, method_for
+from qcm.methods.registry import FIXED_STEP_METHOD, NAMES, method_for
 from qcm.models.tree import to_tree
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 
 DEFAULT_TOL = 1e-8
 DEFAULT_DRIFT_LIMIT = 1e-8
-FIXED_STEP_METHOD = "cay13_6"
+RESOLUTION = 1 / 5200  # of the span: what 512 panels of a scan give, and a little under 1/5000
 _NEWER = ("resolution", "period")
 _NO_TIMES = vector((), "breakpoints")
 
@@ -66,11 +66,20 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any], others: tuple[str, ...] = ()) -> Self:
-        """From keywords that no signature has checked. The caller has taken out the `others`."""
+        """Read keywords that no signature has checked. The caller has taken out the `others`."""
         known = [*(field.name for field in fields(cls)), *others]
         if unknown := [name for name in given if name not in known]:
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
         return cls(**given)
+
+    def key(self) -> Hashable:
+        """Return something that is equal for equal options."""
+        values = self.method, self.tol, self.dt, self.max_step, self.resolution, self.period
+        return *values, self.quadrature, self.breakpoints.tobytes()
+
+    def resolution_for(self, span: float) -> float:
+        """Return the shortest pulse that a scan must find, in a run of this length."""
+        return min(self.resolution or RESOLUTION * span, (self.max_step or np.inf) / 2)
 
     def tree(self) -> dict[str, Any]:
         """An option that is newer than the archive format appears only if it is set."""

@@ -7,7 +7,9 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.schemes.quadrature import Quadrature
-from qcm.stepping.flow import Steps, Taken, inside
+from qcm.stepping.flow import Steps
+from qcm.stepping.legs import RecordedSteps
+from qcm.stepping.times import inside
 
 _MOST_STEPS = 8192  # in one piece, whose coefficients are sampled at once
 _GRADING = 3.0  # from one pair of steps in a layer to the next
@@ -17,43 +19,45 @@ _NODES_IN_A_STEP = 1.6  # A little over π/2 keeps the widest gap of the rule be
 
 
 def _edges(points: Array, counts: Array, numbers: Array) -> tuple[Array, Array]:
-    """The times after these numbers of steps, and the sizes of the steps that follow them."""
+    """Return the times after these numbers of steps, and the sizes of the next steps."""
     marks, sizes = np.append(0, counts.cumsum()), np.append(np.diff(points) / counts, 0)
     stretch = marks.searchsorted(numbers, "right") - 1
     return points[stretch] + (numbers - marks[stretch]) * sizes[stretch], sizes[stretch]
 
 
-def halved(taken: Taken) -> Taken:
-    return taken._replace(counts=taken.counts // 2)
+def halved(record: RecordedSteps) -> RecordedSteps:
+    return record._replace(counts=record.counts // 2)
 
 
-def refined(taken: Taken, factor: float, longest: float = np.inf) -> Iterator[Taken]:
-    """With `factor` times the steps, in pairs; and in pieces, if they are many."""
-    wanted = np.maximum(taken.counts * factor, np.abs(np.diff(taken.points)) / longest)
+def refined(
+    record: RecordedSteps, factor: float, longest: float = np.inf
+) -> Iterator[RecordedSteps]:
+    """Yield `factor` times the steps, none above `longest`, in records of bounded size."""
+    wanted = np.maximum(record.counts * factor, np.abs(np.diff(record.points)) / longest)
     counts = 2 * np.ceil(wanted / 2).astype(np.intp)
     if (total := counts.sum()) <= _MOST_STEPS:
-        yield taken._replace(counts=counts)
+        yield record._replace(counts=counts)
         return
     marks = np.append(0, counts.cumsum())
     for first in range(0, total, _MOST_STEPS):
         last = min(first + _MOST_STEPS, total)
         numbers = np.concatenate([[first], marks[(marks > first) & (marks < last)], [last]])
-        points = _edges(taken.points, counts, numbers)[0]
-        yield taken._replace(points=points, counts=np.diff(numbers))
+        points = _edges(record.points, counts, numbers)[0]
+        yield record._replace(points=points, counts=np.diff(numbers))
 
 
-def graded(taken: Taken, marks: Array, shortest: float) -> Taken:
-    """With pairs of steps that grow from `shortest` on either side of these times."""
-    points, sizes = taken.points, np.diff(taken.points) / taken.counts
+def graded(record: RecordedSteps, marks: Array, shortest: float) -> RecordedSteps:
+    """Add pairs of steps that grow from `shortest` on either side of these times."""
+    points, sizes = record.points, np.diff(record.points) / record.counts
     low, high = sorted(points[[0, -1]])
     layers = np.log(max(2 * np.abs(sizes).max() / shortest, 1)) / np.log(_GRADING)
     depths = shortest * _GRADING ** np.arange(np.ceil(layers))
     more = np.add.outer(marks[(marks >= low) & (marks <= high)], [*depths, *-depths]).ravel()
     sign = np.sign(sizes[0])
     points = sign * np.union1d(sign * points, sign * inside(low, high, more))
-    before = (sign * taken.points).searchsorted(sign * points[:-1], "right") - 1
+    before = (sign * record.points).searchsorted(sign * points[:-1], "right") - 1
     counts = 2 * np.ceil(np.diff(points) / sizes[before] * _SLACK / 2).astype(np.intp)
-    return taken._replace(points=points, counts=counts)
+    return record._replace(points=points, counts=counts)
 
 
 def _uniform(points: Array, counts: Array) -> tuple[Array, Array]:
@@ -71,9 +75,9 @@ def _lobatto() -> tuple[Array, Array]:
     return nodes, weights
 
 
-def laid_out(taken: Taken, integrated: bool) -> tuple[Steps, Array]:
-    """If `integrated`, the steps end on the nodes of a rule, whose weights come with them."""
-    points, counts = taken.points, taken.counts
+def laid_out(record: RecordedSteps, integrated: bool) -> tuple[Steps, Array]:
+    """Return the steps. If `integrated`, they end on the nodes of a rule, with these weights."""
+    points, counts = record.points, record.counts
     if integrated:
         panels = -(-counts // _PANEL)
         origins, widths = _uniform(points, panels)

@@ -6,7 +6,9 @@ so that memory stays small and the first step comes soon.
 
 import math
 from collections import defaultdict
+from collections.abc import Hashable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +18,15 @@ from qcm.coefficients.edges import Edges, find_edges
 from qcm.coefficients.knots import table_knots
 from qcm.coefficients.panels import POINTS, WIDEST_GAP, Signals, TooManyPanelsError, grain_of
 from qcm.coefficients.scan import Scan, scan
+from qcm.equations.equation import Equation
 from qcm.equations.expansion import TooManyTermsError
 from qcm.equations.separation import separate
-from qcm.equations.system import System
 from qcm.linalg.matrices.operators import Operators
-from qcm.stepping.flow import GOLDEN, inside, spread_over
+from qcm.stepping.accounting import ErrorTerms
 from qcm.stepping.mesh import Mesh
 from qcm.stepping.options import Options
+from qcm.stepping.times import GOLDEN, inside, spread_over
 
-RESOLUTION = 1 / 5200  # of the span: what 512 panels give, and a little under 1/5000
 _PANELS_PER_RADIAN = 1 / 3  # of a declared bandwidth: about what a wave needs to fit at once
 _MOST_SAMPLES = 2**19  # in one scan, of all signals: 4 MB, and a few copies
 _MOST_PANELS = 2**11  # or this many, if that is more
@@ -39,61 +41,60 @@ _HOPELESS_NOISE = 1e5  # times tol: averaging it down would take 10¹⁰ steps
 
 
 class Section:
-    """A part of a run, with its mesh and the errors that no step can remove."""
+    """A part of a run, with its mesh.
 
-    def __init__(self, system: System, mesh: Mesh, scanned: Scan, doubts: dict[str, float]) -> None:
-        self.system, self.mesh, self.scan, self.doubts = system, mesh, scanned, doubts
+    `errors` are those of the coefficients, which no step can remove. Methods see it as their
+    `Drive`.
+    """
 
-    @property
-    def noise(self) -> float:
-        """In H, as an energy."""
-        return self.scan.threshold if self.scan.noise else 0.0
+    def __init__(self, equation: Equation, mesh: Mesh, scanned: Scan, errors: ErrorTerms) -> None:
+        self.equation, self.mesh, self.scan, self.errors = equation, mesh, scanned, errors
+        self.duration, self.ranges = mesh.length, scanned.ranges
+        self.noise = scanned.threshold if scanned.noise else 0.0  # in H, as an energy
+        self.memo: dict[Hashable, Any] = {}
 
     @cached_property
-    def gain(self) -> float:
+    def growth(self) -> float:
         """A bound on the logarithm of what the flow can amplify an error by."""
-        system, operators = self.system, self.system.operators
-        if system.hermitian or system.may_gain_unseen:
-            return math.inf if system.may_gain_unseen else 0.0
-        ends = np.array([self.scan.low, self.scan.high])[:, : operators.count] / operators.norms
-        gains = np.array([operators.bounds.low_gain, operators.bounds.high_gain])
-        duration = self.mesh.last - self.mesh.first
-        return max(float((duration * ends[:, None] * gains).max(axis=(0, 1)).sum()), 0.0)
+        operators, duration = self.equation.operators, self.mesh.last - self.mesh.first
+        low, high = (
+            np.array([self.scan.low, self.scan.high])[:, : operators.count] / operators.norms
+        )
+        return float(self.equation.growth.within(low, high, duration))
 
     @cached_property
-    def swing(self) -> tuple[Operators, Array]:
+    def variation(self) -> tuple[Operators, Array]:
         """ΔH = Σ wⱼHⱼ: every term, times the range of its coefficient."""
-        operators, ranges = self.system.operators, self.scan.ranges
+        operators, ranges = self.equation.operators, self.scan.ranges
         weights = ranges[: operators.count] / operators.norms
         # Unequal factors keep two terms from cancelling.
         weights *= 1 + (np.cumsum(weights > 0) - 1) * GOLDEN % 0.5
-        if not self.system.varying:
+        if not self.equation.varying:
             return operators, weights
-        widest = int(ranges[operators.count : len(self.system.labels)].argmax())
+        widest = int(ranges[operators.count : len(self.equation.labels)].argmax())
         extremes = self.scan.extremes(operators.count + widest)
-        return operators + self.system.samples(extremes), np.append(weights, [-1, 1])
+        return operators + self.equation.samples(extremes), np.append(weights, [-1, 1])
 
     def kicks(self, frequency: float) -> float:
-        """How many jumps by ΔH would feed the levels above `frequency` as much as H(t) does."""
+        """Return how many jumps by ΔH would feed the levels above `frequency` as H(t) does."""
         ranges = self.scan.ranges
         variation = self.scan.variation_above(frequency)
         return float((variation[ranges > 0] / ranges[ranges > 0]).max(initial=0))
 
 
 class Sections:
-    """Of the way to the last of `outputs`, in a run of length `span`."""
+    """The sections on the way to the last of `outputs`, in a run of length `span`."""
 
-    def __init__(self, system: System, outputs: Array, options: Options, span: float) -> None:
+    def __init__(self, equation: Equation, outputs: Array, options: Options, span: float) -> None:
         assert options.tol is not None
-        self._system, self._outputs, self._span, self._tol = system, outputs, span, options.tol
+        self._equation, self._outputs, self._span, self._tol = equation, outputs, span, options.tol
         self.last, self._breakpoints = float(outputs[-1]), options.breakpoints
-        self._resolution = options.resolution or RESOLUTION * span
-        self._resolution = min(self._resolution, (options.max_step or math.inf) / 2)
+        self._resolution = options.resolution_for(span)
         self.threshold = _FIT * min(self._tol, _LOOSEST) / span
-        self._most = max(_MOST_SAMPLES // (POINTS * max(len(system.labels), 1)), _MOST_PANELS)
+        self._most = max(_MOST_SAMPLES // (POINTS * max(len(equation.labels), 1)), _MOST_PANELS)
         self._length = math.inf  # to try next
         self._latest: Section | None = None
-        self._separates = bool(system.varying)
+        self._separates = bool(equation.varying)
 
     def starting_at(self, t: float) -> Section:
         while self._latest is None or self._latest.mesh.first != t:
@@ -118,66 +119,66 @@ class Sections:
         return self._latest
 
     def _explore(self, first: float, last: float) -> Section:
-        system, (low, high) = self._system, sorted((first, last))
-        doubts: dict[str, float] = defaultdict(float)
-        if system.varying:  # Refuse a faulty H before it is called thousands of times.
-            system.check(spread_over(low, high, 2))
+        equation, (low, high) = self._equation, sorted((first, last))
+        errors: dict[str, float] = defaultdict(float)
+        if equation.varying:  # Refuse a faulty H before it is called thousands of times.
+            equation.check(spread_over(low, high, 2))
         if self._separates:
-            system = self._separated(low, high, doubts)
-        breaks, edges, spelt = self._landmarks(system.traits, low, high)
-        bandwidth = system.bandwidth((edges[1:] + edges[:-1]) / 2)
-        scanned = self._scan(partial(_signals, system), edges, bandwidth, system.traits.opaque)
-        self._add_doubts(doubts, scanned, spelt, [*system.labels, "a derivative of H"])
+            equation = self._separated(low, high, errors)
+        breaks, edges, in_text = self._known_features(equation.traits, low, high)
+        bandwidth = equation.bandwidth((edges[1:] + edges[:-1]) / 2)
+        scanned = self._scan(partial(_signals, equation), edges, bandwidth, equation.traits.opaque)
+        self._add_errors(errors, scanned, in_text, [*equation.labels, "a derivative of H"])
         sign = math.copysign(1, last - first)
         passed = (sign * self._outputs).searchsorted([sign * first, sign * last], "right")
         breaks = np.concatenate([breaks, scanned.breaks])
         mesh = Mesh(first, last, self._outputs[passed[0] : passed[1]], breaks, scanned)
-        return Section(system, mesh, scanned, doubts)
+        return Section(equation, mesh, scanned, ErrorTerms(**errors))
 
-    def _separated(self, low: float, high: float, doubts: dict[str, float]) -> System:
-        """With the terms that are functions of time as matrices times polynomials."""
-        varying = self._system.varying
-        known, edges, spelt = self._landmarks(
+    def _separated(self, low: float, high: float, errors: dict[str, float]) -> Equation:
+        """Return the equation with its function H rewritten as matrices times polynomials."""
+        varying = self._equation.varying
+        known, edges, in_text = self._known_features(
             merge_traits(term.traits for term in varying), low, high
         )
-        system, scanned, distance = separate(
-            self._system,
+        equation, scanned, distance = separate(
+            self._equation,
             self.threshold,
             known,
             lambda signals: self._scan(signals, edges, np.zeros(len(edges) - 1), True),
         )
         try:
-            system.check(spread_over(low, high, POINTS))
+            equation.check(spread_over(low, high, POINTS))
         except ValueError:  # Either H is at fault, or only its sum with other terms is Hermitian.
             self._separates = False
-            return self._system
-        self._add_doubts(doubts, scanned, spelt, [varying[0].label] * len(scanned.low))
-        doubts["truncation"] += distance * (high - low)
-        return system
+            return self._equation
+        self._add_errors(errors, scanned, in_text, [varying[0].label] * len(scanned.low))
+        errors["truncation"] += distance * (high - low)
+        return equation
 
-    def _landmarks(
+    def _known_features(
         self, traits: Traits, low: float, high: float
     ) -> tuple[Array, Array, list[Edges]]:
-        """The known breaks; all the times that a scan starts from; and what expressions spell."""
-        spelt = [find_edges(s, low, high, self._resolution, self._most) for s in traits.switches]
+        """Return the known breaks, the times that a scan starts from, and expressions' edges."""
+        in_text = [find_edges(s, low, high, self._resolution, self._most) for s in traits.switches]
         known = [self._breakpoints, *(table_knots(f, low, high) for f in traits.functions)]
         breaks = [inside(low, high, times) for times in known if len(times)]
-        breaks += [_within(traits.jumps, low, high), *(edges.breaks for edges in spelt)]
-        peaks = [_within(traits.peaks, low, high), *(edges.peaks for edges in spelt)]
+        breaks += [_within(traits.jumps, low, high), *(edges.breaks for edges in in_text)]
+        peaks = [_within(traits.peaks, low, high), *(edges.peaks for edges in in_text)]
         edges = np.concatenate([[low, high], *breaks, *peaks])
         if len(edges) > 2 * self._most:
             raise TooManyPanelsError
-        return np.concatenate(breaks), distinct(edges) if len(edges) > 2 else edges, spelt
+        return np.concatenate(breaks), distinct(edges) if len(edges) > 2 else edges, in_text
 
     def _scan(self, signals: Signals, edges: Array, bandwidth: Array, opaque: bool) -> Scan:
-        """Densely enough that no feature falls between the samples."""
+        """Scan so densely that no feature falls between the samples."""
         density = np.maximum(_PANELS_PER_RADIAN * bandwidth, opaque * WIDEST_GAP / self._resolution)
         return scan(signals, edges, density, self.threshold, self._span, self._most, opaque)
 
-    def _add_doubts(
-        self, doubts: dict[str, float], scanned: Scan, spelt: list[Edges], labels: list[str]
+    def _add_errors(
+        self, errors: dict[str, float], scanned: Scan, in_text: list[Edges], labels: list[str]
     ) -> None:
-        """The errors that no step can remove, by cause. A hopeless one is refused."""
+        """Add the errors that no step can remove, by cause. Refuse a hopeless one."""
         times, areas = scanned.singularities()
         if noise := scanned.noise:
             if noise.is_random and noise.level * self._span > min(_HOPELESS_NOISE * self._tol, 1):
@@ -186,7 +187,7 @@ class Sections:
                     f"{noise.level:.2g} at every scale: no step can resolve it. Draw the random "
                     "numbers once, and pass them as qcm.Sampled or qcm.Piecewise"
                 )
-            doubts["noise"] += scanned.threshold * (
+            errors["noise"] += scanned.threshold * (
                 scanned.panels.end[-1] - scanned.panels.start[0]
             )
         if len(areas):
@@ -195,21 +196,23 @@ class Sections:
                 raise ValueError(
                     f"{label} is singular near t = {poles[0]:.9g}: no step can resolve it"
                 )
-            doubts["singularity"] += float(areas.sum())
+            errors["singularity"] += float(areas.sum())
         # A jump lands on a double. The slips add in quadrature, unless every period repeats them.
         if len(found := scanned.breaks):
             areas = np.spacing(found)[:, None] * scanned.jumps_at(found)
-            doubts["clock"] += float(np.linalg.norm(areas))
-        for breaks, slips, _ in spelt:
+            errors["clock"] += float(np.linalg.norm(areas))
+        for breaks, slips, _ in in_text:
             areas = slips[:, None] * scanned.jumps_at(breaks)
-            doubts["clock"] += float(
+            errors["clock"] += float(
                 _SCATTER * np.linalg.norm(areas) + np.abs(areas.sum(axis=0)).sum()
             )
 
 
-def _signals(system: System, t: Array) -> Array:
-    signals = system.signals(t) if system.labels else np.zeros((1, len(t)))
-    return np.vstack([signals, system.variations(system, t)]) if system.variations else signals
+def _signals(equation: Equation, t: Array) -> Array:
+    signals = equation.signals(t) if equation.labels else np.zeros((1, len(t)))
+    return (
+        np.vstack([signals, equation.variations(equation, t)]) if equation.variations else signals
+    )
 
 
 def _within(rising: Array, low: float, high: float) -> Array:

@@ -6,17 +6,23 @@ neither a scan nor a choice of method is needed. Whatever does not fit is left t
 """
 
 import math
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from qcm.arrays import EPS, Array, distinct
-from qcm.equations.system import System
+from qcm.equations.equation import Equation
+from qcm.equations.spaces import ErrorNorm, Kets
 from qcm.methods import small
-from qcm.stepping.flow import Flow, Taken, inside
-from qcm.stepping.local_error import LocalError, Scale
+from qcm.methods.evidence import richardson
+from qcm.methods.exponential import CF5_6
+from qcm.stepping.accounting import ErrorTerms
+from qcm.stepping.budget import allowance_for
+from qcm.stepping.legs import ARRIVED, Driver, Goal, Leg, Position, RecordedSteps, Work
 from qcm.stepping.options import Options
-from qcm.stepping.truncation import richardson
+from qcm.stepping.times import inside
 
 _LARGEST = 12  # rows
 _WORTH = 6e5  # nanoseconds for the fine run, so that both cost about what planning would
@@ -37,23 +43,21 @@ def polynomial_rate(degree: int, width: Any) -> Any:
 
 
 class ShortRuns:
-    def __init__(self, flow: Flow, options: Options, scale: Scale) -> None:
-        self._flow, system, columns = flow, flow.system, flow.columns
-        self._system, self._scale, traits = system, scale, system.traits
+    def __init__(self, system: Equation, options: Options) -> None:
+        self._system, self.tol, traits = system, options.tol or 0.0, system.traits
         self._terms, self._longest = system.operators.stack(), options.max_step or math.inf
         marks = [times for times in (options.breakpoints, traits.jumps, traits.peaks) if len(times)]
         self._marks = distinct(*marks) if marks else None
         self._bandwidth = 0.0 if marks else float(system.bandwidth(np.zeros(1))[0])
-        entries = system.dim**2 * (len(self._terms) + _PRODUCTS * columns)
-        self._most = _WORTH / (small.MAPS * (_FIXED + entries))  # steps
         # Half the width of the spectrum: as it was last seen, or with every coefficient 1.
-        self._radius = small.sizes_of(self._terms, np.ones((len(self._terms), 9)))[1]
+        self.radius = small.sizes_of(self._terms, np.ones((len(self._terms), 9)))[1]
 
     @staticmethod
-    def may_serve(system: System, options: Options) -> bool:
+    def of(system: Equation, options: Options) -> "ShortRuns | None":
         is_plain = options.method == "auto" and options.quadrature is None
         is_small = system.hermitian and system.dim <= _LARGEST and len(system.labels) > 0
-        return is_plain and is_small and not system.traits.opaque
+        is_fit = options.tol and is_plain and is_small and not system.traits.opaque
+        return ShortRuns(system, options) if is_fit else None
 
     def _knots(self, times: Array) -> tuple[Array, Any, float]:
         """The times that steps must land on, the bandwidth between each two, and the highest."""
@@ -74,8 +78,8 @@ class ShortRuns:
         return times, bandwidth, float(bandwidth.max())
 
     def run(
-        self, times: Array, x: Array, allowance: float
-    ) -> tuple[Array, LocalError, Taken] | None:
+        self, times: Array, x: Array, allowance: float, run: "ShortFirst"
+    ) -> tuple[Array, ErrorTerms, RecordedSteps] | None:
         """The states at `times` after the first, their error, and the steps; None if it fails."""
         (knots, bandwidth, highest), first, last = (
             self._knots(times),
@@ -83,29 +87,55 @@ class ShortRuns:
             times[-1].item(),
         )
         length, constant, gaps = abs(last - first), ERROR_CONSTANT, np.abs(knots[1:] - knots[:-1])
+        entries = self._system.dim**2 * (len(self._terms) + _PRODUCTS * len(x))
+        most = _WORTH / (small.MAPS * (_FIXED + entries))  # steps
         for _ in range(_TRIES):
-            assumed = self._radius + 1 / length
+            assumed = run.radius + 1 / length
             z = min((allowance / (constant * length * (assumed + highest))) ** (1 / 6), RESOLVED)
             wanted = gaps * ((bandwidth + assumed) / z + 1 / self._longest)
-            pairs, nodes = small.nodes_of(knots, wanted, self._most)
+            pairs, nodes = small.nodes_of(knots, wanted, most)
             if not len(nodes):
                 return None
-            g = self._flow.weights(nodes)
-            norm, self._radius, travel = small.sizes_of(self._terms, g)
-            if z * self._radius > SLACK * RESOLVED * assumed:
-                if knots is not times and self._radius > _UNEVEN * assumed:
+            g = self._system.weights(nodes)
+            run.space.notice(self._system, g)
+            norm, run.radius, travel = small.sizes_of(self._terms, g)
+            if z * run.radius > SLACK * RESOLVED * assumed:
+                if knots is not times and run.radius > _UNEVEN * assumed:
                     break
                 continue
             frames, difference = small.step_twice(self._terms, g, knots, pairs, x)
             steps = 2 * len(nodes) // 9
-            truncation = richardson(difference / self._scale.spectral, 6)
+            truncation = richardson(difference / run.norm.spectral, 6)
             arithmetic = EPS * (steps * small.MAPS + length * norm)
             clock = EPS * max(abs(first), abs(last)) * travel
             if truncation + arithmetic + clock <= allowance:
                 frames = frames if knots is times else frames[np.isin(knots[1:], times)]
-                taken = Taken(self._system, small.METHOD, knots, 2 * pairs, "paired")
-                return frames, LocalError(truncation, 0.0, arithmetic, clock), taken
+                taken = RecordedSteps(self._system, CF5_6, knots, 2 * pairs, "paired", {})
+                return frames, ErrorTerms(truncation, 0.0, arithmetic, clock), taken
             if 2 * (arithmetic + clock) > allowance:
                 break
             constant *= RETRY * truncation / allowance
         return None
+
+
+class ShortFirst:
+    """A driver that tries a short run, and otherwise makes the `general` driver."""
+
+    def __init__(
+        self, short: ShortRuns, space: Kets, norm: ErrorNorm, general: Callable[[], Driver]
+    ) -> None:
+        self._short, self._general = short, cache(general)
+        self.space, self.norm, self.radius = space, norm, short.radius
+
+    def legs(self, goal: Goal, at: Position) -> Iterator[Leg]:
+        allowance = allowance_for(goal, at, self._short.tol)
+        if goal.times[0] != at.t or not (
+            done := self._short.run(goal.times, at.x, allowance, self)
+        ):
+            return self._general().legs(goal, at)
+        frames, errors, record = done
+        count = int(record.counts.sum())
+        work = Work(small.NAME, small.SOLVER, count, (count + count // 2) * small.MAPS)
+        error = at.error + errors.truncation + errors.floor
+        at = at.advanced(goal.times.item(-1), frames[-1], errors, work)._replace(error=error)
+        return iter([Leg(frames, at, ARRIVED, record)])

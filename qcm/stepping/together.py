@@ -13,17 +13,18 @@ import numpy as np
 from qcm.arrays import EPS, Array, distinct
 from qcm.coefficients.envelope import envelope
 from qcm.coefficients.parameter import at_points, by_name, revalued
-from qcm.equations.system import System
+from qcm.equations.equation import Equation
+from qcm.equations.open_system import OpenSystem
+from qcm.equations.spaces import Kets
 from qcm.linalg.kernels.lanes import LANES
 from qcm.linalg.series.batch import Pattern, step_twice
 from qcm.linalg.solves.elements import to_lanes
 from qcm.methods import small
-from qcm.stepping.flow import inside, spread_over
-from qcm.stepping.local_error import Scale
+from qcm.methods.evidence import richardson
 from qcm.stepping.options import Options
 from qcm.stepping.sections import Sections
 from qcm.stepping.short import ERROR_CONSTANT, RESOLVED, RETRY, SLACK, polynomial_rate
-from qcm.stepping.truncation import richardson
+from qcm.stepping.times import inside, spread_over
 
 Values = Mapping[str, Array]  # name → a row for each point
 
@@ -46,16 +47,18 @@ class Shape(NamedTuple):
 
 
 class Together:
-    def __init__(self, system: System, x: Array, times: Array, options: Options) -> None:
+    def __init__(self, system: Equation, x: Array, times: Array, options: Options) -> None:
         assert options.tol is not None
         self._system, self._x, self._times, self._options = system, x, times, options
         self._tol, self._length = options.tol, float(abs(times[-1] - times[0]))
-        self._parameters, self._scale = by_name(system.traits.parameters), Scale.of(x)
+        self._parameters, self._scale = by_name(system.traits.parameters), Kets().error_norm(x)
         self._shaping = {parameter.name for parameter in system.traits.shaping}
-        self._pattern = Pattern.of(system.operators.stack(), centred=not system.is_open)
+        self._pattern = Pattern.of(
+            system.operators.stack(), centred=not isinstance(system, OpenSystem)
+        )
 
     @staticmethod
-    def may_serve(system: System, options: Options) -> bool:
+    def may_serve(system: Equation, options: Options) -> bool:
         is_plain = options.tol and options.method == "auto" and options.quadrature is None
         is_small = system.dim <= _LARGEST and system.operators.count > 0 and not options.period
         return bool(is_plain and is_small and not system.varying)
@@ -70,7 +73,7 @@ class Together:
             if section.mesh.last != last:
                 raise ValueError("too many features for one scan")
             bandwidth = 1 / float(section.scan.longest_steps.min())
-            return Shape(section.mesh.breaks, bandwidth, sum(section.doubts.values()))
+            return Shape(section.mesh.breaks, bandwidth, section.errors.total)
         breaks = inside(first, last, np.append(system.traits.jumps, self._options.breakpoints))
         edges = distinct(breaks, inside(first, last, system.traits.peaks), np.array([first, last]))
         rates = system.bandwidth((edges[1:] + edges[:-1]) / 2)
@@ -90,7 +93,7 @@ class Together:
         bandwidth, doubt = np.array(sizes)[:, which]
         return distinct(*breaks), bandwidth, doubt
 
-    def _at(self, values: Values, some: Array) -> System:
+    def _at(self, values: Values, some: Array) -> Equation:
         changed = {name: at_points(self._parameters[name], v[some]) for name, v in values.items()}
         return self._system.with_parameters(changed, len(some))
 
@@ -127,7 +130,7 @@ class Together:
         return frames, errors
 
     def _pass(
-        self, system: System, knots: Array, density: float
+        self, system: Equation, knots: Array, density: float
     ) -> tuple[Array, Array, Array, Array, float] | None:
         """Frames, truncation, rounding, and the radius of H, by point; and the longest step."""
         pattern, (count,), x = self._pattern, system.points, self._x

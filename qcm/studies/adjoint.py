@@ -9,16 +9,17 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.coefficients.base import Slope
 from qcm.coefficients.parameter import Parameter
+from qcm.equations.equation import Equation
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.adjoints import Cotangent
 from qcm.linalg.series.expansion import ROUNDING
-from qcm.methods.product import Method, Mode, Product
-from qcm.methods.splitting import Split
-from qcm.stepping.flow import Flow, Samples, Taken
+from qcm.methods.base import Method, Mode
+from qcm.methods.evidence import RESONANCE
+from qcm.stepping.flow import Flow, Samples
+from qcm.stepping.legs import RecordedSteps
 from qcm.stepping.options import Options
 from qcm.stepping.replay import laid_out, refined
-from qcm.stepping.truncation import RESONANCE, weight_in
 from qcm.studies.objectives import Functional
 
 T = TypeVar("T")
@@ -47,7 +48,7 @@ class Evaluation:
 
 
 class _Piece(NamedTuple):
-    """A `Taken` with its coefficients."""
+    """A `RecordedSteps` with its coefficients."""
 
     method: Method
     samples: Samples
@@ -69,46 +70,46 @@ class Passes:
         self._flow, self._x, self._functional, self._tol = flow, x, functional, options.tol
         self._parameters, self._changed = parameters, changed
         self.is_probing = False  # whether `reach` must be good enough to scale a search
-        self._mode, self._systems = Mode(centred=options.tol is not None), dict[int, Any]()
+        self._mode, self._equations = Mode(centred=options.tol is not None), dict[int, Equation]()
 
-    def _piece(self, taken: Taken) -> _Piece:
-        if (key := id(taken.system)) not in self._systems:
-            system = taken.system
-            self._systems[key] = (
-                system.with_parameters(self._parameters) if self._changed else system
+    def _piece(self, record: RecordedSteps) -> _Piece:
+        if (key := id(record.equation)) not in self._equations:
+            equation = record.equation
+            self._equations[key] = (
+                equation.with_parameters(self._parameters) if self._changed else equation
             )
-        if self._flow.system is not self._systems[key]:
-            self._flow.follow(self._systems[key])
-        steps, weights = laid_out(taken, self._functional.running is not None)
-        return _Piece(taken.method, self._flow.sample(taken.method, steps), weights)
+        if self._flow.equation is not self._equations[key]:
+            self._flow.follow(self._equations[key])
+        steps, weights = laid_out(record, self._functional.running is not None)
+        return _Piece(record.method, self._flow.sample(record.method, steps), weights)
 
     def _through(self, piece: _Piece, x: Array, some: slice = slice(None)) -> Array:
         samples = piece.samples.part(some)
         stops = np.array([len(samples.steps.sizes)])
-        return self._flow.run(piece.method, x, samples, stops, self._mode)[0]
+        return self._flow.run(piece.method, x, samples, stops, self._mode).frames[0]
 
-    def forward(self, course: Sequence[Taken]) -> Array:
+    def forward(self, records: Sequence[RecordedSteps]) -> Array:
         x = self._x
-        for taken in course:
-            x = self._through(self._piece(taken), x)
+        for record in records:
+            x = self._through(self._piece(record), x)
         return x
 
-    def resolving(self, course: Sequence[Taken]) -> list[Taken]:
+    def resolving(self, records: Sequence[RecordedSteps]) -> list[RecordedSteps]:
         """With steps so short that a quadrature on them follows every oscillation of the state.
 
         A rational step has to follow them in any case. An exact exponential can span hundreds of
         radians, and then the quadratures on the fine and on the coarse steps may agree by chance.
         """
         assert self._tol is not None
-        x, resolved = self._x, list[Taken]()
-        for taken in course:
-            piece = self._piece(taken)
+        x, resolved = self._x, list[RecordedSteps]()
+        for record in records:
+            piece = self._piece(record)
             start, x = x, self._through(piece, x)
             longest = np.inf
-            if taken.method.response.rational is None:
+            if record.method.resolved_phase(1) == math.inf:
                 longest = _RESOLVED_TURN / max(self._frequency(piece.samples, [start, x]), 1e-300)
-            is_resolved = np.abs(np.diff(taken.points) / taken.counts).max() <= longest
-            resolved += [taken] if is_resolved else refined(taken, 1, longest)
+            is_resolved = np.abs(np.diff(record.points) / record.counts).max() <= longest
+            resolved += [record] if is_resolved else refined(record, 1, longest)
         return resolved
 
     def _frequency(self, samples: Samples, states: list[Array]) -> float:
@@ -116,7 +117,8 @@ class Passes:
         assert self._tol is not None
         last, highest = len(samples.steps.sizes) - 1, 0.0
         for k in {0, last, int(np.abs(self._flow.signals(samples)).sum(axis=0).argmax())}:
-            family, weights = self._flow.snapshot_at(samples, k, 0.5)
+            snapshot = self._flow.snapshot_at(samples, k, 0.5)
+            family, weights = snapshot.family, snapshot.weights
             for x in states:
                 bound = float(np.abs(weights) @ family.operators.frequencies)
                 energy, growth = float(weights @ family.survey(x)[0]), -math.log(self._tol)
@@ -127,36 +129,41 @@ class Passes:
                 highest = max(highest, bound)
         return highest
 
-    def backward(self, course: Sequence[Taken], end: Array, gauged: bool) -> Evaluation:
-        """From the final state. If `gauged`, it also finds the sizes that errors are judged by."""
+    def backward(
+        self, records: Sequence[RecordedSteps], end: Array, with_sizes: bool
+    ) -> Evaluation:
+        """Go back from the final state. `with_sizes` asks for the sizes that errors go by."""
         total, (values, adjoints) = Evaluation(self._parameters), self._functional.final(end[None])
-        adjoint, span = adjoints[0], abs(course[-1].points[-1] - course[0].points[0])
-        maps = sum(int(taken.counts.sum()) * taken.method.maps for taken in course)
+        adjoint, span = adjoints[0], abs(records[-1].points[-1] - records[0].points[0])
+        maps = sum(int(record.counts.sum()) * record.method.maps for record in records)
         cut = max(_SERIES_CUT * (self._tol or 0) / maps, ROUNDING)
-        first = None if course[0].system.hermitian else self._x
-        for taken, start in _reversed(course, first, lambda t, x: self._through(self._piece(t), x)):
-            piece = self._piece(taken)
+        first = None if records[0].equation.hermitian else self._x
+        for record, start in _reversed(
+            records, first, lambda t, x: self._through(self._piece(t), x)
+        ):
+            piece = self._piece(record)
             piece = piece._replace(weights=piece.weights / span)
             end, adjoint = self._back(
-                piece, Cotangent(start, end, adjoint, (), None, cut, None), total, gauged
+                piece, Cotangent(start, end, adjoint, (), None, cut, None), total, with_sizes
             )
         total.value = float(values[0]) + total.running
         total.value += self._functional.penalty(self._parameters, total.slopes)
         return total
 
     def _back(
-        self, piece: _Piece, back: Cotangent, total: Evaluation, gauged: bool
+        self, piece: _Piece, back: Cotangent, total: Evaluation, with_sizes: bool
     ) -> tuple[Array, Array]:
         """The state and the adjoint before a piece. What it adds goes into `total`."""
         flow, (method, samples, weights) = self._flow, piece
         t, family = samples.nodes.ravel(), samples.family
-        slopes = list(flow.system.slopes(t))
+        slopes = list(flow.equation.slopes(t))
         wanted = tuple(sorted({j for j, _ in slopes}))
-        rational, x, adjoint = method.response.rational, back.end, back.adjoint
-        energies = family.energies(x, rational) if rational and self._mode.centred else None
+        x, adjoint = back.end, back.adjoint
+        is_centred = self._mode.centred and method.resolved_phase(1) < math.inf
+        energies = method.energies(family, x) if is_centred else None
         if len(weights):
             adjoint = adjoint + self._sources(weights[-1:], total)(x[None])[0]
-        if gauged and flow.system.hermitian:
+        if with_sizes and flow.equation.hermitian:
             total.resonance = max(total.resonance, self._resonance(samples, x, adjoint))
         rates, ends = np.zeros_like(samples.rates), [x, adjoint]
         chunks = self._chunks(piece, back.start is None and not len(weights))
@@ -165,35 +172,35 @@ class Passes:
             sources = self._sources(weights[some][::-1], total) if len(weights) else None
             chunk = Cotangent(start, x, adjoint, wanted, energies, back.cut, sources)
             x, adjoint, rates[:, :, some] = flow.pull_back(method, samples.part(some), chunk)
-            if gauged and some in looks:
+            if with_sizes and some in looks:
                 ends += [x, adjoint]
         by_node = flow.to_nodes(method, rates).reshape(rates.shape[1], -1)
         for j, slope in slopes:
             total.slopes[slope.name] = total.slopes[slope.name] + slope.summed(by_node[j], t)
-        if gauged and slopes:
+        if with_sizes and slopes:
             members = [(wanted.index(j), slope, by_node[j]) for j, slope in slopes]
-            _gauge(total, family.operators.some(wanted), members, samples, ends)
+            _add_sizes(total, family.operators.some(wanted), members, samples, ends)
         return x, adjoint
 
     def _resonance(self, samples: Samples, x: Array, adjoint: Array) -> float:
         """The adjoint can fill far levels, where the state is empty and the steps are too long."""
         sizes = np.abs(samples.steps.sizes)
-        family, weights = snapshot = self._flow.snapshot_at(samples, int(sizes.argmax()), 0.5)
-        energy = float(weights @ family.survey(x)[0])
-        return weight_in(snapshot, energy, float(sizes.max()) / RESONANCE, adjoint)
+        snapshot = self._flow.snapshot_at(samples, int(sizes.argmax()), 0.5)
+        energy = float(snapshot.weights @ snapshot.family.survey(x)[0])
+        return snapshot.weight_of(adjoint, energy, float(sizes.max()) / RESONANCE)
 
     def _chunks(self, piece: _Piece, is_joint: bool) -> list[slice]:
         method, samples = piece.method, piece.samples
         count, size = len(samples.steps.sizes), float(np.abs(samples.steps.sizes).max())
         length = _CHUNK // (self._x.size * method.maps)
-        if is_joint and isinstance(method, Product | Split):
-            length = count if method.is_frameless(samples.family, self._mode) else length
-        if length > 1 and count > 1 and not self._flow.system.varying:
+        if is_joint and method.is_frameless(samples.family, self._mode):
+            length = count
+        if length > 1 and count > 1 and not self._flow.equation.varying:
             snapshot = self._flow.snapshot_at(samples, count // 2, 0.5)
-            length = min(length, int(_CHUNK_TIME / self._flow.step_cost(method, snapshot, size)))
+            length = min(length, int(_CHUNK_TIME / method.full_cost(snapshot, size)))
         if self.is_probing:  # The ends alone can both be eigenstates of a term that matters.
             length = min(length, -(-count // _LOOKS))
-        length = 1 if self._flow.system.varying else max(length, 1)
+        length = 1 if self._flow.equation.varying else max(length, 1)
         return [slice(k, min(k + length, count)) for k in range(0, count, length)]
 
     def _sources(self, weights: Array, total: Evaluation) -> Callable[[Array], Array]:
@@ -224,7 +231,7 @@ def _reversed(
         yield from _reversed(group, starts.pop(), advance)
 
 
-def _gauge(
+def _add_sizes(
     total: Evaluation,
     operators: Operators,
     members: list[tuple[int, Slope, Array]],

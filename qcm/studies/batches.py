@@ -45,9 +45,9 @@ class Batches:
         is_monotone = len(gaps) and ((gaps > 0).all() or (gaps < 0).all())
         if (
             observes_an_axis
-            or stepper.is_real
+            or stepper.space.is_real
             or not is_monotone
-            or (stepper.is_mixed and gaps[0] < 0)
+            or (stepper.space.is_mixed and gaps[0] < 0)
         ):
             return None
         if not Together.may_serve(stepper.model._system, points.options):
@@ -98,7 +98,7 @@ class Batches:
         if not (is_done := errors < np.inf).any():
             return []
         indices, errors, stepper = indices[is_done], errors[is_done], run.stepper
-        frames = stepper.to_user_basis(frames[is_done].reshape(-1, *frames.shape[2:]))
+        frames = stepper.space.to_user(frames[is_done].reshape(-1, *frames.shape[2:]))
         frames[:: len(run.times)] = stepper.frames(stepper.initial[None])
         states = stepper.shaped(frames)
 

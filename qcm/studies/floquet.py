@@ -10,7 +10,7 @@ from qcm.equations.system import System
 from qcm.models.base import QuantumModel
 from qcm.models.general import as_model
 from qcm.stepping.options import Options
-from qcm.stepping.periodic import check_period
+from qcm.stepping.periodicity import check_period
 
 _CHECKED = 3  # periods
 _LARGE = 0.5  # of a mode's largest entry: the first such is made real and positive

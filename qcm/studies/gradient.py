@@ -14,19 +14,17 @@ from qcm.coefficients.parameter import Parameter, warn_of_hidden
 from qcm.engine.monitor import Alarms
 from qcm.engine.run import read_times
 from qcm.engine.stepper import Stepper
-from qcm.equations.system import System
+from qcm.equations.equation import Equation
 from qcm.linalg.kernels.threads import reserving_cores
-from qcm.methods.diagonalisation import Diagonalisation
-from qcm.methods.product import Method
+from qcm.methods.evidence import SAFETY, richardson
 from qcm.models.base import Model
 from qcm.models.general import as_model
-from qcm.stepping.candidates import promoted
-from qcm.stepping.flow import GOLDEN, Flow, Taken, spread_over
-from qcm.stepping.landmarks import telling_times
+from qcm.stepping.flow import Flow
+from qcm.stepping.legs import RecordedSteps
 from qcm.stepping.options import Options
-from qcm.stepping.periodic import check_period
+from qcm.stepping.periodicity import check_period
 from qcm.stepping.replay import graded, halved, refined
-from qcm.stepping.truncation import SAFETY, richardson
+from qcm.stepping.times import GOLDEN, spread_over, telling_times
 from qcm.studies.adjoint import Evaluation, Passes
 from qcm.studies.objectives import Functional, functional_of
 
@@ -45,24 +43,24 @@ _MOST_MAPS = 1e10  # entries times maps in one pass, which then takes minutes
 class Variations:
     """One signal that changes wherever a derivative of H does, though H itself may stand still."""
 
-    def __init__(self, system: System, span: Array, options: Options) -> None:
-        self._system, self._span, self._options = system, span, options
+    def __init__(self, equation: Equation, span: Array, options: Options) -> None:
+        self._equation, self._span, self._options = equation, span, options
         self._factors: dict[str, float] | None = None
 
-    def __call__(self, system: System, t: Array) -> Array:
+    def __call__(self, equation: Equation, t: Array) -> Array:
         """Each parameter moves H by about 1/span, so the scan fits each to the same digits."""
         if self._factors is None:
             sizes: dict[str, float] = {}
             first, last = self._span
-            for times in telling_times(self._system.traits, first, last, self._options):
-                for _, slope in self._system.slopes(times):
+            for times in telling_times(self._equation.traits, first, last, self._options):
+                for _, slope in self._equation.slopes(times):
                     sizes[slope.name] = max(sizes.get(slope.name, 0), np.abs(slope.factor).max())
             length = abs(last - first)
             self._factors = {
                 name: 1 / (length * s) if s > 1e-200 else 0 for name, s in sizes.items()
             }
         total = np.zeros(len(t))
-        for k, (_, slope) in enumerate(system.slopes(t)):  # Unequal, so that none cancel.
+        for k, (_, slope) in enumerate(equation.slopes(t)):  # Unequal, so that none cancel.
             total += (1 + k * GOLDEN % 1) * self._factors[slope.name] * slope.generic(t)
         return total[None]
 
@@ -99,37 +97,32 @@ class Task(NamedTuple):
         return cls(state, read_times(span), objective, replace(chosen, period=None))
 
 
-class Course:
+class RecordedRun:
     """Steps that are right to `tol` for one model. They serve for nearby parameters as well."""
 
     def __init__(
-        self, model: Model, task: Task, report: Report = warn, gauged: bool = False
+        self, model: Model, task: Task, report: Report = warn, with_sizes: bool = False
     ) -> None:
         self._task, self._parameters, self._is_graded = task, model.parameters, False
-        system = model._system.watching(Variations(model._system, task.span, task.options))
-        system.check_slopes(spread_over(task.span[0], task.span[1], _LOOKS))
-        stepper = Stepper(model, task.state, float(task.span[0]), task.options, system)
+        equation = model._system.with_variations(Variations(model._system, task.span, task.options))
+        equation.check_slopes(spread_over(task.span[0], task.span[1], _LOOKS))
+        stepper = Stepper(model, task.state, float(task.span[0]), task.options, equation)
         self._functional: Functional = functional_of(task.objective, stepper)
-        self._x, self._flow = (
-            stepper.position.x,
-            Flow(system, len(stepper.position.x), task.options.quadrature),
-        )
-        self._steps = [leg.taken for leg in stepper.through(task.span) if leg.taken]
-        alarms, end = Alarms(task.options, model, report), stepper.position.x
-        frames = stepper.to_user_basis(end[None])
-        if alarms.watches_drift and stepper.drift.may_exceed(frames[0], task.options.drift_limit):
-            alarms.check_drift(task.span[1:], stepper.drift(frames))
-        if alarms.watches_growth:
-            alarms.check_growth(task.span[1:], stepper.shaped(frames))
-        alarms.check_error(stepper.error_estimate(), stepper.causes)
+        self._x = stepper.position.x
+        self._steps = [leg.steps for leg in stepper.through(task.span) if leg.steps]
+        workspace = self._steps[-1].workspace  # It holds the eigenbases that the run has found.
+        stepper.checked_state(Alarms(task.options, model, report))
+        end = stepper.position.x
+        self._flow = Flow(self._steps[0].equation, stepper.space, len(end), task.options.quadrature)
+        self._flow.workspace = workspace
         with reserving_cores(np.broadcast_to(end, (2, *end.shape))):
-            self.evaluation = self._settled(end, stepper.error_estimate(), report, gauged)
+            self.evaluation = self._settled(end, stepper.error_estimate(), report, with_sizes)
 
     def at(self, parameters: Mapping[str, Parameter]) -> Evaluation:
         """On the same steps, so that it is a smooth function. Nothing checks its accuracy."""
         passes = self._passes(self._parameters | dict(parameters), changed=True)
-        steps = [taken._replace(method=_forgetful(taken.method)) for taken in self._steps]
-        return passes.backward(steps, passes.forward(steps), gauged=False)
+        self._flow.workspace.clear()  # Eigenbases at one set of values are of no use at the next.
+        return passes.backward(self._steps, passes.forward(self._steps), with_sizes=False)
 
     def scale_at_the_start(self) -> float:
         """The size of the objective and of its adjoint there, if it can be had."""
@@ -143,37 +136,39 @@ class Course:
             self._flow, self._x, self._functional, self._task.options, parameters, changed
         )
 
-    def _is_checked(self, taken: Taken) -> bool:
-        return taken.check != "exact" or self._functional.running is not None
+    def _is_checked(self, record: RecordedSteps) -> bool:
+        return record.check != "exact" or self._functional.running is not None
 
     def _pair_off(self) -> bool:
         """Make all counts even, with a coarse run that is stable. False if they were."""
-        before, self._steps = self._steps, list[Taken]()
-        for taken in before:
-            is_even = not self._is_checked(taken) or not (taken.counts % 2).any()
-            if taken.check == "embedded":
-                self._steps += refined(taken._replace(check="paired"), 2)
+        before, self._steps = self._steps, list[RecordedSteps]()
+        for record in before:
+            is_even = not self._is_checked(record) or not (record.counts % 2).any()
+            if record.check == "embedded":
+                self._steps += refined(record._replace(check="paired"), 2)
             else:
-                self._steps += [taken] if is_even else refined(taken, 1)
+                self._steps += [record] if is_even else refined(record, 1)
         return any(a is not b for a, b in zip(before, self._steps, strict=False))
 
-    def _settled(self, end: Array, error: float | None, report: Report, gauged: bool) -> Evaluation:
+    def _settled(
+        self, end: Array, error: float | None, report: Report, with_sizes: bool
+    ) -> Evaluation:
         """Step doubling on the gradient itself, over the whole run."""
         passes, tol = self._passes(self._parameters), self._task.options.tol
-        passes.is_probing = gauged
+        passes.is_probing = with_sizes
         is_exact = error is None or not any(map(self._is_checked, self._steps))
         if self._functional.running and not is_exact:
             self._steps = passes.resolving(self._steps)
         if (not is_exact and self._pair_off()) or self._functional.running:
             end = passes.forward(self._steps)
         if is_exact:
-            return passes.backward(self._steps, end, gauged)
+            return passes.backward(self._steps, end, with_sizes)
         assert tol is not None and error is not None
         for rounds_left in reversed(range(_ROUNDS)):
-            fine = passes.backward(self._steps, end, gauged=True)
+            fine = passes.backward(self._steps, end, with_sizes=True)
             with np.errstate(all="ignore"):
                 halves = [halved(t) if self._is_checked(t) else t for t in self._steps]
-                coarse = passes.backward(halves, end, gauged=False)
+                coarse = passes.backward(halves, end, with_sizes=False)
             order = min(6, *(t.method.order for t in self._steps if self._is_checked(t)))
             excess, what = _excess(fine, coarse, order, max(tol, error))
             maps = sum(t.counts.sum() * t.method.maps for t in self._steps) * end.size
@@ -191,7 +186,9 @@ class Course:
 
     def _refine(self, factor: float, order: int) -> None:
         if factor > _PROMOTION and self._task.options.method == "auto":
-            methods = [promoted(t.method) if t.method.order == order else None for t in self._steps]
+            methods = [
+                t.method.promoted() if t.method.order == order else None for t in self._steps
+            ]
             if any(methods):
                 pairs = zip(self._steps, methods, strict=True)
                 self._steps = [t._replace(method=method or t.method) for t, method in pairs]
@@ -203,28 +200,27 @@ class Course:
         longest = span / (factor * sum(t.counts.sum() for t in self._steps if self._is_checked(t)))
         self._steps = [
             piece
-            for taken in self._steps
-            for piece in (refined(taken, factor, longest) if self._is_checked(taken) else [taken])
+            for record in self._steps
+            for piece in (
+                refined(record, factor, longest) if self._is_checked(record) else [record]
+            )
         ]
 
     def _grade(self) -> bool:
         """A stiff loss leaves layers at the ends and the jumps, which damped steps pass over."""
-        self._is_graded, system, span = True, self._steps[0].system, self._task.span
-        onward = np.sign(span[1] - span[0]) * system.weights(spread_over(span[0], span[1], _LOOKS))
-        loss = 0 if system.conserved else system.operators.gain(-onward.T).max()
+        self._is_graded, equation, span = True, self._steps[0].equation, self._task.span
+        onward = np.sign(span[1] - span[0]) * equation.weights(
+            spread_over(span[0], span[1], _LOOKS)
+        )
+        loss = equation.growth.loss_rate(equation.operators, onward.T)
         if not loss > 0:
             return False
-        marks = np.concatenate([span, system.traits.jumps, self._task.options.breakpoints])
-        before = sum(len(taken.counts) for taken in self._steps)
+        marks = np.concatenate([span, equation.traits.jumps, self._task.options.breakpoints])
+        before = sum(len(record.counts) for record in self._steps)
         self._steps = [
             graded(t, marks, 1 / loss) if self._is_checked(t) else t for t in self._steps
         ]
-        return sum(len(taken.counts) for taken in self._steps) > before
-
-
-def _forgetful(method: Method) -> Method:
-    """Eigenbases at one set of values are of no use at the next."""
-    return Diagonalisation(method.accuracy) if isinstance(method, Diagonalisation) else method
+        return sum(len(record.counts) for record in self._steps) > before
 
 
 def _excess(fine: Evaluation, coarse: Evaluation, order: int, tol: float) -> tuple[float, str]:
@@ -270,5 +266,5 @@ def gradient(
         AccuracyWarning: if `tol` is out of reach, for the state or for a derivative.
     """
     model = as_model(model)
-    found = Course(model, Task.of(model, state, span, objective, options)).evaluation
+    found = RecordedRun(model, Task.of(model, state, span, objective, options)).evaluation
     return found.value, {k: v if np.ndim(v) else float(v) for k, v in found.slopes.items()}

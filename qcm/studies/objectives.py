@@ -98,14 +98,14 @@ class Infidelity(Cost):
     def _columns(self, stepper: Stepper) -> Array:
         """The target, as rows."""
         model, target = hamiltonian_of(stepper.model), self.target
-        count = 1 if stepper.is_mixed else len(stepper.position.x)
+        count = 1 if stepper.space.is_mixed else len(stepper.position.x)
         grid = getattr(model, "shape", (model.dim,))
         if target.shape not in [(*s, count) for s in (grid, (model.dim,))] + (
             [grid, (model.dim,)] if count == 1 else []
         ):
-            wanted = (model.dim,) if stepper.is_mixed else stepper.initial.shape
+            wanted = (model.dim,) if stepper.space.is_mixed else stepper.initial.shape
             hint = "; for a gate G on the state's columns, pass state @ G" * (count > 1)
-            hint += "; for a density matrix, the target is a ket" * stepper.is_mixed
+            hint += "; for a density matrix, the target is a ket" * stepper.space.is_mixed
             raise ValueError(
                 f"Infidelity: expected a target of shape {wanted}, got {target.shape}{hint}"
             )
@@ -121,7 +121,7 @@ class Infidelity(Cost):
 
     def _of_frames(self, stepper: Stepper) -> OfFrames:
         rows = self._columns(stepper)
-        if stepper.is_mixed:
+        if stepper.space.is_mixed:
             kept = _trace_with(np.outer(rows, rows.conj()))
             return lambda frames: (1 - (both := kept(frames))[0], -both[1])
 
@@ -160,7 +160,7 @@ class _OfOperator(Cost):
                 f"{type(self).__name__}: expected an operator of shape {(dim, dim)}, "
                 f"got {(size, size)}"
             )
-        if stepper.is_mixed:
+        if stepper.space.is_mixed:
             return _trace_with(operator @ np.eye(dim))
 
         def measure(frames: Array) -> tuple[Array, Array]:
@@ -275,12 +275,12 @@ def functional_of(objective: Any, stepper: Stepper) -> Functional:
 
 def _summed(parts: list[tuple[float, OfFrames]], stepper: Stepper) -> OfFrames:
     def measure(frames: Array) -> tuple[Array, Array]:
-        frames = stepper.to_user_basis(frames)
+        frames = stepper.space.to_user(frames)
         total, adjoint = np.zeros(len(frames)), np.zeros(frames.shape, complex)
         for weight, part in parts:
             value, g = part(frames)
             total += weight * value
             adjoint += weight * g
-        return total, stepper.to_user_basis(adjoint)  # That map is its own adjoint.
+        return total, stepper.space.to_user(adjoint)  # That map is its own adjoint.
 
     return measure

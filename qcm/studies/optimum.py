@@ -9,7 +9,7 @@ from qcm.archive.record import Descent, Request
 from qcm.arrays import Array, distinct
 from qcm.coefficients.parameter import Parameter
 from qcm.models.base import Model
-from qcm.stepping.flow import inside
+from qcm.stepping.times import inside
 
 _SAMPLES = 1001, 200_001  # the fewest and the most at which a pulse is plotted or exported
 _PER_RADIAN = 4  # samples for each radian of the pulse's highest frequency

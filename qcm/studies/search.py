@@ -21,7 +21,7 @@ from qcm.frozen import cause_of
 from qcm.models.base import Model
 from qcm.stepping.options import DEFAULT_TOL
 from qcm.studies.adjoint import Evaluation
-from qcm.studies.gradient import Course, Task
+from qcm.studies.gradient import RecordedRun, Task
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -84,7 +84,7 @@ class CheckedPoint(NamedTuple):
     """A point that was run adaptively, with the time steps of each member of the ensemble."""
 
     x: Array
-    courses: list[Course]
+    runs: list[RecordedRun]
     value: float
     gradient: Array
     alarms: list[tuple[str, type[Warning]]]
@@ -111,12 +111,14 @@ class Search:
     def _run_adaptively(self, x: Array) -> CheckedPoint:
         values, alarms = self._variables.named(x), list[tuple[str, type[Warning]]]()
 
-        def course(member: Model) -> Course:
+        def recorded(member: Model) -> RecordedRun:
             model = member.with_parameters(**values)
-            return Course(model, self._task, lambda *alarm: alarms.append(alarm), gauged=True)
+            return RecordedRun(
+                model, self._task, lambda *alarm: alarms.append(alarm), with_sizes=True
+            )
 
-        courses = list(self._map(course, self._members))
-        return CheckedPoint(x, courses, *self._mean([c.evaluation for c in courses]), alarms)
+        runs = list(self._map(recorded, self._members))
+        return CheckedPoint(x, runs, *self._mean([c.evaluation for c in runs]), alarms)
 
     def check(self) -> CheckedPoint:
         """Run the iterate adaptively, unless that has been done, and update `best`."""
@@ -132,7 +134,7 @@ class Search:
         free, values = self._variables.parameters, self._variables.named(x)
         changed = {name: revalued(free[name], value) for name, value in values.items()}
         value, gradient = self._mean(
-            list(self._map(lambda c: c.at(changed), self._last_checked.courses))
+            list(self._map(lambda c: c.at(changed), self._last_checked.runs))
         )
         if not np.isfinite([value, *gradient]).all():
             raise ValueError("the objective is not finite")
@@ -141,7 +143,7 @@ class Search:
     def _sensitivities(self, point: CheckedPoint) -> Array:
         """How far a unit change of each variable can turn the state, in radians."""
         free = self._variables.parameters
-        reach = {name: max(c.evaluation.reach[name] for c in point.courses) for name in free}
+        reach = {name: max(c.evaluation.reach[name] for c in point.runs) for name in free}
         return self._variables.flat(
             {name: r / np.size(free[name].value) for name, r in reach.items()}
         )
@@ -164,7 +166,7 @@ class Search:
 
     def _objective_scale(self, point: CheckedPoint) -> float:
         """The scale of the objective."""
-        return max(abs(point.value), *(c.evaluation.adjoint_size for c in point.courses)) or 1.0
+        return max(abs(point.value), *(c.evaluation.adjoint_size for c in point.runs)) or 1.0
 
     def _least_gain(self) -> float:
         """The smallest decrease of the value that counts as progress."""
@@ -225,7 +227,7 @@ class Search:
         # Near the zero of a squared quantity, the objective's scale vanishes with the gradient.
         # So the gradient is compared with the scale at the start as well.
         unit = self._objective_scale(self.best)
-        slope *= unit / max(unit, self._first_scale, self.best.courses[0].scale_at_the_start())
+        slope *= unit / max(unit, self._first_scale, self.best.runs[0].scale_at_the_start())
         where = "within the bounds " * is_held
         if slope > _CONVERGED:
             return (

@@ -7,7 +7,7 @@ import qcm
 from qcm.coefficients.edges import find_edges
 from qcm.coefficients.panels import WIDEST_GAP
 from qcm.coefficients.scan import scan
-from qcm.stepping.sections import RESOLUTION
+from qcm.stepping.options import RESOLUTION
 
 
 def scanned(function):

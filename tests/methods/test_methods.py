@@ -10,9 +10,8 @@ from scipy import sparse
 
 import qcm
 from benchmarks import cases, reference
-from qcm.methods.names import FOR_ANY_MODEL
 from qcm.schemes import tables
-from tests.helpers import UP, X, Z, distance, integrate, random_hermitian
+from tests.helpers import FOR_ANY_MODEL, UP, X, Z, distance, integrate, random_hermitian
 
 with open(Path(__file__).parents[1] / "data" / "rosen_zener_errors.csv") as file:
     ERRORS = list(csv.DictReader(file))

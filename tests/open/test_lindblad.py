@@ -11,7 +11,8 @@ from typer.testing import CliRunner
 import qcm
 import qcm.qutip
 from qcm.cli import app
-from qcm.engine.monitor import Alarms, TraceDrift
+from qcm.engine.monitor import Alarms
+from qcm.equations.drift import TraceDrift
 from qcm.modelfile.problem import read_problem
 from qcm.stepping.options import Options
 from tests.helpers import X, Y, Z

@@ -9,8 +9,7 @@ from scipy.linalg import expm
 
 import qcm
 from benchmarks import cases, families, reference, survey
-from qcm.methods.names import FOR_ANY_MODEL
-from tests.helpers import UP, X, Z, distance, excited, integrate, random_hermitian
+from tests.helpers import FOR_ANY_MODEL, UP, X, Z, distance, excited, integrate, random_hermitian
 
 CLOSE = {"abs": 2e-8}  # a population, from a state that is within 1e-8
 

@@ -8,7 +8,8 @@ from scipy.linalg import expm
 
 import qcm
 from benchmarks import fast_paths, survey
-from qcm.stepping import planner
+from qcm.methods.diagonalisation import Diagonalisation
+from qcm.methods.evidence import Estimate
 from tests.helpers import UP, X, Z, distance, stated_error, turned
 
 ONE, LOWER, TURN = np.eye(2), np.eye(2, k=1), np.array([[0, 1], [-1, 0]])
@@ -157,7 +158,7 @@ class TestCost:
         assert distance(result.states, answers) < 1e-6 and result.stats["steps"] < 100
 
     def test_its_gradient(self, monkeypatch):
-        monkeypatch.setattr(planner.Diagonalisation, "run", lambda *_: 1e200 * np.ones((1, 1, 36)))
+        monkeypatch.setattr(Diagonalisation, "estimate", lambda *_: Estimate(np.inf, 0, 0))
 
         def value(coupling):
             generator = self.cascade(coupling).generator(0).toarray()

@@ -218,8 +218,8 @@ def test_the_expansion_of_a_hermitian_function_is_accepted_at_all_times(kind, se
     }[kind]()
     options = Options(tol=1e-8, resolution=0.03)
     section = Sections(model._system, np.array([3.0]), options, 3).starting_at(0.0)
-    assert not section.system.varying  # It has not fallen back to calling H at every step.
-    assert np.isfinite(section.system.weights(np.linspace(0, 3, 2000))).all()
+    assert not section.equation.varying  # It has not fallen back to calling H at every step.
+    assert np.isfinite(section.equation.weights(np.linspace(0, 3, 2000))).all()
 
 
 def test_a_function_in_a_turning_frame():

@@ -8,7 +8,7 @@ for the choice of a method, and cuts long products into short calls that threads
 import math
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -47,6 +47,7 @@ class Exponentials:
             operators.analysis["structure"] = like.structure
         self.structure: Structure = self._kept("structure", lambda: Structure(operators))
         self.solver_name = ""  # of the latest run
+        self.workspace: dict[Hashable, Any] = {}  # what methods keep for the length of one run
         # Costs steer the choice of steps, so they must not depend on what an earlier run has left
         # with the operators. They consult only the series solver that this object has itself used.
         self._series: Solver[float] | None = None

@@ -1,4 +1,4 @@
-"""Times at which a look at the coefficients misses none of their features, without a scan."""
+"""Sets of times within a span, at which the coefficients are looked at before any step."""
 
 import math
 from collections.abc import Iterator
@@ -7,24 +7,34 @@ from itertools import pairwise
 
 import numpy as np
 
-from qcm.arrays import Array, distinct
+from qcm.arrays import EPS, Array, distinct
 from qcm.coefficients.base import Traits
 from qcm.coefficients.edges import find_edges
 from qcm.coefficients.panels import TooManyPanelsError
-from qcm.stepping.flow import GOLDEN, inside, spread_over
 from qcm.stepping.options import Options
-from qcm.stepping.sections import RESOLUTION
 
+GOLDEN = 0.381966  # a fraction of a span at which no round time falls
 _FEW = 64  # times, where every feature is declared
 _MOST_EDGES = 2**12  # More narrow features than this cannot all escape the even samples.
 _AT_ONCE = 2**16  # even samples
 
 
+def inside(first: float, last: float, times: Array) -> Array:
+    """Return the times strictly between two, which may come in either order."""
+    return times[(times > min(first, last)) & (times < max(first, last))]
+
+
+def spread_over(first: float, last: float, count: int) -> Array:
+    """Return times all over a span, and as close to its ends as the nodes of a step can come."""
+    inset = min(2 * EPS * max(abs(first), abs(last)) / (abs(last - first) or 1), 0.5)
+    golden = (np.arange(count - 2) + GOLDEN) / max(count - 2, 1)
+    return first + (last - first) * np.concatenate([[inset], golden, [1 - inset]])
+
+
 def telling_times(traits: Traits, first: float, last: float, options: Options) -> Iterator[Array]:
-    """In batches."""
+    """Yield batches of times that miss no feature of the coefficients. That is less than a scan."""
     low, high = sorted((float(first), float(last)))
-    resolution = options.resolution or RESOLUTION * (high - low)
-    resolution = min(resolution, (options.max_step or math.inf) / 2)
+    resolution = options.resolution_for(high - low)
     marks = [traits.peaks, traits.jumps, options.breakpoints]
     for switches in traits.switches:
         with suppress(TooManyPanelsError):

@@ -1,0 +1,162 @@
+"""What step control may know of the equation that it solves.
+
+Every model is lowered to the linear equation x' = −iH(t)x, with H(t) = Σ gⱼ(t)·Hⱼ + F(t). The fixed
+matrices Hⱼ are the *operators*, and their real coefficients gⱼ are the *weights*. F is the sum of
+the terms that are given as functions t → matrix, and most models have none. H need not be
+Hermitian: for an open system, x is the density matrix and H is i times the Liouvillian.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from qcm.arrays import Array
+from qcm.coefficients.base import Slope, Traits
+from qcm.coefficients.parameter import Parameter, replaced
+from qcm.equations.growth import Growth
+from qcm.equations.terms import Change, Term, Varying
+from qcm.linalg.matrices.norms import frobenius
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.exponentials import Exponentials
+from qcm.linalg.products.matrix_free import SpectralOperators
+
+Variations = Callable[["Equation", Array], Array]
+
+
+class Equation(ABC):
+    """An equation is never changed. The methods that start with `with_` return a new one."""
+
+    dim: int  # the length of x
+    levels: int  # the size of the Hamiltonian, which for a density matrix is √dim
+    operators: Operators
+    real_channels: int  # The operators after these stand for imaginary parts of coefficients.
+    labels: list[str]  # for messages: the terms behind each row of `signals`
+    traits: Traits  # of all the coefficients together
+    varying: list[Varying]  # the terms of F
+    factor: complex  # which turns the model's terms into H, such as 1/ħ
+    conserved: bool  # whether some quadratic form of x is constant
+    hermitian: bool  # whether that form is the squared norm
+
+    slack = 0.0  # If some terms approximate F on one span of time, this is their distance from it.
+    points: tuple[int, ...] = ()  # (n,) if the parameters have n values each, as in a sweep
+    variations: Variations | None = None  # further signals, which the steps of a gradient resolve
+
+    @property
+    @abstractmethod
+    def moving(self) -> list[Term]:
+        """The terms whose coefficients are not plain numbers."""
+
+    @property
+    @abstractmethod
+    def may_gain_unseen(self) -> bool:
+        """Whether F can change the norm."""
+
+    @abstractmethod
+    def weights(self, t: Array) -> Array:
+        """Return g as (operators, times), or as (operators, points, times) in a sweep."""
+
+    @abstractmethod
+    def samples(self, t: Array) -> Operators:
+        """Return F at each time, as one family of matrices."""
+
+    @abstractmethod
+    def elements(self, t: Array) -> Array:
+        """Return the real and imaginary parts of a generic matrix element of each term of F."""
+
+    @abstractmethod
+    def bandwidth(self, t: Array) -> Array:
+        """Return the highest angular frequency that a coefficient declares around each time."""
+
+    @abstractmethod
+    def slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
+        """Yield pairs of j and a real term of the derivative of gⱼ by the parameters."""
+
+    @abstractmethod
+    def check_slopes(self, t: Array) -> None:
+        """Refuse a parameter that cannot change unless H stops being Hermitian."""
+
+    @abstractmethod
+    def with_terms(self, terms: Sequence[Term], slack: float) -> "Equation":
+        """Put these in the place of F, from which they differ by `slack` in the Frobenius norm."""
+
+    @abstractmethod
+    def with_coefficients(self, change: Change, points: int = 0, checked: bool = True) -> Self:
+        """Apply `change` to every coefficient, and keep the operators with their analysis.
+
+        With `points`, the coefficients have a row of values for each point of a sweep, and only
+        `weights` may be used. Unless `checked`, the sum of the terms need not be Hermitian.
+        """
+
+    def with_parameters(self, parameters: Mapping[str, Parameter], points: int = 0) -> Self:
+        return self.with_coefficients(lambda f: replaced(f, parameters, not points), points)
+
+    def with_variations(self, variations: Variations | None) -> Self:
+        """For a gradient. It keeps the operators whose weight is zero: their slope need not be."""
+        if variations is None:
+            return self
+        twin = self._twin()
+        twin.variations = variations
+        traits = (term.coefficient._traits() for term in self.moving)
+        if any(each.parameters and not each.real for each in traits):
+            twin.real_channels = self.operators.count
+        return twin
+
+    def _twin(self) -> Self:
+        twin = copy.copy(self)
+        vars(twin).pop("prepared", None)
+        return twin
+
+    @cached_property
+    def prepared(self) -> dict[Hashable, Any]:
+        """What runs have derived from this equation alone, for later runs to use again."""
+        return {}
+
+    @cached_property
+    def growth(self) -> Growth:
+        return Growth(self.operators, self.hermitian, self.conserved, self.may_gain_unseen)
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether the kinetic energy is applied by Fourier transform, and has no matrix."""
+        return isinstance(self.operators, SpectralOperators)
+
+    @property
+    def needs_blas(self) -> bool:
+        """Whether the steps spend their time in libraries that have threads of their own."""
+        return self.is_spectral or self.operators.is_dense
+
+    def energy_spread(self, family: Exponentials, weights: Array, x: Array) -> float:
+        """Return the standard deviation of the energy of x, from which a first step is guessed."""
+        moved = family.operators.apply(weights, float(weights @ family.survey(x)[0]), x)
+        return float(frobenius(moved)) / (float(frobenius(x)) or 1)
+
+    @property
+    def may_have_far_levels(self) -> bool:
+        """Whether steps must follow the phase of far levels, and a solve can single those out."""
+        return not self.is_spectral
+
+    def signals(self, t: Array) -> Array:
+        """Return all that depends on time, in units of H: one row for each of `labels`."""
+        scaled = self.weights(t) * self.operators.norms[:, None]
+        return np.concatenate([scaled, self.elements(t)]) if self.varying else scaled
+
+    def check(self, t: Array) -> None:
+        """Raise what stepping through these times would raise."""
+        self.weights(t)
+        if self.varying:
+            self.samples(t)
+
+    @cached_property
+    def complex_in_a(self) -> Array:
+        """The operators that would make A = −iH complex."""
+        return np.unique(self.operators.term[self.operators.value.real != 0])
+
+    def is_real(self, t: Array) -> bool:
+        """Return whether A = −iH is real at these times."""
+        return not self.weights(t)[self.complex_in_a].any() and not (
+            self.varying and self.samples(t).value.real.any()
+        )

@@ -1,0 +1,179 @@
+"""The error at energies so high that a rational step loses their phase.
+
+There the fine and the coarse run are equally wrong, and far higher they even agree, for every map
+tends to ±1. So step doubling is no guide. But neither the computed nor the true state can differ
+by more than what each holds at those energies, which Butterworth filters in H measure.
+
+Below, Ω is the *cutoff* above which phases are lost, P and Q are the high and the low pass at Ω,
+and ΔH is the range over which the drive moves H. docs/error-model.md derives the formulas.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qcm.arrays import EPS, Array
+from qcm.linalg.kernels.threads import side_by_side
+from qcm.linalg.matrices.norms import frobenius
+from qcm.linalg.matrices.operators import Operators
+from qcm.linalg.products.exponentials import Exponentials
+from qcm.linalg.solves.filters import high_pass, high_pass_over_k, low_pass
+from qcm.linalg.solves.rational import Rational
+from qcm.methods.base import Method
+from qcm.methods.evidence import NEGLIGIBLE, SAFETY, Drive, Evidence, Setting, Snapshot, richardson
+
+_LOW_ORDER = 8  # The low pass only has to remove what is far above the cutoff.
+_ROUNDS = 4  # of removing the modes that decay. Each leaves (coupling/loss)² of such a mode.
+_LEAST_ORDER = 13  # of the high pass: what leaks must be less than the phase error, ∝ (hE)⁹
+_ORDER_MARGIN = 5  # The high pass has at least this much more than the method's order.
+_MIXED = 0.2  # A difference whose weight for resonance is above this may hold unresolved levels.
+_REDUCED_ORDER = 2  # what is left of any order for the effect of an unresolved level
+_GAP = 0.9  # A level that the drive moves by this part of its energy may come into resonance.
+# A negligible excitation is measured again after so many steps, which are a few windows of a large
+# system, or when the cutoff has fallen to this part of what it was.
+_RECENT, _SAME_CUTOFF = 64, 0.8
+_FILTERS = 4  # Each of the two measurements takes about as long as so many high passes.
+_FILTER_ROUNDING = 16 * EPS
+
+
+class Excitation(NamedTuple):
+    """What the changes of H do through the unresolved levels."""
+
+    fed: float  # the most that they can put there, over all that has been scanned
+    shift: float  # ⟨ΔH·P/E·ΔH⟩: the second-order shift of the resolved levels' energy
+
+
+def survivors(snapshot: Snapshot, step: float) -> Callable[[Array], Array]:
+    """Return the function that gives what the loss Γ of H leaves after a step: about exp(−hΓ)x."""
+    matrix = snapshot.family.operators.matrix(snapshot.weights)
+    loss = Operators.of([(matrix - matrix.conj().T).tocsr() / 2], matrix.shape[0], False)
+    family = Exponentials(loss, snapshot.family.columns)
+    return lambda x: family.filter(x, np.array([step]), 0.0, low_pass(_LOW_ORDER))
+
+
+class Filters(NamedTuple):
+    """Filters in K = (H − energy)/cutoff. The steps resolve the levels with |K| < 1."""
+
+    snapshot: Snapshot
+    energy: float
+    cutoff: float  # negative when time runs backwards, so that loss stays loss
+    order: int  # of the high pass
+    damping: Callable[[Array], Array] | None  # If the method damps, what H damps too is no error.
+
+    def _filter(self, x: Array, rational: Rational) -> Array:
+        weights, offset = self.snapshot.weights / self.cutoff, self.energy / self.cutoff
+        return self.snapshot.family.filter(x, weights, offset, rational)
+
+    def times_k(self, x: Array) -> Array:
+        weights, offset = self.snapshot.weights / self.cutoff, self.energy / self.cutoff
+        return self.snapshot.family.operators.apply(weights, offset, x)
+
+    def below(self, x: Array) -> Array:
+        return self._filter(x, low_pass(_LOW_ORDER))
+
+    def above(self, x: Array, over_k: bool = False) -> Array:
+        high = self._filter(x, (high_pass_over_k if over_k else high_pass)(self.order))
+        if not self.damping:
+            return high
+        # A mode that decays has a small part on rows that do not, and that part is slow.
+        for _ in range(_ROUNDS):
+            size, high = frobenius(high), self._filter(self.damping(high), high_pass(_LOW_ORDER))
+            if not EPS * frobenius(x) < frobenius(high) < size / 2:
+                break
+        return high
+
+    def excitation(self, x: Array, drive: Drive) -> Excitation:
+        """Use the adiabatic theorem if the gap stays open, and otherwise Duhamel's formula."""
+        operators, weights = drive.variation
+        if not weights.any():
+            return Excitation(0.0, 0.0)
+        low, cutoff = self.below(x), abs(self.cutoff)
+        times_change = partial(operators.apply, weights, float(weights @ operators.survey(low)[0]))
+
+        def over_energy(y: Array) -> Array:
+            return self.above(y, over_k=True) / cutoff
+
+        pushed = times_change(low)
+        kick = over_energy(pushed)  # P·ΔH·x/E
+        size = float(frobenius(kick))
+        if size * cutoff <= _FILTER_ROUNDING * frobenius(pushed):
+            return Excitation(0.0, 0.0)
+        energy = float(frobenius(self.times_k(kick))) * cutoff / size
+        fed, gap = drive.kicks(cutoff) * size, _GAP * max(energy, cutoff)
+        # The commutator of ΔH with the kick tells how far the drive moves the gap that is crossed.
+        if 2 * weights @ operators.bounds.radius > gap:
+            other_order = over_energy(times_change(self.below(times_change(x))))
+            if frobenius(times_change(kick) - other_order) > gap * size:
+                fed = max(fed, drive.duration * energy * size)
+        return Excitation(fed, energy * size**2)
+
+
+def _recent_excitation(filters: Filters, setting: Setting, x: Array, exposure: float) -> Excitation:
+    """Measure it, unless it was negligible a few steps ago. `exposure` makes a shift an error."""
+    never = Excitation(0.0, 0.0), math.inf, 0
+    latest, cutoff, steps = setting.drive.memo.get(Excitation, never)
+    steps += setting.steps
+    is_recent = steps < _RECENT and abs(filters.cutoff) > _SAME_CUTOFF * cutoff
+    negligible = NEGLIGIBLE * setting.share * setting.norm.frobenius
+    if not (is_recent and max(latest.fed, latest.shift * exposure) < negligible):
+        latest, cutoff, steps = filters.excitation(x, setting.drive), abs(filters.cutoff), 0
+    setting.drive.memo[Excitation] = latest, cutoff, steps
+    return latest
+
+
+def has_levels_above(setting: Setting, resolved: float) -> bool:
+    """Return whether H may have levels that are further than resolved/h from the state's energy."""
+    snapshot = setting.snapshot
+    middle = snapshot.weights @ snapshot.family.operators.bounds.center
+    return bool(abs(middle - setting.energy) + snapshot.radius >= resolved / setting.longest)
+
+
+def _truncation(setting: Setting, d: Array, order: int, weight: float) -> float:
+    """Near a resonance it is all of d, for the coarse run meets each one that the fine run does."""
+    size = setting.norm.relative(d)
+    return max(richardson(size, order), min(weight, 1) * size)
+
+
+def _held(
+    setting: Setting, filters: Filters, d: Array, x: Array, resolved: float
+) -> tuple[float, Array, float]:
+    """Return the most that x or d has above the cutoff; d below it; and its resonance weight."""
+    relative = setting.norm.relative
+    held = relative(filters.above(x))
+    if (weight := setting.resonance_weight(d, resolved)) > _MIXED:
+        size, d = relative(d), filters.below(d)
+        held = max(held, math.sqrt(max(size**2 - relative(d) ** 2, 0)))
+        weight = setting.resonance_weight(d, resolved)
+    return held, d, weight
+
+
+def errors_of(method: Method, setting: Setting, evidence: Evidence) -> tuple[float, float]:
+    """Return the truncation error below the cutoff, and the unresolved error above it."""
+    d, x, resolved = evidence.difference, evidence.probe, method.resolved_phase(setting.steps)
+    assert d is not None
+    if not has_levels_above(setting, resolved):
+        return _truncation(setting, d, method.order, setting.resonance_weight(d, resolved)), 0.0
+    cutoff = math.copysign(resolved / setting.longest, setting.duration)
+    damping = survivors(setting.snapshot, setting.first_step) if method.damps else None
+    order = max(_LEAST_ORDER, method.order + _ORDER_MARGIN)
+    filters = Filters(setting.snapshot, setting.energy, cutoff, order, damping)
+
+    relative, norm = setting.norm.relative, setting.norm.frobenius
+    ranges = setting.drive.ranges[: len(setting.slopes)]
+    moved = (setting.slopes[ranges > 0] / ranges[ranges > 0, None]).max(initial=0)  # h‖Ḣ‖/‖ΔH‖
+    exposure = moved**2 * abs(setting.duration) / (float(frobenius(x)) or 1)
+    (fed, shift), (held, d, weight) = side_by_side(
+        partial(_recent_excitation, filters, setting, x, exposure),
+        partial(_held, setting, filters, d, x, resolved),
+        order * setting.snapshot.family.solve_cost() * _FILTERS * (len(x) == 1),
+    )
+    reduced = richardson(relative(d), min(method.order, _REDUCED_ORDER))
+    below = max(
+        _truncation(setting, d, method.order, weight), min(shift * exposure / norm, reduced)
+    )
+    if damping:  # The method destroys all that is unresolved, whether H damps it or not.
+        below += relative(filters._replace(snapshot=setting.first_snapshot()).above(setting.start))
+    return below, SAFETY * held + fed / norm

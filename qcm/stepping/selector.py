@@ -1,0 +1,124 @@
+"""The choice of method: whichever covers a unit of time most cheaply. Costs are nanoseconds."""
+
+import copy
+import math
+from typing import NamedTuple
+
+from qcm.linalg.matrices.operators import Operators
+from qcm.methods import registry
+from qcm.methods.base import Candidate, ExactMethod, Family, Local, Situation
+from qcm.stepping.controller import Controller
+from qcm.stepping.mesh import Place
+from qcm.stepping.sections import Section
+
+OVERHEAD = 2e5  # of Python, for each window
+_HYSTERESIS = 1.2  # A rival must promise this much more, since a change can cost a window.
+_CHECKING = 1.5  # times the cost of the steps: the coarse run adds half
+_CHECKING_A_GRADIENT = 4.0  # It goes back twice, and through solves that is dearer than forwards.
+_LASTS = 1e3  # An exact method is made good for a run so many times as long, as a stepper may make.
+_TRIAL_STEPS = 8  # in which a step that is still a guess will show how far it can grow
+
+
+class Choice(NamedTuple):
+    candidate: Candidate
+    step: float
+    cost: float  # of one step, which outputs may shorten
+    rate: float  # the cost of a unit of time
+    is_capped: bool = False  # whether something other than accuracy and the outputs limits the step
+
+
+class Selector:
+    """Compares the candidates' offers, at the steps that its controller gives them."""
+
+    def __init__(self, candidates: list[Candidate], step: float, is_gradient: bool) -> None:
+        self.controller, self.rate = Controller(step), 0.0  # the rate of the latest choice
+        self._candidates, self._chosen = candidates, candidates[0]
+        self._checking = _CHECKING_A_GRADIENT if is_gradient else _CHECKING
+        self.discovered: list[Candidate] = []
+        self._searched: Operators | None = None  # in which they were found
+        self._unasked: list[Family] = []
+
+    def fork(self) -> "Selector":
+        twin = copy.copy(self)
+        twin.controller = copy.copy(self.controller)
+        return twin
+
+    def has_searched(self, operators: Operators) -> bool:
+        return operators is self._searched and not self._unasked
+
+    def discover(self, situation: Situation, work: float) -> None:
+        """Ask the families for their costlier candidates, for a run that will take this `work`."""
+        if (operators := situation.snapshot.family.operators) is not self._searched:
+            self._searched, self.discovered, self._unasked = operators, [], registry.FAMILIES
+        unasked = []
+        for family in self._unasked:
+            found = (
+                family.discover(situation, work, self.controller.step) if family.discover else []
+            )
+            self.discovered = self.discovered + (found or [])
+            unasked += [family] * (found is None)
+        self._unasked = unasked
+
+    def choose(self, local: Local, has_jumps: bool, loss: float) -> Choice:
+        """`loss` is the highest rate of decay. No pair of steps can span a jump."""
+        best, least = None, math.inf
+        for candidate in (*self._candidates, *self.discovered):
+            wanted = step = self.controller.step_for(candidate)
+            if loss * step > candidate.most_loss:
+                step = candidate.most_loss / loss
+            step, cost = candidate.method.offer(local, step)
+            if candidate.method.check == "paired":
+                rate = cost / min(step, local.spacing / 2 if has_jumps else local.spacing)
+            else:
+                rate = cost / min(step, local.spacing) / self._checking
+            bid = rate / _HYSTERESIS if candidate is self._chosen else rate
+            if best is None or bid < least:
+                best, least = (candidate, step, cost, rate, step < min(wanted, local.spacing)), bid
+        assert best is not None
+        choice = Choice(*best)
+        self._chosen, self.rate = choice.candidate, choice.rate
+        return choice
+
+
+class ExactSelector:
+    """Decides when the preparation of an exact method for a constant H is worth its cost.
+
+    That is once the other methods have cost more than it would, or are sure to. Whatever comes
+    later, the run then takes at most about twice as long as with hindsight.
+    """
+
+    def __init__(self) -> None:
+        self._methods: list[ExactMethod] = []
+        self._accuracy, self._failures = 0.0, 0
+        self._spent = 0.0  # by other methods, while H was constant
+
+    def choose(
+        self, section: Section, here: Place, local: Local, rival: Choice, may_grow: bool
+    ) -> Choice | None:
+        """The step of the `rival` `may_grow` if it is still a cautious guess."""
+        if not self._methods or self._accuracy > section.scan.threshold:
+            self._accuracy = section.scan.threshold / _LASTS
+            self._methods = list(registry.exact_methods(self._accuracy))
+        if self._failures == len(self._methods):
+            return None
+        method, values = self._methods[self._failures], section.scan.plateaus
+        time, pieces = section.mesh.constant_ahead(here)
+        setup, cost = (
+            method.setup_cost(local.snapshot, values, pieces),
+            method.full_cost(local.snapshot, 0),
+        )
+        saving = rival.rate - cost / local.spacing  # in a unit of time
+        if saving > 0 and may_grow:
+            time = min(time, _TRIAL_STEPS * min(rival.step, local.spacing))
+        # What has been spent argues only for values of H that come again.
+        recurs = pieces == 1 or 2 * values <= pieces
+        if setup > saving * time + OVERHEAD + self._spent * (saving > 0 and recurs):
+            return None
+        return Choice(Candidate(method), math.inf, cost + setup / pieces, 0.0)
+
+    def passed_over(self, work: float) -> None:
+        self._spent += work
+
+    def failed(self) -> None:
+        """Go on to the next method, as where H is too far from normal to have an eigenbasis."""
+        self._failures += 1
