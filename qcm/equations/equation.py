@@ -41,6 +41,7 @@ class Equation(ABC):
     conserved: bool  # whether some quadratic form of x is constant
     hermitian: bool  # whether that form is the squared norm
 
+    contractive = False  # whether the flow is known never to amplify, whatever its matrices suggest
     slack = 0.0  # If some terms approximate F on one span of time, this is their distance from it.
     points: tuple[int, ...] = ()  # (n,) if the parameters have n values each, as in a sweep
     variations: Variations | None = None  # further signals, which the steps of a gradient resolve
@@ -91,6 +92,10 @@ class Equation(ABC):
         `weights` may be used. Unless `checked`, the sum of the terms need not be Hermitian.
         """
 
+    def traced(self, first: float, last: float) -> "Equation":
+        """Return an equation that is the same between these times, and may have fewer functions."""
+        return self
+
     def with_parameters(self, parameters: Mapping[str, Parameter], points: int = 0) -> Self:
         return self.with_coefficients(lambda f: replaced(f, parameters, not points), points)
 
@@ -117,7 +122,8 @@ class Equation(ABC):
 
     @cached_property
     def growth(self) -> Growth:
-        return Growth(self.operators, self.hermitian, self.conserved, self.may_gain_unseen)
+        known = self.hermitian, self.contractive, self.conserved, self.may_gain_unseen
+        return Growth(self.operators, *known)
 
     @property
     def is_spectral(self) -> bool:

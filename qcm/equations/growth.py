@@ -22,6 +22,7 @@ class Growth:
 
     operators: Operators
     is_unitary: bool
+    is_contractive: bool  # It is known not to amplify in its space's norm, as a Lindblad flow is.
     is_conservative: bool  # It keeps some form, so it has no loss that a method should damp.
     is_unknown: bool  # A function H can change the norm, by any amount.
 
@@ -30,8 +31,10 @@ class Growth:
 
         `low` and `high` are (operators,) or (points, operators). `duration` may be negative.
         """
-        if self.is_unitary or self.is_unknown:
-            return np.full(low.shape[:-1], math.inf if self.is_unknown else 0.0)
+        if self.is_unitary or self.is_contractive:
+            return np.zeros(low.shape[:-1])
+        if self.is_unknown:
+            return np.full(low.shape[:-1], math.inf)
         gains = np.array([self.operators.bounds.low_gain, self.operators.bounds.high_gain])
         ends = np.array([low, high])[..., None, :]
         return np.maximum((duration * ends * gains).max(axis=(0, -2)).sum(axis=-1), 0.0)

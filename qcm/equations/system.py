@@ -42,7 +42,9 @@ class System(Equation):
         conserved: bool = True,
         form: SparseArray | None = None,
         basis: Callable[[Array], Array] | None = None,
+        contractive: bool = False,
     ) -> None:
+        self.contractive = contractive
         self.dim, self.conserved, self.form, self.basis = dim, conserved, form, basis
         self.levels = dim  # the size of H
         self.hermitian = conserved and (form is None or _is_scalar(form))
@@ -107,6 +109,7 @@ class System(Equation):
             conserved=self.conserved,
             form=self.form,
             basis=self.basis,
+            contractive=self.contractive,
         ).with_variations(self.variations)
 
     @cached_property
