@@ -141,6 +141,8 @@ class Formula:
                 return name
             case ast.Name(id=name) if name in self._constants:
                 return _finite(self._constants[name])
+            case ast.Name(id="i" | "j" | "I" | "im" as name):
+                raise ValueError(f"unknown name {name!r}; the imaginary unit is written 1j")
             case ast.Name(id=name):
                 raise ValueError(_unknown("name", name, [*self._variables, *self._constants]))
             case ast.UnaryOp(op=op) if type(op) in _OPERATORS:

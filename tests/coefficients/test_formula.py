@@ -38,6 +38,8 @@ def test_arithmetic(text, value):
         ("eval(t)", "unknown function 'eval'"),
         ("cso(t)", "did you mean 'cos'"),
         ("omega*t", "unknown name 'omega'"),
+        ("exp(i*t)", "unknown name 'i'; the imaginary unit is written 1j"),
+        ("exp(-I*t)", "written 1j"),
         ("cos(t, t)", "takes 1"),
         ("2t", "needs its"),
         ("t # + 1", "not allowed"),
