@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qcm.alerts import warn
+from qcm.alerts import AccuracyWarning, warn
 from qcm.archive.hdf5 import Source
 from qcm.archive.record import Request
 from qcm.archive.sweeps import SweepWriter, read_points, stored_shape
@@ -40,6 +40,7 @@ def open_archive(
         elif stored.done:
             raise ValueError(f"{path} holds another sweep; pass overwrite=True to replace it")
         _check_points(path, points, done)
+        _warn_of_errors(path, points, done)
         if source.complete:
             return done, None
     writer.begin(request, is_same)
@@ -67,6 +68,20 @@ def _check_points(path: str | PathLike[str], points: Points, done: Outputs) -> N
             f"functions, the first at {points.parameters(unchecked[0])}: {cause}. They are used as "
             "they are; pass overwrite=True if a function has changed",
             UserWarning,
+        )
+
+
+def _warn_of_errors(path: str | PathLike[str], points: Points, done: Outputs) -> None:
+    """Warn of stored points that miss `tol`. The call that computed them may have been killed."""
+    if (tol := points.options.tol) is None or not done.done:
+        return
+    errors = done.arrays(len(points.times)).error_estimate
+    if len(missed := np.flatnonzero(errors > tol)):
+        worst = int(missed[errors[missed].argmax()])
+        warn(
+            f"{path}: tol = {tol:g} was out of reach at {len(missed)} of its points: the largest "
+            f"error reached is about {errors[worst]:.2g}, at {points.parameters(worst)}",
+            AccuracyWarning,
         )
 
 

@@ -282,6 +282,26 @@ def test_an_archive_knows_another_function(tmp_path):
         qcm.sweep(lambda rate: rabi(2 * rate), UP, [0, 1], RATES, archive=tmp_path / "sweep.h5")
 
 
+def test_a_stored_point_that_missed_tol_is_warned_of(tmp_path):
+    """The call that computed it warns only at its end, which a killed one never reaches."""
+
+    def amplifier(gain):
+        if gain == 0.6:
+            (tmp_path / "calibration").read_text()
+        return qcm.Hamiltonian(terms=[X + 1j * gain * Z], hermitian=False)
+
+    def run():
+        over = {"gain": [1.5, 0.5, 0.6, 0.7]}
+        return qcm.sweep(amplifier, UP, [0, 30], over, archive=tmp_path / "sweep.h5")
+
+    with pytest.warns(UserWarning, match="out of reach|1 of 4 points failed"):
+        assert not run().complete
+    (tmp_path / "calibration").touch()
+    for _ in ("unfinished", "finished"):
+        with pytest.warns(qcm.AccuracyWarning, match="at 1 of its points.*at {'gain': 1.5}"):
+            assert run().complete
+
+
 def test_warnings_come_back_with_their_point(executor):
     with pytest.warns(qcm.AccuracyWarning, match="at {'rate': 1}"):
         qcm.sweep(lambda rate: [Z, (X, f"{rate}*t")], UP, [0, 1], RATES, executor, tol=1e-18)
