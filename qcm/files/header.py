@@ -28,7 +28,7 @@ _ROLES = {
         r"(?:t|times?|zeit|temps|x-axis)(?:[\W_].*)?|[fpnuµμm]?s|sec(?:onds?)?", re.I
     ),
     "count": re.compile(
-        r"sequence|index|idx|samples?|points?|(?:sample|point)[ _]?(?:no|number|index)", re.I
+        r"sequence|index|idx|samples?|points?|xpos|(?:sample|point)[ _]?(?:no|number|index)", re.I
     ),
     "value": re.compile(
         r"[IQ]\d?|(?i:y\d*|ch(?:annel)? ?\d+|volts?|voltage|ampl|amplitude|values?|re|real)"

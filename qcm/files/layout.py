@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import compress
+from itertools import compress, takewhile
 from typing import NamedTuple
 
 from qcm.files.numerals import respelled
@@ -20,6 +20,8 @@ _COMMENT = re.compile(rf"""["\s]*(?:(?!{CELL_ERROR}\s*[,;\t]\s*[-\d#])#|%|//)"""
 _REMARK = re.compile(rf"\s(?!{CELL_ERROR})#(?!\d)[^\"]*$")  # but not "Channel #1"
 _BLANKS = ' \t,;|"'
 _TWO_NUMBERS = re.compile(rf"\s*[+-]?{REAL}(?:\s*[^\W\d]{{1,2}})?[\s,;|]+[+-]?\.?\d")
+_OPEN_QUOTE = re.compile(r'(?:[^"]*"[^"]*")*(?:[^"]*[,;\t| ])?"[^"]*')  # at the start of a cell
+_MOST_LINES = 20  # of a header's row whose cells have line breaks
 _DELIMITERS = ";", "\t", "|", ",", " "  # Of two that fit as many rows, the first is taken.
 _SAMPLE = 60  # lines, from the end
 
@@ -111,10 +113,37 @@ def _single_column(lines: list[str], decimal: str | None) -> list[str]:
     return lines[-count:] if is_table else []
 
 
+def _with_whole_cells(source: list[str]) -> list[str]:
+    """The lines, with each row of the header on one, though its quoted cells have line breaks.
+
+    Empty lines stand in for those that are joined, so that the others keep their numbers.
+    """
+
+    def is_data(line: str) -> bool:
+        return begins_with_two_numbers(line.replace('"', "")) or is_number(line.strip(_BLANKS))
+
+    source = source.copy()
+    for k, row in enumerate(source):
+        if begins_with_two_numbers(row):
+            break
+        if row.count('"') % 2 == 0 or _COMMENT.match(row) or not _OPEN_QUOTE.fullmatch(row):
+            continue
+        for count, line in enumerate(
+            takewhile(lambda x: not is_data(x), source[k + 1 : k + _MOST_LINES]), 1
+        ):
+            row += " " + line
+            if row.count('"') % 2 == 0:
+                # A remark that is quoted as a whole may have a setting on each of its lines.
+                if '"' in row.strip(" \t,;|")[1:-1]:
+                    source[k : k + count + 1] = [""] * count + [row]
+                break
+    return source
+
+
 def find_layout(text: str, usual: int, decimal: str | None) -> Layout:
     """Rows with at least the `usual` count of numbers are preferred to rows with one."""
     numbers, lines, comments = list[int](), list[str](), list[tuple[int, str]]()
-    source = text.split("\n")
+    source = _with_whole_cells(text.split("\n")) if '"' in text else text.split("\n")
     for number, line in enumerate(source, 1):
         if not line[:1].isdigit() and (mark := _COMMENT.match(line)):
             comments.append((number, line[mark.end() :]))

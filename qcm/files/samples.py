@@ -13,7 +13,7 @@ from qcm.files.header import TITLE_HINT, Column, Header
 from qcm.files.layout import CELL_ERROR, Layout
 from qcm.files.table import Table, chosen, naming, read_columns, read_layout
 from qcm.files.text import Path
-from qcm.files.timing import Timing, stated_timing
+from qcm.files.timing import Timing, mentions_a_step, stated_timing
 
 Columns = Sequence[Column] | Column | None
 
@@ -62,6 +62,8 @@ def read_curve(
                 table = table.without_first_row()  # As data, it would be out of order.
             points, doubt = _axis(table, header, places[0], timing, bool(step or start))
             values, doubts = table.values(1), [doubt] if is_in_time and not names else []
+            if is_in_time and timing is None and not any(doubts):
+                doubts = [_unused_step(points, header, places[0])]
         else:
             if timing is None:
                 raise ValueError(_without_times(header.layout, bool(names)))
@@ -78,7 +80,7 @@ def read_curve(
             f"line {table.lines[0]} is taken for a row of data, but may be the header that pandas "
             "gives to unnamed columns; if so, put # in front of it, and if not, add a decimal point"
         )
-    for doubt in filter(None, doubts):
+    for doubt in filter(None, [*doubts, table.doubt]):
         warn(f"{os.fspath(path)}: {doubt}", UserWarning)
     if not names and header.width > len(table.columns):
         used = "two are used; choose with columns, as in [0, 1], or [0, 1, 2]"
@@ -145,6 +147,17 @@ def _axis(
         f"the first column is taken for the times, but {reason}; "
         f"choose with columns, and {_STEP_HINT}"
     )
+
+
+def _unused_step(points: Array, header: Header, place: int) -> str | None:
+    """A warning if sample numbers stand for the times because the header's step is unclear."""
+    counts_rows = points[0] in (0, 1) and (np.diff(points) == 1).all()
+    if counts_rows and header.role(place) != "time" and mentions_a_step(header.layout):
+        return (
+            "the first column is taken for the times, but looks like sample numbers, and the "
+            "header's start or step is unclear; give step, and choose the values with columns"
+        )
+    return None
 
 
 def _require_rising(points: Array, table: Table, hint: str) -> None:
@@ -217,8 +230,9 @@ def read_column(path: Path, columns: Columns, decimal: str | None, size: int | N
                 * (layout.delimiter == ",")
             )
         if table.may_begin_with_labels and size == len(values) - 1:
-            return values[1:]
-        fault = _lost_row(table, layout)
+            values, fault = values[1:], None
+        else:
+            fault = _lost_row(table, layout)
         if size is not None and len(values) < size:
             fault = fault or _empty_row(table, layout)
             if not fault and first > 1 and (title := layout.text_of(first - 1)):
@@ -226,6 +240,6 @@ def read_column(path: Path, columns: Columns, decimal: str | None, size: int | N
             raise ValueError(
                 f"expected {size} rows, got {len(values)}" + f": {fault}" * bool(fault)
             )
-    if fault:
-        warn(f"{os.fspath(path)}: a line was skipped: {fault}", UserWarning)
+    for doubt in filter(None, [fault and f"a line was skipped: {fault}", table.doubt]):
+        warn(f"{os.fspath(path)}: {doubt}", UserWarning)
     return values

@@ -22,6 +22,7 @@ from qcm.files.layout import (
     rows_of,
 )
 from qcm.files.text import DASHES, Path, decode, read_data
+from qcm.files.units import changing_unit
 
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip file; save the sheet as CSV",
@@ -36,6 +37,7 @@ class Table(NamedTuple):
     columns: list[Array]
     lines: list[int]  # the number of each row's
     may_begin_with_labels: bool = False  # whether the first row may be pandas' header 0, 1, …
+    doubt: str | None = None  # a reason to warn of these numbers
 
     def values(self, first: int) -> Array:
         """From this column on: one, or the real and the imaginary part."""
@@ -43,7 +45,7 @@ class Table(NamedTuple):
         return real + 1j * imag[0] if imag else real
 
     def without_first_row(self) -> "Table":
-        return Table([column[1:] for column in self.columns], self.lines[1:])
+        return Table([column[1:] for column in self.columns], self.lines[1:], doubt=self.doubt)
 
 
 @contextmanager
@@ -115,7 +117,8 @@ def _numbers(layout: Layout, first: int, wanted: list[int], decimal: str | None)
     )
     cells = [[row[k] for row in rows] for k in wanted]
     mark = decimal or _decimal_mark(cells, numbers, layout.delimiter if len(model) > 1 else " ")
-    return Table([_parsed(each, numbers, mark) for each in cells], numbers)
+    columns = [_parsed(each, numbers, mark) for each in cells]
+    return Table(columns, numbers, doubt=changing_unit(rows, numbers, wanted))
 
 
 def _rows(layout: Layout, first: int) -> list[Row]:

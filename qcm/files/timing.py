@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from qcm.files.layout import GROUPED, REAL, Layout, begins_as_a_number, cells_of
 
-# The names of each setting, without case, spaces or underscores.
+# The names of each setting, without case, spaces, underscores or a unit.
 _NAMES = {
     "step": r"(?:sampl(?:e|ing)|time)(?:interval|period|step)|(?:x|t|time)?increment|[xt]inc"
     r"|dt|delta[tx]|(?:h|signal)resolution",
@@ -28,6 +28,7 @@ _SETTING = re.compile(
     r"(?P<rest>[^,;\t|]*)(?=(?:[,;\t|](?P<next>[^,;\t|]*))?)"
 )
 _ANOTHER_SETTING = re.compile(r"(\d *[^\W\d]{0,4}) +(?=\w+ *[=:])")
+_LAST_WORD = re.compile(r"[,;\t|] *[^\W\d]+(?:/[^\W\d]+)?[\s,;|]*")
 _DATE_OR_CLOCK = re.compile(r"[-/:.]\d")
 _LONGEST = 1000  # characters of a line that are searched: settings are short
 
@@ -43,23 +44,33 @@ def stated_timing(layout: Layout) -> Timing | None:
     It is None if there is no step, or if a setting is unclear or contradicts another.
     """
     starts, steps = list[float](), list[float]()
-    lines = [line[:_LONGEST] for line in layout.comments + layout.lines[: layout.first]]
-    for name, cell in list(_settings_in_columns(lines)):
-        if not begins_as_a_number(cell):
+    for kind, value in _settings(layout):
+        if value is None or (kind != "start" and value <= 0):
             return None
-        lines.append(f"{name}={cell}")
-    for line in (line.replace('"', "").strip() for line in lines):
-        for setting in _SETTING.finditer(_ANOTHER_SETTING.sub(r"\1|", line)):
-            kind = _kind(setting["name"])
-            if kind is None or (kind == "start" and _DATE_OR_CLOCK.match(setting["rest"])):
-                continue
-            value = _value(setting, kind)
-            if value is None or (kind != "start" and value <= 0):
-                return None
-            (starts if kind == "start" else steps).append(1 / value if kind == "rate" else value)
+        (starts if kind == "start" else steps).append(1 / value if kind == "rate" else value)
     if steps and _agree(steps) and _agree(starts):
         return Timing(starts[0] if starts else 0.0, steps[0])
     return None
+
+
+def mentions_a_step(layout: Layout) -> bool:
+    """Whether the header has a time step or a sample rate, even one that cannot be used."""
+    return any(kind != "start" for kind, _ in _settings(layout))
+
+
+def _settings(layout: Layout) -> Iterator[tuple[str | None, float | None]]:
+    """The kind of each setting, and its value unless that is unclear."""
+    lines = [line[:_LONGEST] for line in layout.comments + layout.lines[: layout.first]]
+    for name, cell in list(_settings_in_columns(lines)):
+        if begins_as_a_number(cell):
+            lines.append(f"{name}={cell}")
+        else:
+            yield _kind(name), None
+    for line in (line.replace('"', "").strip() for line in lines):
+        for setting in _SETTING.finditer(_ANOTHER_SETTING.sub(r"\1|", line)):
+            kind = _kind(setting["name"])
+            if kind and not (kind == "start" and _DATE_OR_CLOCK.match(setting["rest"])):
+                yield kind, _value(setting, kind)
 
 
 def _agree(values: list[float]) -> bool:
@@ -68,7 +79,7 @@ def _agree(values: list[float]) -> bool:
 
 
 def _kind(name: str) -> str | None:
-    word = re.sub(r"[\s_]", "", name).lower()
+    word = re.sub(r"[\s_]|[(\[].*[)\]]$", "", name).lower()
     return next((kind for kind, names in _NAMES.items() if re.fullmatch(names, word)), None)
 
 
@@ -90,7 +101,11 @@ def _value(setting: re.Match[str], kind: str) -> float | None:
         return None
     units = _HERTZ if kind == "rate" else _SECONDS
     unit = setting["rest"].strip(" ()[]") or setting["unit"]
-    if not (known := units.fullmatch(unit or (following if units.fullmatch(following) else ""))):
+    # In "Sample Rate,2.5,GS" the last cell can only be a unit, whether or not it is a known one.
+    ends_in_a_word = "=" not in setting[0] and _LAST_WORD.fullmatch(setting.string, setting.end())
+    if not unit and (ends_in_a_word or units.fullmatch(following)):
+        unit = following
+    if not (known := units.fullmatch(unit or "")):
         return None
     mantissa, _, exponent = re.sub("[dD]", "e", number).lower().replace(",", ".").partition("e")
     value = float(f"{mantissa}e{int(exponent or 0) + _EXPONENTS[known[1] or '']}")

@@ -15,6 +15,10 @@ NUMBERED = "0,0.25,\n1,0.5,\n2,0.75,\n"
     ("content", "start", "step"),
     [
         ("X,CH1,Start,Increment,\nSequence,Volt,-3.0e-06,2.0e-06,\n" + NUMBERED, -3e-6, 2e-6),
+        ('X,"CH1\nprobe",Start,Increment\nSequence,Volt,-2,4\n' + NUMBERED, -2, 4),
+        ('X,CH1,"Start\n(ms)","Increment\n(s)"\nSequence,Volt,-2,4\n' + NUMBERED, -2e-3, 4),
+        ('X,CH1,Start,Increment\r\nSequence,"Volt\n(DC)",-2,4\r\n' + NUMBERED, -2, 4),
+        ('"Model X\ndt = 2"\n' + ONE_COLUMN, 0, 2),
         ("CH1,Start,Increment,\nVolt,-3e-6,2e-6,\n0.25,\n0.5,\n0.75,\n", -3e-6, 2e-6),
         ("X;CH1;Start;Increment\nSequence;Volt;-1,5;0,5\n0;0,25\n1;0,5\n2;0,75\n", -1.5, 0.5),
         ("CH1(V),t0 =-0.001s, tInc = 1e-07,\n0.25,,\n0.5,,\n0.75,,\n", -1e-3, 1e-7),
@@ -56,12 +60,58 @@ def test_the_header_gives_the_times(write, content, start, step):
         "Sample rate,2,500\n",
         "CH1,Start,Increment\nVolt,n/a,2\n",
         "Sample rate: 1 000 Hz\n",
+        "Sample Rate,2.5,GS\n",
+        "Sample Interval,2.5,nanoseconds,\n",
     ],
 )
 def test_no_time_step_is_guessed(write, head):
     with pytest.raises(ValueError, match="give step"):
         read(write(head + ONE_COLUMN))
     assert read(write(head + ONE_COLUMN), step=2, start=-1) == [[-1, 1, 3], VALUES]
+
+
+def test_a_quoted_name_may_have_a_line_break(write):
+    head = '"Time\n(s)","Volt\n(V)"\n'
+    assert read(write(head + NUMBERED), columns=["Time", "Volt"]) == [[0, 1, 2], VALUES]
+    with pytest.raises(ValueError, match="line 7: 'x' is not"):
+        read(write(head + NUMBERED + "3,x\n"))
+
+
+def test_a_stray_quote_swallows_no_row(write):
+    assert read(write('Run,"7\n0,0.25,a\n1,0.5,b\n2,0.75,c\n# 3" probe')) == [[0, 1, 2], VALUES]
+
+
+@pytest.mark.parametrize(
+    ("head", "columns"),
+    [
+        ("X,CH1,Start,Increment\nSequence,Volt,n/a,4\n", ["X", "CH1"]),
+        ("# dt = 2 ticks\n", None),
+        ("frequency,1000\n\nxpos,value\n", None),
+    ],
+)
+def test_sample_numbers_do_not_pass_for_times_in_silence(write, head, columns):
+    with pytest.warns(UserWarning, match="like sample numbers.*give step"):
+        assert read(write(head + NUMBERED), columns=columns) == [[0, 1, 2], VALUES]
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("t,v,unit\n0,500,mV\n1,1.2,V\n", None),
+        ("#\n0 s 500 mV\n1 s 1.2 V\n", [0, 2]),
+        ("t;v;unit of t;unit of v\n0;500;ns;V\n1;1,2;µs;V\n", None),
+    ],
+)
+def test_a_unit_that_changes_gives_a_warning(write, content, columns):
+    with pytest.warns(UserWarning, match="line 3 has the unit '(V|µs)', but line 2 has"):
+        assert read(write(content), columns=columns) == [[0, 1], [500, 1.2]]
+
+
+def test_only_the_units_of_what_is_read_count(write):
+    path = write("0,500,mV,1,V\n1,1.2,V,2,V\n")
+    assert read(path, columns=[0, 3]) == [[0, 1], [1, 2]]
+    with pytest.warns(UserWarning, match="in one unit"):
+        read_column(path, 1, None, 2)
 
 
 def test_channels_without_times(write):
