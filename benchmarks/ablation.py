@@ -51,7 +51,7 @@ GUARDS: dict[str, list[tuple[str, Any]]] = {
         ("stepping.sections.find_edges", lambda *_: Edges(*np.zeros((3, 0))))
     ],
     "carrying the error": [("stepping.adaptive.HARMLESS_GROWTH", math.inf)],
-    "the limit on h·γ": [("stepping.planner._MOST_GROWTH", math.inf)],
+    "gain in unresolved levels": [("stepping.attempt.Attempt.growth_of_fastest_mode", 0.0)],
 }
 ECONOMIES: dict[str, list[tuple[str, Any]]] = {
     "moving far levels on their own": [("stepping.adaptive.may_have_far_levels", lambda _: False)],
@@ -59,10 +59,7 @@ ECONOMIES: dict[str, list[tuple[str, Any]]] = {
     "borrowing from later windows": [("stepping.budget._BORROWING", 1.0)],
     "the reserve": [("stepping.budget._RESERVE", 0.0)],
     "sharing by panels": [("stepping.mesh._BY_PANELS", 0.0)],
-    "the predictive factor": [("stepping.controller._STEEPEST_TREND", 1.0)],
     "cautious growth": [("stepping.controller._CAUTION", 1)],
-    "faster growth at invisible errors": [("stepping.controller._BLIND_GROWTH", 4.0)],
-    "hysteresis": [("stepping.selector._HYSTERESIS", 1.0)],
     "a turn for damping": [("stepping.controller._STIFF_GROWTH", 1.0)],
     "further turns for it": [("stepping.controller._PATIENCE", math.inf)],
     "planning an unstable window again": [("stepping.march._UNSTABLE", math.inf)],

@@ -256,7 +256,7 @@ WITNESSES: dict[str, Callable[[], Witness]] = {
     "order reduction": light_shift,
     "the check on the gap": multiphoton_resonance,
     "the limit on a splitting's passage": thin_foil,
-    "the limit on h·γ": seeded_laser,
+    "gain in unresolved levels": seeded_laser,
     "moving far levels on their own": filled_far_level,
     "the reserve": short_lived_level,
     "sharing by panels": short_strong_pulse,

@@ -21,7 +21,9 @@ def reachable(rows: Array, cols: Array, dim: int, seeds: Array) -> Array:
         # One more node, which leads to all the seeds, lets one search serve for all of them.
         paths = np.append(cols, np.full(len(seeds), dim)), np.append(rows, seeds)
         graph = sparse.csr_array((np.ones(len(paths[0]), bool), paths), shape=(dim + 1, dim + 1))
-        return np.sort(breadth_first_order(graph, dim, return_predecessors=False)[1:]).astype(np.intp)
+        return np.sort(breadth_first_order(graph, dim, return_predecessors=False)[1:]).astype(
+            np.intp
+        )
     targets: dict[int, list[int]] = {}
     for row, col in zip(rows.tolist(), cols.tolist(), strict=True):
         targets.setdefault(col, []).append(row)

@@ -34,7 +34,9 @@ from qcm.methods.evidence import (
 )
 
 _STABLE = 5.8  # h·|λ| on both axes, with a little to spare
-_EMBEDDED = 0.8  # the step with the embedded estimate, which is cruder, over that with a coarse run
+# The step with the embedded estimate, which is cruder, over that with a coarse run. It is so low
+# that the coarse run is preferred until stability limits the step.
+_EMBEDDED = 0.65
 _ALIASING = 3.0  # h·ω for a phase of the frame: the coarse run must still follow it
 
 

@@ -3,8 +3,12 @@
 Two are kept. The first sums the windows' differences as they are, and so estimates the global
 error itself (Skeel, Numer. Math. 48, 1986). The second turns each in phase with the rest and takes
 in the rounding too, for the estimates are not good enough to let one part cancel another.
+
+The steps that carry them do not follow gain in levels that they do not resolve. So the error in
+those levels is kept as a number, which grows with the fastest mode of H.
 """
 
+import math
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -30,6 +34,7 @@ _CEILING = 1e100  # An error this large has said all it can, and must not overfl
 class CarriedError(NamedTuple):
     signed: Array
     aligned: Array
+    unresolved: float = 0.0
 
     @classmethod
     def of_size(cls, size: float, x: Array, norm: ErrorNorm) -> "CarriedError":
@@ -44,7 +49,7 @@ class CarriedError(NamedTuple):
         Return it with the largest size that it has at the window's stops. Rounding that is made
         inside a window can grow before the window ends, so the window is taken in pieces.
         """
-        window, (signed, aligned), relative = attempt.window, self, norm.relative
+        window, (signed, aligned, _), relative = attempt.window, self, norm.relative
         pieces = int(min(attempt.growth / _GROWTH_IN_A_PIECE + 1, _MOST_PIECES, window.fine))
         size = max(relative(x), relative(trial.end)) or 1
         rounding, largest = max(errors.floor / size / pieces, EPS), 0.0
@@ -73,7 +78,13 @@ class CarriedError(NamedTuple):
             truncation = _sized(trial.difference, errors.truncation, norm)
             signed, aligned = signed + truncation, _add_in_phase(aligned, truncation)
         aligned = _add_in_phase(aligned, _sized(_generic(x), undirected, norm))
-        return CarriedError(signed, aligned), largest + errors.truncation + undirected
+        # A damping method counts what it destroys in those levels as truncation.
+        unresolved = trial.errors.unresolved + attempt.method.damps * errors.truncation
+        if unresolved := max(self.unresolved, unresolved):
+            factor = math.exp(min(attempt.growth_of_fastest_mode, math.log(_CEILING)))
+            unresolved = min(unresolved * factor, _CEILING)
+        largest += errors.truncation + undirected
+        return CarriedError(signed, aligned, unresolved), largest + unresolved
 
 
 def _sized(vector: Array, size: float, norm: ErrorNorm) -> Array:

@@ -71,6 +71,15 @@ class Attempt:
         steps, family, rates, _ = self.samples
         return self.flow.equation.growth.along(family.operators, (rates[0] * steps.sizes).T)
 
+    @property
+    def growth_of_fastest_mode(self) -> float:
+        """The logarithm of its amplification, under the mean of H over the window."""
+        steps, family, rates, _ = self.samples
+        exponent = rates[0] @ steps.sizes
+        if self.flow.equation.varying:
+            family, exponent = self.snapshot.family, self.snapshot.weights * steps.sizes.sum()
+        return self.flow.equation.growth.gain_rate(family.operators, exponent)
+
     def record(self) -> RecordedSteps:
         flow, method, laid = self.flow, self.method, (self.window.points, self.window.counts)
         return RecordedSteps(flow.equation, method, *laid, method.check, flow.workspace)

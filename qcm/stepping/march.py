@@ -48,7 +48,7 @@ class March:
             terms=at.terms.plus(section.errors),
             growth=at.growth + section.growth,
         )
-        mesh, stalled, here, before = section.mesh, 0, section.mesh.place(at.t), at.error
+        mesh, stalled, here = section.mesh, 0, section.mesh.place(at.t)
         snapshot: Snapshot | None = None
         while at.t != mesh.last:
             plan, attempt = self._prepare(section, here, at, snapshot)
@@ -72,8 +72,7 @@ class March:
 
             paid, x = budget.spend(errors, fraction), at.x
             work = Work(method.name, trial.solver, window.fine, maps)
-            error = max(before + budget.spent, at.error)
-            at = at.advanced(window.steps.last, trial.end, paid, work)._replace(error=error)
+            at = at.advanced(window.steps.last, trial.end, paid, work)
             if self.carried:
                 self.carried, size = self.carried.through(attempt, self.norm, x, trial, paid)
                 at = at._replace(error=max(at.error, size))

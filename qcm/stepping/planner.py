@@ -28,7 +28,6 @@ _LONG_PLATEAU = 30  # steps: a constant H gets windows of its own if it lasts so
 _NEAR = 10  # A step within this factor of the coefficients' own limit is put down to them.
 _DECAYS = 0.5  # Γ·Δt: an error at one output may then be gone at the next
 _ROUNDED = 0.5  # of a window's share: the most that a discovered method may lose to rounding
-_MOST_GROWTH = 2.0  # h·γ: a rational step follows exp(γt) only so far
 
 
 class Plan(NamedTuple):
@@ -71,13 +70,11 @@ class Planner:
         self, section: Section, here: Place, x: Array, snapshot: Snapshot, is_constant: bool
     ) -> Plan:
         """`snapshot` is H about here."""
-        mesh, longest, loss = section.mesh, self._options.max_step or math.inf, 0.0
+        mesh, growth = section.mesh, section.equation.growth
         selector = self._selector(section, abs(mesh.last - here.t), x, snapshot, is_constant)
-        if not (growth := section.equation.growth).is_unitary:
-            onward = snapshot.family.operators, mesh.direction * snapshot.weights
-            loss = growth.loss_rate(*onward)
-            if section.growth and (rate := growth.gain_rate(*onward)) > 0:
-                longest = min(longest, _MOST_GROWTH / rate)
+        longest, loss = self._options.max_step or math.inf, 0.0
+        if not growth.is_conservative:
+            loss = growth.loss_rate(snapshot.family.operators, mesh.direction * snapshot.weights)
         local = Local(snapshot, x, min(mesh.spacing(here), longest), self._tol)
         choice, exact = selector.choose(local, mesh.has_jumps(here), loss), None
         is_stiff = loss > 0 and choice.is_capped

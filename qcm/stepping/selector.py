@@ -12,7 +12,6 @@ from qcm.stepping.mesh import Place
 from qcm.stepping.sections import Section
 
 OVERHEAD = 2e5  # of Python, for each window
-_HYSTERESIS = 1.2  # A rival must promise this much more, since a change can cost a window.
 _CHECKING = 1.5  # times the cost of the steps: the coarse run adds half
 _CHECKING_A_GRADIENT = 4.0  # It goes back twice, and through solves that is dearer than forwards.
 _LASTS = 1e3  # An exact method is made good for a run so many times as long, as a stepper may make.
@@ -32,7 +31,7 @@ class Selector:
 
     def __init__(self, candidates: list[Candidate], step: float, is_gradient: bool) -> None:
         self.controller, self.rate = Controller(step), 0.0  # the rate of the latest choice
-        self._candidates, self._chosen = candidates, candidates[0]
+        self._candidates = candidates
         self._checking = _CHECKING_A_GRADIENT if is_gradient else _CHECKING
         self.discovered: list[Candidate] = []
         self._searched: Operators | None = None  # in which they were found
@@ -61,7 +60,7 @@ class Selector:
 
     def choose(self, local: Local, has_jumps: bool, loss: float) -> Choice:
         """`loss` is the highest rate of decay. No pair of steps can span a jump."""
-        best, least = None, math.inf
+        best: Choice | None = None
         for candidate in (*self._candidates, *self.discovered):
             wanted = step = self.controller.step_for(candidate)
             if loss * step > candidate.most_loss:
@@ -71,13 +70,11 @@ class Selector:
                 rate = cost / min(step, local.spacing / 2 if has_jumps else local.spacing)
             else:
                 rate = cost / min(step, local.spacing) / self._checking
-            bid = rate / _HYSTERESIS if candidate is self._chosen else rate
-            if best is None or bid < least:
-                best, least = (candidate, step, cost, rate, step < min(wanted, local.spacing)), bid
+            if best is None or rate < best.rate:
+                best = Choice(candidate, step, cost, rate, step < min(wanted, local.spacing))
         assert best is not None
-        choice = Choice(*best)
-        self._chosen, self.rate = choice.candidate, choice.rate
-        return choice
+        self.rate = best.rate
+        return best
 
 
 class ExactSelector:

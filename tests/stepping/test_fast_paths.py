@@ -102,6 +102,23 @@ class TestGain:
         result = qcm.propagate(model, UP, [0, 100], **options)
         assert np.linalg.norm(result.final_state.ravel() - answer[:, 0]) < options["tol"]
 
+    @pytest.mark.parametrize("envelope", ["1", "1 + 0.1*cos(t)"])
+    def test_in_a_level_that_the_steps_would_not_resolve(self, envelope):
+        matrix = np.array([[0, 1e-5], [1e-5, 1e3 + 1j]])
+        model = qcm.Hamiltonian(terms=[(matrix, envelope)], hermitian=False)
+        levels, vectors = np.linalg.eig(matrix)
+        phases = np.exp(-1j * levels * quad(qcm.Expression(envelope), 0, 9)[0])
+        result = qcm.propagate(model, UP, [0, 9], tol=1e-6, max_step=9)
+        answer = vectors @ (phases * np.linalg.solve(vectors, UP))
+        assert np.linalg.norm(result.final_state - answer) < 1e-6
+
+    @pytest.mark.parametrize("method", ["pade4_4", "cay1_2"])
+    def test_that_starts_within_a_window(self, method):
+        late = qcm.Piecewise([0, 1e5, 1e5 + 20], [0, 1])
+        model = qcm.Hamiltonian(terms=[(np.diag([0, 1j]), late)], hermitian=False)
+        result = qcm.propagate(model, [1, 1e-10], [0, 1e5 + 20], tol=1e-3, method=method)
+        assert abs(result.final_state[1] - 1e-10 * np.exp(20)) < 1e-3
+
     def test_within_a_period(self):
         still = np.diag([0, 150])
         model = self.in_the_laboratory(still, 30, (1j * ONE, "20*sin(2*pi*t)"))
