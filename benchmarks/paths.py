@@ -92,7 +92,7 @@ PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
     "short runs": (
         "three levels, to t = 2",
         run_of(partial(ladder, 3, 2)),
-        {"stepping.short._LARGEST": 0},
+        {"stepping.problem._ALONE_UP_TO": 0},
     ),
     "diagonalisation": (
         "a constant H of 200 rows, to t = 10⁴",
@@ -110,7 +110,7 @@ PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
         run_of(partial(ladder, 10, 62830), period=2 * np.pi),
         {"stepping.periodic._LARGEST": 0},
     ),
-    "sweeps in lanes": ("a tenth of `map`", small_map, {"stepping.together._LARGEST": 0}),
+    "sweeps in lanes": ("a tenth of `map`", small_map, {"stepping.short._LARGEST": 0}),
     "solves undone in place": ("a gradient of morse-512", gradient_of("morse-512"), _IN_FRAMES),
     "series undone in place": ("that of lattice-10000", gradient_of("lattice-10000"), _IN_FRAMES),
     "spins undone in place": ("that of ising-14", gradient_of("ising-14"), _IN_FRAMES),

@@ -73,6 +73,11 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         )
 
 
+def rows_of(matrix: SparseArray) -> Array:
+    """Return the row of each stored entry of a CSR array."""
+    return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+
+
 def distinct(*parts: Array) -> Array:
     """The rising union of some arrays. `np.unique` is slow on those that are nearly sorted."""
     values = np.sort(np.concatenate(parts), kind="stable")

@@ -9,7 +9,7 @@ from qcm.arrays import Array, SparseArray
 from qcm.equations.conservation import NotHermitianError
 from qcm.equations.expectations import is_large_diagonal
 from qcm.equations.momentum import SpectralMomentum
-from qcm.equations.operands import Dims, as_operator, common_dims, dims_of, is_qutip
+from qcm.equations.operands import DENSE_UP_TO, Dims, as_operator, common_dims, dims_of, is_qutip
 from qcm.equations.projector import Projector
 from qcm.equations.spaces import Kets
 from qcm.equations.system import System
@@ -96,14 +96,21 @@ def _measure(value: Any, label: str, space: Kets) -> Measure:
     return measure
 
 
+def _skew(matrix: SparseArray) -> float:
+    """Return the largest entry of matrix − matrix†."""
+    if is_large_diagonal(matrix):
+        return 2 * np.abs(matrix.data.imag).max(initial=0)
+    if matrix.shape[0] <= DENSE_UP_TO:
+        dense = matrix.toarray()
+        return np.abs(dense - dense.conj().T).max()
+    return np.abs((matrix - matrix.conj().T).data).max(initial=0)
+
+
 def _of_operator(operator: SparseArray, space: Kets) -> Measure:
     if isinstance(operator, Projector | SpectralMomentum):
         hermitian = True
     else:
-        is_diagonal = is_large_diagonal(operator)
-        defects = 2 * operator.data.imag if is_diagonal else (operator - operator.conj().T).data
-        size = np.abs(operator.data).max(initial=0)
-        hermitian = np.abs(defects).max(initial=0) <= _ROUNDING * size
+        hermitian = _skew(operator) <= _ROUNDING * np.abs(operator.data).max(initial=0)
     brackets = space.expectation(operator, hermitian)
 
     def values(times: Array, frames: Array, states: Array) -> Array:

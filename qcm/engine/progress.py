@@ -14,13 +14,17 @@ class Progress:
     def __init__(self, wanted: bool | None) -> None:
         if wanted not in (True, False, None):
             raise ValueError(f"progress: expected True, False or None, got {wanted!r}")
-        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        self._shown = watched if wanted is None else wanted
+        self._wanted = wanted
         self._due = time.monotonic() + (_PATIENCE if wanted is None else 0)
         self._bar: Any = None
 
+    def _is_shown(self) -> bool:
+        if self._wanted is None:
+            self._wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        return self._wanted
+
     def show(self, fraction: float, note: str = "") -> None:
-        if self._shown and self._bar is None and time.monotonic() >= self._due:
+        if self._bar is None and time.monotonic() >= self._due and self._is_shown():
             from tqdm.auto import tqdm
 
             self._bar = tqdm(total=1.0, initial=fraction, bar_format=_FORMAT, postfix=note)

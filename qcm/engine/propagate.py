@@ -97,11 +97,13 @@ def _finish(run: Run, archive: Any, overwrite: bool, progress: bool | None) -> R
     if overwrite:
         raise ValueError("overwrite: it applies to archive=, which was not given")
     collector = Collector(run)
-    for batch in run.watched(progress=progress):
+    for batch in run.watched(progress=progress, may_join=True):
         collector.add(batch)
         del batch
     stepper = run.stepper
-    return Result(collector.record(), run.times, stepper.model, stepper.dims, run.request())
+    return Result(
+        collector.record(), run.times, stepper.model, stepper.dims, run.deferred_request()
+    )
 
 
 def propagator(model: Any, span: Any, **options: Any) -> Array:

@@ -1,7 +1,8 @@
 """What a run returns."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class Result:
         times: Array,
         model: Model | None,
         dims: Dims | None,
-        request: Request,
+        request: Request | Callable[[], Request],
     ) -> None:
         self.times = times[: len(record.drift)].copy()
         self.states, self.final_state = record.states, record.final_state
@@ -50,7 +51,16 @@ class Result:
         self.grid_error: float | None = record.summary.get("grid_error")
         self.stats: dict[str, Any] = record.summary["stats"]
         self.model, self.dims = model, dims
-        self._summary, self._request, self._reached = record.summary, request, record.reached
+        self._summary, self._asked, self._reached = record.summary, request, record.reached
+
+    @cached_property
+    def _request(self) -> Request:
+        """Describing a model takes longer than a short run, so it waits until it is needed."""
+        return self._asked() if callable(self._asked) else self._asked
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the description, and not the observables, whose functions may not be picklable."""
+        return {**vars(self), "_asked": self._request}
 
     @property
     def _is_mixed(self) -> bool:

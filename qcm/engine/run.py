@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,23 @@ from qcm.engine.monitor import Alarms
 from qcm.engine.observables import Observables
 from qcm.engine.progress import Progress
 from qcm.engine.stepper import Stepper
+from qcm.equations.operands import Dims
+from qcm.models.base import Model
 from qcm.models.particle import Particle
 from qcm.models.tree import to_tree
 from qcm.stepping.legs import Leg, Position
 from qcm.stepping.options import Options
+
+_SMALL = 1024  # entries of a state, up to which a copy of a leg costs less than one more batch
 
 
 def read_times(times: Any) -> Array:
     times = vector(times, "times", real=True)
     if not len(times):
         raise ValueError("times: expected at least the starting time, got none")
-    if not math.isfinite(times[-1].item() - times[0].item()):
+    if not math.isfinite(times.item(-1) - times.item(0)):
         raise ValueError(f"times: the span from {times[0]:g} to {times[-1]:g} overflows")
-    if (times[1:] > times[:-1]).all():
+    if np.count_nonzero(times[1:] > times[:-1]) == len(times) - 1:
         return times
     with np.errstate(over="ignore"):
         gaps = times[1:] - times[:-1]
@@ -42,6 +47,15 @@ def read_times(times: Any) -> Array:
                 f"from times[{k}] = {times[k]:.15g} to times[{k + 1}] = {times[k + 1]:.15g}"
             )
     return times
+
+
+def _without_repeats(times: Array) -> tuple[Array, Array | None]:
+    """Return the distinct times. If there are repeats, also where each starts, and then the end."""
+    if np.count_nonzero(times[1:] > times[:-1]) == len(times) - 1:
+        return times, None
+    reached = (np.maximum if times[-1] >= times[0] else np.minimum).accumulate(times)
+    firsts = np.flatnonzero(np.concatenate([[True], reached[1:] != reached[:-1]]))
+    return reached[firsts], np.append(firsts, len(reached))
 
 
 class Run:
@@ -59,28 +73,23 @@ class Run:
         if store not in ("all", "final"):
             raise ValueError(f"store: expected 'all' or 'final', got {store!r:.80}")
         self.times, self.store = read_times(times), store
-        self.stepper = stepper = Stepper(model, state, float(self.times[0]), options)
+        self.stepper = stepper = Stepper(model, state, self.times.item(0), options)
         self.observables = Observables(observables, stepper.model.dim, stepper.dims, stepper.space)
         self.done = 0  # outputs
-        onward = np.maximum if self.times[-1] >= self.times[0] else np.minimum
-        reached = onward.accumulate(self.times)
-        firsts = np.flatnonzero(np.concatenate([[True], reached[1:] != reached[:-1]]))
-        self._distinct, self._marks = reached[firsts], np.append(firsts, len(reached))
+        self._distinct, self._marks = _without_repeats(self.times)
         self._grid_error = None
         if gauged and isinstance(model := self.stepper.model, Particle):
-            span = float(abs(reached[-1] - reached[0]))
+            span = float(abs(self._distinct[-1] - self._distinct[0]))
             self._grid_error = GridError(model, span, self.stepper.position.x)
 
     def request(self) -> Request:
+        return self.deferred_request()()
+
+    def deferred_request(self) -> Callable[[], Request]:
+        """Return the function that describes this run. It holds on to none of the run's work."""
         stepper = self.stepper
-        description = {
-            "model": to_tree(stepper.model),
-            "options": stepper.options.tree(),
-            "observables": to_tree(self.observables.given),
-            "store": self.store,
-            "dims": to_tree(stepper.dims),
-        }
-        return Request(description, self.times, stepper.initial.astype(self.dtype, copy=False))
+        asked = stepper.model, stepper.options, self.observables.given, self.store, stepper.dims
+        return partial(_request, *asked, self.times, stepper.initial, self.dtype)
 
     @property
     def dtype(self) -> type:
@@ -88,8 +97,8 @@ class Run:
 
     @property
     def fraction(self) -> float:
-        span = self.times[-1] - self.times[0]
-        return float((self.stepper.position.t - self.times[0]) / span) if span else 1.0
+        first, last = self.times.item(0), self.times.item(-1)
+        return (self.stepper.position.t - first) / (last - first) if last != first else 1.0
 
     def go_on_from(self, position: Position, done: int, summary: dict[str, Any]) -> None:
         self.stepper.position, self.done = position, done
@@ -102,14 +111,27 @@ class Run:
         stats = self.stepper.stats(time.perf_counter() - self._started)
         return {"stats": stats, "error_estimate": self.stepper.error_estimate(), **grid}
 
-    def batches(self) -> Iterator[Batch | None]:
-        """The outputs still to come, leg by leg; None for a leg that passed none."""
-        legs = self._gauged_legs() if self._grid_error else self.stepper.through(self._distinct)
-        if not self.done:
-            yield self._batch(self.stepper.first_frame[None])
+    def batches(self, may_join: bool = False) -> Iterator[Batch | None]:
+        """Yield the outputs still to come, leg by leg, and None for a leg that passed none.
+
+        The first output comes before any step, unless it `may_join` the first leg, which is
+        quicker.
+        """
+        stepper = self.stepper
+        legs = self._gauged_legs() if self._grid_error else stepper.through(self._distinct)
+        first = None if self.done else stepper.first_frame[None]
+        if first is not None and not (
+            may_join and first.size <= _SMALL and len(self._distinct) > 1
+        ):
+            yield self._batch(first)
+            first = None
         for leg in legs:
-            yield self._batch(self.stepper.space.to_user(leg.frames)) if len(leg.frames) else None
+            frames = stepper.space.to_user(leg.frames) if len(leg.frames) else leg.frames
+            if first is not None:
+                frames, first = np.concatenate([first, frames]), None
             del leg
+            yield self._batch(frames) if len(frames) else None
+            del frames
 
     def _gauged_legs(self) -> Iterator[Leg]:
         """The same legs, but the grid's error sees their states, and some between the outputs."""
@@ -134,12 +156,15 @@ class Run:
         return map(gauged, stepper.through(stops))
 
     def watched(
-        self, report: Callable[[str, type[Warning]], Any] = warn, progress: bool | None = False
+        self,
+        report: Callable[[str, type[Warning]], Any] = warn,
+        progress: bool | None = False,
+        may_join: bool = False,
     ) -> Iterator[Batch | None]:
-        """`batches`, with a progress bar and the warnings that they earn."""
+        """As `batches`, with a progress bar and the warnings that they earn."""
         alarms = Alarms(self.stepper.options, self.stepper.model, report)
         with Progress(progress) as bar:
-            for batch in self.batches():
+            for batch in self.batches(may_join):
                 yield batch
                 if batch:
                     alarms.check_drift(batch.times, batch.drift)
@@ -150,14 +175,35 @@ class Run:
         alarms.check_error(self.stepper.error_estimate(), self.stepper.causes)
 
     def _batch(self, frames: Array) -> Batch:
-        first = int(self._marks.searchsorted(self.done))
-        marks = self._marks[first : first + len(frames) + 1]
-        if marks[-1] - marks[0] > len(frames):
-            frames = frames.repeat(np.diff(marks), axis=0)
-        times, states = self.times[marks[0] : marks[-1]], self.stepper.shaped(frames)
+        if self._marks is not None:
+            first = int(self._marks.searchsorted(self.done))
+            marks = self._marks[first : first + len(frames) + 1]
+            if marks[-1] - marks[0] > len(frames):
+                frames = frames.repeat(np.diff(marks), axis=0)
+        times, states = self.times[self.done : self.done + len(frames)], self.stepper.shaped(frames)
         expect = self.observables(times, frames, states)
-        self.done = int(marks[-1])
+        self.done += len(frames)
         return Batch(times, states, self.stepper.drift(frames), expect)
+
+
+def _request(
+    model: Model,
+    options: Options,
+    observables: dict[str, Any],
+    store: str,
+    dims: Dims | None,
+    times: Array,
+    state: Array,
+    dtype: type,
+) -> Request:
+    description = {
+        "model": to_tree(model),
+        "options": options.tree(),
+        "observables": to_tree(observables),
+        "store": store,
+        "dims": to_tree(dims),
+    }
+    return Request(description, times, state.astype(dtype, copy=False))
 
 
 class Collector:
@@ -185,6 +231,7 @@ class Collector:
         self._batches.append(Batch(batch.times, None, batch.drift, batch.expect))
 
     def record(self) -> Record:
-        drift, expect = Batch.joined(self._batches)[2:]
+        batches = self._batches
+        drift, expect = (batches[0] if len(batches) == 1 else Batch.joined(batches))[2:]
         summary = self._run.summary()
         return Record(self._states, self._final.copy(), drift, expect, summary, complete=True)

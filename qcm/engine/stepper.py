@@ -85,19 +85,21 @@ class Stepper:
         """Input is checked at once, and steps are taken as the legs are asked for."""
         first, last = goal.times.item(0), goal.times.item(-1)
         self.space.admit(self.problem.equation, first, last, self._looks)
-        return self._follow(self._driver.legs(goal, self.position)) if first != last else iter(())
+        if self.position.t == last:
+            return iter(())
+        return self._follow(self._driver.legs(goal, self.position), last)
 
     def _looks(self, first: float, last: float) -> Iterator[Array]:
         yield spread_over(first, last, _LOOKS)
         if first != last and not (equation := self.problem.equation).varying:
             yield from telling_times(equation.traits, first, last, self.options)
 
-    def _follow(self, legs: Iterator[Leg]) -> Iterator[Leg]:
-        while True:
+    def _follow(self, legs: Iterator[Leg], last: float) -> Iterator[Leg]:
+        is_sparse = not self.problem.equation.needs_blas
+        while self.position.t != last:
             started = time.perf_counter()
-            with reserving_cores(self.position.x, not self.problem.equation.needs_blas):
-                if (leg := next(legs, None)) is None:
-                    return
+            with reserving_cores(self.position.x, is_sparse):
+                leg = next(legs)
             self._forecast.add(time.perf_counter() - started, leg.pace)
             self.position = leg.position
             yield leg

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, rows_of
 
 _SKEW = 1e-12  # of the largest entry: no more than rounding
 _NEGATIVE = 1e-4  # of the norm: the output of a run with a loose tol must serve as input
@@ -36,9 +36,9 @@ def fault_of(rho: Array) -> str | None:
 
 def traces_with(operator: Any) -> Callable[[Array], Array]:
     """ρ, flat in C order along the last axis → tr(Oρ)."""
-    entries = operator.tocsr().tocoo()
-    places = entries.col.astype(np.intp) * entries.shape[0] + entries.row
-    return lambda flat: flat[..., places] @ entries.data
+    matrix = operator.tocsr()
+    places = matrix.indices.astype(np.intp) * matrix.shape[0] + rows_of(matrix)
+    return lambda flat: flat[..., places] @ matrix.data
 
 
 def populations(states: Array, rank: int, is_mixed: bool | None = None) -> Array:

@@ -10,7 +10,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.matrix_free import SpectralOperators
 
+T = TypeVar("T")
 Variations = Callable[["Equation", Array], Array]
 
 
@@ -119,6 +120,15 @@ class Equation(ABC):
     def prepared(self) -> dict[Hashable, Any]:
         """What runs have derived from this equation alone, for later runs to use again."""
         return {}
+
+    def kept(self, kind: Hashable, key: Hashable, build: Callable[[], T], most: int) -> T:
+        """Return what `build` gives, and keep it among the latest `most` things of its kind."""
+        latest = self.prepared.setdefault(kind, {})
+        if (found := latest.get(key)) is None:
+            for old in list(latest)[::-1][most - 1 :]:
+                latest.pop(old, None)  # Another thread may have been quicker.
+            found = latest[key] = build()
+        return found
 
     @cached_property
     def growth(self) -> Growth:

@@ -8,6 +8,7 @@ import numpy as np
 from qcm.arrays import Array, SparseArray
 from qcm.equations.density import traces_with
 from qcm.equations.momentum import SpectralMomentum
+from qcm.equations.operands import DENSE_UP_TO
 from qcm.equations.projector import Projector
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.transforms.spectral import Spectral
@@ -36,6 +37,14 @@ def brackets_of(operator: Observable, hermitian: bool) -> Brackets:
         return lambda frames: _weighted(operator.eigenvalues, operator.transform(frames))
     if is_large_diagonal(operator):
         return lambda frames: _weighted(operator.diagonal(), frames)
+    if operator.shape[0] <= DENSE_UP_TO:
+        transposed = operator.toarray().T
+
+        def brackets(frames: Array) -> Array:
+            kets = frames.reshape(-1, frames.shape[2])
+            return np.vecdot(kets, kets @ transposed).reshape(frames.shape[:2])
+
+        return brackets
     entries = Operators.of([operator], operator.shape[0], hermitian)
     return lambda x: entries.brackets(x.reshape(-1, x.shape[2])).reshape(x.shape[:2])
 

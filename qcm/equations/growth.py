@@ -26,12 +26,16 @@ class Growth:
     is_conservative: bool  # It keeps some form, so it has no loss that a method should damp.
     is_unknown: bool  # A function H can change the norm, by any amount.
 
+    @property
+    def may_amplify(self) -> bool:
+        return not (self.is_unitary or self.is_contractive)
+
     def within(self, low: Array, high: Array, duration: float) -> Array:
         """Return a bound for a stretch of time in which the weights stay within these limits.
 
         `low` and `high` are (operators,) or (points, operators). `duration` may be negative.
         """
-        if self.is_unitary or self.is_contractive:
+        if not self.may_amplify:
             return np.zeros(low.shape[:-1])
         if self.is_unknown:
             return np.full(low.shape[:-1], math.inf)

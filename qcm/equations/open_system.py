@@ -28,6 +28,7 @@ class OpenSystem(Equation):
         self._closed, self._jumps, self.levels = closed, jumps, closed.dim
         self.dim, self.varying, self.factor = closed.dim**2, closed.varying, closed.factor
         self.conserved = self.hermitian = False
+        self.contractive = closed.hermitian
         self.slack = closed.slack
         jumps = [jump for jump in jumps if jump.matrix.count_nonzero()]
         fixed = [jump for jump in jumps if isinstance(jump.coefficient, Constant)]

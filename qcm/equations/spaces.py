@@ -33,6 +33,11 @@ class ErrorNorm(NamedTuple):
     spectral: float
     levels: int = 0  # if the columns are flattened matrices
 
+    @property
+    def over_frobenius(self) -> float:
+        """The most that an error can be in this norm, if it is 1 in the Frobenius norm."""
+        return math.sqrt(self.levels or 1)
+
     def relative(self, x: Array) -> float:
         if self.levels:  # A Lindblad flow contracts the trace norm, which the rows' norms bound.
             rows = frobenius(x.reshape(len(x), self.levels, 1, self.levels))

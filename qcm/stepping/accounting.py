@@ -5,6 +5,7 @@ A fast path that adds up its own error can forget a term, and then break `tol` i
 All errors are relative to the first state of the run. docs/error-model.md derives them.
 """
 
+import operator
 from typing import Any, NamedTuple, TypeAlias
 
 from qcm.arrays import EPS
@@ -30,7 +31,7 @@ class ErrorTerms(NamedTuple):
         return self.rounding + self.clock + self.noise + self.singularity
 
     def plus(self, other: "ErrorTerms") -> "ErrorTerms":
-        return ErrorTerms(*[mine + theirs for mine, theirs in zip(self, other, strict=True)])
+        return ErrorTerms(*map(operator.add, self, other))
 
     def times(self, factor: Amount) -> "ErrorTerms":
         return ErrorTerms(*[factor * term for term in self])

@@ -69,7 +69,7 @@ class PeriodicSteps:
             self._checked = min(low, t), max(high, t)
         if not self._pays(goal.times):
             return self._plain.legs(goal, at)
-        return self._by_powers(goal, at) if at.t != t else iter(())
+        return self._by_powers(goal, at)
 
     def _pays(self, times: Array) -> bool:
         """Return whether a propagator has fewer steps of a column to take than the plain run.

@@ -1,141 +1,282 @@
-"""A run so short that planning it would cost more than taking it, as one window.
+"""Runs of a small system that are so short that planning them would cost more than taking them.
 
-H must be small and Hermitian, and its coefficients must declare their breaks and bandwidths. The
-steps then resolve all of H, so that every assumption of Richardson's estimate holds by design, and
-neither a scan nor a choice of method is needed. Whatever does not fit is left to `adaptive`.
+Such a run is one window of the method `cf5_6`, whose fine and coarse steps go the whole way in one
+compiled call. The steps resolve all of H and all of the coefficients' bandwidth. So every
+assumption of Richardson's estimate holds by design, and no choice of method is needed. The kernel
+has eight lanes, which take one run, or eight points of a sweep. Points that need about as many
+steps share them, but each is judged by its own error. Whatever does not fit is left to the general
+driver.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cache
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from qcm.arrays import EPS, Array, distinct
+from qcm.arrays import Array, distinct
+from qcm.coefficients.parameter import at_points, by_name
 from qcm.equations.equation import Equation
 from qcm.equations.spaces import ErrorNorm, Kets
-from qcm.methods import small
+from qcm.linalg.kernels.lanes import LANES
+from qcm.linalg.series.batch import Pattern
+from qcm.linalg.series.doubling import SUMMARY, lay_nodes, step_twice
 from qcm.methods.evidence import richardson
 from qcm.methods.exponential import CF5_6
-from qcm.stepping.accounting import ErrorTerms
-from qcm.stepping.budget import allowance_for
-from qcm.stepping.legs import ARRIVED, Driver, Goal, Leg, Position, RecordedSteps, Work
+from qcm.schemes.quadrature import sampling
+from qcm.stepping.accounting import NO_ERROR, Amount, ErrorTerms, account
+from qcm.stepping.legs import ARRIVED, Goal, Leg, Position, RecordedSteps, Work
 from qcm.stepping.options import Options
-from qcm.stepping.times import inside
+from qcm.stepping.sweep_features import Values, declared_bandwidth, features_of, polynomial_rate
+from qcm.stepping.times import inside, spread_over
 
-_LARGEST = 12  # rows
-_WORTH = 6e5  # nanoseconds for the fine run, so that both cost about what planning would
-_FIXED, _PRODUCTS = 40, 10  # nanoseconds for one exponential, and its products with H
-RESOLVED = 1.0  # the most that h·(‖H‖ + bandwidth) is meant to be
-SLACK = 1.75  # Up to this h‖H‖, the weight for step resonance stays below Richardson's estimate.
-ERROR_CONSTANT = 3e-6  # The estimate for one step is about this times (h·(‖H‖ + bandwidth))⁷.
-_UNEVEN = 4  # A pulse this much stronger than was thought needs steps of its own.
-_TRIES, RETRY = 3, 8  # A second try aims this much lower than the first has shown it must.
+_LARGEST = 64  # rows
+_WORTH = 2e6  # nanoseconds for one point: about the least that the general driver would take
+_RESOLVED = 1.0  # the most that h·(‖H‖ + bandwidth) is meant to be
+_MOST_TURN = (
+    1.75  # Up to this h·‖H‖, the weight for step resonance stays below Richardson's estimate.
+)
+# The estimate for one step is about this constant times (h·(‖H‖ + bandwidth))⁷. A sweep starts from
+# a lower one, since a second try costs only the points that need it.
+_ERROR_CONSTANT, _IN_A_SWEEP = 3e-6, 3e-7
+_TRIES, _MARGIN = 5, 8  # The next try aims this much lower than the last has shown that it must.
+_LOOKS, _LOOK_FROM = 16, 1e5  # at the size of H, for a run that may take so many nanoseconds
+_UNBOUNDED = 1e100  # an amplification that no tolerance allows, and that still leaves 0 as it is
+_CLASSES = 3  # of step sizes in each doubling, which the points of a sweep are sorted into
+_SAMPLES = 2**17  # of the coefficients at once, which stay in the cache
+
+_NODES, _TO_ALPHAS = sampling(None, CF5_6.alphas)
+_STAGES = np.array(CF5_6.table[::-1]) @ _TO_ALPHAS  # from the values at the nodes to the exponents
 
 
-def polynomial_rate(degree: int, width: Any) -> Any:
-    """The frequency that a polynomial is as hard to follow as, in a stretch of this width.
+class Grid(NamedTuple):
+    """Pairs of equal steps between some knots."""
 
-    Up to degree 7, step doubling measures the whole error of Gauss's rule with three nodes.
-    """
-    return 2 * degree / width * (degree > 7)
+    knots: Array
+    is_output: Array  # for each knot after the first
+    pairs: Array  # between each two knots
+    nodes: Array  # the times at which the steps sample H
+
+
+class Outcome(NamedTuple):
+    """Of one try. For a sweep, each field has one more axis in front, for the points."""
+
+    frames: Array
+    errors: ErrorTerms  # which are infinite if the steps did not resolve H
+    radius: Amount  # half the width of the spectrum of H, at its largest
+
+
+def _turn(allowance: Amount, constant: Amount, phase: Amount) -> Amount:
+    """Return the h·rate at which a run whose duration·rate is `phase` would spend its allowance."""
+    return (allowance / (constant * phase)) ** (1 / 6)
 
 
 class ShortRuns:
-    def __init__(self, system: Equation, options: Options) -> None:
-        self._system, self.tol, traits = system, options.tol or 0.0, system.traits
-        self._terms, self._longest = system.operators.stack(), options.max_step or math.inf
+    """What is prepared for the short runs of one problem."""
+
+    def __init__(self, equation: Equation, options: Options) -> None:
+        self._equation, self._options, traits = equation, options, equation.traits
+        self._pattern = Pattern.of(equation.operators)
+        self._least_density = 1 / (options.max_step or math.inf)
         marks = [times for times in (options.breakpoints, traits.jumps, traits.peaks) if len(times)]
         self._marks = distinct(*marks) if marks else None
-        self._bandwidth = 0.0 if marks else float(system.bandwidth(np.zeros(1))[0])
-        # Half the width of the spectrum: as it was last seen, or with every coefficient 1.
-        self.radius = small.sizes_of(self._terms, np.ones((len(self._terms), 9)))[1]
+        self._bandwidth = 0.0 if marks else float(equation.bandwidth(np.zeros(1))[0])
+        self._unit_radius = float(self._pattern.radii.sum())  # if every coefficient is 1
 
     @staticmethod
-    def of(system: Equation, options: Options) -> "ShortRuns | None":
-        is_plain = options.method == "auto" and options.quadrature is None
-        is_small = system.hermitian and system.dim <= _LARGEST and len(system.labels) > 0
-        is_fit = options.tol and is_plain and is_small and not system.traits.opaque
-        return ShortRuns(system, options) if is_fit else None
+    def may_serve(equation: Equation, options: Options) -> bool:
+        is_plain = options.tol and options.method == "auto" and options.quadrature is None
+        is_small = equation.dim <= _LARGEST and equation.operators.count > 0
+        return bool(is_plain and is_small and not equation.varying)
 
-    def _knots(self, times: Array) -> tuple[Array, Any, float]:
-        """The times that steps must land on, the bandwidth between each two, and the highest."""
-        first, last, degree = times[0], times[-1], self._system.traits.degree
-        if self._marks is None:
-            highest = self._bandwidth + polynomial_rate(degree, abs(last - first))
-            return times, highest, highest
-        low, high = self._marks.searchsorted(sorted((first, last)))
-        if len(marks := inside(first, last, self._marks[low:high])):
-            times = distinct(times, marks)[:: 1 if last > first else -1].copy()
-        bandwidth = self._system.bandwidth((times[1:] + times[:-1]) / 2)
-        if polynomial_rate(degree, 1.0):
-            edges = distinct(marks, times[[0, -1]])
-            widths = np.diff(edges)[
-                edges.searchsorted(np.minimum(times[1:], times[:-1]), "right") - 1
-            ]
-            bandwidth += polynomial_rate(degree, widths)
-        return times, bandwidth, float(bandwidth.max())
+    def _pair_cost(self, columns: int) -> float:
+        """Return the nanoseconds for two fine steps and a coarse one, in all the lanes."""
+        return 3 * CF5_6.maps * self._pattern.cost(columns)
 
-    def run(
-        self, times: Array, x: Array, allowance: float, run: "ShortFirst"
-    ) -> tuple[Array, ErrorTerms, RecordedSteps] | None:
-        """The states at `times` after the first, their error, and the steps; None if it fails."""
-        (knots, bandwidth, highest), first, last = (
-            self._knots(times),
-            times[0].item(),
-            times[-1].item(),
+    def _try(
+        self,
+        equation: Equation,
+        grid: Grid,
+        x: Array,
+        space: Kets,
+        norm: ErrorNorm,
+        inherited: ErrorTerms,
+    ) -> Outcome:
+        """Take the steps, at the one point or at the many points that the equation has."""
+        g, knots, count = equation.weights(grid.nodes), grid.knots, equation.points or (1,)
+        space.notice(equation, g)
+        frames = np.empty((*count, np.count_nonzero(grid.is_output), *x.shape), complex)
+        by_point = g.reshape(len(g), *count, -1)
+        summary = step_twice(*self._pattern, _STAGES, by_point, *grid[:3], x, _MOST_TURN, frames)
+        if not equation.points:  # Python's numbers are quicker than arrays of one.
+            frames, summary = frames[0], summary[:, 0]
+        difference, radius, phase, variation = (
+            summary[:SUMMARY] if equation.points else summary[:SUMMARY].tolist()
         )
-        length, constant, gaps = abs(last - first), ERROR_CONSTANT, np.abs(knots[1:] - knots[:-1])
-        entries = self._system.dim**2 * (len(self._terms) + _PRODUCTS * len(x))
-        most = _WORTH / (small.MAPS * (_FIXED + entries))  # steps
+        first, last = knots.item(0), knots.item(-1)
+        amplification: Amount = norm.over_frobenius
+        if equation.growth.may_amplify:  # Nothing here follows how an error would grow.
+            low, high = summary[SUMMARY::2].T, summary[SUMMARY + 1 :: 2].T
+            grows = equation.growth.within(low, high, last - first) > 0
+            amplification = amplification + _UNBOUNDED * grows
+        errors = account(
+            truncation=richardson(difference / norm.spectral, CF5_6.order),
+            unresolved=0.0,
+            roundings=2 * CF5_6.maps * len(grid.nodes) // 9 + phase,
+            latest=max(abs(first), abs(last)),
+            variation=variation,
+            inherited=inherited,
+            amplification=amplification,
+        )
+        return Outcome(frames, errors, radius)
+
+    def _knots(self, times: Array, length: float) -> tuple[Array, Array, Amount, float]:
+        """Return the knots, which are outputs, the bandwidth between each two, and the highest."""
+        first, last, marks = times.item(0), times.item(-1), self._marks
+        if marks is None:
+            bandwidth = self._bandwidth + polynomial_rate(self._equation.traits.degree) / length
+            return times, np.ones(len(times) - 1, bool), bandwidth, bandwidth
+        low, high = marks.searchsorted(sorted((first, last)))
+        edges = distinct(inside(first, last, marks[low:high]), np.array([first, last]))
+        knots, is_output = _merged(times, edges)
+        stretch = edges.searchsorted(np.minimum(knots[1:], knots[:-1]), "right") - 1
+        bandwidths = declared_bandwidth(self._equation, edges)
+        return knots, is_output, bandwidths[stretch], float(bandwidths.max())
+
+    def one(
+        self,
+        times: Array,
+        x: Array,
+        allowance: float,
+        space: Kets,
+        norm: ErrorNorm,
+        radius: float | None,
+    ) -> tuple[Outcome, Grid] | None:
+        """Run from x through the times, or return None. `radius` is that of H, if it was seen."""
+        equation, length, constant = (
+            self._equation,
+            abs(times.item(-1) - times.item(0)),
+            _ERROR_CONSTANT,
+        )
+        cost = self._pair_cost(len(x))
+        if len(times) * cost > _WORTH:
+            return None
+        knots, is_output, bandwidth, highest = self._knots(times, length)
+        if radius is None and (radius := self._unit_radius) * length * cost > _LOOK_FROM:
+            radius = float(self._radius_seen(equation, knots))
         for _ in range(_TRIES):
-            assumed = run.radius + 1 / length
-            z = min((allowance / (constant * length * (assumed + highest))) ** (1 / 6), RESOLVED)
-            wanted = gaps * ((bandwidth + assumed) / z + 1 / self._longest)
-            pairs, nodes = small.nodes_of(knots, wanted, most)
-            if not len(nodes):
+            rate = radius + 1 / length
+            turn = min(_turn(allowance, constant, length * (rate + highest)), _RESOLVED)
+            density = np.full(len(is_output), (bandwidth + rate) / turn + self._least_density)
+            grid = Grid(knots, is_output, *lay_nodes(knots, density, _NODES, _WORTH / cost))
+            if not len(grid.nodes):
                 return None
-            g = self._system.weights(nodes)
-            run.space.notice(self._system, g)
-            norm, run.radius, travel = small.sizes_of(self._terms, g)
-            if z * run.radius > SLACK * RESOLVED * assumed:
-                if knots is not times and run.radius > _UNEVEN * assumed:
-                    break
-                continue
-            frames, difference = small.step_twice(self._terms, g, knots, pairs, x)
-            steps = 2 * len(nodes) // 9
-            truncation = richardson(difference / run.norm.spectral, 6)
-            arithmetic = EPS * (steps * small.MAPS + length * norm)
-            clock = EPS * max(abs(first), abs(last)) * travel
-            if truncation + arithmetic + clock <= allowance:
-                frames = frames if knots is times else frames[np.isin(knots[1:], times)]
-                taken = RecordedSteps(self._system, CF5_6, knots, 2 * pairs, "paired", {})
-                return frames, ErrorTerms(truncation, 0.0, arithmetic, clock), taken
-            if 2 * (arithmetic + clock) > allowance:
-                break
-            constant *= RETRY * truncation / allowance
+            outcome = self._try(equation, grid, x, space, norm, NO_ERROR)
+            errors, radius = outcome.errors, outcome.radius
+            if errors.total <= allowance:
+                return outcome, grid
+            if not 2 * errors.floor < allowance:
+                return None
+            if errors.truncation < math.inf:
+                constant = (
+                    _MARGIN
+                    * errors.truncation
+                    / (turn**6 * length * (radius + 1 / length + highest))
+                )
         return None
 
+    def _radius_seen(self, equation: Equation, knots: Array) -> Array:
+        looks = equation.weights(spread_over(knots[0], knots[-1], _LOOKS))
+        return self._pattern.radii @ np.abs(looks).max(axis=-1)
 
-class ShortFirst:
-    """A driver that tries a short run, and otherwise makes the `general` driver."""
+    def many(
+        self, values: Values, count: int, times: Array, x: Array, space: Kets, norm: ErrorNorm
+    ) -> tuple[Array, Array]:
+        """Run from x at `count` points, which have these values of the parameters.
 
-    def __init__(
-        self, short: ShortRuns, space: Kets, norm: ErrorNorm, general: Callable[[], Driver]
-    ) -> None:
-        self._short, self._general = short, cache(general)
-        self.space, self.norm, self.radius = space, norm, short.radius
+        Return the states (points, times, columns, dim) and their errors, with ∞ for a point left
+        out.
+        """
+        tol, length, pending = self._options.tol, abs(times[-1] - times[0]), np.arange(count)
+        breaks, bandwidth, inherited = features_of(
+            self._equation, values, count, times, self._options
+        )
+        knots, is_output = _merged(times, breaks)
+        rate = self._radius_seen(self._at(values, pending), knots) + 1 / length + bandwidth
+        constant, errors = np.full(count, _IN_A_SWEEP), np.full(count, np.inf)
+        frames = np.empty((count, len(times), *x.shape), complex)
+        frames[:, 0] = x
+        for _ in range(_TRIES):
+            turn = np.minimum(_turn(tol, constant[pending], length * rate[pending]), _RESOLVED)
+            steps = length * (rate[pending] / turn + self._least_density)
+            classes, again = np.ceil(_CLASSES * np.log2(steps)), [pending[:0]]
+            for some, grid in self._classes(pending, classes, knots, is_output, len(x)):
+                known = ErrorTerms(*(term[some] for term in inherited))
+                outcome = self._try(self._at(values, some), grid, x, space, norm, known)
+                frames[some, 1:], found = outcome.frames, outcome.errors
+                is_done = found.total <= tol
+                errors[some[is_done]] = found.total[is_done]
+                rate[some] = np.maximum(
+                    rate[some], outcome.radius + np.broadcast_to(bandwidth, count)[some]
+                )
+                step = np.abs(np.diff(knots) / (2 * grid.pairs)).max()
+                seen = found.truncation / (step**6 * length * rate[some] ** 7)
+                constant[some] = np.where(seen < np.inf, _MARGIN * seen, constant[some])
+                again.append(some[~is_done & (2 * found.floor < tol)])
+            if not len(pending := np.concatenate(again)):
+                break
+        return frames, errors
 
-    def legs(self, goal: Goal, at: Position) -> Iterator[Leg]:
-        allowance = allowance_for(goal, at, self._short.tol)
-        if goal.times[0] != at.t or not (
-            done := self._short.run(goal.times, at.x, allowance, self)
-        ):
-            return self._general().legs(goal, at)
-        frames, errors, record = done
-        count = int(record.counts.sum())
-        work = Work(small.NAME, small.SOLVER, count, (count + count // 2) * small.MAPS)
-        error = at.error + errors.truncation + errors.floor
-        at = at.advanced(goal.times.item(-1), frames[-1], errors, work)._replace(error=error)
-        return iter([Leg(frames, at, ARRIVED, record)])
+    def _classes(
+        self, points: Array, classes: Array, knots: Array, is_output: Array, columns: int
+    ) -> Iterator[tuple[Array, Grid]]:
+        """Yield points that share their steps, as many as fit the cache, with those steps."""
+        for each in np.unique(classes):
+            members = points[classes == each]
+            density = np.full(len(is_output), 2 ** (each / _CLASSES) / abs(knots[-1] - knots[0]))
+            most = _WORTH / self._pair_cost(columns) * len(members) / -(-len(members) // LANES)
+            grid = Grid(knots, is_output, *lay_nodes(knots, density, _NODES, most))
+            if samples := len(grid.nodes) * len(self._pattern.radii):
+                size = max(_SAMPLES // samples // LANES, 1) * LANES
+                yield from ((members[k : k + size], grid) for k in range(0, len(members), size))
+
+    def _at(self, values: Values, some: Array) -> Equation:
+        parameters = by_name(self._equation.traits.parameters)
+        changed = {
+            name: at_points(parameters[name], v[some])
+            for name, v in values.items()
+            if name in parameters
+        }
+        return self._equation.with_parameters(changed, len(some))
+
+    def record(self, grid: Grid) -> RecordedSteps:
+        return RecordedSteps(self._equation, CF5_6, grid.knots, 2 * grid.pairs, "paired", {})
+
+
+def _merged(times: Array, marks: Array) -> tuple[Array, Array]:
+    """Return the times and the marks in order, and which after the first are among the times."""
+    direction = 1 if times[-1] > times[0] else -1
+    knots = distinct(times, marks)
+    is_output = np.zeros(len(knots), bool)
+    is_output[knots.searchsorted(times)] = True
+    return knots[::direction].copy(), is_output[::direction][1:].copy()
+
+
+class ShortRun:
+    """The shortcut for one run, which remembers the size of H from one call to the next."""
+
+    def __init__(self, runs: ShortRuns, space: Kets, norm: ErrorNorm) -> None:
+        self._runs, self._space, self._norm = runs, space, norm
+        self._radius: float | None = None
+
+    def legs(self, goal: Goal, at: Position, allowance: float) -> Iterator[Leg] | None:
+        if goal.times.item(0) != at.t:
+            return None
+        done = self._runs.one(goal.times, at.x, allowance, self._space, self._norm, self._radius)
+        if done is None:
+            return None
+        (frames, errors, self._radius), grid = done
+        pairs = len(grid.nodes) // 9
+        work = Work(CF5_6.name, "dense Taylor", 2 * pairs, 3 * pairs * CF5_6.maps)
+        at = at.advanced(goal.times.item(-1), frames[-1], errors, work)
+        return iter([Leg(frames, at, ARRIVED, self._runs.record(grid))])

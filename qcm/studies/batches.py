@@ -10,7 +10,6 @@ from qcm.arrays import Array
 from qcm.engine.run import Run
 from qcm.linalg.kernels.lanes import LANES
 from qcm.models.base import Model
-from qcm.stepping.together import Together
 from qcm.studies.faults import catching_own_faults
 from qcm.studies.points import Points
 
@@ -50,7 +49,7 @@ class Batches:
             or (stepper.space.is_mixed and gaps[0] < 0)
         ):
             return None
-        if not Together.may_serve(stepper.model._system, points.options):
+        if points.options.period or not stepper.problem.short_runs:
             return None
         size = min(_MOST_ENTRIES // (len(run.times) * stepper.initial.size), _MOST_POINTS)
         return cls(points, is_missing, max(size, LANES))
@@ -60,11 +59,10 @@ class Batches:
         return {name: value for name, value in vars(self).items() if name != "_prepared"}
 
     @cached_property
-    def _prepared(self) -> tuple[Run, Together]:
+    def _prepared(self) -> Run:
         run = self._points.shared_run()
         assert run is not None
-        stepper = run.stepper
-        return run, Together(stepper.model._system, stepper.position.x, run.times, stepper.options)
+        return run
 
     def _points_in(self, batch: int) -> Array:
         start, stop = batch * self._size, (batch + 1) * self._size
@@ -93,13 +91,17 @@ class Batches:
         return self._solve_what_can_be(first) + self._solve_what_can_be(second)
 
     def _solve(self, indices: Array) -> list[PointArrays]:
-        (run, together), points = self._prepared, self._points
-        frames, errors = together.run(points.table(indices), len(indices))
+        run, points = self._prepared, self._points
+        stepper = run.stepper
+        assert stepper.problem.short_runs is not None
+        start = stepper.position.x, stepper.space, stepper.norm
+        table = points.table(indices)
+        frames, errors = stepper.problem.short_runs.many(table, len(indices), run.times, *start)
         if not (is_done := errors < np.inf).any():
             return []
-        indices, errors, stepper = indices[is_done], errors[is_done], run.stepper
+        indices, errors = indices[is_done], errors[is_done]
         frames = stepper.space.to_user(frames[is_done].reshape(-1, *frames.shape[2:]))
-        frames[:: len(run.times)] = stepper.frames(stepper.initial[None])
+        frames[:: len(run.times)] = stepper.first_frame
         states = stepper.shaped(frames)
 
         def by_point(values: Array) -> Array:

@@ -10,6 +10,7 @@ import qcm
 from qcm import Parameter
 from qcm.linalg.kernels import threads
 from qcm.stepping.options import Options
+from qcm.stepping.short import ShortRuns
 from qcm.studies import batches
 from qcm.studies.points import Points
 from tests.helpers import UP, X, Z
@@ -107,7 +108,7 @@ def test_a_failure_stays_its_own(name, bad, message, alone):
 
 @pytest.mark.parametrize("pulse", [None, A * np.cos])
 def test_a_broken_kernel_is_raised(pulse, alone, monkeypatch):
-    monkeypatch.setattr(batches.Together, "run", divmod)  # It fails with no frame of the test's.
+    monkeypatch.setattr(ShortRuns, "many", divmod)  # It fails with no frame of the test's.
     with pytest.raises(TypeError, match="divmod"):
         qcm.sweep(qubit(pulse), UP, TIMES, OVER)
     assert not alone

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import EPS, Array
-from qcm.linalg.kernels.jit import kernel, routine
+from qcm.linalg.kernels.jit import routine
 from qcm.linalg.kernels.lanes import LANES, abs2, conj, load, load_complex, splat, store
+from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.transforms.phases import cosine_and_sinc
 
 _ROW = 2 * LANES
@@ -28,10 +29,23 @@ class Pattern(NamedTuple):
     is_qubit: bool  # two levels without loss, whose matrices square to multiples of I
 
     @classmethod
-    def of(cls, stack: Array, centred: bool) -> "Pattern":
-        centers = stack.trace(axis1=1, axis2=2).real / stack.shape[1] * centred
+    def of(cls, operators: Operators) -> "Pattern":
+        """Return the pattern of a family, which is kept with it."""
+        if "pattern" not in operators.analysis:
+            operators.analysis["pattern"] = cls._of_stack(operators.stack())
+        return operators.analysis["pattern"]
+
+    def cost(self, columns: int) -> float:
+        """Return the nanoseconds for one exponential with ‖K‖ below 1, in all the lanes."""
+        if self.is_qubit:
+            return 12.0 + 5 * columns
+        return 30.0 + 10 * columns * (len(self.col) + 2 * len(self.ends))
+
+    @classmethod
+    def _of_stack(cls, stack: Array) -> "Pattern":
+        centers = stack.trace(axis1=1, axis2=2).real / stack.shape[1]
         stack = stack - centers[:, None, None] * np.eye(stack.shape[1])
-        is_qubit = centred and stack.shape[1] == 2 and np.array_equal(stack, stack.mT.conj())
+        is_qubit = stack.shape[1] == 2 and np.array_equal(stack, stack.mT.conj())
         row, col = (stack.any(axis=0) | is_qubit).nonzero()
         ends = row.searchsorted(np.arange(stack.shape[1]), "right")
         values = np.ascontiguousarray(-1j * stack[:, row, col].T)
@@ -90,77 +104,3 @@ def exponential(pattern: Pattern, w: Array, matrix: Array, x: Array, work: Array
                     total, k = total + entry * load_complex(last, pattern.col[k]), k + np.uintp(1)
                 store(out, i * _ROW, load_complex(column, i * _ROW) + part * total)
             last = out
-
-
-@kernel
-def step_twice(
-    pattern: Pattern,
-    stages: Array,
-    g: Array,
-    sizes: Array,
-    outputs: Array,
-    states: Array,
-    angles: Array,
-    worst: Array,
-    largest: Array,
-    frames: Array,
-) -> None:
-    """Take pairs of steps, and each pair again as one double step, for the error estimate.
-
-    Each point of a sweep has a lane, and eight points make a *group*. The run with single steps is
-    called fine, and the other coarse. The last five arrays are updated in place, so that a further
-    call continues the run.
-
-    Args:
-        stages: the matrix from the coefficients at a step's three nodes to its exponents.
-        g: the coefficients, as (members, points, nodes). A pair has nine nodes: three for each of
-            its two steps, and three for the double step.
-        sizes: the size of a single step, for each pair.
-        outputs: the index of the frame on which each pair ends, or −1.
-        states: (groups, fine and coarse, entries in lanes).
-        angles: (groups, fine and coarse, lanes): the phases that the centers have contributed.
-        worst: (2, points): the largest squared differences of the states, and of the angles.
-        largest: (members, groups·lanes): the largest |g| in the middle of a step.
-        frames: (points, outputs, entries).
-    """
-    members, points, _ = g.shape
-    nodes, w, spare = np.empty(3 * members * LANES), np.empty(members * LANES), np.empty(_ROW)
-    matrix, work = np.empty(len(pattern.col) * _ROW), np.empty((2, len(pattern.ends) * _ROW))
-    for group in range(len(states)):
-        first, fine, coarse = group * LANES, states[group, 0], states[group, 1]
-        for pair in range(len(sizes)):
-            for step in range(3):
-                size, angle = sizes[pair] * (1 + step // 2), angles[group, step // 2]
-                for j in range(members):
-                    for lane in range(LANES):
-                        row = g[j, min(first + lane, points - 1)]
-                        for node in range(3):
-                            nodes[(3 * j + node) * LANES + lane] = row[9 * pair + 3 * step + node]
-                        middle = abs(row[9 * pair + 3 * step + 1])
-                        largest[j, first + lane] = max(largest[j, first + lane], middle)
-                for stage in stages:
-                    for j in range(members):
-                        weight = splat(0.0)
-                        for node in range(3):
-                            weight += (size * stage[node]) * load(nodes, (3 * j + node) * LANES)
-                        store(w, j * LANES, weight)
-                        store(angle, 0, load(angle, 0) + pattern.centers[j] * weight)
-                    if pattern.is_qubit:
-                        rotation(pattern, w, coarse if step == 2 else fine)
-                    else:
-                        exponential(pattern, w, matrix, coarse if step == 2 else fine, work)
-            squares = splat(0.0)
-            for at in range(0, len(fine), _ROW):
-                squares += abs2(load_complex(fine, at) - load_complex(coarse, at))
-            store(spare, 0, squares)
-            store(spare, LANES, abs2(load(angles[group, 0], 0) - load(angles[group, 1], 0)))
-            for lane in range(min(LANES, points - first)):
-                for kind in range(2):
-                    if not spare[kind * LANES + lane] <= worst[kind, first + lane]:  # or NaN
-                        worst[kind, first + lane] = spare[kind * LANES + lane]
-                if outputs[pair] >= 0:
-                    turn = angles[group, 0, lane]
-                    phase, frame = complex(np.cos(turn), -np.sin(turn)), frames[first + lane]
-                    for i in range(frames.shape[2]):
-                        z = complex(fine[i * _ROW + lane], fine[i * _ROW + LANES + lane])
-                        frame[outputs[pair], i] = phase * z

@@ -29,7 +29,7 @@ class Pieces(Solver[float]):
     name = "Taylor, in pieces"
 
     def __init__(self, operators: Operators) -> None:
-        self._pattern = Pattern.of(operators.stack(), centred=True)
+        self._pattern = Pattern.of(operators)
 
     def cost(self, size: float) -> float:
         """Nanoseconds for one exponential, on any number of columns."""
