@@ -30,7 +30,8 @@ class Result:
         grid_error: the estimated distance to the answer on an infinitely fine grid, in the same
             measure; None without a grid, and for `Lindblad`. `tol` does not bound it: add points.
         stats: "method" and "solver" (those that took most steps), "steps", "maps" (solves or
-            exponentials, step control included) and "seconds".
+            exponentials, step control included), "seconds", and "rows": how many entries of a
+            column were evolved, since the others could not be reached.
         model: the model; None if it held Python functions and came from an archive.
         dims: the sizes of the tensor factors, if the model or the state had any.
         complete: False for an archive whose run was stopped, or is still going.

@@ -101,7 +101,9 @@ class Run:
         return (self.stepper.position.t - first) / (last - first) if last != first else 1.0
 
     def go_on_from(self, position: Position, done: int, summary: dict[str, Any]) -> None:
-        self.stepper.position, self.done = position, done
+        self.stepper.engage(self._distinct.item(-1))
+        self.stepper.go_on_from(position)
+        self.done = done
         self._started -= summary["stats"]["seconds"]
         if self._grid_error:
             self._grid_error.go_on_from(summary)
@@ -126,7 +128,9 @@ class Run:
             yield self._batch(first)
             first = None
         for leg in legs:
-            frames = stepper.space.to_user(leg.frames) if len(leg.frames) else leg.frames
+            frames = (
+                stepper.to_user(leg.frames) if len(leg.frames) else stepper.first_frame[None][:0]
+            )
             if first is not None:
                 frames, first = np.concatenate([first, frames]), None
             del leg

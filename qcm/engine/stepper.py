@@ -11,47 +11,105 @@ from qcm.arrays import Array, real_number, require_memory
 from qcm.engine.forecast import Forecast
 from qcm.engine.grid_error import SAMPLES
 from qcm.engine.monitor import Alarms
-from qcm.equations.equation import Equation
+from qcm.equations.equation import Equation, Variations
 from qcm.equations.operands import common_dims, dims_of
+from qcm.equations.spaces import ErrorNorm
 from qcm.linalg.kernels.threads import reserving_cores
+from qcm.models.base import Model
 from qcm.models.general import as_model
 from qcm.models.particle import Particle
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.legs import HARMLESS_GROWTH, Goal, Leg, Position
 from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
-from qcm.stepping.problem import prepare
+from qcm.stepping.problem import Problem, prepare
 from qcm.stepping.times import spread_over, telling_times
 
 _LOOKS = 32  # at the coefficients, to see whether A is real
 
 
 class Stepper:
-    """Turns times into legs, and the states of a leg into the user's basis and shape."""
+    """Turns times into legs, and the states of a leg into the user's basis and shape.
 
-    def __init__(
-        self, model: Any, state: Any, t0: float, options: Options, equation: Equation | None = None
-    ) -> None:
-        """`equation` takes the place of the model's own."""
+    It evolves only the `rows` that the state can reach, so `position` and the legs have those
+    alone.
+    """
+
+    problem: Problem  # once `engage` has been called
+
+    def __init__(self, model: Any, state: Any, t0: float, options: Options) -> None:
         self.model, self.options = as_model(model), options
         self.dims = common_dims(getattr(self.model, "dims", None), dims_of(state), "state")
         self.initial = self.model._state(state)
         require_memory(128.0 * self.initial.size, "the work space", "propagate fewer columns")
-        self.problem = prepare(equation or self.model._system, options)
+        self._dim = (equation := self.model._system).dim
+        if options.method != "auto" or options.quadrature:
+            prepare(equation, options)  # A method that cannot serve is refused now.
         self.space = space = self.model._space(state)
         self.first_frame = x = self.frames(self.initial[None])[0]
         if not 1e-200 < np.vdot(x, x).real < 1e200:
             _check_size(x)
-        self.norm = space.error_norm(x)
+        self.norm = self.inner_norm = space.error_norm(x)
         self.drift = space.drift_from(x, self.norm)
         self.position = Position(t0, space.to_equation(x))
-        fewest_legs = SAMPLES if isinstance(self.model, Particle) else 1
-        self._driver = self.problem.driver(space, self.position, self.norm, fewest_legs)
-        self._forecast = Forecast()
+        self.rows: Array | None = None  # for all of them
+        self._equation: Equation | None = None  # on the whole space, once there is a problem
+        self._t0, self._forecast = t0, Forecast()
         self._first_span = self._travelled = 0.0
+
+    def engage(self, last: float, variations: Variations | None = None) -> Problem:
+        """Return the problem for the way to `last`, and have a driver ready for it.
+
+        Functions are traced anew each time, since what they refer to may have changed. Fixed steps
+        take the model as it is written.
+        """
+        equation, options, at = self.model._system, self.options, self.position
+        if options.tol and at.t != last:
+            equation = equation.traced(self._t0 if options.period else at.t, last)
+        if equation is self._equation:
+            return self.problem
+        whole, rows = equation, None
+        equation, x = equation.with_variations(variations), self.in_whole_space(at.x)
+        is_grid = isinstance(self.model, Particle)
+        if options.tol and options.method == "auto" and not is_grid:
+            equation, rows = equation.restricted(x)
+        self.problem, self._equation, self.rows = prepare(equation, options), whole, rows
+        self.position = at._replace(x=x if rows is None else x.take(rows, axis=1))
+        self.inner_space = self.space if rows is None else self.space.on_rows(rows)
+        self.inner_norm = ErrorNorm(*self.norm[:2], self.inner_space.starts)
+        inner = self.inner_space, self.position, self.inner_norm
+        self._driver = self.problem.driver(*inner, fewest_legs=SAMPLES if is_grid else 1)
+        return self.problem
+
+    def switch(self, model: Model) -> None:
+        """Go on under another model of the same kind and size, with the error so far."""
+        self.model = model
+
+    def go_on_from(self, position: Position) -> None:
+        """Continue from a position in the whole space, which an earlier run of this has reached."""
+        x = position.x if self.rows is None else position.x.take(self.rows, axis=1)
+        self.position = position._replace(x=x)
+
+    def in_whole_space(self, frames: Array) -> Array:
+        if self.rows is None:
+            return frames
+        whole = np.zeros((*frames.shape[:-1], self._dim), complex)
+        whole[..., self.rows] = frames
+        return whole
+
+    def to_user(self, frames: Array) -> Array:
+        """Return the frames of a leg in the whole space, and in the user's basis."""
+        return self.space.to_user(self.in_whole_space(frames))
+
+    def from_user(self, adjoints: Array) -> Array:
+        """Apply the adjoint of `to_user`."""
+        adjoints = self.space.to_user(adjoints)  # That map is its own adjoint.
+        return adjoints if self.rows is None else adjoints.take(self.rows, axis=-1)
 
     def through(self, times: Array) -> Iterator[Leg]:
         """Make the whole run through distinct times, from wherever `position` is among them."""
+        if self._equation is None:
+            self.engage(times.item(-1))
         span = abs(times.item(-1) - times.item(0))
         return self._legs(Goal(times, 1.0, span, self.position.steps))
 
@@ -64,6 +122,7 @@ class Stepper:
         first_span = self._first_span or travelled
         doublings = math.log2(travelled / first_span) if first_span else 0
         share = 1 - 0.6 / math.sqrt(1 + doublings / 2)
+        self.engage(t)
         legs = self._legs(Goal(np.array([self.position.t, t]), share, travelled))
         self._travelled, self._first_span = travelled, first_span
         for _ in legs:
@@ -72,7 +131,7 @@ class Stepper:
 
     def checked_state(self, alarms: Alarms) -> Array:
         """Return a copy of the present state, and give the warnings that it earns."""
-        t, frames = self.position.t, self.space.to_user(self.position.x[None])
+        t, frames = self.position.t, self.to_user(self.position.x[None])
         states = self.shaped(frames)
         if alarms.watches_drift and self.drift.may_exceed(frames[0], self.options.drift_limit):
             alarms.check_drift(np.array([t]), self.drift(frames))
@@ -107,8 +166,7 @@ class Stepper:
 
     def frames(self, states: Array) -> Array:
         """Return a copy of some states as frames. This is the inverse of `shaped`."""
-        dim = self.problem.equation.dim
-        return np.array(states.reshape(len(states), dim, -1).mT, complex, order="C")
+        return np.array(states.reshape(len(states), self._dim, -1).mT, complex, order="C")
 
     def shaped(self, frames: Array) -> Array:
         """Return frames (n, columns, dim) in the user's basis as n states shaped like the first."""
@@ -125,14 +183,14 @@ class Stepper:
         at = self.position
         if self.space.dropped / self.norm.spectral > at.error:
             return "imaginary", False
-        has_grown = at.error > 2 * at.terms.total or self.norm.relative(at.x) > 2
+        has_grown = at.error > 2 * at.terms.total or self.inner_norm.relative(at.x) > 2
         return at.terms.largest(), at.growth > HARMLESS_GROWTH and has_grown
 
     def stats(self, seconds: float) -> dict[str, Any]:
         at, choice = self.position, self.options.method
         method, solver = at.leader()
         method = method or (choice if isinstance(choice, str) else choice.name)
-        work = {"steps": at.steps, "maps": at.maps, "seconds": seconds}
+        work = {"steps": at.steps, "maps": at.maps, "seconds": seconds, "rows": at.x.shape[1]}
         return {"method": method, "solver": solver or "none", **work}
 
 
@@ -188,7 +246,7 @@ class Propagator:
     @property
     def state(self) -> Array:
         """A copy of the present state, shaped like the first."""
-        return self._stepper.advance(self.t, self._alarms)
+        return self._stepper.checked_state(self._alarms)
 
     @property
     def error_estimate(self) -> float | None:

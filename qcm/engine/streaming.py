@@ -47,7 +47,7 @@ def stream(run: Run, path: Path, overwrite: bool, progress: bool | None) -> Resu
 def _finish(run: Run, writer: RunWriter, progress: bool | None) -> Result:
     for batch in run.watched(progress=progress):
         at = run.stepper.position
-        writer.add(batch, Checkpoint(at.x, at.saved(), run.summary()))
+        writer.add(batch, Checkpoint(run.stepper.in_whole_space(at.x), at.saved(), run.summary()))
         del batch, at
     return load_run(writer.finish(), run.stepper.model)
 

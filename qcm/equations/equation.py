@@ -22,9 +22,12 @@ from qcm.equations.terms import Change, Term, Varying
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.exponentials import Exponentials
+from qcm.linalg.products.liouvillian import Liouvillians
 from qcm.linalg.products.matrix_free import SpectralOperators
 
 T = TypeVar("T")
+_KEPT = 8  # restrictions of one equation, for states with different nonzero rows
+
 Variations = Callable[["Equation", Array], Array]
 
 
@@ -43,6 +46,8 @@ class Equation(ABC):
     hermitian: bool  # whether that form is the squared norm
 
     contractive = False  # whether the flow is known never to amplify, whatever its matrices suggest
+    whole_dim = 0  # the length of x in the whole space, if this is `restricted`
+    _members: Array | None = None  # the operators that are not zero there, unless that is all
     slack = 0.0  # If some terms approximate F on one span of time, this is their distance from it.
     points: tuple[int, ...] = ()  # (n,) if the parameters have n values each, as in a sweep
     variations: Variations | None = None  # further signals, which the steps of a gradient resolve
@@ -58,8 +63,8 @@ class Equation(ABC):
         """Whether F can change the norm."""
 
     @abstractmethod
-    def weights(self, t: Array) -> Array:
-        """Return g as (operators, times), or as (operators, points, times) in a sweep."""
+    def _all_weights(self, t: Array) -> Array:
+        """Return `weights`, with those of the operators that `restricted` has left out."""
 
     @abstractmethod
     def samples(self, t: Array) -> Operators:
@@ -74,8 +79,12 @@ class Equation(ABC):
         """Return the highest angular frequency that a coefficient declares around each time."""
 
     @abstractmethod
-    def slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
-        """Yield pairs of j and a real term of the derivative of gⱼ by the parameters."""
+    def _all_slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
+        """Yield `slopes` likewise."""
+
+    @abstractmethod
+    def _restricted(self, seeds: Array) -> tuple["Equation", Array | None]:
+        """Return `restricted`, for a state whose nonzero rows are `seeds`."""
 
     @abstractmethod
     def check_slopes(self, t: Array) -> None:
@@ -92,6 +101,56 @@ class Equation(ABC):
         With `points`, the coefficients have a row of values for each point of a sweep, and only
         `weights` may be used. Unless `checked`, the sum of the terms need not be Hermitian.
         """
+
+    def weights(self, t: Array) -> Array:
+        """Return g as (operators, times), or as (operators, points, times) in a sweep."""
+        return (
+            self._all_weights(t) if self._members is None else self._all_weights(t)[self._members]
+        )
+
+    def slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
+        """Yield pairs of j and a real term of the derivative of gⱼ by the parameters."""
+        if self._members is None:
+            return self._all_slopes(t)
+        place = {member: j for j, member in enumerate(self._members.tolist())}
+        return ((place[k], slope) for k, slope in self._all_slopes(t) if k in place)
+
+    def restricted(self, x: Array) -> tuple["Equation", Array | None]:
+        """Return the equation on the rows that x can reach, and those rows; or itself and None.
+
+        It is exact whatever the coefficients do, since it looks only at the patterns of the
+        operators. A function H may connect anything.
+        """
+        is_seed = x[0] != 0 if len(x) == 1 else x.any(axis=0)
+        if self.varying or self.is_spectral or not 0 < np.count_nonzero(is_seed) < self.dim:
+            return self, None
+        return self.kept(
+            "restricted",
+            is_seed.tobytes(),
+            lambda: self._restricted(np.flatnonzero(is_seed)),
+            _KEPT,
+        )
+
+    def with_entries(self, x: Array, most: int) -> tuple["Equation | None", Array | None]:
+        """As `restricted`, but with formed matrices; None if they would exceed `most` rows."""
+        return None if self.is_spectral or self.dim > most else self, None
+
+    def _on(self, operators: Operators, keeps_all: bool = False) -> Self:
+        """Return a twin with these operators, which are its own on fewer rows. Some may be zero."""
+        twin = self._twin()
+        vars(twin).pop("growth", None)
+        vars(twin).pop("complex_in_a", None)
+        twin.dim, twin.operators, twin.whole_dim = (
+            operators.dim,
+            operators,
+            self.whole_dim or self.dim,
+        )
+        members = np.bincount(operators.term, minlength=operators.count).nonzero()[0]
+        if not keeps_all and len(members) < operators.count:
+            twin.operators = operators.some(tuple(members.tolist()))
+            twin._members, twin.labels = members, [self.labels[j] for j in members]
+            twin.real_channels = int(members.searchsorted(self.real_channels))
+        return twin
 
     def traced(self, first: float, last: float) -> "Equation":
         """Return an equation that is the same between these times, and may have fewer functions."""
@@ -114,6 +173,7 @@ class Equation(ABC):
     def _twin(self) -> Self:
         twin = copy.copy(self)
         vars(twin).pop("prepared", None)
+        vars(twin).pop("is_constant", None)
         return twin
 
     @cached_property
@@ -134,6 +194,19 @@ class Equation(ABC):
     def growth(self) -> Growth:
         known = self.hermitian, self.contractive, self.conserved, self.may_gain_unseen
         return Growth(self.operators, *known)
+
+    @cached_property
+    def is_constant(self) -> bool:
+        """Whether all the coefficients declare that they are."""
+        traits = self.traits
+        if self.varying or traits.opaque or traits.degree or len(traits.jumps) or len(traits.peaks):
+            return False
+        return not self.moving or bool(self.bandwidth(np.zeros(1))[0] <= 0)
+
+    @property
+    def is_matrix_free(self) -> bool:
+        """Whether this is a Lindblad equation whose superoperator is formed only on demand."""
+        return isinstance(self.operators, Liouvillians)
 
     @property
     def is_spectral(self) -> bool:

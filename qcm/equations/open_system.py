@@ -6,14 +6,17 @@ from typing import Self
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, SparseArray
 from qcm.coefficients.base import Constant, Slope, Traits, merge_traits
 from qcm.equations.equation import Equation
+from qcm.equations.sectors import Sector, sector_of
 from qcm.equations.system import System
 from qcm.equations.terms import Change, Term
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.liouvillian import Liouvillians
+
+_FORMED_COST = 4  # A step costs about so many times as much for an entry of a formed superoperator.
 
 
 class OpenSystem(Equation):
@@ -30,7 +33,7 @@ class OpenSystem(Equation):
         self.conserved = self.hermitian = False
         self.contractive = closed.hermitian
         self.slack = closed.slack
-        jumps = [jump for jump in jumps if jump.matrix.count_nonzero()]
+        jumps = [jump for jump in jumps if jump.matrix.nnz]
         fixed = [jump for jump in jumps if isinstance(jump.coefficient, Constant)]
         self._moving = [jump for jump in jumps if not isinstance(jump.coefficient, Constant)]
         self.traits = self._merged_traits()
@@ -38,7 +41,7 @@ class OpenSystem(Equation):
         h, first, shift = closed.operators, int(closed.has_constant), len(self._moving)
         member = np.where(h.term < first, 0, h.term + 1 + shift - first)
         count = h.count + 1 + shift - first
-        channels = [(0, abs(jump.coefficient(0)) * jump.matrix) for jump in fixed]
+        channels = [(0, _scaled(jump)) for jump in fixed]
         channels += [(k, jump.matrix) for k, jump in enumerate(self._moving, 1)]
         hamiltonians = Operators(h.dim, count, member, h.row, h.col, h.value, h.hermitian)
         self.operators = Liouvillians(hamiltonians, channels)
@@ -82,7 +85,42 @@ class OpenSystem(Equation):
         """It is no guide here, since it may be a decay that a damping method steps over."""
         return 0.0
 
-    def weights(self, t: Array) -> Array:
+    def _sector(self, seeds: Array) -> Sector:
+        assert isinstance(self.operators, Liouvillians)
+        found = sector_of(self.operators, seeds) if 0 < len(seeds) < self.dim else None
+        return found or Sector(np.arange(self.operators.hamiltonians.dim), np.arange(self.dim))
+
+    def _formed_on(self, entries: Array) -> "OpenSystem":
+        assert isinstance(self.operators, Liouvillians)
+        return self._on(self.operators.on_entries(tuple(range(self.operators.count)), entries))
+
+    def _restricted(self, seeds: Array) -> tuple[Equation, Array | None]:
+        """Form the superoperator if few entries are reached, and otherwise drop unused levels."""
+        assert isinstance(self.operators, Liouvillians)
+        levels, entries = self._sector(seeds)
+        # With loss in H, only the matrices of H can show that nothing is amplified.
+        if self.contractive and len(entries) * _FORMED_COST <= len(levels) ** 2:
+            return self._formed_on(entries), entries
+        if len(levels) == self.levels:
+            return self, None
+        rows = (levels[:, None] * self.levels + levels).ravel()
+        return self._on(self.operators.on_levels(levels), keeps_all=True), rows
+
+    def with_entries(self, x: Array, most: int) -> tuple[Equation | None, Array | None]:
+        if not self.is_matrix_free:
+            return super().with_entries(x, most)
+        if self.dim > most * _FORMED_COST:  # A smaller part would have been formed already.
+            return None, None
+
+        def build() -> tuple[Equation | None, Array | None]:
+            entries = self._sector(np.flatnonzero(is_seed)).entries
+            formed = self._formed_on(entries) if len(entries) <= most else None
+            return formed, entries if len(entries) < self.dim else None
+
+        is_seed = x.any(axis=0)
+        return self.kept("with entries", is_seed.tobytes(), build, 2)
+
+    def _all_weights(self, t: Array) -> Array:
         closed, first = self._closed.weights(t)[self._closed.has_constant :], 1 + len(self._moving)
         g = np.ones((first + len(closed), *closed.shape[1:]))
         for j, jump in enumerate(self._moving, 1):
@@ -90,7 +128,7 @@ class OpenSystem(Equation):
         g[first:] = closed
         return g
 
-    def slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
+    def _all_slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
         for j, jump in enumerate(self._moving, 1):
             for slope in jump.slopes(t):
                 yield j, slope._replace(factor=2 * (jump.values(t).conj() * slope.factor).real)
@@ -109,3 +147,10 @@ class OpenSystem(Equation):
     def bandwidth(self, t: Array) -> Array:
         rates = (2 * jump.coefficient._bandwidth(t) for jump in self._moving)
         return reduce(np.maximum, rates, self._closed.bandwidth(t))
+
+
+def _scaled(jump: Term) -> SparseArray:
+    """Return a constant jump as one matrix."""
+    assert isinstance(jump.coefficient, Constant)
+    size = abs(jump.coefficient.value)
+    return jump.matrix if size == 1 else size * jump.matrix

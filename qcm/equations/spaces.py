@@ -5,6 +5,7 @@ up, which quantity it should keep, and how an expectation value is read off it. 
 state is a complex array (columns, dim), and a stack of states is called *frames*.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -31,17 +32,19 @@ class ErrorNorm(NamedTuple):
 
     frobenius: float
     spectral: float
-    levels: int = 0  # if the columns are flattened matrices
+    starts: Array | None = None  # of the rows, if each column is a flattened matrix
 
     @property
     def over_frobenius(self) -> float:
         """The most that an error can be in this norm, if it is 1 in the Frobenius norm."""
-        return math.sqrt(self.levels or 1)
+        return 1.0 if self.starts is None else math.sqrt(len(self.starts))
 
     def relative(self, x: Array) -> float:
-        if self.levels:  # A Lindblad flow contracts the trace norm, which the rows' norms bound.
-            rows = frobenius(x.reshape(len(x), self.levels, 1, self.levels))
-            return float(np.linalg.norm(rows.sum(axis=1))) / self.spectral
+        # A Lindblad flow contracts the trace norm, which the sum of the rows' norms bounds.
+        if self.starts is not None:
+            parts = np.ascontiguousarray(x).view(float)
+            sums = np.sqrt(np.add.reduceat(parts * parts, 2 * self.starts, axis=1)).sum(axis=1)
+            return math.sqrt(sums @ sums) / self.spectral
         size = float(frobenius(x)) / self.frobenius
         return size if len(x) == 1 else max(size, float(spectral(x)) / self.spectral)
 
@@ -54,6 +57,7 @@ class Kets:
 
     is_mixed = False  # whether the user sees one density matrix, rather than columns
     is_real = False  # whether the user sees real numbers
+    starts: Array | None = None  # as in `ErrorNorm`
     dropped = 0.0  # the norm of the largest part of a state that `as_seen` has had to leave out
 
     def __init__(self, form: SparseArray | None = None, basis: Basis | None = None) -> None:
@@ -62,7 +66,11 @@ class Kets:
     def error_norm(self, x: Array) -> ErrorNorm:
         """Return the norm for a run that starts from x."""
         size = math.sqrt(np.vdot(x, x).real) or 1.0
-        return ErrorNorm(size, size if len(x) == 1 else float(spectral(x)) or 1.0)
+        return ErrorNorm(size, size if len(x) == 1 else float(spectral(x)) or 1.0, self.starts)
+
+    def on_rows(self, rows: Array) -> "Kets":
+        """Return the space as a driver sees it, if its states have only these rows."""
+        return self
 
     def drift_from(self, x: Array, norm: ErrorNorm) -> Drift:
         return FormDrift(x, self._form, norm.spectral)
@@ -132,10 +140,12 @@ class OperatorKets(Kets):
 
     def __init__(self, levels: int, basis: Basis | None = None) -> None:
         super().__init__(None, basis)
-        self._levels = levels
+        self._levels, self.starts = levels, np.arange(0, levels**2, levels)
 
-    def error_norm(self, x: Array) -> ErrorNorm:
-        return ErrorNorm(*super().error_norm(x)[:2], self._levels)
+    def on_rows(self, rows: Array) -> Kets:
+        twin = copy.copy(self)
+        twin.starts = np.unique(rows // self._levels, return_index=True)[1]
+        return twin
 
     def drift_from(self, x: Array, norm: ErrorNorm) -> Drift:
         return TraceDrift(x, self._levels, norm.spectral)

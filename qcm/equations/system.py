@@ -14,8 +14,11 @@ from qcm.equations.conservation import Conservation
 from qcm.equations.equation import Equation
 from qcm.equations.lowering import hermitian_part, lower
 from qcm.equations.operands import DENSE_UP_TO
+from qcm.equations.reach import reachable
 from qcm.equations.terms import Change, Term, Varying
 from qcm.linalg.matrices.operators import Operators
+
+_WORTH_RESTRICTING = 0.9  # of the rows: with more, the copies in and out cost what is saved
 
 
 def _is_scalar(matrix: SparseArray) -> bool:
@@ -91,7 +94,8 @@ class System(Equation):
     @property
     def has_constant(self) -> bool:
         """Whether the first operator is the sum of the constant terms."""
-        return bool(self._constants and len(self._kept) and self._kept[0] == 0)
+        kept = self._kept if self._members is None else self._kept[self._members]
+        return bool(self._constants and len(kept) and kept[0] == 0)
 
     @property
     def formed(self) -> "System":
@@ -133,7 +137,25 @@ class System(Equation):
             g[j] = values[k].imag
         return g
 
-    def weights(self, t: Array) -> Array:
+    def _restricted(self, seeds: Array) -> tuple[Equation, Array | None]:
+        operators = self.operators
+        rows = reachable(operators.row, operators.col, self.dim, seeds)
+        if len(rows) > _WORTH_RESTRICTING * self.dim:
+            return self, None
+        # Equations that differ only in their coefficients share what the solvers have analysed.
+        if (known := operators.analysis.get("on rows")) is None or not np.array_equal(
+            known[0], rows
+        ):
+            known = operators.analysis["on rows"] = rows, operators.on_rows(rows)
+        twin = self._on(known[1])
+        if len(rows) == 2:
+            # The closed form for two levels is centred between them, and so must follow their gap
+            # even if one is empty. The general solver, which the whole system would have had, need
+            # not.
+            twin.operators.analysis["pairs"] = None
+        return twin, rows
+
+    def _all_weights(self, t: Array) -> Array:
         g = self._channels(t)
         if self._conservation and self._all_separate:
             self._conservation.check(g.reshape(len(g), -1), None if self.points else t, self.slack)
@@ -148,7 +170,7 @@ class System(Equation):
                 if k in imaginary:
                     yield imaginary[k], slope._replace(factor=slope.factor.imag)
 
-    def slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
+    def _all_slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
         members = {channel: j for j, channel in enumerate(self._kept.tolist())}
         return ((members[k], slope) for k, slope in self._channel_slopes(t) if k in members)
 

@@ -190,7 +190,8 @@ class Situation(NamedTuple):
 
     @property
     def is_open(self) -> bool:
-        return isinstance(self.equation, OpenSystem)
+        """Whether the methods for a Lindblad equation apply. A formed one is like any lossy H."""
+        return self.equation.is_matrix_free
 
     def ratio(self, order: int, constant: float, reference: int = 6) -> float:
         """Guess a ratio of steps, which go as tol^(1/order). `constant` is seen on benchmarks."""

@@ -1,10 +1,4 @@
-"""Steps under a constant H by scaling and squaring, which minds no defective matrix.
-
-Take a time τ so short that Taylor's series gives exp(−iτH) in a few terms. Squaring it again and
-again gives the propagators for 2τ, 4τ, …. Any time is nτ + r, so it takes one product for each
-binary digit of n, and a series for r. The squares are kept as E = U − I, with E ← 2E + E², since a
-slow mode would lose its digits in the sum with I.
-"""
+"""Steps under a constant H by scaling and squaring, for an H that has no good eigenbasis."""
 
 import math
 from dataclasses import dataclass
@@ -15,6 +9,8 @@ import numpy as np
 from qcm.arrays import EPS, Array, running_sum
 from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
+from qcm.linalg.series import powers
+from qcm.linalg.series.powers import Powers
 from qcm.methods.base import (
     ExactMethod,
     Family,
@@ -29,41 +25,10 @@ from qcm.methods.evidence import (
 )
 from qcm.methods.product import states_at_starts
 
-_REACH, _TERMS = 0.25, 12  # ‖τH‖, and the terms after which the series is within rounding
 _LARGEST = 1024  # rows, at which the squares take half a gigabyte
-_USUAL_DIGITS = 24  # of n, for the cost alone
-_ENTRY = 0.3  # nanoseconds for one complex multiplication in a matrix product
+_USUAL_PHASE = 1e6  # ‖H‖·t, for the cost alone
+_PRODUCTS = 12  # for an output, since the outputs need not be evenly spaced
 _CHANGE = 2e5  # nanoseconds of Python for each value of H
-
-
-class Powers:
-    """exp(At) for one dense matrix A and any t ≥ 0. States are rows."""
-
-    def __init__(self, generator: Array) -> None:
-        sizes = np.abs(generator)
-        self.norm = math.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())
-        self._unit = _REACH / (self.norm or 1)
-        self._scaled = generator.T * self._unit
-        self._squares = [self._series(np.eye(len(generator)), np.ones((1, 1)))]
-
-    def _series(self, x: Array, fractions: Array) -> Array:
-        """x·(exp(fraction·τA) − I), by Horner's rule."""
-        total = x
-        for n in range(_TERMS, 1, -1):
-            total = x + total @ self._scaled * (fractions / n)
-        return total @ self._scaled * fractions
-
-    def apply(self, x: Array, times: Array) -> Array:
-        """The states (times, columns, dim) that x (columns, dim) becomes."""
-        whole, fractions = np.divmod(times.repeat(len(x)) / self._unit, 1)
-        rows = np.tile(x, (len(times), 1))
-        rows += self._series(rows, fractions[:, None])
-        for digit in range(int(whole.max()).bit_length()):
-            if digit == len(self._squares):
-                self._squares.append(2 * self._squares[-1] + self._squares[-1] @ self._squares[-1])
-            whole, is_set = np.divmod(whole, 2)
-            rows[is_set > 0] += rows[is_set > 0] @ self._squares[digit]
-        return rows.reshape(len(times), *x.shape)
 
 
 @dataclass(frozen=True)
@@ -74,13 +39,13 @@ class Squaring(ExactMethod):
 
     def cost(self, snapshot: Snapshot, step: float) -> float:
         family = snapshot.family
-        return _ENTRY * (_TERMS + _USUAL_DIGITS) * family.operators.dim**2 * family.columns
+        return powers.cost(family.operators.dim, _USUAL_PHASE, _PRODUCTS * family.columns)[1]
 
     def setup_cost(self, snapshot: Snapshot, values: int, visits: int) -> float:
         if (dim := snapshot.family.operators.dim) > _LARGEST:
             return math.inf
         is_known = values == 1 and self.name in snapshot.family.workspace
-        return visits * (_CHANGE + (not is_known) * _ENTRY * (_TERMS + _USUAL_DIGITS) * dim**3)
+        return visits * (_CHANGE + (not is_known) * powers.cost(dim, _USUAL_PHASE, 0)[0])
 
     def estimate(self, setting: Setting, evidence: Evidence) -> Estimate:
         return Estimate(0.0, 0.0, evidence.own_error / setting.norm.frobenius / EPS)
@@ -98,14 +63,12 @@ class Squaring(ExactMethod):
         changes = np.flatnonzero((weights[1:] != weights[:-1]).any(axis=1)) + 1
         frames, rounding = [], 0.0
         for first, last in pairwise([0, *changes.tolist(), len(sizes)]):
-            powers, elapsed = (
-                self._powers(family, weights[first]),
-                running_sum(abs(sizes[first:last])),
-            )
+            squares = self._powers(family, weights[first])
+            elapsed = running_sum(abs(sizes[first:last]))
             wanted = stops[(stops > first) & (stops <= last)] - first - 1
-            states = powers.apply(x, elapsed[[*wanted, -1]])
+            states = squares.at_each(x, elapsed[[*wanted, -1]])
             size = max(np.linalg.norm(x), np.linalg.norm(states[-1]))
-            rounding += EPS * (_TERMS + powers.norm * elapsed[-1] / _REACH) * size
+            rounding += EPS * squares.roundings(elapsed[-1]) * size
             frames.append(states[:-1])
             x = states[-1]
         return Stepped(np.concatenate(frames), "dense exponential", rounding)

@@ -60,8 +60,9 @@ class FixedSteps:
     ) -> Iterator[Leg]:
         """`marks` and `outputs` are the numbers of steps that reach each knot and each output."""
         method, sizes = self._method, np.append(np.diff(knots) / np.diff(marks), 0)
+        most = most_frames(self._flow.equation, at.x)
         while done < marks[-1]:
-            ahead = outputs[np.searchsorted(outputs, done, "right") :][: most_frames(at.x)]
+            ahead = outputs[np.searchsorted(outputs, done, "right") :][:most]
             end = min(done + length, int(ahead[-1]))
             wanted = ahead[: np.searchsorted(ahead, end, "right")]
             numbers = np.arange(done, end + 1)

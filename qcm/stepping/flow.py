@@ -46,9 +46,9 @@ class Samples(NamedTuple):
         return Samples(steps, self.family, self.rates[:, :, which], self.nodes[:, which])
 
 
-def most_frames(x: Array) -> int:
-    """Return how many outputs like x one leg may hold."""
-    return max(2, _FRAME_ENTRIES // x.size)
+def most_frames(equation: Equation, x: Array) -> int:
+    """Return how many outputs like x one leg may hold, once they are in the whole space."""
+    return max(2, _FRAME_ENTRIES // (len(x) * (equation.whole_dim or equation.dim)))
 
 
 class Flow:

@@ -97,7 +97,7 @@ class PeriodicSteps:
             cycle = yield from self._cycle(at, sign, _WHOLE * tol / most / expected)
         looks = spread_over(self._start.t, self._start.t + sign * self._period, _USUAL_STEPS)
         size = float(np.abs(self._equation.signals(looks)).sum(axis=0).max())
-        count = most_frames(at.x)
+        count = most_frames(self._equation, at.x)
         for first in range(0, len(times), count):
             some = slice(first, first + count)
             frames = self._powers(cycle, turns[some], self._start.x)
@@ -117,7 +117,8 @@ class PeriodicSteps:
                     amplification=gain * growth,
                 )
             )
-            at = self._work._replace(t=t, x=frames[-1], error=max(errors.total, at.error))
+            earlier = gain * growth * self._start.error
+            at = self._work._replace(t=t, x=frames[-1], error=max(errors.total + earlier, at.error))
             at = at._replace(
                 terms=errors.times(1 / (gain * growth)), growth=math.log(gain * growth)
             )

@@ -88,7 +88,9 @@ class Planner:
         self._step, method = step, choice.candidate.method
         count = _count(choice.cost, None if exact else mesh.length / step, snapshot, is_trial)
         decays = loss * local.spacing > _DECAYS
-        window = mesh.window(here, step, count, most_frames(x), is_constant, decays, method)
+        window = mesh.window(
+            here, step, count, most_frames(section.equation, x), is_constant, decays, method
+        )
         if is_constant and not exact:
             self._exact.passed_over(OVERHEAD + choice.cost * window.fine)
         limit: Limit = "max_step" if step == self._options.max_step else "accuracy"

@@ -12,6 +12,7 @@ from typing import Protocol
 from qcm.equations.equation import Equation
 from qcm.equations.spaces import ErrorNorm, Kets
 from qcm.methods.registry import adapted
+from qcm.stepping import constant
 from qcm.stepping.adaptive import AdaptiveSteps
 from qcm.stepping.budget import allowance_for
 from qcm.stepping.fixed import FixedSteps
@@ -55,8 +56,10 @@ class Problem:
             return ShortRuns(self.equation, self.options)
         return None
 
-    def _shortcut(self, space: Kets, norm: ErrorNorm) -> Shortcut | None:
+    def _shortcut(self, space: Kets, start: Position, norm: ErrorNorm) -> Shortcut | None:
         equation = self.equation
+        if constant.may_serve(equation, self.options):
+            return constant.ConstantRun(equation, space, norm, start)
         if equation.dim <= _ALONE_UP_TO and not equation.traits.opaque and self.short_runs:
             return ShortRun(self.short_runs, space, norm)
         return None
@@ -69,7 +72,7 @@ class Problem:
             driver = FixedSteps(equation, space, len(start.x), options, fewest_legs)
         else:
             general = partial(AdaptiveSteps, equation, space, len(start.x), options, norm)
-            shortcut = self._shortcut(space, norm)
+            shortcut = self._shortcut(space, start, norm)
             driver = _ShortcutFirst(shortcut, options.tol, general) if shortcut else general()
         if options.period:
             within = partial(self._within_a_period, space)

@@ -25,6 +25,7 @@ from qcm.methods.evidence import richardson
 from qcm.methods.exponential import CF5_6
 from qcm.schemes.quadrature import sampling
 from qcm.stepping.accounting import NO_ERROR, Amount, ErrorTerms, account
+from qcm.stepping.flow import most_frames
 from qcm.stepping.legs import ARRIVED, Goal, Leg, Position, RecordedSteps, Work
 from qcm.stepping.options import Options
 from qcm.stepping.sweep_features import Values, declared_bandwidth, features_of, polynomial_rate
@@ -249,6 +250,9 @@ class ShortRuns:
         }
         return self._equation.with_parameters(changed, len(some))
 
+    def most_frames(self, x: Array) -> int:
+        return most_frames(self._equation, x)
+
     def record(self, grid: Grid) -> RecordedSteps:
         return RecordedSteps(self._equation, CF5_6, grid.knots, 2 * grid.pairs, "paired", {})
 
@@ -270,7 +274,7 @@ class ShortRun:
         self._radius: float | None = None
 
     def legs(self, goal: Goal, at: Position, allowance: float) -> Iterator[Leg] | None:
-        if goal.times.item(0) != at.t:
+        if goal.times.item(0) != at.t or len(goal.times) > self._runs.most_frames(at.x):
             return None
         done = self._runs.one(goal.times, at.x, allowance, self._space, self._norm, self._radius)
         if done is None:

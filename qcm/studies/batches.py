@@ -49,7 +49,7 @@ class Batches:
             or (stepper.space.is_mixed and gaps[0] < 0)
         ):
             return None
-        if points.options.period or not stepper.problem.short_runs:
+        if points.options.period or not stepper.engage(run.times.item(-1)).short_runs:
             return None
         size = min(_MOST_ENTRIES // (len(run.times) * stepper.initial.size), _MOST_POINTS)
         return cls(points, is_missing, max(size, LANES))
@@ -62,6 +62,7 @@ class Batches:
     def _prepared(self) -> Run:
         run = self._points.shared_run()
         assert run is not None
+        run.stepper.engage(run.times.item(-1))
         return run
 
     def _points_in(self, batch: int) -> Array:
@@ -94,13 +95,13 @@ class Batches:
         run, points = self._prepared, self._points
         stepper = run.stepper
         assert stepper.problem.short_runs is not None
-        start = stepper.position.x, stepper.space, stepper.norm
+        start = stepper.position.x, stepper.inner_space, stepper.inner_norm
         table = points.table(indices)
         frames, errors = stepper.problem.short_runs.many(table, len(indices), run.times, *start)
         if not (is_done := errors < np.inf).any():
             return []
         indices, errors = indices[is_done], errors[is_done]
-        frames = stepper.space.to_user(frames[is_done].reshape(-1, *frames.shape[2:]))
+        frames = stepper.to_user(frames[is_done].reshape(-1, *frames.shape[2:]))
         frames[:: len(run.times)] = stepper.first_frame
         states = stepper.shaped(frames)
 

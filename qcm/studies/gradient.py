@@ -104,16 +104,18 @@ class RecordedRun:
         self, model: Model, task: Task, report: Report = warn, with_sizes: bool = False
     ) -> None:
         self._task, self._parameters, self._is_graded = task, model.parameters, False
-        equation = model._system.with_variations(Variations(model._system, task.span, task.options))
-        equation.check_slopes(spread_over(task.span[0], task.span[1], _LOOKS))
-        stepper = Stepper(model, task.state, float(task.span[0]), task.options, equation)
+        model._system.check_slopes(spread_over(task.span[0], task.span[1], _LOOKS))
+        stepper = Stepper(model, task.state, float(task.span[0]), task.options)
+        stepper.engage(task.span.item(1), Variations(model._system, task.span, task.options))
         self._functional: Functional = functional_of(task.objective, stepper)
         self._x = stepper.position.x
         self._steps = [leg.steps for leg in stepper.through(task.span) if leg.steps]
         workspace = self._steps[-1].workspace  # It holds the eigenbases that the run has found.
         stepper.checked_state(Alarms(task.options, model, report))
         end = stepper.position.x
-        self._flow = Flow(self._steps[0].equation, stepper.space, len(end), task.options.quadrature)
+        self._flow = Flow(
+            self._steps[0].equation, stepper.inner_space, len(end), task.options.quadrature
+        )
         self._flow.workspace = workspace
         with reserving_cores(np.broadcast_to(end, (2, *end.shape))):
             self.evaluation = self._settled(end, stepper.error_estimate(), report, with_sizes)

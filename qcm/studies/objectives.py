@@ -275,12 +275,12 @@ def functional_of(objective: Any, stepper: Stepper) -> Functional:
 
 def _summed(parts: list[tuple[float, OfFrames]], stepper: Stepper) -> OfFrames:
     def measure(frames: Array) -> tuple[Array, Array]:
-        frames = stepper.space.to_user(frames)
+        frames = stepper.to_user(frames)
         total, adjoint = np.zeros(len(frames)), np.zeros(frames.shape, complex)
         for weight, part in parts:
             value, g = part(frames)
             total += weight * value
             adjoint += weight * g
-        return total, stepper.space.to_user(adjoint)  # That map is its own adjoint.
+        return total, stepper.from_user(adjoint)
 
     return measure

@@ -56,7 +56,7 @@ def test_result():
     assert result.states is None
     assert result.error_estimate is None
     assert result.complete
-    assert set(result.stats) == {"method", "solver", "steps", "maps", "seconds"}
+    assert set(result.stats) == {"method", "solver", "steps", "maps", "seconds", "rows"}
     assert repr(result).startswith("<Result: 5 times from 0 to 2, state (4,), 20 steps of cay13_6")
     assert np.array_equal(pickle.loads(pickle.dumps(result)).final_state, result.final_state)
 

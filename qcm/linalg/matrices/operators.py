@@ -81,6 +81,14 @@ class Operators:
         term, row = np.divmod(rows, dim)
         return cls(dim, count, term, row, col, stack.ravel()[places], hermitian)
 
+    @classmethod
+    def of_sum(cls, places: Array, values: Array, dim: int, count: int) -> Self:
+        """Build a family from flat indices into (count, dim, dim). Repeated ones add up."""
+        places, which = np.unique(places, return_inverse=True)
+        sums = np.bincount(which, values.real) + 1j * np.bincount(which, values.imag)
+        rows, col = np.divmod(places[sums != 0], dim)
+        return cls(dim, count, *np.divmod(rows, dim), col, sums[sums != 0], False)
+
     @cached_property
     def is_dense(self) -> bool:
         """Whether some matrix is large and full enough for BLAS."""
@@ -135,6 +143,14 @@ class Operators:
         kept = np.isin(self.term, members)
         entries = np.searchsorted(members, self.term[kept]), self.row[kept], self.col[kept]
         return Operators(self.dim, len(members), *entries, self.value[kept], self.hermitian)
+
+    def on_rows(self, rows: Array) -> "Operators":
+        """Return the matrices on these rising rows, which they must not lead out of."""
+        place = np.full(self.dim, -1)
+        place[rows] = np.arange(len(rows))
+        kept = place[self.col] >= 0
+        entries = self.term[kept], place[self.row[kept]], place[self.col[kept]], self.value[kept]
+        return Operators(len(rows), self.count, *entries, self.hermitian)
 
     @property
     def adjoint(self) -> "Operators":

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array, SparseArray, require_memory
+from qcm.arrays import Array, SparseArray, require_memory, rows_of
 from qcm.linalg.matrices.operators import NO_ENTRIES, Bounds, Operators
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series.expansion import ROUNDING, products
@@ -137,20 +137,46 @@ class Liouvillians(Operators):
         return self._some(tuple(range(self.count)))
 
     def _some(self, members: tuple[int, ...]) -> Operators:
-        dim, effective = self.hamiltonians.dim, {j: self._effective[j] for j in members}
-        jumps = [(j, jump) for j, jump in self.jumps if j in members]
-        entries = 2 * dim * sum(h.nnz for h in effective.values())
-        entries += sum(jump.nnz**2 for _, jump in jumps)
-        # An entry takes about 200 bytes, with the copies that are made on the way.
-        require_memory(200.0 * entries, "the Lindblad superoperator", 'use method="auto"')
-        one = sparse.eye_array(dim)
-        formed = {
-            j: sparse.kron(h, one, "csr") - sparse.kron(one, h.conj(), "csr")
-            for j, h in effective.items()
-        }
-        for j, jump in jumps:
-            formed[j] = formed[j] + 1j * sparse.kron(jump, jump.conj(), "csr")
-        return Operators.of(list(formed.values()), self.dim, False)
+        return self.on_entries(members, None)
+
+    def on_levels(self, levels: Array) -> "Liouvillians":
+        """Return the family on these rising levels, which it must not lead out of."""
+        jumps = [(j, jump[levels][:, levels]) for j, jump in self.jumps]
+        return Liouvillians(self.hamiltonians.on_rows(levels), [(j, m) for j, m in jumps if m.nnz])
+
+    def on_entries(self, members: tuple[int, ...], entries: Array | None) -> Operators:
+        """Form the superoperators of some members, on these rising entries of ρ or on all.
+
+        They must not lead out of those entries.
+        """
+        dim, h = self.hamiltonians.dim, self.hamiltonians
+        entries = np.arange(self.dim) if entries is None else entries
+        place, is_used = np.full(self.dim, -1), np.zeros(dim, bool)
+        place[entries] = np.arange(len(entries))
+        is_used[entries // dim] = is_used[entries % dim] = True
+        one = (levels := is_used.nonzero()[0]), levels, np.ones(len(levels))
+        # Each is (member, factor, A, B) for factor·AρB†, with the matrices as (rows, columns,
+        # values).
+        products = []
+        for k, member in enumerate(members):
+            own = h.term == member
+            parts = [(h.row[own], h.col[own], h.value[own])]
+            for jump in (jump for j, jump in self.jumps if j == member):
+                parts.append(_decay_entries(jump))
+                whole = _leaving(is_used, rows_of(jump), jump.indices, jump.data)
+                products.append((k, 1j, whole, whole))
+            effective = _leaving(is_used, *map(np.concatenate, zip(*parts, strict=True)))
+            products += [(k, 1, effective, one), (k, -1, one, effective)]
+        size = sum(len(a[0]) * len(b[0]) for _, _, a, b in products)
+        require_memory(200.0 * size, "the Lindblad superoperator", 'use method="auto"')
+        keys, values = [np.zeros(0, np.intp)], [np.zeros(0, complex)]
+        for k, factor, a, b in products:
+            row, col = (place[a[side][:, None] * dim + b[side]] for side in (0, 1))
+            keys.append(((k * len(entries) + row) * len(entries) + col)[col >= 0])
+            values.append((factor * a[2][:, None] * b[2].conj())[col >= 0])
+        return Operators.of_sum(
+            np.concatenate(keys), np.concatenate(values), len(entries), len(members)
+        )
 
     def matrix(self, weights: Array) -> SparseArray:
         return self.formed.matrix(weights)
@@ -172,6 +198,20 @@ class Liouvillians(Operators):
     def has_solved(self) -> bool:
         """Whether the superoperators have been formed."""
         return "formed" in vars(self)
+
+
+def _leaving(is_used: Array, rows: Array, cols: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Return the entries whose columns are used."""
+    kept = is_used[cols]
+    return rows[kept].astype(np.intp), cols[kept].astype(np.intp), values[kept]
+
+
+def _decay_entries(jump: SparseArray) -> tuple[Array, Array, Array]:
+    """Return the entries of −(i/2)·L†L, which may repeat."""
+    if jump.nnz == np.count_nonzero(jump.indptr[1:] - jump.indptr[:-1]):  # No row has two entries.
+        return jump.indices, jump.indices, -0.5j * np.abs(jump.data) ** 2
+    decay = (jump.conj().T @ jump).tocoo()
+    return decay.row, decay.col, -0.5j * decay.data
 
 
 class LiouvilleExponentials(Exponentials):
