@@ -1,60 +1,229 @@
-"""The highest frequency in a formula of t, where it is a sum of polynomials times waves.
+"""The jumps, peaks and highest frequency of a formula in t, read from its tree.
 
-Such a formula hides no pulse from samples that follow that frequency, so it needs no fine scan.
+They are known if the formula is, between jumps at known times, a sum of products of polynomials,
+waves, pulses (Gaussian or sech) and smooth edges (tanh, erf or logistic). Samples that start from
+the jumps and peaks, and follow the frequency, miss nothing in such a formula, so it needs no fine
+scan. Any other formula is *opaque*.
 """
 
+import math
 import operator
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qcm.arrays import Array, distinct
+from qcm.coefficients.edges import Switch
+from qcm.coefficients.formula import (
+    ERF,
+    ERFC,
+    Node,
+    is_call,
+    operations,
+    sech,
+    switches_in,
+    varies,
+)
+from qcm.coefficients.pieces import NotSmoothError, line, polynomial, smooth_pieces
+
 HIGHEST_DEGREE = 12  # A polynomial that a panel cannot fit could be a spike.
-_WAVES = (np.sin, np.cos, np.exp, np.sinh, np.cosh)
 _SAME = (operator.neg, operator.pos, np.real, np.imag, np.conj)
+_WAVES = {
+    np.sin: 1j,
+    np.cos: 1j,
+    np.exp: 1,
+    np.sinh: 1,
+    np.cosh: 1,
+}  # f(u) is made of exp(±factor·u)
+# How far a shape reaches before it is level to rounding, even times a polynomial; in its widths.
+_GAUSSIAN_REACH, _SECH_REACH, _TANH_REACH = 10, 40, 20
+
+Rate = float | Callable[[Array], Array | float]  # an angular frequency, which may depend on time
 
 
-class _UnboundedError(Exception):
-    pass
+class Features(NamedTuple):
+    """The fields mean what they do in `Traits`."""
+
+    opaque: bool
+    degree: int
+    jumps: Array
+    peaks: Array
+    switches: tuple[Switch, ...]
+    rate: Rate
+
+    def bandwidth(self, t: Array) -> Array | float:
+        return _at(self.rate, t)
 
 
-class Band(NamedTuple):
-    frequency: float  # in radians per unit of time; or the rate of growth or decay
-    degree: int  # of the polynomials
+class _Band(NamedTuple):
+    """What is known of a formula that is smooth, except at the jumps of a table that it calls."""
+
+    rate: Rate = 0.0  # the highest frequency, or rate of growth or decay
+    degree: int = 0
+    peaks: tuple[float, ...] = ()
+    grows: bool = False  # exponentially, in one direction of time
 
 
-def band(node: Any) -> Band | None:
-    """Of a `Formula`'s tree; None if it has no such bound."""
+@lru_cache(256)
+def features_of(root: Node) -> Features:
+    jumps, peaks = _marks_of_calls(root)
     try:
-        return Band(*_band(node))
-    except _UnboundedError:
-        return None
+        with np.errstate(all="ignore"):
+            edges, pieces = smooth_pieces(root)
+            bands = [_band(piece) for piece in pieces]
+    except (NotSmoothError, ArithmeticError):
+        return Features(True, 0, jumps, peaks, switches_in(root), 0.0)
+    ends = [-math.inf, *edges, math.inf]
+    own = [t for k, band in enumerate(bands) for t in band.peaks if ends[k] < t < ends[k + 1]]
+    jumps, peaks = distinct(jumps, np.array(edges)), distinct(peaks, np.array(own))
+    rate = _by_piece(np.array(edges), [band.rate for band in bands])
+    return Features(False, max(band.degree for band in bands), jumps, peaks, (), rate)
 
 
-def _band(node: Any) -> tuple[float, int]:
-    """The highest frequency, or rate of growth, and the highest degree."""
+def _marks_of_calls(root: Node) -> tuple[Array, Array]:
+    """Return the jumps and peaks of the coefficients that are called at a linear function of t."""
+    jumps, peaks = [np.zeros(0)], [np.zeros(0)]
+    for node in filter(is_call, operations(root)):
+        if argument := line(node[1]):
+            traits, (offset, slope) = node[0]._traits(), argument
+            jumps.append((traits.jumps - offset) / slope)
+            peaks.append((traits.peaks - offset) / slope)
+    return distinct(*jumps), distinct(*peaks)
+
+
+def _at(rate: Rate, t: Array) -> Array | float:
+    return rate(t) if callable(rate) else rate
+
+
+def _combined(function: Callable[[Any, Any], Any], a: Rate, b: Rate) -> Rate:
+    if callable(a) or callable(b):
+        return lambda t: function(_at(a, t), _at(b, t))
+    return float(function(a, b))
+
+
+def _by_piece(edges: Array, rates: list[Rate]) -> Rate:
+    if len(set(rates)) == 1:
+        return rates[0]
+
+    def rate(t: Array) -> Array:
+        piece, values = edges.searchsorted(t), np.empty(len(t))
+        for k in set(piece.tolist()):
+            values[piece == k] = _at(rates[k], t[piece == k])
+        return values
+
+    return rate
+
+
+def _band(node: Node) -> _Band:
     if not isinstance(node, tuple):
-        return 0.0, int(isinstance(node, str))
-    function, *parts = node
-    rates, degrees = zip(*map(_band, parts), strict=True)
-    by_constant = len(parts) == 2 and not isinstance(parts[1], str | tuple)
-    if function in (operator.add, operator.sub, *_SAME) or (
-        function is operator.truediv and by_constant
-    ):
-        bounds = max(rates), max(degrees)
-    elif function is operator.mul:
-        bounds = sum(rates), sum(degrees)
-    elif function is operator.pow and by_constant and parts[1] == abs(np.round(parts[1])):
-        bounds = rates[0] * float(abs(parts[1])), degrees[0] * int(abs(parts[1]))
-    elif function in _WAVES and (rates[0], degrees[0]) == (0, 1):
-        bounds = abs(_value(parts[0], 1.0) - _value(parts[0], 0.0)), 0
-    else:
-        raise _UnboundedError
-    if bounds[1] > HIGHEST_DEGREE or not np.isfinite(bounds[0]):
-        raise _UnboundedError
-    return bounds
+        return _Band(degree=int(varies(node)))
+    function, first, last = node[0], node[1], node[-1]
+    if is_call(node):
+        return _of_call(function, first)
+    if function in _SAME:
+        return _band(first)
+    if function in (operator.add, operator.sub):
+        a, b = _band(first), _band(last)
+        rate = _combined(np.maximum, a.rate, b.rate)
+        return _Band(rate, max(a.degree, b.degree), a.peaks + b.peaks, a.grows or b.grows)
+    if function is operator.mul:
+        return _product(_band(first), _band(last))
+    if function is operator.truediv:
+        return _product(_band(first), _reciprocal(last))
+    if function is operator.pow and not varies(last):
+        return _power(_band(first), last) if last.real >= 0 else _power(_reciprocal(first), -last)
+    if function is operator.pow and not varies(first) and first.real > 0:
+        return _band((np.exp, (operator.mul, np.log(first), last)))
+    powers = polynomial(first)
+    if function in _WAVES and powers and len(powers) <= 2:
+        exponent = _WAVES[function] * (*powers, 0)[1]
+        return _Band(_finite(abs(exponent)), grows=bool(exponent.real))
+    if function is np.exp and powers and powers[2].real < 0:
+        return _gaussian(powers[1], powers[2])
+    if function is sech:
+        return _localised(line(first), _SECH_REACH, -math.inf)
+    if function is np.tanh:
+        return _localised(line(first), _TANH_REACH, 0.0)
+    if function in (ERF, ERFC):  # Its slope is a Gaussian of the width 1/√2.
+        return _localised(line((operator.mul, np.sqrt(2), first)), _GAUSSIAN_REACH, 0.0)
+    raise NotSmoothError
 
 
-def _value(node: Any, t: float) -> Any:
-    if isinstance(node, tuple):
-        return node[0](*(_value(part, t) for part in node[1:]))
-    return t if isinstance(node, str) else node
+def _finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise NotSmoothError
+    return float(value)
+
+
+def _product(a: _Band, b: _Band) -> _Band:
+    # An exponential factor could lift the tail of a pulse, far from where its peak is declared.
+    lifts_a_tail = (a.grows and callable(b.rate)) or (b.grows and callable(a.rate))
+    if lifts_a_tail or a.degree + b.degree > HIGHEST_DEGREE:
+        raise NotSmoothError
+    rate = _combined(operator.add, a.rate, b.rate)
+    return _Band(rate, a.degree + b.degree, a.peaks + b.peaks, a.grows or b.grows)
+
+
+def _power(base: _Band, exponent: Any) -> _Band:
+    if exponent != abs(np.round(exponent)) or base.degree * abs(exponent) > HIGHEST_DEGREE:
+        raise NotSmoothError
+    if not (count := int(abs(exponent))):
+        return _Band()
+    if base.grows and callable(base.rate):
+        raise NotSmoothError
+    return base._replace(rate=_combined(operator.mul, base.rate, count), degree=base.degree * count)
+
+
+def _reciprocal(node: Node) -> _Band:
+    """Return the band of 1/node."""
+    if not isinstance(node, tuple):
+        if varies(node):
+            raise NotSmoothError
+        return _Band()
+    function, first, last = node[0], node[1], node[-1]
+    if function is np.cosh:
+        return _band((sech, first))
+    if function is np.exp:
+        return _band((np.exp, (operator.neg, first)))
+    if function is operator.mul:
+        return _product(_reciprocal(first), _reciprocal(last))
+    if function is operator.pow and not varies(last):
+        return _power(_reciprocal(first), last)
+    if function is operator.add:  # 1/(c + exp(u)) is an edge like that of tanh((u − log c)/2).
+        constant, other = sorted((first, last), key=varies)
+        is_exponential = isinstance(other, tuple) and other[0] is np.exp
+        if is_exponential and isinstance(constant, float) and constant > 0:
+            shifted = operator.sub, other[1], np.log(constant)
+            return _band((np.tanh, (operator.mul, np.float64(0.5), shifted)))
+    raise NotSmoothError
+
+
+def _gaussian(linear: complex, quadratic: complex) -> _Band:
+    """Return the band of exp(linear·t + quadratic·t²), which may have a carrier and a chirp."""
+    center, width = -linear.real / (2 * quadratic.real), (-2 * quadratic.real) ** -0.5
+    carrier = abs(linear.imag + 2 * quadratic.imag * center)
+    chirp = 2 * abs(quadratic.imag) * _GAUSSIAN_REACH * width
+    return _localised((-center / width, 1 / width), _GAUSSIAN_REACH, -math.inf, carrier + chirp)
+
+
+def _localised(
+    argument: tuple[float, float] | None, reach: float, outside: float, carrier: float = 0.0
+) -> _Band:
+    """Return the band of a shape that changes only where |offset + slope·t| < reach."""
+    if argument is None:
+        raise NotSmoothError
+    offset, slope = argument
+    center, half = _finite(-offset / slope), _finite(reach / abs(slope))
+    inside = _finite(abs(slope) + carrier)
+    peaks = center - half, center, center + half
+    return _Band(lambda t: np.where(np.abs(t - center) < half, inside, outside), peaks=peaks)
+
+
+def _of_call(coefficient: Any, argument: Node) -> _Band:
+    traits = coefficient._traits()
+    if traits.opaque or not (linear := line(argument)):
+        raise NotSmoothError
+    offset, slope = linear
+    return _Band(lambda t: abs(slope) * coefficient._bandwidth(offset + slope * t), traits.degree)

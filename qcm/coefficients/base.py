@@ -11,29 +11,16 @@ from pydantic import Field, PlainValidator
 
 from qcm.arrays import Array, distinct
 from qcm.coefficients.bandwidth import HIGHEST_DEGREE
-from qcm.coefficients.edges import Switch
 from qcm.coefficients.elementwise import Entries
 from qcm.coefficients.fields import Number, scalar
+from qcm.coefficients.symbols import Symbol
+from qcm.coefficients.traits import Traits as Traits
 from qcm.coefficients.vectorise import Vectorised
 from qcm.frozen import Frozen, cause_of
 
 _NONE = np.zeros(0)
 # Text stands for an `Expression`, which is a subclass of what is here and so enters itself.
 _SUBCLASSES: dict[str, Callable[[str], "Coefficient"]] = {}
-
-
-class Traits(NamedTuple):
-    """What the engine may know of a coefficient without calling it."""
-
-    real: bool = False  # sure to be real
-    opaque: bool = False  # may hide a pulse or a jump anywhere
-    degree: int = 0  # of the polynomials that it holds, between its jumps
-    jumps: Array = _NONE  # of the value or a derivative: steps land on these
-    peaks: Array = _NONE  # times that bracket what is narrow: the scan starts from these
-    switches: tuple[tuple[Switch, ...], ...] = ()  # of each expression: they yield more of both
-    functions: tuple[Callable[..., Any], ...] = ()  # plain ones, which may look up tables
-    parameters: tuple[Any, ...] = ()  # with repeats
-    shaping: tuple[Any, ...] = ()  # those of them that do more than weigh fixed functions of time
 
 
 class Slope(NamedTuple):
@@ -105,6 +92,8 @@ class Coefficient(Frozen):
         return self
 
     def __call__(self, t: Any) -> Any:
+        if isinstance(t, Symbol):
+            return t.passed_to(self._as_factor())
         if isinstance(t, Entries):
             return Entries(self(t.values))
         times = np.asarray(t, float)

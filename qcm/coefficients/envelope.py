@@ -31,7 +31,7 @@ class _Envelope(Coefficient):
         with np.errstate(all="ignore"):
             return evaluate(self.root, self.expression._arguments(t)) + np.zeros(len(t))
 
-    def _bandwidth(self, t: Array) -> float:
+    def _bandwidth(self, t: Array) -> Array | float:
         return self.expression._bandwidth(t)
 
     def _traits(self) -> Traits:

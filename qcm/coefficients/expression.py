@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from qcm.arrays import Array
+from qcm.coefficients.bandwidth import Features, features_of
 from qcm.coefficients.base import Coefficient, Slope, Traits, read_text_as
 from qcm.coefficients.derivative import Roles, derivatives, roles
 from qcm.coefficients.formula import Formula
@@ -26,6 +27,11 @@ def _roles_in(formula: Formula) -> Roles:
     return roles(formula.root)
 
 
+def traits_of(features: Features, real: bool) -> Traits:
+    switches = (features.switches,) if features.switches else ()
+    return Traits(real, features.opaque, features.degree, features.jumps, features.peaks, switches)
+
+
 class Expression(Coefficient):
     """Arithmetic in `t`, such as "a*cos(2*t)/cosh(t)". The text never runs as Python code.
 
@@ -41,6 +47,10 @@ class Expression(Coefficient):
     def _formula(self) -> Formula:
         """In t alone."""
         return _formula_of(self.text, tuple((k, present(v)) for k, v in self.params.items()))
+
+    @cached_property
+    def _features(self) -> Features:
+        return features_of(self._formula.root)
 
     @cached_property
     def _tuned(self) -> dict[str, Parameter]:
@@ -76,18 +86,15 @@ class Expression(Coefficient):
                 yield Slope(self._tuned[key].name, slope + np.zeros(len(t)))
 
     def _traits(self) -> Traits:
-        formula = self._formula
-        opaque, degree = formula.band is None, formula.band.degree if formula.band else 0
-        switches = (formula.switches,) if opaque and formula.switches else ()
-        traits = Traits(not formula.is_complex, opaque, degree, switches=switches)
+        traits = traits_of(self._features, real=not self._formula.is_complex)
         if not self._tuned:
             return traits
         shaping = tuple(self._tuned[key] for key in sorted(_roles_in(self._general).shaping))
         used = tuple(p for key, p in self._tuned.items() if key in self._general.used)
         return traits._replace(parameters=used, shaping=shaping)
 
-    def _bandwidth(self, t: Array) -> float:
-        return self._formula.band.frequency if self._formula.band else 0.0
+    def _bandwidth(self, t: Array) -> Array | float:
+        return self._features.bandwidth(t)
 
 
 read_text_as(Expression)

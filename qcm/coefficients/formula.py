@@ -8,7 +8,7 @@ import ast
 import difflib
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, lru_cache, partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from qcm.arrays import Array
-from qcm.coefficients.bandwidth import Band, band
 from qcm.coefficients.edges import Switch
 
 MAX_LENGTH = 4000
@@ -41,6 +40,17 @@ def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: test(*values) * 1.0
 
 
+# Each gives 1 where it holds, and 0 elsewhere.
+LESS, LESS_EQUAL, GREATER, GREATER_EQUAL, EQUAL, NOT_EQUAL = COMPARISONS = tuple(
+    map(_truth, (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal))
+)
+AND, OR = _truth(np.logical_and), _truth(np.logical_or)
+
+
+def heaviside(x: Any) -> Any:
+    return np.heaviside(x, 1.0)
+
+
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _PLAIN = ("exp", "log", "log2", "log10", "sqrt", "abs", "sign", "floor", "ceil", "real", "imag")
 # Name → (function, number of arguments).
@@ -50,7 +60,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "sech": (sech, 1),
     "erf": (_special("erf"), 1),
     "erfc": (_special("erfc"), 1),
-    "heaviside": (lambda x: np.heaviside(x, 1.0), 1),
+    "heaviside": (heaviside, 1),
     "min": (np.minimum, 2),
     "max": (np.maximum, 2),
     "where": (np.where, 3),
@@ -65,18 +75,19 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Pow: operator.pow,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
-    ast.Lt: _truth(np.less),
-    ast.LtE: _truth(np.less_equal),
-    ast.Gt: _truth(np.greater),
-    ast.GtE: _truth(np.greater_equal),
-    ast.And: _truth(np.logical_and),
-    ast.Or: _truth(np.logical_or),
+    ast.Lt: LESS,
+    ast.LtE: LESS_EQUAL,
+    ast.Gt: GREATER,
+    ast.GtE: GREATER_EQUAL,
+    ast.And: AND,
+    ast.Or: OR,
 }
 _SPELLINGS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"})
 
-_KINKED = ("abs", "sign", "heaviside")  # at 0
-_STEPPED = ("floor", "ceil")  # at each integer
-_PEAKED = ("exp", "sech", "cosh", "tanh", "erf", "erfc", "atan", "arctan", "sqrt")  # around 0
+ERF, ERFC = FUNCTIONS["erf"][0], FUNCTIONS["erfc"][0]
+KINKED = (np.abs, np.sign, heaviside)  # at 0
+_STEPPED = (np.floor, np.ceil)  # at each integer
+_PEAKED = (np.exp, sech, np.cosh, np.tanh, ERF, ERFC, np.arctan, np.sqrt)  # around 0
 _LARGEST = 1e100  # stands for an infinite argument in the search for its roots
 
 Node = Any  # a NumPy scalar, the name of a variable, or (function, *nodes)
@@ -90,7 +101,6 @@ class Formula:
     ) -> None:
         self._variables, self._constants = variables, {**CONSTANTS, **(params or {})}
         self.used: set[str] = set()
-        self._switches: list[tuple[Node, Any]] = []
         try:
             if clash := set(params or ()) & {*variables, *FUNCTIONS}:
                 raise ValueError(f"{clash.pop()!r} cannot be the name of a parameter")
@@ -110,28 +120,15 @@ class Formula:
         return complex(evaluate(self.root, {"t": np.float64(t)}))
 
     @cached_property
-    def band(self) -> Band | None:
-        """The highest frequency and degree of a formula in t alone, if it has them."""
-        with np.errstate(all="ignore"):
-            return band(self.root)
-
-    @cached_property
     def switches(self) -> tuple[Switch, ...]:
-        """Where the formula can change suddenly in t, everywhere at once; innermost first."""
-        return tuple(
-            Switch(partial(_argument, node), kind)
-            for node, kind in dict.fromkeys(self._switches)
-            if _variables(node) == {"t"}
-        )
+        return switches_in(self.root)
 
     def _read(self, node: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:
             raise ValueError(f"nested more than {MAX_DEPTH} operations deep")
 
         def call(function: Callable[..., Any], *parts: ast.expr) -> Node:
-            nodes = [self._read(part, depth + 1) for part in parts]
-            self._switches += _switches_of(node, nodes)
-            return _apply(function, *nodes)
+            return _apply(function, *[self._read(part, depth + 1) for part in parts])
 
         match node:
             case ast.Constant(value=int() | float() | complex() as v) if not isinstance(v, bool):
@@ -152,7 +149,8 @@ class Formula:
             case ast.BoolOp(op=op):
                 return call(lambda *v: reduce(_OPERATORS[type(op)], v), *node.values)
             case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
-                return call(lambda *v: _chain(ops, v), node.left, *node.comparators)
+                sides = [self._read(part, depth + 1) for part in (node.left, *node.comparators)]
+                return self._chain(ops, sides)
             case ast.IfExp():
                 return call(np.where, node.test, node.body, node.orelse)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
@@ -167,21 +165,55 @@ class Formula:
             "+ - * / ** % < >, and functions by their bare names, as in cos(t)"
         )
 
+    def _chain(self, ops: list[ast.cmpop], sides: list[Node]) -> Node:
+        """Return a < b < c as the product of a < b and b < c."""
+        ones = dict.fromkeys(self._variables, np.ones(1))
+        with np.errstate(all="ignore"):
+            if any(np.iscomplexobj(evaluate(side, ones)) for side in sides):
+                raise TypeError
+        if len(ops) > MAX_DEPTH:
+            raise ValueError(f"nested more than {MAX_DEPTH} operations deep")
+        pairs = zip(ops, pairwise(sides), strict=True)
+        tests = (_apply(_OPERATORS[type(op)], *pair) for op, pair in pairs)
+        return reduce(partial(_apply, operator.mul), tests)
 
-def _switches_of(node: ast.expr, parts: list[Node]) -> list[tuple[Node, str]]:
-    """The arguments, and the kinds, of the switches in one operation on `parts`."""
-    match node:
-        case ast.Compare() | ast.Call(func=ast.Name(id="min" | "max")):
-            pairs = (pair for pair in pairwise(parts) if any(map(_varies, pair)))
-            return [((operator.sub, *pair), "zero") for pair in pairs]
-        case ast.BinOp(op=ast.Mod()) if any(map(_varies, parts)):
-            return [((operator.truediv, *parts), "integer")]
-        case ast.BinOp(op=ast.Pow()):
-            return [(parts[1], "peak")]
-        case ast.Call(func=ast.Name(id=name)):
-            kinds = {"zero": _KINKED, "integer": _STEPPED, "peak": _PEAKED}
-            return [(parts[0], kind) for kind, names in kinds.items() if name in names]
-    return []
+
+def switches_in(root: Node) -> tuple[Switch, ...]:
+    """Return where a formula can change suddenly in t, everywhere at once; innermost first."""
+    found = dict.fromkeys(pair for node in operations(root) for pair in _switches_of(*node))
+    return tuple(
+        Switch(partial(_argument, node), kind)
+        for node, kind in found
+        # A table must not be read outside its range, which only the whole formula keeps it to.
+        if variables_in(node) == {"t"} and not any(is_call(inner) for inner in operations(node))
+    )
+
+
+def operations(node: Node) -> Iterator[tuple[Any, ...]]:
+    """Yield every operation in a tree, each after its arguments."""
+    if isinstance(node, tuple):
+        for part in node[1:]:
+            yield from operations(part)
+        yield node
+
+
+def is_call(node: tuple[Any, ...]) -> bool:
+    """Return whether the function of an operation is a `Coefficient`, as in a traced function."""
+    return hasattr(node[0], "_traits")
+
+
+def _switches_of(function: Any, *parts: Node) -> list[tuple[Node, Any]]:
+    """The arguments, and the kinds, of the switches in one operation."""
+    if function in (*COMPARISONS, np.minimum, np.maximum):
+        return [((operator.sub, *parts), "zero")]
+    if function in (operator.mod, operator.floordiv):
+        return [((operator.truediv, *parts), "integer")]
+    if function is np.rint:
+        return [((operator.add, parts[0], np.float64(0.5)), "integer")]
+    if function is operator.pow:
+        return [(parts[1], "peak")]
+    kinds = {"zero": KINKED, "integer": _STEPPED, "peak": _PEAKED}
+    return [(parts[0], kind) for kind, functions in kinds.items() if function in functions]
 
 
 def _argument(node: Node, t: Array) -> Array:
@@ -191,13 +223,13 @@ def _argument(node: Node, t: Array) -> Array:
     return np.fmin(np.fmax(values, -_LARGEST), _LARGEST)
 
 
-def _variables(node: Node) -> set[str]:
+def variables_in(node: Node) -> set[str]:
     if isinstance(node, tuple):
-        return set().union(*map(_variables, node[1:]))
+        return set().union(*map(variables_in, node[1:]))
     return {node} if isinstance(node, str) else set()
 
 
-def _varies(node: Node) -> bool:
+def varies(node: Node) -> bool:
     return isinstance(node, str | tuple)
 
 
@@ -235,17 +267,10 @@ def _finite(value: Any) -> Node:
 
 def _apply(function: Callable[..., Any], *parts: Node) -> Node:
     """The call as a node, worked out at once if it is constant."""
-    if any(map(_varies, parts)):
+    if any(map(varies, parts)):
         return (function, *parts)
     with np.errstate(all="ignore"):
         return _finite(function(*parts))
-
-
-def _chain(ops: list[ast.cmpop], values: tuple[Any, ...]) -> Any:
-    if any(map(np.iscomplexobj, values)):
-        raise TypeError
-    tests = (_OPERATORS[type(op)](*values[k : k + 2]) for k, op in enumerate(ops))
-    return reduce(np.multiply, tests)
 
 
 def evaluate(node: Node, values: Mapping[str, Any]) -> Any:

@@ -11,7 +11,8 @@ from qcm.coefficients.base import Constant, Slope, Traits, merge_traits
 from qcm.equations.equation import Equation
 from qcm.equations.sectors import Sector, sector_of
 from qcm.equations.system import System
-from qcm.equations.terms import Change, Term
+from qcm.equations.terms import Change, Term, Varying
+from qcm.equations.tracing import traced_equation
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.liouvillian import Liouvillians
@@ -57,6 +58,18 @@ class OpenSystem(Equation):
     def with_terms(self, terms: Sequence[Term], slack: float) -> "OpenSystem":
         closed = self._closed.with_terms(terms, slack)
         return OpenSystem(closed, self._jumps).with_variations(self.variations)
+
+    def traced(self, first: float, last: float) -> Equation:
+        return traced_equation(self, first, last) if self.varying or self.traits.functions else self
+
+    @property
+    def term_lists(self) -> list[Sequence[Term | Varying]]:
+        return [*self._closed.term_lists, self._jumps]
+
+    def with_term_lists(self, lists: Sequence[Sequence[Term | Varying]]) -> "OpenSystem":
+        closed = self._closed.with_term_lists(lists)
+        jumps = [jump for jump in lists[1] if isinstance(jump, Term)]
+        return OpenSystem(closed, jumps).with_variations(self.variations)
 
     def with_coefficients(self, change: Change, points: int = 0, checked: bool = True) -> Self:
         twin = self._twin()

@@ -16,6 +16,7 @@ from qcm.equations.lowering import hermitian_part, lower
 from qcm.equations.operands import DENSE_UP_TO
 from qcm.equations.reach import reachable
 from qcm.equations.terms import Change, Term, Varying
+from qcm.equations.tracing import traced_equation
 from qcm.linalg.matrices.operators import Operators
 
 _WORTH_RESTRICTING = 0.9  # of the rows: with more, the copies in and out cost what is saved
@@ -73,6 +74,18 @@ class System(Equation):
     def with_terms(self, terms: Sequence[Term], slack: float) -> "System":
         system = self._like([*self._separable, *terms])
         system.slack = slack
+        return system
+
+    def traced(self, first: float, last: float) -> Equation:
+        return traced_equation(self, first, last) if self.varying or self.traits.functions else self
+
+    @property
+    def term_lists(self) -> list[Sequence[Term | Varying]]:
+        return [[*self._separable, *self.varying]]
+
+    def with_term_lists(self, lists: Sequence[Sequence[Term | Varying]]) -> "System":
+        system = self._like(lists[0])
+        system.slack = self.slack
         return system
 
     def with_coefficients(self, change: Change, points: int = 0, checked: bool = True) -> Self:
