@@ -1,7 +1,7 @@
 """What a symbol becomes when it meets an array or an operator: a sum Σ gⱼ·Aⱼ.
 
-The gⱼ are symbols or numbers. The Aⱼ are NumPy arrays, SciPy's sparse arrays or QuTiP's objects, and
-are left to their own arithmetic, so that `*` between two of them means what it does without symbols.
+The gⱼ are symbols or numbers. The Aⱼ are NumPy arrays, SciPy's sparse arrays or QuTiP's objects.
+They are left to their own arithmetic, so `*` between two of them means what it always does.
 """
 
 import operator

@@ -32,11 +32,13 @@ _FORBIDDEN = (
     *("STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "DELETE_", "IMPORT_"),
     *("PUSH_EXC_INFO", "MATCH_", "FORMAT_", "LOAD_BUILD_CLASS", "LOAD_NAME", "LOAD_SUPER_ATTR"),
 )
-_FORBIDDEN_ATTRIBUTES = frozenset(
-    "append extend insert pop popitem remove clear update setdefault sort reverse fill put resize "
-    "partition setflags setfield setdiag byteswap tidyup tofile dump at format format_map dtype "
-    "tobytes view ctypes gi_frame".split()
-)
+# These attributes change their object, or show how it is stored.
+_FORBIDDEN_ATTRIBUTES = {
+    *("append", "extend", "insert", "pop", "popitem", "remove", "clear", "update", "setdefault"),
+    *("sort", "reverse", "fill", "put", "resize", "partition", "setflags", "setfield", "setdiag"),
+    *("byteswap", "tidyup", "tofile", "dump", "at", "format", "format_map", "dtype", "tobytes"),
+    *("view", "ctypes", "gi_frame"),
+}
 _HARMLESS_NUMPY = (
     "array asarray zeros ones eye identity diag kron dot outer trace transpose sum prod arange "
     "linspace where clip interp sinc real imag round polyval zeros_like ones_like all any "
@@ -61,11 +63,10 @@ _HARMLESS_MODULES = ("qutip.core.operators", "qutip.core.states", "qutip.core.te
 _ATOMS = {float, int, complex, bool, str, type(None), range, np.ufunc}
 _ATOMS |= {np.float64, np.complex128, np.int64, np.int32, np.bool_}
 # A class may define these. Any other special method would run without being named in the code.
-_INERT_METHODS = frozenset(
-    f"__{name}__"
-    for name in "init post_init new call repr str setattr delattr reduce getstate setstate "
-    "getnewargs replace annotate_func".split()
-)
+_INERT_METHODS = {
+    *("__init__", "__post_init__", "__new__", "__call__", "__repr__", "__str__", "__setattr__"),
+    *("__delattr__", "__reduce__", "__getstate__", "__setstate__", "__getnewargs__", "__replace__"),
+}
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8  # The flags tell a class that is written in Python.
 
 
@@ -257,7 +258,7 @@ def _is_plain_class(kind: type) -> bool:
             return False
         inert = _INERT_METHODS
         if "__dataclass_fields__" in vars(base):
-            inert |= {"__eq__", "__hash__"}
+            inert = inert | {"__eq__", "__hash__"}
         special = (k for k, v in vars(base).items() if k.startswith("__") and callable(v))
         if not inert.issuperset(special):
             return False

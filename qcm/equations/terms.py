@@ -69,7 +69,7 @@ class Varying(NamedTuple):
     diagonal: bool = False
     many: Callable[[Array], Array | None] | None = None  # the diagonals at many times, if it can
     traits: Traits = Traits(real=True, opaque=True)
-    separated: Callable[[], Any] | None = None  # a `diagonal` term as (matrix, coefficient) pairs
+    separated: Callable[[], Any] | None = None  # gives a `diagonal` term as drives, if it can
 
     def at(self, t: float, dim: int | None) -> Any:
         """A NumPy or CSR matrix; for a `diagonal` term, the vector."""

@@ -6,7 +6,7 @@ SciPy array or a Qobj. An `OperatorTracer` does it call after call, and keeps wh
 
 import operator
 from collections.abc import Callable, Hashable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +35,8 @@ from qcm.coefficients.traced import (
 )
 from qcm.equations.operands import DENSE_UP_TO, as_matrix, as_operator, is_qutip
 
-MOST_TERMS = 32  # Beyond this, an expansion in the samples of the function may well need fewer.
+_MOST_CANCELLATION = 1e4  # Terms so much larger than their sum would shorten the steps.
+_MOST_TERMS = 32  # Beyond this, an expansion in the samples of the function may well need fewer.
 
 
 class Part(NamedTuple):
@@ -49,7 +50,7 @@ class Separated:
     """Σ coefficient(t)·matrix. Two of these are equal if all their terms are."""
 
     def __init__(self, parts: list[Part]) -> None:
-        if len(parts) > MOST_TERMS:
+        if len(parts) > _MOST_TERMS:
             raise UntraceableError
         self._matrices = [part.matrix for part in parts]
         self._keys = list(map(_contents, self._matrices))
@@ -62,18 +63,24 @@ class Separated:
             return False
         return self._keys == other._keys and self.coefficients == other.coefficients
 
+    @cached_property
+    def _diagonals(self) -> list[Any]:
+        return [matrix.diagonal() for matrix in self.operators]
+
     def agrees(self, true: Any, t: float) -> bool:
-        """Return whether this matrix is the value at the time t, to rounding."""
+        """Return whether this matrix, or this diagonal, is the value at the time t."""
         weights = [value_at(coefficient, t) for coefficient in self.coefficients]
         size = sum(abs(weight) * size for weight, size in zip(weights, self._sizes, strict=True))
-        if true.shape != self._matrices[0].shape:
+        matrices = self._diagonals if true.ndim == 1 else self._matrices
+        if true.shape != matrices[0].shape or not size <= _MOST_CANCELLATION * abs(true).max():
             return False
-        for weight, matrix in zip(weights, self._matrices, strict=True):
+        for weight, matrix in zip(weights, matrices, strict=True):
             true = true - weight * matrix
-        return bool(abs(true).max() <= AGREEMENT * size < np.inf)
+        return bool(abs(true).max() <= AGREEMENT * size)
 
 
-def _matrix(value: Any) -> Any:
+def stored(value: Any) -> Any:
+    """Return an operator as a `Part` holds it."""
     if is_qutip(value) and value.issuper:
         value = value.to("csr").data_as()
     matrix = as_matrix(value, "a term")
@@ -149,9 +156,7 @@ def _separated(function: Callable[[Any], Any]) -> Separated:
     def call(path: Path) -> dict[Hashable, Part]:
         value = function(symbol("t", path))
         terms = terms_of(np.array(value) if isinstance(value, list | tuple) else value) or []
-        return collected(
-            [Part(_matrix(a), number.node) for a, g in terms if (number := operand(g))]
-        )
+        return collected([Part(stored(a), number.node) for a, g in terms if (number := operand(g))])
 
     parts = list(follow_branches(call, _joined).values())
     if len({part.matrix.shape for part in parts}) != 1:
@@ -163,7 +168,7 @@ class OperatorTracer:
     """Traces a function t → operator, and checks the trace between two times.
 
     Args:
-        separated: gives the present trace or None, if the function is not to be traced itself.
+        separated: for a function that gives a diagonal, it gives the present trace or None.
     """
 
     def __init__(
@@ -171,7 +176,7 @@ class OperatorTracer:
         function: Callable[[float], Any],
         separated: Callable[[], Separated | None] | None = None,
     ) -> None:
-        self._function = function
+        self._true = function if separated else lambda t: stored(function(t))
         self._tracer = separated or Tracer(function, partial(_separated, function))
         self._checked: Separated | None = None
 
@@ -181,7 +186,7 @@ class OperatorTracer:
         times = times_to_check(trace.coefficients, first, last, trace is not self._checked)
         try:
             with np.errstate(all="ignore"):
-                if not all(trace.agrees(_matrix(self._function(t)), t) for t in times):
+                if not all(trace.agrees(self._true(t), t) for t in times):
                     return None
         except Exception:  # The scan will meet the fault again, and say where it is.
             return None

@@ -5,7 +5,6 @@ To trace a single callable, such as a collapse operator, use `traced_operators.t
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qcm.coefficients.base import Coefficient, Constant
@@ -48,11 +47,8 @@ def _tracers(equation: "System | OpenSystem") -> dict[int, Callable[[float, floa
     for term in (term for terms in equation.term_lists for term in terms):
         if isinstance(term, Term):
             tracers |= {id(f): CoefficientTracer.of(f) for f in functions_in(term.coefficient)}
-        elif not term.diagonal:
-            tracers[id(term)] = OperatorTracer(term.function)
-        elif term.separated:
-            matrix_at = partial(term.csr, dim=equation.levels)
-            tracers[id(term)] = OperatorTracer(matrix_at, term.separated)
+        elif term.separated or not term.diagonal:
+            tracers[id(term)] = OperatorTracer(term.function, term.separated)
     return tracers
 
 
@@ -94,9 +90,10 @@ def _changed_coefficients(old: TermLists, new: TermLists) -> dict[int, Coefficie
             if isinstance(a, Varying) or isinstance(b, Varying):
                 if a is not b:
                     return None
-            elif not _share_operators(a, b):
-                return None
-            elif changes.setdefault(id(a.coefficient), b.coefficient) != b.coefficient:
+                continue
+            # One coefficient may stand in two terms, and cannot then change in two ways.
+            change = changes.setdefault(id(a.coefficient), b.coefficient)
+            if not _share_operators(a, b) or change != b.coefficient:
                 return None
     return changes
 

@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,9 +14,13 @@ from qcm.alerts import warn
 from qcm.arrays import Array, numbers
 from qcm.coefficients.base import Coefficient, Traits
 from qcm.coefficients.formula import Formula
+from qcm.coefficients.symbols import UntraceableError
+from qcm.coefficients.traced import Tracer, tree_of
 from qcm.equations.terms import Varying
+from qcm.equations.traced_operators import Separated
 from qcm.models.grid import Grid
 from qcm.models.pointwise import Pointwise
+from qcm.models.separable import separated
 
 WALL = "inf"  # its name in an expression
 _MOMENTUM = (
@@ -173,9 +178,14 @@ def _timed_expression(formula: Formula, grid: Grid, label: str) -> tuple[Varying
     def at(t: float) -> Array:
         return on_grid(outside_walls(np.float64(t)), grid, label)
 
-    term = Varying(
-        label, at, True, many, Traits(real=True, opaque=True, switches=(formula.switches,))
-    )
+    @cache
+    def as_drives() -> Separated | None:
+        with suppress(UntraceableError, ValueError), np.errstate(all="ignore"):
+            return separated(formula.root, grid, mesh, walls)
+        return None
+
+    traits = Traits(real=True, opaque=True, switches=(formula.switches,))
+    term = Varying(label, at, True, many, traits, as_drives)
     return term, walls.ravel() if walls is not None and walls.any() else None
 
 
@@ -190,7 +200,10 @@ def _timed_function(function: Callable[..., Any], grid: Grid, label: str) -> Var
             )
         return on_grid(values, grid, label)
 
-    return Varying(label, at, True, pointwise.at_times)
+    def as_drives() -> Separated:
+        return separated(tree_of(function, (*grid.names, "t")), grid, grid.mesh, None)
+
+    return Varying(label, at, True, pointwise.at_times, separated=Tracer(function, as_drives))
 
 
 def _positional(function: Callable[..., Any]) -> list[inspect.Parameter]:
