@@ -48,7 +48,8 @@ def trial(seed: int) -> Outcome:
     omega, (matrix, f) = rng.uniform(0, problem.rate + 1 / problem.span), problem.terms[-1]
 
     still = qcm.Parameter("zero", 0) * qcm.Cosine(omega=omega)
-    terms = [*problem.terms[:-1], (matrix, qcm.Parameter("scale", 1) * f), (drive, still)]
+    terms = families.scanned(problem.terms)
+    terms[-1:] = [(matrix, qcm.Parameter("scale", 1) * terms[-1][1]), (drive, still)]
     model = qcm.Hamiltonian(terms=terms, hermitian=problem.hermitian)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,24 @@ from benchmarks import reference
 
 Terms = list[tuple[np.ndarray, Callable[[np.ndarray], Any]]]
 _PHASES = 0.9 / 1.5 ** np.arange(8)  # h·‖H‖ of the reference; each gains a factor 25
+
+
+def untraceable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the same function, which qcm must scan: it holds a set, and no trace follows one."""
+    barrier = {function}
+
+    @wraps(function)
+    def hidden(*arguments: Any, **keywords: Any) -> Any:
+        return next(iter(barrier))(*arguments, **keywords)
+
+    return hidden
+
+
+def scanned(term: Any) -> Any:
+    """Return a term, or a list of terms, with its plain functions made untraceable."""
+    if isinstance(term, list | tuple):
+        return type(term)(map(scanned, term))
+    return untraceable(term) if isinstance(term, FunctionType) else term
 
 
 @dataclass
@@ -34,10 +54,13 @@ class Problem:
     is_stepped: bool = True  # whether it may go through a `Propagator`
     point: tuple[str, np.ndarray, float] | None = None  # of a sweep: name, values, and this one
 
+    is_traced: bool = False  # whether qcm may trace the functions, rather than scan them
+
     def model(self) -> Any:
         if not isinstance(self.given, list | None):
             return self.given
         terms = self.given or [matrix if f is one else (matrix, f) for matrix, f in self.terms]
+        terms = terms if self.is_traced else scanned(terms)
         return qcm.Hamiltonian(terms=terms, hermitian=self.hermitian)
 
     def solutions(self, state: np.ndarray, times: np.ndarray, accuracy: float) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 import qcm
-from benchmarks.families import Problem, Terms, log_uniform, matrices, one, wave
+from benchmarks.families import Problem, Terms, log_uniform, matrices, one, scanned, wave
 
 _NAMED = ("cay7_4", "pade6_4", "pade20_6", "cf4", "cf6", "mag6", "rkgl6")
 
@@ -32,7 +32,9 @@ def open_problem(
         flat.append((1j * (np.kron(jump, jump.conj()) - decay / 2), squared(g)))
     kets = rng.normal(size=(len(unit), rng.integers(1, 3), 2)) @ [1, 1j]
     rho = kets @ kets.conj().T
-    hamiltonian, jumps = ([m if f is one else (m, f) for m, f in each] for each in (terms, jumps))
+    hamiltonian, jumps = scanned(
+        [[m if f is one else (m, f) for m, f in each] for each in (terms, jumps)]
+    )
     is_hermitian = all(np.array_equal(h, h.conj().T) for h, _ in terms)
     model = qcm.Lindblad(
         hamiltonian=qcm.Hamiltonian(terms=hamiltonian, hermitian=is_hermitian), jumps=jumps

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 import qcm
-from benchmarks.families import Problem, log_uniform, one, wave
+from benchmarks.families import Problem, log_uniform, one, scanned, wave
 
 
 def _kinetic(points: int, length: float, periodic: bool) -> np.ndarray:
@@ -39,7 +39,7 @@ def _on_a_grid(
         accuracy="spectral",
         boundary="periodic" if periodic else "dirichlet",
         potential=potential,
-        drives=[(lambda x: np.sin(2 * np.pi * x / length), drive)],
+        drives=[(lambda x: np.sin(2 * np.pi * x / length), scanned(drive))],
         **more,
     )
     x = model.x

@@ -24,7 +24,8 @@ METHODS = (
 )
 FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES, *spectral.FAMILIES)
 FAMILIES += lindblad.FAMILIES
-GROUPS = FAMILIES, structured.FAMILIES, fast_paths.FAMILIES  # Each numbers its own seeds.
+# Each group numbers its own seeds.
+GROUPS = FAMILIES, structured.FAMILIES, fast_paths.FAMILIES, functions.TRACED
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 

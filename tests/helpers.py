@@ -6,6 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
+from benchmarks.families import scanned as scanned
+from benchmarks.families import untraceable as untraceable
 from qcm.methods.registry import NAMES
 
 FOR_ANY_MODEL = [name for name in NAMES if not name.startswith("split")]

@@ -61,11 +61,10 @@ def _terms_of_entries(array: Any) -> Terms:
 class _Entries(np.ndarray):
     """An array of symbols. A plain array of objects would take itself for its real part."""
 
-    @property
-    def real(self) -> Any:  # type: ignore[override]
+    def _refuse(self) -> Any:
         raise UntraceableError
 
-    imag = real  # type: ignore[assignment]
+    real = imag = property(_refuse)
 
 
 def _entries(value: Any) -> Any:

@@ -197,6 +197,13 @@ def operations(node: Node) -> Iterator[tuple[Any, ...]]:
         yield node
 
 
+def same_tree(a: Node, b: Node) -> bool:
+    """With `==`, a NumPy number would take an operation for an array."""
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return a[0] == b[0] and all(map(same_tree, a[1:], b[1:]))
+    return type(a) is type(b) and bool(a == b)
+
+
 def is_call(node: tuple[Any, ...]) -> bool:
     """Return whether the function of an operation is a `Coefficient`, as in a traced function."""
     return hasattr(node[0], "_traits")

@@ -22,23 +22,32 @@ _LOOKUPS: dict[Any, tuple[int, int]] = {
 }
 
 
+class _Watched(np.ndarray):
+    """Notes each lookup as (argument, table), in a list that it hands to all its results."""
+
+    lookups: list[tuple[Array, Array]]
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.lookups = getattr(source, "lookups", [])
+
+    def __array_function__(self, called: Any, kinds: Any, args: Any, keywords: Any) -> Any:
+        with suppress(KeyError, IndexError):
+            argument, table = (np.array(args[k], float) for k in _LOOKUPS[called])
+            self.lookups.append((argument, table.ravel()))
+        return super().__array_function__(called, kinds, args, keywords)
+
+
 def table_knots(function: Callable[..., Any], first: float, last: float) -> Array:
     """The times at which the function passes from one entry of a table to the next."""
     t, knots = first + (last - first) * _FRACTIONS, [np.zeros(0)]
-
-    class Watched(np.ndarray):
-        def __array_function__(self, called: Any, kinds: Any, args: Any, keywords: Any) -> Any:
-            with suppress(KeyError, IndexError):
-                u, table = (np.asarray(args[k], float) for k in _LOOKUPS[called])
-                slope = (u[-1] - u[0]) / (t[-1] - t[0])
-                if np.abs(u - u[0] - slope * (t - t[0])).max() < _AFFINE * abs(u[-1] - u[0]):
-                    is_time = np.array_equal(u, t)
-                    knots.append(
-                        table.ravel() if is_time else t[0] + (table.ravel() - u[0]) / slope
-                    )
-            return super().__array_function__(called, kinds, args, keywords)
-
-    # A function for single numbers fails here, and has told nothing.
-    with suppress(Exception), np.errstate(all="ignore"):
-        function(t.copy().view(Watched))
+    watched = t.copy().view(_Watched)
+    with np.errstate(all="ignore"):
+        with suppress(Exception):  # A function for single numbers fails, and has told nothing.
+            function(watched)
+        for u, table in watched.lookups:
+            if u.shape != t.shape:
+                continue
+            slope = (u[-1] - u[0]) / (t[-1] - t[0])
+            if np.abs(u - u[0] - slope * (t - t[0])).max() < _AFFINE * abs(u[-1] - u[0]):
+                knots.append(table if np.array_equal(u, t) else t[0] + (table - u[0]) / slope)
     return np.concatenate(knots)

@@ -37,7 +37,7 @@ _FORBIDDEN_ATTRIBUTES = {
     *("append", "extend", "insert", "pop", "popitem", "remove", "clear", "update", "setdefault"),
     *("sort", "reverse", "fill", "put", "resize", "partition", "setflags", "setfield", "setdiag"),
     *("byteswap", "tidyup", "tofile", "dump", "at", "format", "format_map", "dtype", "tobytes"),
-    *("view", "ctypes", "gi_frame"),
+    *("view", "ctypes", "gi_frame", "from_file"),
 }
 _HARMLESS_NUMPY = (
     "array asarray zeros ones eye identity diag kron dot outer trace transpose sum prod arange "
@@ -98,7 +98,8 @@ def _read(code: CodeType) -> _Code | None:
     paths: list[tuple[int | None, str, list[str]]] = []
     attributes, habits = set[str](), set[str]()
     for inner in _with_nested(code):
-        chain, before = None, None
+        chain: list[str] | None = None  # the attributes read so far from a name of the outer scope
+        before = None
         for step in dis.get_instructions(inner):
             name, value = step.opname, step.argval
             if name == "EXTENDED_ARG":
@@ -118,7 +119,8 @@ def _read(code: CodeType) -> _Code | None:
                     chain.append(value)
             elif name == "LOAD_GLOBAL" or is_outer:
                 cell = code.co_freevars.index(value) if is_outer else None
-                paths.append((cell, value, chain := []))
+                chain = []
+                paths.append((cell, value, chain))
             else:
                 chain = None
             if name in ("BUILD_LIST", "BUILD_TUPLE") or inner is not code:
@@ -126,7 +128,7 @@ def _read(code: CodeType) -> _Code | None:
             if name == "BINARY_OP" and step.argrepr in ("+=", "|="):
                 habits.add(step.argrepr)
             before = step
-    distinct = dict.fromkeys((cell, name, tuple(chain)) for cell, name, chain in paths)
+    distinct = dict.fromkeys((cell, name, tuple(names)) for cell, name, names in paths)
     return _Code(tuple(distinct), frozenset(attributes), frozenset(habits))
 
 
@@ -179,7 +181,7 @@ class _Walk:
             is_dense = value.shape[0] <= _FEW_ROWS or value.dtype.__name__ not in ("CSR", "Dia")
             found.append(value.dims)
             self.visit(value.full() if is_dense else value.data_as(copy=False))
-        elif value is qobj:
+        elif value is qobj or (kind is type(Coefficient) and issubclass(value, Coefficient)):
             found.append(value)
         else:
             self._visit_object(value)

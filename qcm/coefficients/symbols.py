@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from qcm.coefficients import formula
-from qcm.coefficients.formula import FUNCTIONS, MAX_DEPTH, Node, varies
+from qcm.coefficients.formula import FUNCTIONS, MAX_DEPTH, Node, same_tree, varies
 from qcm.coefficients.traits import Traits
 
 _MOST_NODES = 4000  # in one tree; a loop can double their number at every turn
@@ -121,8 +121,7 @@ def follow_branches(
 
 
 def chosen(test: Node, yes: Node, no: Node) -> Node:
-    is_same = varies(yes) == varies(no) and type(yes) is type(no) and yes == no
-    return yes if is_same else (np.where, test, yes, no)
+    return yes if same_tree(yes, no) else (np.where, test, yes, no)
 
 
 class Operand(NamedTuple):
@@ -270,7 +269,7 @@ class Symbol:
     __or__ = __ror__ = _binary(np.bitwise_or)
     __lt__, __le__ = _binary(np.less), _binary(np.less_equal)
     __gt__, __ge__ = _binary(np.greater), _binary(np.greater_equal)
-    __eq__, __ne__ = _binary(np.equal), _binary(np.not_equal)  # type: ignore[assignment]
+    __eq__, __ne__ = _binary(np.equal), _binary(np.not_equal)
     __neg__, __pos__, __abs__ = _unary(np.negative), _unary(np.positive), _unary(np.abs)
     __floor__, __ceil__ = _unary(np.floor), _unary(np.ceil)
     real, imag = property(_unary(np.real)), property(_unary(np.imag))

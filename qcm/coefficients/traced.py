@@ -17,7 +17,7 @@ from qcm.coefficients.bandwidth import Features, features_of
 from qcm.coefficients.base import Coefficient, Conjugate, Constant, Function, Product, Sum, Traits
 from qcm.coefficients.combinations import operate
 from qcm.coefficients.expression import traits_of
-from qcm.coefficients.formula import Node, evaluate, is_call, operations, varies
+from qcm.coefficients.formula import Node, evaluate, is_call, operations, same_tree, varies
 from qcm.coefficients.purity import snapshot
 from qcm.coefficients.symbols import (
     Operand,
@@ -45,7 +45,7 @@ class Tree:
         self.is_real = not _may_be_complex(root)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Tree) and _same(self.root, other.root)
+        return isinstance(other, Tree) and same_tree(self.root, other.root)
 
     def __hash__(self) -> int:
         return hash(self.root)
@@ -71,12 +71,6 @@ class Tree:
         while isinstance(node, tuple) and node[0] is np.where:
             node = node[2 if evaluate(node[1], values) else 3]
         return complex(evaluate(node, values))
-
-
-def _same(a: Node, b: Node) -> bool:
-    if isinstance(a, tuple) and isinstance(b, tuple):
-        return a[0] == b[0] and all(map(_same, a[1:], b[1:]))
-    return type(a) is type(b) and bool(a == b)
 
 
 def _may_be_complex(node: Node) -> bool:

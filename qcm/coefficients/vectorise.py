@@ -1,6 +1,7 @@
 """Calling a user's function on an array, whether or not it was written for one."""
 
 from collections.abc import Callable
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -77,11 +78,14 @@ def one_by_one(
 ) -> Array:
     """The values from one call for each point. `variable` names its coordinates in an error."""
     values: list[Any] = []
+    coordinates = np.atleast_2d(points)
     try:
-        for point in np.atleast_2d(points).T.tolist():
-            values.append(function(*point, *rest))
+        # If a call fails, the values before it are kept, and their number tells where it was.
+        values.extend(map(function, *coordinates.tolist(), *map(repeat, rest)))
+        if len(values) < coordinates.shape[1]:  # `map` takes this error for its own end.
+            raise StopIteration
     except Exception as error:
-        where = f"{variable} = {', '.join(f'{v:.12g}' for v in point)}"
+        where = f"{variable} = {', '.join(f'{v:.12g}' for v in coordinates[:, len(values)])}"
         raise ValueError(f"raised {type(error).__name__} ({error}) at {where}") from error
     try:
         array = np.array(values).reshape(len(values))

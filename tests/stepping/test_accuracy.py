@@ -9,7 +9,17 @@ from scipy.linalg import expm
 
 import qcm
 from benchmarks import cases, families, reference, survey
-from tests.helpers import FOR_ANY_MODEL, UP, X, Z, distance, excited, integrate, random_hermitian
+from tests.helpers import (
+    FOR_ANY_MODEL,
+    UP,
+    X,
+    Z,
+    distance,
+    excited,
+    integrate,
+    random_hermitian,
+    untraceable,
+)
 
 CLOSE = {"abs": 2e-8}  # a population, from a state that is within 1e-8
 
@@ -50,8 +60,8 @@ def test_a_narrow_pulse(outputs, form):
     [
         (qcm.Gaussian(1e7 / math.sqrt(2 * math.pi), 0.61803, 1e-7), {}),
         (qcm.Sech(1e7 / math.pi, 0.61803, 1e-7), {}),
-        (lambda t: 1e5 * (abs(t - 0.61803) < 5e-6), {"breakpoints": [0.61803]}),
-        (lambda t: 1e5 * (abs(t - 0.61803) < 5e-6), {"max_step": 5e-6}),
+        (untraceable(lambda t: 1e5 * (abs(t - 0.61803) < 5e-6)), {"breakpoints": [0.61803]}),
+        (untraceable(lambda t: 1e5 * (abs(t - 0.61803) < 5e-6)), {"max_step": 5e-6}),
     ],
 )
 def test_pulses_too_narrow_for_the_scan(pulse, options):
@@ -66,6 +76,8 @@ def test_pulses_too_narrow_for_the_scan(pulse, options):
         (X, lambda t: 20 if 3 <= t < 3.05 else 0),
         (X, "20*(3 <= t < 3.05)"),
         lambda t: 20 * X * (3 <= t < 3.05),
+        (X, untraceable(lambda t: 20 if 3 <= t < 3.05 else 0)),
+        untraceable(lambda t: 20 * X * (3 <= t < 3.05)),
     ],
 )
 @pytest.mark.parametrize("times", [[0, 10], [10, 0]])
@@ -242,7 +254,7 @@ def test_a_weak_rough_part_is_paid_for_once():
 def test_the_stepper_keeps_tol_without_knowing_the_end():
     a, b = random_hermitian(3, 0), random_hermitian(3, 1)
     times = np.concatenate([[0, 1e-9], np.linspace(0.1, 30, 150)])
-    stepper = qcm.Propagator([a, (b, np.sin)], np.eye(3)[0], 0, tol=1e-7)
+    stepper = qcm.Propagator([a, (b, untraceable(np.sin))], np.eye(3)[0], 0, tol=1e-7)
     states = [stepper.advance(t) for t in times]
     exact = integrate(lambda t: -1j * (a + np.sin(t) * b), np.eye(3)[0], times)
     assert distance(states, exact) <= stepper.error_estimate <= 1e-7
@@ -274,7 +286,7 @@ def test_a_function_whose_pattern_changes(dim):
         return half + half.T
 
     state, times = cases.random_state(dim), [0, 0.5, 1.5]
-    result = qcm.propagate([h], state, times, method="pade15_6", dt=0.05)
+    result = qcm.propagate([untraceable(h)], state, times, method="pade15_6", dt=0.05)
     near, far = h(0).toarray(), (h(1.5) - h(0)).toarray()
     exact = integrate(lambda t: -1j * (near + max(t - 0.5, 0) ** 2 * far), state, times)
     assert distance(result.states, exact) < 1e-9

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import qcm
 from benchmarks import assumptions, families, reference, survey
-from tests.helpers import UP, X, Z, distance, integrate, stated_error, turned
+from tests.helpers import UP, X, Z, distance, integrate, scanned, stated_error, turned
 
 LADDER = np.eye(3, k=1) + np.eye(3, k=-1)
 GROUND = np.eye(3)[0]
@@ -55,7 +55,7 @@ class TestFarLevels:
     def test_kinks_kick_in_phase(self):
         still, drive = np.diag([0, 18 * pi, 47.4 * pi]), lambda t: 1e-3 * abs(np.sin(pi * t))
         cycle = integrate(lambda t: -1j * (still + drive(t) * LADDER), np.eye(3), [0, 1])[-1]
-        result = qcm.propagate([still, (LADDER, drive)], GROUND, [0, 2400], tol=3e-4)
+        result = qcm.propagate([still, (LADDER, scanned(drive))], GROUND, [0, 2400], tol=3e-4)
         assert np.linalg.norm(result.final_state - np.linalg.matrix_power(cycle, 2400)[:, 0]) < 3e-4
 
     @pytest.mark.parametrize("method", ["auto", "pade20_6", "cf6"])
@@ -64,7 +64,7 @@ class TestFarLevels:
             (np.diag([0, 0, 1.0]) + 1e-2 * LADDER, lambda t: 1),
             (np.diag([0, 1e4, 0]), np.sin),
         ]
-        result = qcm.propagate(terms, GROUND, [-1.3, 1.4], tol=5e-5, method=method)
+        result = qcm.propagate(scanned(terms), GROUND, [-1.3, 1.4], tol=5e-5, method=method)
         assert distance(result.states, reference.solve(terms, GROUND, result.times, 3e-5)) < 5e-5
 
     def test_a_method_that_damps_does_not_drop_a_far_level(self):
@@ -141,7 +141,9 @@ class TestGain:
         ids=["a growing mode", "Mathieu"],
     )
     def test_over_many_short_advances(self, terms, state, end, tol):
-        stepper = qcm.Propagator(qcm.Hamiltonian(terms=terms, hermitian=False), state, tol=tol)
+        stepper = qcm.Propagator(
+            qcm.Hamiltonian(terms=scanned(terms), hermitian=False), state, tol=tol
+        )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for t in np.linspace(0, end, 1201):

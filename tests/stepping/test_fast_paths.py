@@ -10,7 +10,7 @@ import qcm
 from benchmarks import fast_paths, survey
 from qcm.methods.diagonalisation import Diagonalisation
 from qcm.methods.evidence import Estimate
-from tests.helpers import UP, X, Z, distance, stated_error, turned
+from tests.helpers import UP, X, Z, distance, stated_error, turned, untraceable
 
 ONE, LOWER, TURN = np.eye(2), np.eye(2, k=1), np.array([[0, 1], [-1, 0]])
 
@@ -55,7 +55,7 @@ class TestPolynomials:
         [
             qcm.Expression(f"{half}**2"),
             qcm.Expression(half) * half,
-            qcm.Expression("1") * (lambda t: (1 - (2 * t - 1) ** 6) ** 2),
+            qcm.Expression("1") * untraceable(lambda t: (1 - (2 * t - 1) ** 6) ** 2),
         ],
         ids=["formula", "product", "function"],
     )
@@ -81,7 +81,9 @@ class TestRealSystems:
         assert np.linalg.norm(result.final_state - answer[:, 0]) < 1e-8
 
     def test_a_faint_one_in_a_function_that_returns_matrices_warns(self):
-        model = qcm.LinearSystem(terms=[lambda t: TURN + 5e-6j * (1 < t < 1.01) * Z], form=ONE)
+        model = qcm.LinearSystem(
+            terms=[untraceable(lambda t: TURN + 5e-6j * (1 < t < 1.01) * Z)], form=ONE
+        )
         with pytest.warns(qcm.AccuracyWarning, match="turns complex") as caught:
             qcm.propagate(model, [1, 0], [0, 2])
         assert stated_error(caught) == pytest.approx(5e-8, rel=0.1)
@@ -150,7 +152,7 @@ def test_an_average_over_exact_steps(omega, decay):
 )
 def test_a_function_for_numbers_keeps_its_meaning(pulse):
     area = quad(pulse, 3.4, 5.4, points=[4.2, 4.4, 4.6], epsabs=1e-12)[0]
-    result = qcm.propagate([(X, lambda t: np.cos(t) + pulse(t))], UP, [0, 10])
+    result = qcm.propagate([(X, untraceable(lambda t: np.cos(t) + pulse(t)))], UP, [0, 10])
     assert np.linalg.norm(result.final_state - turned(np.sin(10) + area)) < 1e-8
 
 

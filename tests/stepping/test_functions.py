@@ -10,7 +10,7 @@ from qcm.equations import expansion
 from qcm.equations.system import System
 from qcm.stepping.options import Options
 from qcm.stepping.sections import Sections
-from tests.helpers import UP, X, Y, Z, distance, integrate, random_hermitian
+from tests.helpers import UP, X, Y, Z, distance, integrate, random_hermitian, scanned, untraceable
 
 TIMES = np.linspace(0, 3, 4)
 
@@ -37,7 +37,9 @@ def compiled_path(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("family", functions.FAMILIES, ids=lambda family: family.__name__)
+@pytest.mark.parametrize(
+    "family", functions.FAMILIES + functions.TRACED, ids=lambda family: family.__name__
+)
 def test_random_problems(family, seed):
     outcome = survey.Trial(seed, family).run()
     assert outcome.doubt < 0.1 * outcome.tol
@@ -63,7 +65,7 @@ def test_a_term_that_appears_only_for_an_instant(compiled_path):
     def h(t):
         return 3 * np.eye(2) + 2500 * Y * (0.7 <= t < 0.7004)
 
-    result = qcm.propagate([h], UP, [0, 1])
+    result = qcm.propagate([untraceable(h)], UP, [0, 1])
     assert (
         np.linalg.norm(result.final_state - np.exp(-3j) * np.array([np.cos(1), np.sin(1)])) < 1e-8
     )
@@ -75,14 +77,14 @@ def test_entries_that_grow_far_beyond_the_first_samples(compiled_path):
 
     terms = [Z, (X, "10*exp(-((t - 50)/10)**2)*cos(t)"), (Y, "10*exp(-((t - 50)/10)**2)*sin(t)")]
     exact = qcm.propagate(terms, UP, [0, 100], method="cf6", dt=2e-3).states
-    assert distance(qcm.propagate([h], UP, [0, 100]).states, exact) < 1e-8
+    assert distance(qcm.propagate([untraceable(h)], UP, [0, 100]).states, exact) < 1e-8
 
 
 def test_a_weak_drive_beside_a_huge_entry(compiled_path):
     def h(t):
         return np.diag([0, 0, 1e10 * (2 + np.sin(t))]) + 1e-6 * np.cos(t) * np.pad(X, (0, 1))
 
-    result = qcm.propagate([h], [1, 0, 0], [0, 1], resolution=0.1, tol=1e-9)
+    result = qcm.propagate([untraceable(h)], [1, 0, 0], [0, 1], resolution=0.1, tol=1e-9)
     assert result.final_state[1] == pytest.approx(-1j * np.sin(1e-6 * np.sin(1)), abs=1e-9)
 
 
@@ -94,19 +96,20 @@ def test_a_function_that_fills_one_array_again_and_again():
         return buffer
 
     exact = integrate(lambda t: -1j * h(t), UP, TIMES)
-    assert distance(qcm.propagate([h], UP, TIMES).states, exact) < 1e-8
+    assert distance(qcm.propagate([untraceable(h)], UP, TIMES).states, exact) < 1e-8
 
 
 def test_a_function_that_is_hermitian_only_with_another_term():
     lower = (X + 1j * Y) / 2
     terms = [lambda t: Z + np.exp(1j * t) * lower, (lower.conj().T, "exp(-1j*t)")]
     exact = integrate(lambda t: -1j * (Z + np.cos(t) * X - np.sin(t) * Y), UP, TIMES)
-    assert distance(qcm.propagate(terms, UP, TIMES, resolution=1).states, exact) < 1e-8
+    assert distance(qcm.propagate(scanned(terms), UP, TIMES, resolution=1).states, exact) < 1e-8
 
 
-def test_a_function_that_turns_lossy_for_an_instant_is_refused():
+@pytest.mark.parametrize("form", [list, scanned])
+def test_a_function_that_turns_lossy_for_an_instant_is_refused(form):
     with pytest.raises(ValueError, match=r"not Hermitian at t = 0\.7"):
-        qcm.propagate([lambda t: X - 1j * Z * (0.7 < t < 0.701)], UP, [0, 1])
+        qcm.propagate(form([lambda t: X - 1j * Z * (0.7 < t < 0.701)]), UP, [0, 1])
 
 
 def test_an_h_that_never_separates_goes_step_by_step(monkeypatch):
@@ -116,7 +119,7 @@ def test_an_h_that_never_separates_goes_step_by_step(monkeypatch):
         return np.cos(t) * X + np.sin(2 * t) * Y + t**2 * Z
 
     exact = integrate(lambda t: -1j * h(t), UP, TIMES)
-    assert distance(qcm.propagate([h], UP, TIMES, resolution=1).states, exact) < 1e-8
+    assert distance(qcm.propagate([untraceable(h)], UP, TIMES, resolution=1).states, exact) < 1e-8
 
 
 def test_a_real_function_keeps_its_form_and_stays_real(compiled_path):
@@ -124,7 +127,7 @@ def test_a_real_function_keeps_its_form_and_stays_real(compiled_path):
         return np.array([[0, 1], [-1 - 0.3 * np.cos(t), 0]])
 
     stepper = qcm.Propagator(
-        qcm.LinearSystem(terms=[a], form=[[0, 1], [-1, 0]]), UP + 0j, resolution=1
+        qcm.LinearSystem(terms=[untraceable(a)], form=[[0, 1], [-1, 0]]), UP + 0j, resolution=1
     )
     assert distance([stepper.advance(t) for t in TIMES], integrate(a, UP, TIMES)) < 1e-8
 
@@ -134,6 +137,7 @@ def test_a_real_function_keeps_its_form_and_stays_real(compiled_path):
     [
         "(x - sin(t))**2/2",
         lambda x, t: (x - np.sin(t)) ** 2 / 2,
+        untraceable(lambda x, t: (x - np.sin(t)) ** 2 / 2),
         lambda x, t: (x - float(np.sin(t))) ** 2 / 2,
         lambda x, t: (x - np.sin(t).max()) ** 2 / 2 + 0 * t,  # It takes many times, and errs.
     ],
@@ -147,9 +151,13 @@ def test_a_moving_trap(potential, compiled_path):
     assert distance(qcm.propagate(model, state, TIMES, resolution=0.05).states, exact) < 1e-8
 
 
-def test_a_potential_spells_out_its_kick():
+@pytest.mark.parametrize(
+    "kick", ["1e3*x*(abs(t - 37.137) < 5e-4)", "1e3*max(x*(abs(t - 37.137) < 5e-4), -9)"]
+)
+def test_a_potential_spells_out_its_kick(kick):
+    """The second does not separate into drives."""
     grid = {"x_min": -6, "x_max": 6, "points": 40}
-    kicked = qcm.Schrodinger1D(potential="x**2/2 + 1e3*x*(abs(t - 37.137) < 5e-4)", **grid)
+    kicked = qcm.Schrodinger1D(potential=f"x**2/2 + {kick}", **grid)
     kick = qcm.Piecewise([37.1365, 37.1375], [1e3])
     driven = qcm.Schrodinger1D(potential="x**2/2", drives=[("x", kick)], **grid)
     a, b = (qcm.propagate(m, m.gaussian(0, 1), [0, 100], tol=1e-6) for m in (kicked, driven))
@@ -172,7 +180,7 @@ def test_a_table_inside_a_function_is_not_searched_for(scale, shift):
 
 
 def test_a_fine_resolution_finds_a_narrower_pulse():
-    terms = [(X, lambda t: 1e5 * (abs(t - 0.61803) < 5e-6))]
+    terms = [(X, untraceable(lambda t: 1e5 * (abs(t - 0.61803) < 5e-6)))]
     result = qcm.propagate(terms, UP, [0, 1], resolution=1e-5)
     assert result.final_state[0] == pytest.approx(np.cos(1), abs=1e-8)
 
@@ -228,8 +236,9 @@ def test_a_function_in_a_turning_frame():
     assert np.linalg.norm(ours - frame(3) @ inside) < 2e-8
 
 
-def test_a_weak_and_brief_loss_in_a_function_is_still_refused():
+@pytest.mark.parametrize("form", [list, scanned])
+def test_a_weak_and_brief_loss_in_a_function_is_still_refused(form):
     h = turning(0)[0]
     lossy = [lambda t: h(t) - 1e-8j * np.exp(-(((t - 1.234) / 0.003) ** 2)) * np.eye(4)]
     with pytest.raises(ValueError, match=r"not Hermitian at t = 1\.2"):
-        qcm.propagate(lossy, np.eye(4)[0], [0, 3])
+        qcm.propagate(form(lossy), np.eye(4)[0], [0, 3])

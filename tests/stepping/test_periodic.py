@@ -8,7 +8,7 @@ from scipy import linalg
 import qcm
 import qcm.qutip
 from qcm.stepping import flow
-from tests.helpers import UP, X, Y, Z, distance
+from tests.helpers import UP, X, Y, Z, distance, untraceable
 
 OMEGA = 1.7
 T = 2 * np.pi / OMEGA
@@ -129,7 +129,7 @@ def test_a_wrong_period_is_refused(term, period):
     ],
 )
 def test_a_declared_pulse_breaks_the_period(width, options):
-    model = [*CIRCULAR, (Z, lambda t: 1.0 * (t > 900) * (t < 900 + width))]
+    model = [*CIRCULAR, (Z, untraceable(lambda t: 1.0 * (t > 900) * (t < 900 + width)))]
     stepper = qcm.Propagator(model, UP, period=T, **options)
     stepper.advance(100)
     with pytest.raises(ValueError, match="does not repeat"):

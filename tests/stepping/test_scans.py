@@ -8,7 +8,7 @@ from numpy import pi
 
 import qcm
 from qcm.stepping import sections
-from tests.helpers import UP, X, Z, distance, stated_error, turned
+from tests.helpers import UP, X, Z, distance, stated_error, turned, untraceable
 
 
 class TestNoise:
@@ -33,7 +33,9 @@ class TestNoise:
 
 class TestLongScans:
     @pytest.mark.parametrize("times", [[0, 200], np.linspace(200, 0, 7)])
-    @pytest.mark.parametrize("square", ["sign(sin(3*t))", lambda t: np.sign(np.sin(3 * t))])
+    @pytest.mark.parametrize(
+        "square", ["sign(sin(3*t))", untraceable(lambda t: np.sign(np.sin(3 * t)))]
+    )
     def test_sections_join_up(self, monkeypatch, square, times):
         monkeypatch.setattr(sections, "_MOST_SAMPLES", 0)
         monkeypatch.setattr(sections, "_MOST_PANELS", 100)
