@@ -115,7 +115,7 @@ def light_shift(energy: float = 2e7, periods: int = 300, phase: float = 0.2) -> 
     return Witness(terms, [1, 0, 0], [0, span], [np.exp(1j * phase), 0, 0], 1e-4)
 
 
-def multiphoton_resonance(photons: int = 100, periods: int = 300, depth: float = 1.0) -> Witness:
+def multiphoton_resonance(photons: int = 150, periods: int = 300, depth: float = 1.0) -> Witness:
     """A modulation brings a far level down to the ground state once in every period.
 
     Each approach transfers far less than `tol`, but all of them add in phase. The adiabatic theorem
@@ -126,7 +126,7 @@ def multiphoton_resonance(photons: int = 100, periods: int = 300, depth: float =
     coupling = amplitude / (span * special.jv(photons, depth * photons))
     still = photons * SECOND + THIRD + coupling * X_OF_THREE
     terms = [still, (depth * photons * SECOND, qcm.Cosine(-1, 1))]
-    return Witness(terms, [1, 0, 0], [0, span], [1, -1j * amplitude, 0], 2e-4)
+    return Witness(terms, [1, 0, 0], [0, span], [1, -1j * amplitude, 0], 2e-4, "pade20_6")
 
 
 def thin_foil(arrival: float = 0.14, amplitude: float = 5e-4) -> Witness:

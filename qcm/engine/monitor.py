@@ -53,7 +53,7 @@ class Alarms:
             )
 
     def check_drift(self, times: Array, drift: Array) -> None:
-        if self.watches_drift and drift.max() > (limit := self._options.drift_limit):
+        if self.watches_drift and np.count_nonzero(drift > (limit := self._options.drift_limit)):
             self.watches_drift = False
             k = int(np.argmax(drift > limit))
             self._report(

@@ -84,10 +84,13 @@ class Setting:
     snapshot: Snapshot  # H where its spectrum is widest
     first_snapshot: Callable[[], Snapshot]  # H at the start
     signals: Array  # (terms, steps): the size of each term of H
+    steepest: float  # the largest h·‖Ḣ‖
     energies: Callable[[Exponentials, Array], Array]  # the method's
     drive: Drive
     norm: ErrorNorm
     share: float  # about the error that would be accepted
+    _energy: float | None = None
+    _size: float | None = None
 
     @cached_property
     def slopes(self) -> Array:
@@ -97,7 +100,16 @@ class Setting:
     @property
     def energy(self) -> float:
         """The state's energy, which centred steps subtract from H."""
-        return float(self.snapshot.weights @ self.energies(self.snapshot.family, self.start))
+        if self._energy is None:  # A cached property would lock out the other core.
+            energies = self.energies(self.snapshot.family, self.start)
+            self._energy = float(self.snapshot.weights @ energies)
+        return self._energy
+
+    def size_with(self, end: Array) -> float:
+        """Return the larger norm of the window's two ends, relative to the first state."""
+        if self._size is None:
+            self._size = float(max(frobenius(self.start), frobenius(end))) / self.norm.frobenius
+        return self._size
 
     def resonance_weight(self, d: Array, resolved: float = math.inf) -> float:
         """Return w = ‖(hH/z)²d‖/‖d‖, for the least z = h·E at which Richardson's estimate fails."""
@@ -105,7 +117,7 @@ class Setting:
 
     def crossing_factor(self) -> float:
         """A level crossing lasts 1/√‖Ḣ‖. A longer step sees only that part of the transition."""
-        return math.sqrt(max(self.longest * self.slopes.sum(axis=0).max(initial=0), 1))
+        return math.sqrt(max(self.longest * self.steepest, 1))
 
     def roundings(self, end: Array, maps: float, sizes: Array) -> float:
         """Return the rounding of so many maps a step, in units of ε: maps + T·‖H‖.
@@ -113,8 +125,7 @@ class Setting:
         `sizes` stands for the norms of the operators.
         """
         phase = abs(self.duration) * float(np.abs(self.snapshot.weights) @ sizes)
-        size = max(frobenius(self.start), frobenius(end)) / self.norm.frobenius
-        return (maps * self.steps + phase) * float(size)
+        return (maps * self.steps + phase) * self.size_with(end)
 
     def series_roundings(self, end: Array, maps: float) -> float:
         """Products with H perturb it as a whole, whatever levels the state holds."""

@@ -6,6 +6,7 @@ it loses the phase of high levels, which `unresolved` accounts for.
 """
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
@@ -37,13 +38,15 @@ def approximant(degree: int, damped: bool = False) -> Rational:
 
 
 @cache
-def _phase_errors(rational: Rational, factors: tuple[float, ...]) -> tuple[Array, Array]:
+def _phase_errors(
+    rational: Rational, factors: tuple[float, ...]
+) -> tuple[list[float], list[float]]:
     """Return values of z = h·E, and the largest error of one step for a level up to each."""
     z = np.geomspace(1e-3, 100, 150)
     scale, shift, alpha, beta = rational.maps
     k = np.multiply.outer(np.outer(z, factors), scale) + shift
     step = np.prod(alpha / (1 + 1j * k) + beta, axis=(1, 2))
-    return z, np.maximum.accumulate(np.abs(step - np.exp(-1j * z)))
+    return z.tolist(), np.maximum.accumulate(np.abs(step - np.exp(-1j * z))).tolist()
 
 
 class RationalMethod(Method):
@@ -58,7 +61,7 @@ class RationalMethod(Method):
 
     def resolved_phase(self, steps: int) -> float:
         z, errors = _phase_errors(self.rational, self.factors)
-        return float(z[max(int(errors.searchsorted(_LOST / steps)) - 1, 0)])
+        return z[max(bisect_left(errors, _LOST / steps) - 1, 0)]
 
     def energies(self, family: Exponentials, x: Array) -> Array:
         return family.energies(x, self.rational)

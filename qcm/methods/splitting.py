@@ -97,7 +97,7 @@ class Split(Method):
     def offer(self, local: Local, step: float) -> tuple[float, float]:
         """A step must not carry the state over a barrier between two of its stages."""
         snapshot, workspace = local.snapshot, local.snapshot.family.workspace
-        if len(snapshot.weights):
+        if self.kind is None and len(snapshot.weights):  # Spins and weak drives have no barriers.
             known, spread = workspace.get("passage", (None, 0.0))
             if known is not local:  # Both orders ask, and the answer takes a Fourier transform.
                 parts = self.parts(snapshot.family.operators)

@@ -23,7 +23,16 @@ from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.filters import high_pass, high_pass_over_k, low_pass
 from qcm.linalg.solves.rational import Rational
 from qcm.methods.base import Method
-from qcm.methods.evidence import NEGLIGIBLE, SAFETY, Drive, Evidence, Setting, Snapshot, richardson
+from qcm.methods.evidence import (
+    NEGLIGIBLE,
+    RESONANCE,
+    SAFETY,
+    Drive,
+    Evidence,
+    Setting,
+    Snapshot,
+    richardson,
+)
 
 _LOW_ORDER = 8  # The low pass only has to remove what is far above the cutoff.
 _ROUNDS = 4  # of removing the modes that decay. Each leaves (coupling/loss)² of such a mode.
@@ -124,11 +133,15 @@ def _recent_excitation(filters: Filters, setting: Setting, x: Array, exposure: f
     return latest
 
 
-def has_levels_above(setting: Setting, resolved: float) -> bool:
-    """Return whether H may have levels that are further than resolved/h from the state's energy."""
+def _reach(setting: Setting) -> float:
+    """Return a bound on how far the levels of H are from the state's energy."""
     snapshot = setting.snapshot
-    middle = snapshot.weights @ snapshot.family.operators.bounds.center
-    return bool(abs(middle - setting.energy) + snapshot.radius >= resolved / setting.longest)
+    middle = float(snapshot.weights @ snapshot.family.operators.bounds.center)
+    return abs(middle - setting.energy) + snapshot.radius
+
+
+def has_levels_above(setting: Setting, resolved: float) -> bool:
+    return _reach(setting) >= resolved / setting.longest
 
 
 def _truncation(setting: Setting, d: Array, order: int, weight: float) -> float:
@@ -155,7 +168,11 @@ def errors_of(method: Method, setting: Setting, evidence: Evidence) -> tuple[flo
     d, x, resolved = evidence.difference, evidence.probe, method.resolved_phase(setting.steps)
     assert d is not None
     if not has_levels_above(setting, resolved):
-        return _truncation(setting, d, method.order, setting.resonance_weight(d, resolved)), 0.0
+        # The weight for resonance is at most this, which often spares two products with H.
+        weight = (_reach(setting) * setting.longest / min(resolved, RESONANCE)) ** 2
+        if weight > richardson(1.0, method.order):
+            weight = setting.resonance_weight(d, resolved)
+        return _truncation(setting, d, method.order, weight), 0.0
     cutoff = math.copysign(resolved / setting.longest, setting.duration)
     damping = survivors(setting.snapshot, setting.first_step) if method.damps else None
     order = max(_LEAST_ORDER, method.order + _ORDER_MARGIN)

@@ -8,6 +8,7 @@ import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.equations.spaces import ErrorNorm
+from qcm.linalg.kernels.jit import kernel
 from qcm.linalg.kernels.threads import side_by_side
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.solves.rational import SingularMapError
@@ -49,19 +50,14 @@ class Attempt:
         self._coarse_work = may_share * cost * window.fine / 2
         self._both = flow.sample(method, window.steps)
         self.samples = self._both.part(slice(window.fine))
-        self._signals = flow.signals(self.samples)
-        self._widest = self._widest_step()
+        self._signals = np.ascontiguousarray(flow.signals(self.samples))
+        self._widest, width, self._steepest, self._travel = _measure(self._signals)
+        # Where phases could be lost, the signs of the coefficients count for the width too.
+        resolved = method.resolved_phase(window.fine) / window.longest
+        if 2 * width > resolved and not flow.equation.varying:
+            weights, overlaps = self.samples.rates[0], self.samples.family.operators.overlaps
+            self._widest = int((weights * (overlaps @ weights)).sum(axis=0).argmax())
         self.snapshot = flow.snapshot_at(self.samples, self._widest, 1.0)
-
-    def _widest_step(self) -> int:
-        """Return the step in which the spectrum of H is widest."""
-        widths, (_, family, rates, _) = np.abs(self._signals).sum(axis=0), self.samples
-        widest = int(widths.argmax())
-        resolved = self.method.resolved_phase(self.window.fine) / self.window.longest
-        if 2 * widths[widest] <= resolved or self.flow.equation.varying:
-            return widest
-        # Where phases could be lost, the signs of the coefficients count too.
-        return int((rates[0] * (family.operators.overlaps @ rates[0])).sum(axis=0).argmax())
 
     @property
     def growth(self) -> float:
@@ -96,6 +92,7 @@ class Attempt:
             snapshot=self.snapshot,
             first_snapshot=partial(self.flow.snapshot_at, self.samples, 0, 0.0),
             signals=self._signals,
+            steepest=self._steepest,
             energies=self.method.energies,
             drive=drive,
             norm=norm,
@@ -149,7 +146,7 @@ class Attempt:
         return done, probe
 
     def _coarse_run(self, setting: Setting, stops: Array) -> Array:
-        _ = setting.energy  # The estimate will need it, and this core has time to spare.
+        _ = setting.energy  # The estimate will need it, and this core may have time to spare.
         cut = max(_SERIES_CUT * setting.share / (self.window.fine * self.method.maps), _FINE.cut)
         samples = self._both.part(slice(self.window.fine, None))
         return self.flow.run(self.method, setting.start, samples, stops, Mode(True, cut)).frames
@@ -158,25 +155,47 @@ class Attempt:
         """Return the fine run less the coarse, where that is largest and at the end."""
         shared = frames if len(frames) == len(coarse) else frames[self.window.steps.stops % 2 == 0]
         differences = np.subtract(shared, coarse, out=coarse)
-        worst = (sizes := frobenius(differences)).argmax()  # It finds a NaN too.
-        if not sizes[worst] < OVERFLOW:
+        worst = differences[frobenius(differences).argmax() if len(coarse) > 1 else 0]
+        if not frobenius(worst) < OVERFLOW:  # `argmax` finds a NaN too.
             raise OverflowError
-        return differences[worst], differences[-1]
+        return worst, differences[-1]
 
     def _variation(self, setting: Setting, end: Array, latest: float) -> float:
-        """Return the error for a unit slip of the nodes in time.
-
-        A node that is off by δ errs by h·δ·Ḣ. Such errors add in quadrature, but for a common
-        shift.
-        """
+        """Return the error for a unit slip of the nodes in time. One off by δ errs by h·δ·Ḣ."""
         if self.method.check == "exact":  # H is constant between jumps, which have been paid for.
             return 0.0
-        slopes, operators = setting.slopes, self.snapshot.family.operators
-        net = np.minimum(np.ptp(self._signals, axis=1), 2 * slopes.sum(axis=1))
-        travel = np.sqrt(2 * np.vecdot(slopes, slopes)) + _BIAS * net
-        size = float(travel.sum() * frobenius(end)) / setting.norm.frobenius
+        travel, operators = self._travel, self.snapshot.family.operators
+        size = sum(travel.tolist()) * setting.size_with(end)
         # With a function H, the signals are not those of the snapshot's operators.
         if EPS * latest * size < NEGLIGIBLE * setting.share or len(travel) != operators.count:
             return size
         moved = operators.apply(travel / operators.norms, 0.0, end)
         return float(frobenius(moved)) / setting.norm.frobenius
+
+
+@kernel
+def _measure(signals: Array) -> tuple[int, float, float, Array]:
+    """Summarise the sizes (terms, steps) of the terms of H.
+
+    Return the step in which their sum is largest, and that sum; the largest h·‖Ḣ‖, from the two
+    steps of a pair; and for each term, the error that a unit slip of the nodes in time would make.
+    """
+    terms, steps = signals.shape
+    widest, width, steepest, travel = 0, 0.0, 0.0, np.empty(terms)
+    for k in range(steps):
+        total = change = 0.0
+        for j in range(terms):
+            total += abs(signals[j, k])
+            change += abs(signals[j, k] - signals[j, k - k % 2])
+        if total > width:
+            widest, width = k, total
+        steepest = max(steepest, change)
+    for j in range(terms):
+        low, high, changes, squares = np.inf, -np.inf, 0.0, 0.0
+        for k in range(steps):
+            change = abs(signals[j, k] - signals[j, k - k % 2])
+            low, high = min(low, signals[j, k]), max(high, signals[j, k])
+            changes, squares = changes + change, squares + change * change
+        # Independent slips add in quadrature. A common one acts on the net change.
+        travel[j] = math.sqrt(2 * squares) + _BIAS * min(high - low, 2 * changes)
+    return widest, width, steepest, travel

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +77,8 @@ class Flow:
         """Functions that could be complex seldom are, and real ones allow faster solvers."""
         g, count = self.equation.weights(t), self.equation.real_channels
         self.space.notice(self.equation, g)
-        g = g if count < len(g) and g[count:].any() else g[:count]
+        if count < len(g) and not np.count_nonzero(g[count:]):
+            g = g[:count]
         if len(g) not in self._families:
             operators = self.equation.operators
             some = operators if len(g) == operators.count else operators.first(len(g))
@@ -114,7 +116,7 @@ class Flow:
         if self.equation.varying:
             return self.snapshot(float(_times(np.array([node]), samples.steps)[0, k]))
         rates = samples.rates[:, :, k]
-        return Snapshot(samples.family, (node - 0.5) ** np.arange(len(rates)) @ rates)
+        return Snapshot(samples.family, _powers(node - 0.5, len(rates)) @ rates)
 
     def run(self, method: Method, x: Array, samples: Samples, stops: Array, mode: Mode) -> Stepped:
         """Return the states after these counts of steps."""
@@ -151,6 +153,11 @@ class Flow:
     def to_nodes(self, method: Method, slopes: Array) -> Array:
         """Turn derivatives by the rates into those by the weights, as (operators, nodes, steps)."""
         return sampling(self._quadrature, method.alphas)[1].T @ slopes.transpose(1, 0, 2)
+
+
+@cache
+def _powers(base: float, count: int) -> Array:
+    return base ** np.arange(count)
 
 
 def _times(nodes: Array, steps: Steps) -> Array:

@@ -140,14 +140,13 @@ class Mesh:
         knots, ends = self._knots[here.knot :], self._edges[k + 1 :]
         points, counts = _stretches(u, end, step, count, knots, ends, limits)
         next_break = u if decays else here.next_break
-        table, stops, passed, last, longest = _steps(
+        starts, sizes, stops, coarse_stops, fine, passed, last, longest, points, counts = _steps(
             points, counts, count, outputs, next_break, is_paired, self.direction
         )
-        coarse_stops = stops[stops % 2 == 0] // 2 if is_paired else None
-        steps = Steps(table[0], table[1], stops, here.t, last)
-        used = counts.cumsum().searchsorted(stops[-1]) + 1
-        stretches = self.direction * points[: used + 1], counts[:used].astype(np.intp)
-        return Window(steps, int(stops[-1]), coarse_stops, passed, longest, *stretches)
+        steps = Steps(starts, sizes, stops, here.t, last)
+        return Window(
+            steps, fine, coarse_stops if is_paired else None, passed, longest, points, counts
+        )
 
 
 @kernel
@@ -197,12 +196,8 @@ def _steps(
     next_break: float,
     paired: bool,
     sign: int,
-) -> tuple[Array, Array, int, float, float]:
-    """Cut the stretches into steps.
-
-    Return their starts and sizes, with the coarse steps after the fine; the stops; the number of
-    outputs that are passed; the time at the end; and the longest step.
-    """
+) -> tuple[Array, Array, Array, Array, int, int, float, float, Array, Array]:
+    """Cut the stretches into steps, and return the fields of their `Window` and its end."""
     stretches, total = len(counts), 0
     across = paired and _can_pair_across(points, counts, count, next_break)
     stretches -= across and stretches % 2
@@ -228,4 +223,14 @@ def _steps(
         table[1, total + k] = table[1, 2 * k] + table[1, 2 * k + 1]
     stops[passed] = total
     stops = stops[: passed + (passed == 0 or stops[passed - 1] < total)]
-    return table, stops, passed, sign * points[stretches], longest
+    coarse_stops, shared = np.empty(len(stops), np.intp), 0
+    for stop in stops:
+        coarse_stops[shared] = stop // 2
+        shared += stop % 2 == 0
+    whole = np.empty(stretches, np.intp)
+    for k in range(stretches + 1):
+        points[k] *= sign
+        if k < stretches:
+            whole[k] = counts[k]
+    coarse_stops, last, points = coarse_stops[:shared], points[stretches], points[: stretches + 1]
+    return table[0], table[1], stops, coarse_stops, total, passed, last, longest, points, whole

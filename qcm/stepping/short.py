@@ -136,7 +136,7 @@ class ShortRuns:
         first, last, marks = times.item(0), times.item(-1), self._marks
         if marks is None:
             bandwidth = self._bandwidth + polynomial_rate(self._equation.traits.degree) / length
-            return times, np.ones(len(times) - 1, bool), bandwidth, bandwidth
+            return times, times[1:] != first, bandwidth, bandwidth
         low, high = marks.searchsorted(sorted((first, last)))
         edges = distinct(inside(first, last, marks[low:high]), np.array([first, last]))
         knots, is_output = _merged(times, edges)
@@ -163,12 +163,13 @@ class ShortRuns:
         if len(times) * cost > _WORTH:
             return None
         knots, is_output, bandwidth, highest = self._knots(times, length)
+        density = np.empty(len(is_output))
         if radius is None and (radius := self._unit_radius) * length * cost > _LOOK_FROM:
             radius = float(self._radius_seen(equation, knots))
         for _ in range(_TRIES):
             rate = radius + 1 / length
             turn = min(_turn(allowance, constant, length * (rate + highest)), _RESOLVED)
-            density = np.full(len(is_output), (bandwidth + rate) / turn + self._least_density)
+            density[:] = (bandwidth + rate) / turn + self._least_density
             grid = Grid(knots, is_output, *lay_nodes(knots, density, _NODES, _WORTH / cost))
             if not len(grid.nodes):
                 return None

@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 import qcm
 from benchmarks import assumptions, families, reference, survey
+from qcm.stepping import problem
 from tests.helpers import UP, X, Z, distance, integrate, scanned, stated_error, turned
 
 LADDER = np.eye(3, k=1) + np.eye(3, k=-1)
@@ -243,7 +244,8 @@ class TestConstantH:
         assert np.linalg.norm(result.final_state - expm(-1e-2j * h)[:, 1]) < 1e-5
         assert result.stats["maps"] < 10
 
-    def test_many_mild_pieces_are_not_diagonalised(self):
+    def test_many_mild_pieces_are_not_diagonalised(self, monkeypatch):
+        monkeypatch.setattr(problem, "_ALONE_UP_TO", 0)  # A short run would never ask.
         values = np.random.default_rng(0).normal(size=3000)
         result = qcm.propagate([(X, qcm.Piecewise(np.arange(3001) / 10, values))], UP, [0, 300])
         assert np.linalg.norm(result.final_state - turned(values.sum() / 10)) < 1e-8

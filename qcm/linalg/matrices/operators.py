@@ -16,7 +16,6 @@ from scipy import sparse
 from qcm.arrays import Array, SparseArray
 from qcm.linalg.kernels.jit import kernel
 from qcm.linalg.kernels.threads import over_columns
-from qcm.linalg.matrices.norms import frobenius
 
 # BLAS beats the sparse kernels on a matrix with so many rows, and this fraction of nonzero entries.
 _BLAS_FROM = 32
@@ -289,9 +288,10 @@ class Operators:
             _averages(self.term, self.row, self.col, self.value, share, table)
             return table
 
-        table = over_columns(run, x, 2 * len(self.row) * len(x)).sum(axis=1)
-        means, sizes = table / (float(frobenius(x)) ** 2 + 1e-300)
-        return means, sizes
+        table = over_columns(run, x, 2 * len(self.row) * len(x))
+        table = table.sum(axis=1) if len(x) > 1 else table[:, 0]
+        table /= np.vdot(x, x).real + 1e-300
+        return table[0], table[1]
 
 
 def times(x: Array, matrix: Array) -> Array:

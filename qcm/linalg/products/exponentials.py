@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qcm.arrays import Array, running_sum
+from qcm.arrays import Array
+from qcm.linalg.kernels.jit import kernel
 from qcm.linalg.kernels.lanes import LANES
 from qcm.linalg.kernels.threads import over_columns
 from qcm.linalg.matrices.operators import Exponents, Operators
@@ -51,6 +52,7 @@ class Exponentials:
         # Costs steer the choice of steps, so they must not depend on what an earlier run has left
         # with the operators. They consult only the series solver that this object has itself used.
         self._series: Solver[float] | None = None
+        self._costs: dict[tuple[Rational, bool], float] = {}
         self._surveyed: tuple[Array, tuple[Array, Array]] | None = None
 
     def _kept(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -92,10 +94,14 @@ class Exponentials:
             return min(
                 self._series_cost(size), self._pieces.cost(size) if self._pieces else math.inf
             )
+        if (known := self._costs.get((rational, reused))) is not None:
+            return known
         if self.pairs:
             # Eight pairs take about 12 ns together, and one more for each degree.
-            return -(-self.operators.dim // (2 * LANES)) * (12.0 + len(rational))
-        return len(rational) * self.structure.map_cost(self.columns, reused)
+            cost = -(-self.operators.dim // (2 * LANES)) * (12.0 + len(rational))
+        else:
+            cost = len(rational) * self.structure.map_cost(self.columns, reused)
+        return self._costs.setdefault((rational, reused), cost)
 
     def _series_cost(self, size: float) -> float:
         """Return the nanoseconds for one exponential by a series.
@@ -166,17 +172,13 @@ class Exponentials:
                 put its phase back exactly. A rational approximation is best near K = 0.
             cut: the size of the terms at which a series is cut off.
         """
-        if not weights.any():
+        if not np.count_nonzero(weights):
             return x[None].repeat(len(stops), axis=0)
-        pairs = self._pairs_for(rational, centred)
-        if rational is None or not centred or not (energies := self.energies(x, rational)).any():
-            exponents = Exponents(weights, np.zeros(len(weights)), stops)
-            return self._run(x, exponents, rational, pairs, cut)
-        exponents = Exponents(weights, weights @ energies, stops)
-        frames = self._run(x, exponents, rational, pairs, cut)
-        # Summing each stretch pairwise keeps the rounding of a long phase small.
-        angles = running_sum(np.add.reduceat(exponents.offsets, np.append(0, stops[:-1])))
-        frames *= np.exp(-1j * angles)[:, None, None]
+        pairs, is_centred = self._pairs_for(rational, centred), centred and rational is not None
+        offsets = weights @ self.energies(x, rational) if is_centred else np.zeros(len(weights))
+        frames = self._run(x, Exponents(weights, offsets, stops), rational, pairs, cut)
+        if is_centred:
+            _restore_phases(frames, offsets, stops)
         return frames
 
     def solve(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
@@ -226,6 +228,24 @@ class Exponentials:
         return self._kept(key, lambda: self.structure.solver(self.operators, *key))
 
 
+@kernel
+def _restore_phases(frames: Array, offsets: Array, stops: Array) -> None:
+    """Multiply each frame by exp(−iΣ offsets), summed up to its stop.
+
+    The sum is compensated, as by Kahan, since a long phase adds up many nearly equal terms.
+    """
+    angle, lost, done = 0.0, 0.0, 0
+    for k in range(len(stops)):
+        for offset in offsets[done : stops[k]]:
+            term = offset - lost
+            total = angle + term
+            angle, lost = total, (total - angle) - term
+        phase, done = complex(math.cos(angle), -math.sin(angle)), stops[k]
+        for column in range(frames.shape[1] if angle else 0):
+            for i in range(frames.shape[2]):
+                frames[k, column, i] *= phase
+
+
 def _in_slices(
     solver: Solver[T],
     x: Array,
@@ -248,7 +268,7 @@ def _in_slices(
     # Handing many columns to a kernel is costly, so their calls may last up to three times as long.
     length = max(1, int(_SLICE * min(len(x), 3) / cost))
     if len(weights) <= length:
-        return call(x, exponents)
+        return call(x, exponents) if len(x) > 1 else solver.run(x, exponents, rule)
     frames = []
     for start in range(0, len(weights), length):
         end = min(start + length, len(weights))
