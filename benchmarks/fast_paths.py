@@ -5,7 +5,7 @@ from numpy.polynomial import Polynomial
 from numpy.random import Generator
 
 import qcm
-from benchmarks.families import Problem, log_uniform, matrices, one, wave
+from benchmarks.families import Problem, log_uniform, matrices, one, untraceable, wave
 from benchmarks.lindblad import open_problem
 
 
@@ -91,7 +91,7 @@ def swept(rng: Generator) -> Problem:
     forms = [
         qcm.Expression("a*exp(-(x - x0)**2)*exp(-((t - t0)/w)**2)", numbers),
         qcm.Expression("a*exp(-((t - t0)/w)**2)/cosh(x - x0)**4", numbers),
-        qcm.Expression("exp(-(x - x0)**2)", numbers) * pulse,
+        qcm.Expression("exp(-(x - x0)**2)", numbers) * untraceable(pulse),
     ]
     given = [a / span, (b, forms[rng.integers(3)])]
     problem = Problem([(a / span, one), (b, pulse)], span, 6 / width, given=given, auto_only=True)

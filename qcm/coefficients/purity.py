@@ -211,7 +211,7 @@ class _Walk:
                 elif name in function.__globals__:
                     value = function.__globals__[name]
                 else:
-                    value = function.__builtins__[name]
+                    value = vars(builtins)[name]
                 while chain and type(value) is ModuleType:
                     value, chain = vars(value)[chain[0]], chain[1:]
             except (KeyError, ValueError):  # The name has no value.

@@ -70,7 +70,7 @@ def test_a_tree_has_the_values_of_its_function(text):
         for t in TIMES.tolist():
             try:
                 true = complex(function(t))
-            except (TypeError, ArithmeticError, np.exceptions.ComplexWarning):
+            except (TypeError, ValueError, ArithmeticError, np.exceptions.ComplexWarning):
                 continue
             if cmath.isfinite(true):
                 assert trace(t) == pytest.approx(true, rel=1e-9, abs=1e-12)

@@ -23,25 +23,26 @@ def test_random_problems(family, seed):
     assert not outcome.warned or family is fast_paths.open_gain
 
 
+# The first declares its peak. The second is the same within the run, but must be scanned.
+@pytest.mark.parametrize("bell", ["exp(-((t - 2.7)/0.04)**2)", "exp(-((t%10 - 2.7)/0.04)**2)"])
 class TestLanes:
-    bell = "exp(-((t - 2.7)/0.04)**2)"
-
     @pytest.mark.parametrize(
         ("text", "height"),
         [
-            (f"9*exp(-x**2)*{bell}", lambda x: 9 * np.exp(-(x**2))),
-            (f"{bell}/cosh(3*x)**2", lambda x: np.cosh(3 * x) ** -2),
-            (f"x*{bell}*(12 - x)", lambda x: x * (12 - x)),
+            ("9*exp(-x**2)*{}", lambda x: 9 * np.exp(-(x**2))),
+            ("{}/cosh(3*x)**2", lambda x: np.cosh(3 * x) ** -2),
+            ("x*{}*(12 - x)", lambda x: x * (12 - x)),
         ],
     )
-    def test_a_pulse_that_most_points_lack(self, text, height):
-        x, pulse = np.linspace(0, 12, 7), qcm.Expression(text, {"x": qcm.Parameter("x", 12)})
+    def test_a_pulse_that_most_points_lack(self, bell, text, height):
+        x = np.linspace(0, 12, 7)
+        pulse = qcm.Expression(text.format(bell), {"x": qcm.Parameter("x", 12)})
         states = qcm.sweep([(X, pulse)], UP, [0, 8], {"x": x}).final_states
         assert distance(states, turned(0.04 * pi**0.5 * height(x)).T) < 1e-8
 
-    def test_amplitudes_that_cancel_at_their_largest(self):
+    def test_amplitudes_that_cancel_at_their_largest(self, bell):
         a, b, values = qcm.Parameter("a", 1), qcm.Parameter("b", 1), np.array([0.0, 5, 10])
-        model = [(X, (a - b) * qcm.Expression(self.bell))]
+        model = [(X, (a - b) * qcm.Expression(bell))]
         states = qcm.sweep(model, UP, [0, 8], {"a": values, "b": values}).final_states
         angles = 0.04 * pi**0.5 * np.subtract.outer(values, values)
         assert distance(states.reshape(-1, 2), turned(angles.ravel()).T) < 1e-8
