@@ -1,5 +1,6 @@
 """Equations whose Python functions are replaced by their traces."""
 
+from fractions import Fraction
 from itertools import islice
 
 import numpy as np
@@ -9,9 +10,7 @@ from scipy import sparse
 
 import qcm
 from qcm.coefficients import symbols
-from qcm.engine.stepper import Stepper
 from qcm.equations.traced_operators import traced_terms
-from qcm.stepping.options import Options
 from tests.helpers import UP, X, Y, Z, turned, untraceable
 
 QX, QY, QZ = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()
@@ -133,10 +132,16 @@ def test_a_function_is_checked_within_the_span_only():
 )
 def test_no_pulse_is_too_narrow(pulse):
     for term in (X, pulse), lambda t: pulse(t) * X:
-        system = qcm.Hamiltonian(terms=[term], dims=(2,))._system.traced(0, 1)
-        stepper = Stepper([X], UP, 0.0, Options(), system)
-        *_, last = stepper.through(np.array([0.0, 1]))
-        assert np.linalg.norm(last.position.x[0] - turned(1)) < 1e-8
+        result = qcm.propagate(qcm.Hamiltonian(terms=[term], dims=(2,)), UP, [0, 1])
+        assert np.linalg.norm(result.final_state - turned(1)) < 1e-8
+
+
+def test_a_stepper_follows_a_closure_in_and_out_of_tracing():
+    height, angle = 0.0, 0.0
+    stepper = qcm.Propagator([(X, lambda t: height * t)], UP)
+    for end, height in enumerate([0.0, 1.0, 2.0, Fraction(1, 2), 3.0], 1):
+        angle += height * (end - 0.5)
+        assert np.linalg.norm(stepper.advance(end) - turned(angle)) < 1e-8
 
 
 GRID = {"x_min": -4, "x_max": 4, "points": 60}
