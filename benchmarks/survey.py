@@ -14,7 +14,16 @@ import numpy as np
 from loky import get_reusable_executor
 
 import qcm
-from benchmarks import assumptions, families, fast_paths, functions, lindblad, spectral, structured
+from benchmarks import (
+    assumptions,
+    families,
+    fast_paths,
+    functions,
+    lindblad,
+    sectors,
+    spectral,
+    structured,
+)
 from benchmarks.families import Problem
 from qcm.linalg.kernels.environment import LIMITS
 
@@ -25,7 +34,7 @@ METHODS = (
 FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES, *spectral.FAMILIES)
 FAMILIES += lindblad.FAMILIES
 # Each group numbers its own seeds.
-GROUPS = FAMILIES, structured.FAMILIES, fast_paths.FAMILIES, functions.TRACED
+GROUPS = FAMILIES, structured.FAMILIES, fast_paths.FAMILIES, functions.TRACED, sectors.FAMILIES
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 

@@ -23,6 +23,8 @@ _ELEMENTWISE: dict[Any, tuple[int, ...]] = {
     **dict.fromkeys((np.angle, np.zeros_like, np.ones_like, np.full_like, np.nan_to_num), (0,)),
     **dict.fromkeys((np.polyval, np.searchsorted), (1,)),
 }
+# Python counts True as 1 in these, and NumPy does not.
+COUNTS_TRUTHS = {np.add, np.subtract, np.negative, np.invert}
 _TRUSTED = "scipy.interpolate."  # Interpolants convert their argument, and then go entry by entry.
 
 
@@ -37,10 +39,12 @@ class Entries(NDArrayOperatorsMixin):
         self.values = values
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if method != "__call__" or ufunc.signature or ufunc.nout > 1:
+        values = [_unwrapped(each) for each in inputs]
+        is_ambiguous = ufunc in COUNTS_TRUTHS and np.result_type(*values) == np.bool_
+        if method != "__call__" or ufunc.signature or ufunc.nout > 1 or is_ambiguous:
             raise _MixesEntriesError
         options.pop("out", None)  # An operator such as *= may as well make a new array.
-        return Entries(ufunc(*map(_unwrapped, inputs), **options))
+        return Entries(ufunc(*values, **options))
 
     def __array_function__(
         self, function: Any, kinds: Any, arguments: tuple[Any, ...], options: dict[str, Any]

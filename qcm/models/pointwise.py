@@ -15,6 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from qcm.alerts import warn
 from qcm.arrays import Array
+from qcm.coefficients.elementwise import COUNTS_TRUTHS
 from qcm.coefficients.vectorise import one_by_one
 
 _MOST_CALLS = 64  # to follow the branches of a function, each with the points that take it
@@ -27,8 +28,6 @@ _ELEMENTWISE = {np.where, np.clip, np.sinc, np.real, np.imag, np.angle, np.round
 _ELEMENTWISE |= {np.zeros_like, np.ones_like, np.full_like}
 # Each of these returns a single number as it is.
 _REDUCTIONS = {np.all, np.any, np.max, np.min, np.amax, np.amin, np.sum, np.prod, np.mean}
-# Python counts True as 1 in these, and NumPy does not.
-_ARITHMETIC = {np.add, np.subtract, np.negative, np.invert}
 
 
 class _Branch(BaseException):
@@ -60,7 +59,7 @@ class _Number(NDArrayOperatorsMixin):
         values = [_held(each) for each in inputs]
         # As for any number, x += 1 makes a new one and leaves the old one as it is.
         is_plain = not options or (options.keys() == {"out"} and options["out"][0] is inputs[0])
-        is_ambiguous = ufunc in _ARITHMETIC and np.result_type(*values) == np.bool_
+        is_ambiguous = ufunc in COUNTS_TRUTHS and np.result_type(*values) == np.bool_
         if method != "__call__" or ufunc.signature or not is_plain or is_ambiguous:
             raise TypeError(f"{ufunc.__name__} is not known to be pointwise")
         result = ufunc(*values)

@@ -147,6 +147,7 @@ def test_an_average_over_exact_steps(omega, decay):
         lambda t: 3 * np.exp(-(np.linalg.norm([6 * (t - 4.4), 8 * (t - 4.4)]) ** 2)),
         lambda t: 1.0 * np.all((t > 4.2) & (t < 4.6)),
         lambda t: 1.0 * np.all([t > 4.2, t < 4.6]),
+        lambda t: 1.0 * ((t > 4.2) + (t < 4.6)) - 1,
         lambda t: np.max([0, 1 - 5 * np.max(abs(t - 4.4))]),
         lambda t: 1.0 * (np.mean(qcm.Gaussian(1, 4.4, 0.1)(t)) > np.exp(-2)),
     ],
