@@ -25,6 +25,7 @@ from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 
 if TYPE_CHECKING:
+    from qcm.stationary.steady import SteadyStateResult, steady_state
     from qcm.studies.floquet import FloquetResult, floquet
     from qcm.studies.gradient import gradient
     from qcm.studies.objectives import Average, Expectation, Infidelity, Objective, Penalty
@@ -64,6 +65,7 @@ __all__ = [
     "SchrodingerND",
     "Sech",
     "SlowRunWarning",
+    "SteadyStateResult",
     "SweepResult",
     "Tridiagonal",
     "floquet",
@@ -73,17 +75,19 @@ __all__ = [
     "propagate",
     "propagator",
     "resume",
+    "steady_state",
     "sweep",
 ]
 
 # The studies are imported on first use, since a single run needs none of them.
 _STUDIES = {
-    "floquet": ("FloquetResult", "floquet"),
-    "gradient": ("gradient",),
-    "objectives": ("Average", "Expectation", "Infidelity", "Objective", "Penalty"),
-    "optimize": ("optimize",),
-    "optimum": ("OptimizeResult",),
-    "sweep": ("SweepResult", "sweep"),
+    "stationary.steady": ("SteadyStateResult", "steady_state"),
+    "studies.floquet": ("FloquetResult", "floquet"),
+    "studies.gradient": ("gradient",),
+    "studies.objectives": ("Average", "Expectation", "Infidelity", "Objective", "Penalty"),
+    "studies.optimize": ("optimize",),
+    "studies.optimum": ("OptimizeResult",),
+    "studies.sweep": ("SweepResult", "sweep"),
 }
 
 
@@ -96,5 +100,5 @@ if not TYPE_CHECKING:  # A type checker would accept every misspelt name.
     def __getattr__(name: str) -> Any:
         for module, names in _STUDIES.items():
             if name in names:
-                return getattr(import_module(f"qcm.studies.{module}"), name)
+                return getattr(import_module(f"qcm.{module}"), name)
         raise AttributeError(f"module 'qcm' has no attribute {name!r}")

@@ -1,0 +1,117 @@
+"""The steady state of a constant Liouvillian: which entries to solve for, and with which solver."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qcm.arrays import EPS, Array
+from qcm.stationary.coordinates import Coordinates
+from qcm.stationary.direct import Direct, RealForm
+from qcm.stationary.families import Family
+from qcm.stationary.iterative import Iterative
+from qcm.stationary.liouvillian import Liouvillian
+from qcm.stationary.patterns import all_pairs, closed_classes, narrow_order
+from qcm.stationary.refinement import limit, refined
+from qcm.stationary.solver import NotUniqueError, Solution, Solver, Watcher, unwatched
+
+# A factorisation takes work of the order w³ for a band of width w, and GMRES of the order n³ for n
+# levels. They break even near this ratio w/n. One mode has 1 or 2, and several modes or spins more.
+_NARROW = 3.5
+_SMALL = 600  # unknowns, for which even a dense factorisation is as fast as GMRES
+_LAST_RESORT = 3000  # the widest band that is factored if GMRES fails, which takes about a minute
+_SINGULAR = 1e-3  # of 1/(ε‖ℒ‖): a larger sensitivity cannot be told from that of a singular matrix
+_SEVERAL = (
+    "there is a dark state or a conserved quantity, or else a mode that relaxes too slowly to be "
+    "told from one in double precision"
+)
+
+
+class _Part:
+    """The entries of ρ to solve for, with all that does not depend on the weights."""
+
+    def __init__(self, family: Family, places: Array) -> None:
+        self._family, self.coordinates = family, Coordinates(places, family.levels)
+        self._used = len(self.coordinates.diagonal)  # levels
+
+    @cached_property
+    def form(self) -> RealForm:
+        return RealForm(self._family, self.coordinates)
+
+    @cached_property
+    def width(self) -> int:
+        """The half-width of the band of ℒ. On all of ρ, the levels tell it without forming ℒ."""
+        family, size = self._family, self.coordinates.size
+        if size <= _SMALL:
+            return 0
+        if 4 * size <= family.levels**2:
+            return self.form.width
+        width = narrow_order(family.links, family.levels)[1]
+        return min(width * size // self._used, size)
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.width <= _NARROW * self._used
+
+
+def _part(family: Family, state: Array | None) -> _Part:
+    """Return the part of ρ that holds the answer, and every rival that must be ruled out."""
+    levels, seeds = family.levels, None
+    if family.common_level is not None:  # Every state has the same limit, so follow this one.
+        seeds = np.array([family.common_level * (levels + 1)])
+    elif state is not None:
+        # A negative eigenvalue of the size of rounding could leave a coherence without populations.
+        occupied = np.flatnonzero(state.any(axis=0))
+        seeds = np.union1d(np.flatnonzero(state), occupied * (levels + 1))
+    key = None if seeds is None else seeds.tobytes()
+    kept_key, part = family.analysis.get(_Part, ("", None))
+    if kept_key != key:
+        if seeds is None:
+            require_one_class(family)
+        everything = all_pairs(family.allowed, family.allowed, levels)
+        part = _Part(family, everything if seeds is None else family.reach(seeds))
+        family.analysis[_Part] = key, part
+    return part
+
+
+def require_one_class(family: Family, kind: str = "steady") -> None:
+    """Refuse a model in which the pattern of zeros alone shows several steady states."""
+    if len(firsts := closed_classes(family.links, family.allowed, family.levels)) > 1:
+        raise NotUniqueError(
+            f"the levels form {len(firsts)} groups that a state cannot leave, such as those of the "
+            f"levels {firsts[0]} and {firsts[1]}",
+            kind,
+        )
+
+
+def solve(
+    liouvillian: Liouvillian, state: Array | None, tol: float, watch: Watcher = unwatched
+) -> Solution:
+    """Return the steady state, with an error that is below `tol` if that can be done.
+
+    ℒ must keep the trace, and keep matrices Hermitian. `state` is a density matrix of trace 1, which
+    matters only if there are several steady states. Without it, those raise a `NotUniqueError`.
+    """
+    part = _part(liouvillian.family, state)
+    if part.is_narrow:
+        return _solve_with(Direct(liouvillian, part.form), state, tol)
+    solution = _solve_with(Iterative(liouvillian, part.coordinates, watch), state, tol)
+    if solution.error > tol and part.width <= _LAST_RESORT:
+        factored = _solve_with(Direct(liouvillian, part.form), state, tol)
+        return min(factored, solution, key=lambda each: each.error)
+    return solution
+
+
+def _solve_with(solver: Solver, state: Array | None, tol: float) -> Solution:
+    coordinates, first = solver.coordinates, solver.approximate(tol)
+    is_regular = first.sensitivity * EPS * solver.norm < _SINGULAR
+    if is_regular or solver.liouvillian.family.common_level is not None:
+        x, error = refined(solver, first, tol)
+    elif state is not None:
+        x, error, _ = limit(solver, coordinates.vector(state), tol)
+    elif isinstance(solver, Direct):
+        raise NotUniqueError(_SEVERAL)
+    else:  # An iteration can also fail on a regular matrix.
+        x, error, has_rivals = limit(solver, coordinates.mixed, tol)
+        if has_rivals:
+            raise NotUniqueError(_SEVERAL)
+    return Solution(coordinates.matrix(x), error, solver.name, coordinates.size, solver.iterations)

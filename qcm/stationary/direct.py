@@ -1,0 +1,149 @@
+"""Steady states by a dense, banded or sparse LU factorisation of the real form of ℒ.
+
+The usual way to make ℒ regular is to put the trace in one of its rows, but that row would spoil the
+band. This solver factors σ − ℒ instead, with a shift σ below the rounding of ℒ. A solve with it is a
+step of inverse iteration, and returns a huge multiple of the steady state. With a traceless right
+side that multiple stays moderate, and is then removed by its trace.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from qcm.arrays import EPS, Array, require_memory
+from qcm.stationary.coordinates import Coordinates
+from qcm.stationary.families import Family
+from qcm.stationary.liouvillian import Liouvillian
+from qcm.stationary.patterns import Pattern, narrow_order
+from qcm.stationary.solver import Approximation, Resolvent, Solver
+
+Solve = Callable[[Array], Array]  # from a right side, or columns of them, to the solution
+
+LEAST_SHIFT = EPS / 64  # of ‖ℒ‖
+_DENSE_UP_TO = 64  # unknowns, for which a search for a band takes longer than it saves
+_WIDE = 0.3  # of the unknowns: a band of this half-width takes as much work as a full matrix
+_BANDED_UP_TO = 80  # in half-width; beyond it, the sparse factors have much less fill than the band
+# SuperLU keeps a diagonal pivot that is this fraction of the largest in its column. Every exchange
+# of rows adds fill, and the residual shows whether the factors were good enough.
+_PIVOT_THRESHOLD = 1e-3
+_SAFETY = 10  # The probes underestimate ‖ℒ⁻¹‖ by this factor for under 1 % of all matrices.
+
+
+class RealForm:
+    """The real matrices of a family's members, on one pattern that includes the diagonal."""
+
+    def __init__(self, family: Family, coordinates: Coordinates) -> None:
+        self.coordinates, size = coordinates, coordinates.size
+        places, columns, members, values = family.entries(coordinates.places)
+        # For x = Re ρ + Im ρ, the coordinates of ℒρ are (Re ℒ)x + (Im ℒ)xᵀ.
+        rows, values = np.tile(coordinates.position[places], 2), np.append(values.real, values.imag)
+        keys = np.append(columns, coordinates.mirror[columns]) * size + rows
+        kept = np.flatnonzero(values)
+        keys, slots = np.unique(
+            np.append(keys[kept], np.arange(size) * (size + 1)), return_inverse=True
+        )
+        self.columns, self.rows = np.divmod(keys, size)
+        self.diagonal, self.members = slots[len(kept) :], int(members.max(initial=0)) + 1
+        cells = np.tile(members, 2)[kept] * len(keys) + slots[: len(kept)]
+        table = np.bincount(cells, values[kept], self.members * len(keys))
+        self.table = table.reshape(self.members, -1)  # the entries of each member
+
+        self.width = size
+        if size > _DENSE_UP_TO:
+            self._position, self.width = narrow_order(Pattern(self.rows, self.columns), size)
+        self.factor: Callable[[Array], Solve | None]  # from entries; None if a pivot is zero
+        if self.width > _WIDE * size:
+            self.name, self.factor = "dense LU", self._dense
+        elif self.width <= _BANDED_UP_TO:
+            self.name, self.factor = "banded LU", self._banded
+            rows, columns = self._position[self.rows], self._position[self.columns]
+            # LAPACK keeps each column of the band together, below some room for pivoting.
+            self._cells = columns * (3 * self.width + 1) + 2 * self.width + rows - columns
+            self._order = self._position.argsort()
+        else:
+            self.name, self.factor = "sparse LU", self._sparse
+
+    @property
+    def factor_bytes(self) -> float:
+        """An estimate. Sparse factors have a full block for each of a few cuts across the band."""
+        size = self.coordinates.size
+        return 12.0 * min(size**2, 3 * size * self.width, 100 * size + 10 * self.width**2)
+
+    def _dense(self, entries: Array) -> Solve | None:
+        matrix = np.zeros((self.coordinates.size,) * 2, order="F")
+        matrix[self.rows, self.columns] = entries
+        factors, pivots, singular = lapack.dgetrf(matrix, overwrite_a=True)
+        return None if singular else lambda b: lapack.dgetrs(factors, pivots, b)[0]
+
+    def _banded(self, entries: Array) -> Solve | None:
+        width = self.width
+        band = np.zeros((self.coordinates.size, 3 * width + 1))
+        band.ravel()[self._cells] = entries
+        factors, pivots, singular = lapack.dgbtrf(band.T, width, width, overwrite_ab=True)
+
+        def solve(b: Array) -> Array:
+            return lapack.dgbtrs(factors, width, width, b[self._order], pivots)[0][self._position]
+
+        return None if singular else solve
+
+    def _sparse(self, entries: Array) -> Solve | None:
+        from scipy.sparse.linalg import splu
+
+        size = self.coordinates.size
+        starts = self.columns.searchsorted(np.arange(size + 1))
+        matrix = sparse.csc_array((entries, self.rows, starts), shape=(size, size))
+        try:
+            options = {"SymmetricMode": True}
+            return splu(matrix, "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options=options).solve
+        except RuntimeError as error:
+            if "singular" in str(error):
+                return None
+            raise
+
+
+class Direct(Solver):
+    def __init__(self, liouvillian: Liouvillian, form: RealForm) -> None:
+        require_memory(form.factor_bytes, "the LU factors of the Liouvillian", "use fewer levels")
+        self.liouvillian, self.coordinates, self.name = liouvillian, form.coordinates, form.name
+        self._form, self._entries = form, liouvillian.weights[: form.members] @ form.table
+        self.norm = float(np.bincount(form.rows, np.abs(self._entries)).max()) or 1.0
+
+    def _factored(self, shift: float) -> Solve:
+        """Return the inverse of (σ − ℒ)/‖ℒ‖. The scaling keeps any units clear of overflow."""
+        while True:
+            entries = self._entries / -self.norm
+            entries[self._form.diagonal] += shift / self.norm
+            if solve := self._form.factor(entries):
+                return solve
+            shift *= 8  # It was lost in rounding.
+
+    def approximate(self, tol: float) -> Approximation:
+        coordinates, form = self.coordinates, self._form
+        self._solve = self._factored(LEAST_SHIFT * self.norm)
+        solved = self._solve(np.vstack([coordinates.mixed, coordinates.probes]).T).T
+        with np.errstate(all="ignore"):  # If ℒ is singular to rounding, the trace may be anything.
+            traces = coordinates.trace(solved)
+            x = solved[0] / traces[0]
+            responses = solved[1:] - traces[1:, None] * x
+            sensitivity = float(np.vecdot(responses, responses).max()) ** 0.5 / self.norm
+            residual = np.bincount(form.rows, self._entries / self.norm * x[form.columns])
+            error = _SAFETY * sensitivity * self.norm * (float(residual @ residual) ** 0.5 + EPS)
+        if not np.isfinite(error):
+            return Approximation(coordinates.mixed, np.inf, np.inf)
+        return Approximation(x, sensitivity, error + EPS)
+
+    def correction(self, residual: Array, x: Array, target: float) -> tuple[Array, float]:
+        self.iterations += 1
+        step = self._solve(residual / self.norm)
+        return step - self.coordinates.trace(step) * x, 0.0
+
+    def resolvent(self, shift: float) -> Resolvent:
+        solve = self._factored(shift)
+
+        def resolve(b: Array, target: float) -> tuple[Array, float]:
+            self.iterations += 1
+            return solve(b / self.norm), 0.0
+
+        return resolve
