@@ -181,6 +181,8 @@ def compare(model: ModelFile) -> None:
     """Run a model file through qcm and QuTiP, and compare the two."""
     with _reporting(model):
         *problem, options = read_problem(model)
+        if isinstance(problem[2], str):
+            raise ValueError('compare takes one run in time, and not times = "steady"')
         if options.keys() & {"over", "objective"}:
             raise ValueError("compare takes one run; leave out [sweep] or [optimize]")
         with warnings.catch_warnings(action="ignore"):  # QuTiP remarks on missing extras.

@@ -54,17 +54,22 @@ def _of_sweep(result: SweepResult) -> Rows:
     )
     if not (result.complete or result.failures):
         status += "; the rest failed or were not reached, and running it again tries those"
+    axes = " × ".join(f"{len(values)} {name}" for name, values in result.over.items())
+    times = f"{len(result.times)} from {result.times[0]:g} to {result.times[-1]:g}"
     rows = [
-        ("sweep", " × ".join(f"{len(values)} {name}" for name, values in result.over.items())),
+        *([("sweep", axes)] if axes else []),
         *((name, f"{v[0]!s:.40} to {v[-1]!s:.40}") for name, v in result.over.items()),
-        ("times", f"{len(result.times)} from {result.times[0]:g} to {result.times[-1]:g}"),
+        ("times", "steady" if result._is_steady else times),
         ("status", f"complete, {status}" if result.complete else f"unfinished, {status}"),
         ("error", f"at most about {errors.max():.1e}" if len(errors) else "not estimated"),
     ]
     for name, values in result.expect.items():
         final, is_complex = values.take(-1, axis=rank)[is_done], np.iscomplexobj(values)
+        if not result.over:
+            rows.append((f"steady {name}", _shown(final[0])))
+            continue
         final, label = (np.abs(final), f"|{name}|") if is_complex else (final, name)
-        rows.append((f"final {label}", f"from {final.min():.8g} to {final.max():.8g}"))
+        rows.append((f"{result._kind} {label}", f"from {final.min():.8g} to {final.max():.8g}"))
     return rows
 
 

@@ -26,6 +26,7 @@ from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.options import Options
 from qcm.studies.axes import least_point_bytes
+from qcm.studies.steady import STEADY, steady_options
 
 FORMAT = 1
 STARTERS = (*KINDS, "sweep", "optimize")
@@ -36,14 +37,14 @@ class Problem(NamedTuple):
 
     model: Model
     state: Any
-    times: Array
+    times: Array | str
     options: dict[str, Any]
 
 
 class _File(Frozen):
     format: Whole = FORMAT
     model: Any
-    state: Any
+    state: Any = None  # Only a steady state needs none.
     times: Any
     options: Any = Field(default_factory=dict)
     observables: dict[str, Any] = Field(default_factory=dict)
@@ -98,15 +99,25 @@ def read_problem(path: Path) -> Problem:
 
 
 def _problem(file: _File, reader: Reader, model: Model) -> Problem:
-    times, options = _times(file.times), _options(file.options)
+    is_steady = isinstance(file.times, str) and bool(spelled(file.times, (STEADY,), "times"))
+    times, options = np.zeros(1) if is_steady else _times(file.times), _options(file.options)
+    if is_steady:
+        if file.optimize is not None:
+            raise ValueError('optimize: it needs a span of time, and not times = "steady"')
+        with under("options"):
+            steady_options({name: value for name, value in options.items() if name != "store"})
+    elif file.state is None:
+        raise ValueError("state: missing")
     readers = {
         name: partial(read_observable, value, reader, start=times[0], key=f"observables.{name}")
         for name, value in file.observables.items()
     }
     observables = {name: read(model) for name, read in readers.items()}
     state_of = partial(read_state, file.state, reader, t=times[0], key="state")
-    state: Any = state_of(model)
+    state: Any = None if file.state is None else state_of(model)
     if file.sweep is None and file.optimize is None:
+        if is_steady:  # It is archived as a sweep of one point.
+            return Problem(model, state, STEADY, options | {"observables": observables, "over": {}})
         return Problem(model, state, times, {"store": "all", "observables": observables} | options)
     if options.pop("store", "final") != "final":
         raise ValueError("options.store: a sweep or an optimisation keeps no states on the way")
@@ -115,7 +126,8 @@ def _problem(file: _File, reader: Reader, model: Model) -> Problem:
         return Problem(model, state, times[[0, -1]], options)
     if file.optimize is not None:
         raise ValueError("expected [sweep] or [optimize], got both; optimize.ensemble averages")
-    over = read_sweep(file.sweep, model, least_point_bytes(len(times), len(readers), state.size))
+    entries = model.dim**2 if state is None else state.size
+    over = read_sweep(file.sweep, model, least_point_bytes(len(times), len(readers), entries))
     if reader.has_curves and (moved := [name for name in over if name in ON_A_LINE]):
         raise ValueError(
             f"sweep.{moved[0]}: it moves the grid, but a table is interpolated only once; write "
@@ -129,8 +141,10 @@ def _problem(file: _File, reader: Reader, model: Model) -> Problem:
                     "observable can follow [parameters] in its coefficients, as the energy does, "
                     "but not the model's fields or eigenstates"
                 )
-        state = state_of if varies(state_of, model, over, names_eigenstates(file.state)) else state
-    return Problem(model, state, times, options | {"observables": observables, "over": over})
+        if state is not None and varies(state_of, model, over, names_eigenstates(file.state)):
+            state = state_of
+    options |= {"observables": observables, "over": over}
+    return Problem(model, state, STEADY if is_steady else times, options)
 
 
 def starter(kind: str) -> str:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from qcm.arrays import Array
 from qcm.equations.density import populations
 from qcm.plot.figures import axes_or_new, literal
 
@@ -11,14 +12,16 @@ from qcm.plot.figures import axes_or_new, literal
 def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
     if not result.final_states.size:
         raise ValueError("the sweep has no finished point to draw")
+    if not result.over:
+        return _plot_one_state(result.final_states, what, ax)
     what = next(iter(result.expect), 0) if what is None else what
     rank = len(result.over)
     if what in result.expect:
-        values, label = result.expect[what].take(-1, axis=rank), f"final {what}"
+        values, label = result.expect[what].take(-1, axis=rank), f"{result._kind} {what}"
     elif isinstance(what, int) and 0 <= what < result.final_states.shape[rank]:
         values, label = (
             populations(result.final_states, rank).take(what, axis=rank),
-            f"final population of basis state {what}",
+            f"{result._kind} population of basis state {what}",
         )
     else:
         raise ValueError(
@@ -45,4 +48,16 @@ def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
     else:
         ax.figure.colorbar(ax.pcolormesh(*ticks, values.T, shading="nearest"), ax=ax, label=label)
         ax.set(xlabel=names[0], ylabel=names[1])
+    return ax
+
+
+def _plot_one_state(rho: Array, what: str | int | None, ax: Any) -> Any:
+    """A single steady state has no axis to draw an observable along."""
+    if what not in (None, "populations"):
+        raise ValueError(
+            f"what: of a single steady state only populations can be drawn, not {what!r}"
+        )
+    ax = axes_or_new(ax)
+    ax.bar(np.arange(len(rho)), rho.diagonal().real)
+    ax.set(xlabel="basis state", ylabel="steady population")
     return ax

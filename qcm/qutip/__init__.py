@@ -5,6 +5,7 @@ from qcm.qutip.convert import from_qobj, from_qobjevo, to_qobj, to_qobjevo
 from qcm.qutip.integrator import register as _register
 from qcm.qutip.master import mesolve
 from qcm.qutip.solve import sesolve
+from qcm.qutip.steady import steadystate
 
 __all__ = [
     "Comparison",
@@ -13,6 +14,7 @@ __all__ = [
     "from_qobjevo",
     "mesolve",
     "sesolve",
+    "steadystate",
     "to_qobj",
     "to_qobjevo",
 ]

@@ -10,7 +10,8 @@ from qcm.stationary.direct import Direct, RealForm
 from qcm.stationary.families import Family
 from qcm.stationary.iterative import Iterative
 from qcm.stationary.liouvillian import Liouvillian
-from qcm.stationary.patterns import all_pairs, closed_classes, narrow_order
+from qcm.stationary.orderings import is_plane, plane_width
+from qcm.stationary.patterns import all_pairs, closed_classes
 from qcm.stationary.refinement import limit, refined
 from qcm.stationary.solver import NotUniqueError, Solution, Solver, Watcher, unwatched
 
@@ -39,14 +40,10 @@ class _Part:
 
     @cached_property
     def width(self) -> int:
-        """The half-width of the band of ℒ. On all of ρ, the levels tell it without forming ℒ."""
-        family, size = self._family, self.coordinates.size
-        if size <= _SMALL:
+        """The half-width of the band of ℒ, or 0 if the part is so small that it does not matter."""
+        if self.coordinates.size <= _SMALL:
             return 0
-        if 4 * size <= family.levels**2:
-            return self.form.width
-        width = narrow_order(family.links, family.levels)[1]
-        return min(width * size // self._used, size)
+        return plane_width(self._family) if is_plane(self.coordinates) else self.form.width
 
     @property
     def is_narrow(self) -> bool:

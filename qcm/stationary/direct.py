@@ -16,7 +16,8 @@ from qcm.arrays import EPS, Array, require_memory
 from qcm.stationary.coordinates import Coordinates
 from qcm.stationary.families import Family
 from qcm.stationary.liouvillian import Liouvillian
-from qcm.stationary.patterns import Pattern, narrow_order
+from qcm.stationary.orderings import banded, dissected, is_plane
+from qcm.stationary.patterns import Pattern
 from qcm.stationary.solver import Approximation, Resolvent, Solver
 
 Solve = Callable[[Array], Array]  # from a right side, or columns of them, to the solution
@@ -24,7 +25,7 @@ Solve = Callable[[Array], Array]  # from a right side, or columns of them, to th
 LEAST_SHIFT = EPS / 64  # of ‖ℒ‖
 _DENSE_UP_TO = 64  # unknowns, for which a search for a band takes longer than it saves
 _WIDE = 0.3  # of the unknowns: a band of this half-width takes as much work as a full matrix
-_BANDED_UP_TO = 80  # in half-width; beyond it, the sparse factors have much less fill than the band
+_BANDED_UP_TO = 160  # diagonals below the main one; beyond, sparse factors are faster and smaller
 # SuperLU keeps a diagonal pivot that is this fraction of the largest in its column. Every exchange
 # of rows adds fill, and the residual shows whether the factors were good enough.
 _PIVOT_THRESHOLD = 1e-3
@@ -50,26 +51,33 @@ class RealForm:
         table = np.bincount(cells, values[kept], self.members * len(keys))
         self.table = table.reshape(self.members, -1)  # the entries of each member
 
-        self.width = size
+        self.width = size  # the number of diagonals below the main one
         if size > _DENSE_UP_TO:
-            self._position, self.width = narrow_order(Pattern(self.rows, self.columns), size)
+            pattern = Pattern(self.rows, self.columns)
+            self._position, self.width, self._above = banded(family, coordinates, pattern)
         self.factor: Callable[[Array], Solve | None]  # from entries; None if a pivot is zero
         if self.width > _WIDE * size:
             self.name, self.factor = "dense LU", self._dense
-        elif self.width <= _BANDED_UP_TO:
+            return
+        if self.width <= _BANDED_UP_TO:
             self.name, self.factor = "banded LU", self._banded
             rows, columns = self._position[self.rows], self._position[self.columns]
             # LAPACK keeps each column of the band together, below some room for pivoting.
-            self._cells = columns * (3 * self.width + 1) + 2 * self.width + rows - columns
-            self._order = self._position.argsort()
+            self._height = 2 * self.width + self._above + 1
+            self._cells = columns * self._height + self.width + self._above + rows - columns
         else:
             self.name, self.factor = "sparse LU", self._sparse
+            if is_plane(coordinates):
+                self._position = dissected(family, coordinates)
+        self._order = self._position.argsort()
 
     @property
     def factor_bytes(self) -> float:
         """An estimate. Sparse factors have a full block for each of a few cuts across the band."""
         size = self.coordinates.size
-        return 12.0 * min(size**2, 3 * size * self.width, 100 * size + 10 * self.width**2)
+        if self.name == "sparse LU":
+            return 12.0 * min(size**2, 100 * size + 100 * self.width**2)
+        return 8.0 * size * (self._height if self.name == "banded LU" else size)
 
     def _dense(self, entries: Array) -> Solve | None:
         matrix = np.zeros((self.coordinates.size,) * 2, order="F")
@@ -78,29 +86,29 @@ class RealForm:
         return None if singular else lambda b: lapack.dgetrs(factors, pivots, b)[0]
 
     def _banded(self, entries: Array) -> Solve | None:
-        width = self.width
-        band = np.zeros((self.coordinates.size, 3 * width + 1))
+        band, widths = np.zeros((self.coordinates.size, self._height)), (self.width, self._above)
         band.ravel()[self._cells] = entries
-        factors, pivots, singular = lapack.dgbtrf(band.T, width, width, overwrite_ab=True)
+        factors, pivots, singular = lapack.dgbtrf(band.T, *widths, overwrite_ab=True)
 
         def solve(b: Array) -> Array:
-            return lapack.dgbtrs(factors, width, width, b[self._order], pivots)[0][self._position]
+            return lapack.dgbtrs(factors, *widths, b[self._order], pivots)[0][self._position]
 
         return None if singular else solve
 
     def _sparse(self, entries: Array) -> Solve | None:
         from scipy.sparse.linalg import splu
 
-        size = self.coordinates.size
-        starts = self.columns.searchsorted(np.arange(size + 1))
-        matrix = sparse.csc_array((entries, self.rows, starts), shape=(size, size))
+        position, size = self._position, self.coordinates.size
+        cells = position[self.rows], position[self.columns]
+        matrix = sparse.csc_array((entries, cells), shape=(size, size))
+        ordering = "NATURAL" if is_plane(self.coordinates) else "MMD_AT_PLUS_A"
         try:
-            options = {"SymmetricMode": True}
-            return splu(matrix, "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options=options).solve
+            factors = splu(matrix, ordering, _PIVOT_THRESHOLD, options={"SymmetricMode": True})
         except RuntimeError as error:
             if "singular" in str(error):
                 return None
             raise
+        return lambda b: factors.solve(b[self._order])[position]
 
 
 class Direct(Solver):

@@ -16,7 +16,7 @@ from scipy import sparse
 from qcm.arrays import EPS, Array, SparseArray, require_memory
 from qcm.equations.reach import reachable
 from qcm.linalg.products.liouvillian import Liouvillians
-from qcm.stationary.patterns import Pattern, common_end, reach_by_blocks
+from qcm.stationary.patterns import Pattern, common_end, narrow_order, reach_by_blocks
 
 _DENSE_UP_TO = 32  # levels: below this, SciPy's sparse calls cost more than dense arithmetic
 _FULL = 0.1  # of the entries: from here on a dense product is faster than a sparse one
@@ -63,6 +63,11 @@ class Family(ABC):
 
     @abstractmethod
     def action(self, weights: Array, dtype: type) -> Action: ...
+
+    @cached_property
+    def level_order(self) -> tuple[Array, int]:
+        """A position for each level that makes the `links` short, and the longest link then."""
+        return narrow_order(self.links, self.levels)
 
     @cached_property
     def analysis(self) -> dict[Hashable, Any]:

@@ -8,7 +8,6 @@ its right side, measures ‖A⁻¹‖. It costs little: A keeps matrices Hermiti
 equations are the Hermitian and the anti-Hermitian part of a single complex one.
 """
 
-
 import numpy as np
 from scipy import sparse
 

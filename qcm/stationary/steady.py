@@ -70,13 +70,10 @@ def open_model(model: Any, period: float | None) -> Lindblad:
     return model
 
 
-def initial_state(model: Lindblad, state: Any) -> Array | None:
-    """Return a ket or a density matrix as a density matrix of trace 1."""
-    if state is None:
-        return None
-    rho = model._state(state)
+def normalised(rho: Array, name: str) -> Array:
+    """Return an initial density matrix with the trace 1, from which it may differ only slightly."""
     if abs((trace := rho.trace().real) - 1) > _TRACE_SLACK:
-        raise ValueError(f"state: expected a normalised one, but its trace is {trace:.9g}")
+        raise ValueError(f"{name}: expected a normalised state, but its trace is {trace:.9g}")
     return rho / trace
 
 
@@ -108,17 +105,18 @@ class Search:
         t0: float = 0.0,
     ) -> None:
         self.model, self.options, self.t0 = open_model(model, options.period), options, t0
+        assert options.tol is not None
+        self.tol = options.tol
         self.dims = common_dims(self.model.dims, dims_of(state), "state")
-        self.initial = initial_state(self.model, state)
+        self.initial = None if state is None else normalised(self.model._state(state), "state")
         space = DensityMatrices(self.model.dim)
         self.observables = Observables(observables, self.model.dim, self.dims, space)
 
     def solve(self, watch: Watcher) -> Solution:
         model, options = self.model, self.options
-        assert options.tol is not None
         # A constant model repeats after any time, and a sweep may mix such points with driven ones.
         if options.period is None or not time_dependent_term(model):
-            return constant.solve(of_model(model), self.initial, options.tol, watch)
+            return constant.solve(of_model(model), self.initial, self.tol, watch)
         periodic.require_period(model, self.t0, options)
         return periodic.solve(model, self.initial, self.t0, options, watch)
 
@@ -158,12 +156,11 @@ def steady_state(
         AccuracyWarning: if `tol` is out of reach.
     """
     started, options = time.perf_counter(), Options(tol=tol, period=period)
-    assert options.tol is not None
     search = Search(model, state, observables, options, real_number(t0, "t0"))
     with Progress(progress) as bar:
         rho, error, solver, unknowns, iterations = search.solve(bar.show)
         bar.show(1.0)
-    if message := shortfall(error, options.tol):
+    if message := shortfall(error, search.tol):
         warn(message, AccuracyWarning)
     expect = {name: values[0] for name, values in search.observe(rho[None]).items()}
     stats = {"solver": solver, "unknowns": unknowns, "iterations": iterations}

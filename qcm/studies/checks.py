@@ -22,11 +22,11 @@ def matches(run: Run, claimed: complex, point: Point | None) -> bool | None:
     """
     if abs(digest(run) - claimed) > ROUNDING:
         return False
-    observed = point is None or _same_observables(run, point)
+    observed = point is None or same_observables(run, point)
     return None if observed and np.isnan(claimed) else observed
 
 
-def _same_observables(run: Run, point: Point) -> bool | None:
+def same_observables(run: Run, point: Point) -> bool | None:
     """Whether the observables that are functions give the point's values; None if one is random.
 
     They are called again on the two states that are known, the first and the last.

@@ -82,6 +82,8 @@ class Points:
     or the message of its failure.
     """
 
+    needs_axes = True
+
     def __init__(
         self,
         model: Any,
@@ -92,7 +94,8 @@ class Points:
         options: Options,
         archived: bool,
     ) -> None:
-        given, lengths = lengths_of(over, "over")
+        is_single = not self.needs_axes and isinstance(over, Mapping) and not over
+        given, lengths = ({}, []) if is_single else lengths_of(over, "over")
         self.times, self.options = read_times(times), options
         observed = len(observables) if isinstance(observables, Mapping) else 0
         state_shape = (
@@ -143,12 +146,15 @@ class Points:
 
     def _run(self, index: int, checking: bool = False) -> Run:
         """Set up a point. A run that is only for `checking` gets `isolated` observables."""
-        try:
-            model, state, observables = self._problem(index)
-        except Exception as error:  # This is the user's code, or the validation of their values.
-            raise InputError from error
+        model, state, observables = self._checked_problem(index)
         observables = isolated(observables) if checking else observables
         return Run(model, state, self.times, self.options, observables, "final", gauged=False)
+
+    def _checked_problem(self, index: int) -> tuple[Model, Any, Mapping[str, Any] | None]:
+        try:
+            return self._problem(index)
+        except Exception as error:  # This is the user's code, or the validation of their values.
+            raise InputError from error
 
     def _problem(self, index: int) -> tuple[Model, Any, Mapping[str, Any] | None]:
         """The model, the state and the observables of a point."""
@@ -228,8 +234,11 @@ class Points:
             run = self._run(index, checking=True)
             if point is None and np.isnan(solved):
                 return False  # It can be set up here, and there it could not.
-            return matches(run, solved, point)
+            return self._matches(run, solved, point)
         return True if point is None else None
+
+    def _matches(self, run: Run, solved: complex, point: Point | None) -> bool | None:
+        return matches(run, solved, point)
 
     def witnesses(self) -> dict[int, tuple[dict[str, Any], list[Array]]]:
         """The full description, and samples of the functions, at the first, middle and last point.

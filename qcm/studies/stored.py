@@ -94,7 +94,7 @@ def _same_request(now: Request, then: Request) -> bool:
         options = {name: value for name, value in asked["options"].items() if value is not None}
         axes = [(name, list(values)) for name, values in asked["over"]["items"].items()]
         names = asked["observables"]["items"]
-        return [request.times, asked["model"], options, axes, list(names)]
+        return [request.times, asked["model"], options, axes, list(names), asked.get("steady")]
 
     def agree_at(index: str) -> bool:
         (tree, samples), (other_tree, others) = (each[index] for each in witnesses)

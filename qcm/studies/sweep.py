@@ -19,6 +19,7 @@ from qcm.studies.batches import Batches
 from qcm.studies.outputs import Outputs
 from qcm.studies.points import Failure, Points
 from qcm.studies.pool import dispatcher
+from qcm.studies.steady import STEADY, SteadyPoints, steady_options
 
 if TYPE_CHECKING:
     from qcm.archive.hdf5 import Source
@@ -31,7 +32,7 @@ class SweepResult:
 
     Attributes:
         over: name → the list of its values.
-        times: the output times.
+        times: the output times; for steady states, the single time 0.
         final_states: shape (*axes, dim), or (*axes, dim, columns), or (*axes, dim, dim) for ρ.
         expect: name → shape (*axes, times).
         drift: shape (*axes, times).
@@ -40,7 +41,15 @@ class SweepResult:
         complete: whether every point is there.
     """
 
-    def __init__(self, over: Axes, times: Array, outputs: Outputs, failures: list[Failure]) -> None:
+    def __init__(
+        self,
+        over: Axes,
+        times: Array,
+        outputs: Outputs,
+        failures: list[Failure],
+        _is_steady: bool = False,
+    ) -> None:
+        self._is_steady = _is_steady
         self.over, self.times, self.failures = over, times.copy(), failures
         self._done, self._count = outputs.done, outputs.count
         self.complete = self._done == self._count
@@ -52,6 +61,11 @@ class SweepResult:
         self.final_states, self.drift = on_axes(arrays.final_states), on_axes(arrays.drift)
         self.error_estimate = on_axes(arrays.error_estimate)
         self.expect = {name: on_axes(values) for name, values in arrays.expect.items()}
+
+    @property
+    def _kind(self) -> str:
+        """The word for the states and values that the sweep keeps."""
+        return "steady" if self._is_steady else "final"
 
     def plot(self, what: str | int | None = None, ax: Any = None) -> Any:
         """Draw a final value as a line (one axis) or a map (two), and return the matplotlib axes.
@@ -67,6 +81,7 @@ class SweepResult:
 
     def __repr__(self) -> str:
         axes = " × ".join(f"{len(values)} {name}" for name, values in self.over.items())
+        axes = axes or "no axes"
         failed = f", {len(self.failures)} failed" if self.failures else ""
         expect = f", expect {list(self.expect)}" if self.expect else ""
         return f"<SweepResult: {axes}, {self._done} of {self._count} points{failed}{expect}>"
@@ -85,7 +100,7 @@ def sweep(
     progress: bool | None = None,
     **options: Any,
 ) -> SweepResult:
-    """`propagate` at every combination of some parameters.
+    """`propagate`, or `steady_state`, at every combination of some parameters.
 
     A point that fails is listed in `failures`, with a warning, and stops no other.
 
@@ -93,7 +108,8 @@ def sweep(
         model: a model whose parameters or fields `over` names, or a function of those names that
             returns one. Over parameters it is fastest.
         state: as for `propagate`, or a function model → state. Its shape is the same at all points.
-        times: the output times.
+        times: the output times, or "steady" for the steady state at each point. Then `state` may be
+            None, and the options are `tol` and `period`, as for `steady_state`.
         over: name → values.
         executor: a `concurrent.futures` executor or a Dask `Client`; by default the local cores.
         archive: a file that gets each point as it comes. If it holds a part of the same sweep, only
@@ -104,9 +120,12 @@ def sweep(
     """
     if options.pop("store", "final") != "final":
         raise ValueError('store: a sweep keeps only final states, so expected "final"')
-    points = Points(
-        model, state, times, over, observables, Options.of(options), archive is not None
-    )
+    points: Points
+    is_steady, archived = isinstance(times, str) and times == STEADY, archive is not None
+    if is_steady:
+        points = SteadyPoints(model, state, over, observables, steady_options(options), archived)
+    else:
+        points = Points(model, state, times, over, observables, Options.of(options), archived)
     failures: dict[int, Failure] = {}
     alarms: dict[type[Warning], tuple[int, str]] = {}  # the first point's, of each category
     with ExitStack() as stack:
@@ -144,11 +163,11 @@ def sweep(
         if writer and outputs.done == points.count:
             writer.finish(outputs.arrays(len(points.times)), points.shape)
     result = SweepResult(
-        points.axes, points.times, outputs, [failures[k] for k in sorted(failures)]
+        points.axes, points.times, outputs, [failures[k] for k in sorted(failures)], is_steady
     )
     _report_failures(result)
     for category, (index, message) in sorted(alarms.items(), key=lambda alarm: alarm[1][0]):
-        warn(f"at {points.parameters(index)}: {message}", category)
+        warn(f"at {points.parameters(index)}: {message}" if points.axes else message, category)
     return result
 
 
@@ -177,6 +196,8 @@ def _report_failures(result: SweepResult) -> None:
     """Warn if some points have failed, and raise a ValueError if all have."""
     if result.failures:
         parameters, message = result.failures[0]
+        if not result.over:
+            raise ValueError(message.partition(": ")[2])
         if not result._done:
             raise ValueError(f"every point failed; the first, at {parameters}: {message}")
         count = f"{len(result.failures)} of {result._count}"
@@ -200,4 +221,5 @@ def load_sweep(source: "Source") -> SweepResult:
             name: trees if are_real_numbers(trees) else list(map(value, trees))
             for name, trees in axes.items()
         }
-        return SweepResult(over, source.request.times, outputs, [])
+        is_steady = "steady" in source.request.description
+        return SweepResult(over, source.request.times, outputs, [], is_steady)

@@ -1,6 +1,6 @@
-"""A pytest plugin that sends QuTiP's own tests of `mesolve` through qcm.
+"""A pytest plugin that sends QuTiP's own tests of `mesolve` and `steadystate` through qcm.
 
-THROUGH=function replaces `mesolve`; THROUGH=integrator makes "qcm" the default method.
+THROUGH=function replaces both; THROUGH=integrator makes "qcm" the default method.
 With this folder on PYTHONPATH: pytest --pyargs qutip.tests.solver.test_mesolve -p through_qcm
 """
 
@@ -20,5 +20,6 @@ def mesolve(*values, options=None, **keywords):
 
 if os.environ.get("THROUGH") == "function":
     sys.modules["qutip.solver.mesolve"].mesolve = mesolve
+    qutip.steadystate = qcm.qutip.steadystate
 elif os.environ.get("THROUGH") == "integrator":
     qutip.MESolver.solver_options["method"] = "qcm"
