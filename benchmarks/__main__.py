@@ -32,6 +32,12 @@ SECTIONS = {
         "A driven Kerr oscillator, a transmon's readout, annealing of seven spins, and a cat "
         "state under two-photon loss. The error is that of the final ρ, in the Frobenius norm.",
     ),
+    "Steady states": (
+        "-m benchmarks.steady",
+        "`steady_state` at its default `tol`, with the building of its model, against "
+        "`qutip.steadystate` with its defaults. QuTiP's loop over the sweep is timed on a sample "
+        "of the points, and it is not tried on nine spins.",
+    ),
     "Gradients and sweeps": (
         "-m benchmarks.control",
         "`map` is a qubit at 100 × 100 detunings and amplitudes; QuTiP's loop is timed on a "

@@ -81,19 +81,24 @@ def require_one_class(family: Family, kind: str = "steady") -> None:
 
 
 def solve(
-    liouvillian: Liouvillian, state: Array | None, tol: float, watch: Watcher = unwatched
+    liouvillian: Liouvillian,
+    state: Array | None,
+    tol: float,
+    watch: Watcher = unwatched,
+    is_repeated: bool = False,
 ) -> Solution:
     """Return the steady state, with an error that is below `tol` if that can be done.
 
-    ℒ must keep the trace, and keep matrices Hermitian. `state` is a density matrix of trace 1, which
-    matters only if there are several steady states. Without it, those raise a `NotUniqueError`.
+    ℒ must keep the trace, and keep matrices Hermitian. `state` is a density matrix of trace 1,
+    which matters only if there are several steady states. Without it, those raise a
+    `NotUniqueError`. `is_repeated` says that hundreds of like solves are to come.
     """
     part = _part(liouvillian.family, state)
     if part.is_narrow:
-        return _solve_with(Direct(liouvillian, part.form), state, tol)
+        return _solve_with(Direct(liouvillian, part.form, is_repeated), state, tol)
     solution = _solve_with(Iterative(liouvillian, part.coordinates, watch), state, tol)
     if solution.error > tol and part.width <= _LAST_RESORT:
-        factored = _solve_with(Direct(liouvillian, part.form), state, tol)
+        factored = _solve_with(Direct(liouvillian, part.form, is_repeated), state, tol)
         return min(factored, solution, key=lambda each: each.error)
     return solution
 
@@ -111,4 +116,4 @@ def _solve_with(solver: Solver, state: Array | None, tol: float) -> Solution:
         x, error, has_rivals = limit(solver, coordinates.mixed, tol)
         if has_rivals:
             raise NotUniqueError(_SEVERAL)
-    return Solution(coordinates.matrix(x), error, solver.name, coordinates.size, solver.iterations)
+    return Solution.of(coordinates, x, error, solver.name, solver.iterations)

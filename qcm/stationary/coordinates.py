@@ -1,8 +1,8 @@
 """Hermitian matrices as real vectors.
 
 The map ρ → Re ρ + Im ρ takes a Hermitian matrix to a real one, whose symmetric part is Re ρ and
-whose antisymmetric part is Im ρ. It keeps the Frobenius norm and the trace. A Liouvillian is real in
-these coordinates, which makes its factors half as large and four times as cheap.
+whose antisymmetric part is Im ρ. It keeps the Frobenius norm and the trace. A Liouvillian is real
+in these coordinates, which makes its factors half as large and four times as cheap.
 """
 
 from functools import cached_property
@@ -15,7 +15,7 @@ PROBES = 2  # If one is nearly orthogonal to the slowest mode, the other will ha
 
 
 class Coordinates:
-    """For matrices that vanish outside some rising `places`, which are closed under transposition."""
+    """For matrices that vanish outside some rising `places`, which include their mirror images."""
 
     def __init__(self, places: Array, levels: int) -> None:
         self.places, self.levels, self.size = places, levels, len(places)

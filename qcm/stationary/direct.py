@@ -1,18 +1,21 @@
 """Steady states by a dense, banded or sparse LU factorisation of the real form of ℒ.
 
 The usual way to make ℒ regular is to put the trace in one of its rows, but that row would spoil the
-band. This solver factors σ − ℒ instead, with a shift σ below the rounding of ℒ. A solve with it is a
-step of inverse iteration, and returns a huge multiple of the steady state. With a traceless right
+band. This solver factors σ − ℒ instead, with a shift σ below the rounding of ℒ. A solve with it is
+a step of inverse iteration, and returns a huge multiple of the steady state. With a traceless right
 side that multiple stays moderate, and is then removed by its trace.
 """
 
 from collections.abc import Callable
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import sparse
 from scipy.linalg import lapack
 
 from qcm.arrays import EPS, Array, require_memory
+from qcm.linalg.kernels.lanes import LANES
+from qcm.stationary.band import factor_band
 from qcm.stationary.coordinates import Coordinates
 from qcm.stationary.families import Family
 from qcm.stationary.liouvillian import Liouvillian
@@ -23,6 +26,7 @@ from qcm.stationary.solver import Approximation, Resolvent, Solver
 Solve = Callable[[Array], Array]  # from a right side, or columns of them, to the solution
 
 LEAST_SHIFT = EPS / 64  # of ‖ℒ‖
+_DENSE, _BANDED, _SPARSE = "dense LU", "banded LU", "sparse LU"
 _DENSE_UP_TO = 64  # unknowns, for which a search for a band takes longer than it saves
 _WIDE = 0.3  # of the unknowns: a band of this half-width takes as much work as a full matrix
 _BANDED_UP_TO = 160  # diagonals below the main one; beyond, sparse factors are faster and smaller
@@ -55,18 +59,17 @@ class RealForm:
         if size > _DENSE_UP_TO:
             pattern = Pattern(self.rows, self.columns)
             self._position, self.width, self._above = banded(family, coordinates, pattern)
-        self.factor: Callable[[Array], Solve | None]  # from entries; None if a pivot is zero
         if self.width > _WIDE * size:
-            self.name, self.factor = "dense LU", self._dense
+            self.name = _DENSE
             return
         if self.width <= _BANDED_UP_TO:
-            self.name, self.factor = "banded LU", self._banded
+            self.name = _BANDED
             rows, columns = self._position[self.rows], self._position[self.columns]
             # LAPACK keeps each column of the band together, below some room for pivoting.
             self._height = 2 * self.width + self._above + 1
             self._cells = columns * self._height + self.width + self._above + rows - columns
         else:
-            self.name, self.factor = "sparse LU", self._sparse
+            self.name = _SPARSE
             if is_plane(coordinates):
                 self._position = dissected(family, coordinates)
         self._order = self._position.argsort()
@@ -75,9 +78,15 @@ class RealForm:
     def factor_bytes(self) -> float:
         """An estimate. Sparse factors have a full block for each of a few cuts across the band."""
         size = self.coordinates.size
-        if self.name == "sparse LU":
+        if self.name == _SPARSE:
             return 12.0 * min(size**2, 100 * size + 100 * self.width**2)
-        return 8.0 * size * (self._height if self.name == "banded LU" else size)
+        return 8.0 * size * (self._height if self.name == _BANDED else size)
+
+    def factor(self, entries: Array, is_repeated: bool) -> Solve | None:
+        """Factor the matrix with these entries on the pattern. Return None if a pivot is zero."""
+        if self.name == _BANDED:
+            return self._banded(entries, is_repeated)
+        return self._dense(entries) if self.name == _DENSE else self._sparse(entries)
 
     def _dense(self, entries: Array) -> Solve | None:
         matrix = np.zeros((self.coordinates.size,) * 2, order="F")
@@ -85,10 +94,16 @@ class RealForm:
         factors, pivots, singular = lapack.dgetrf(matrix, overwrite_a=True)
         return None if singular else lambda b: lapack.dgetrs(factors, pivots, b)[0]
 
-    def _banded(self, entries: Array) -> Solve | None:
-        band, widths = np.zeros((self.coordinates.size, self._height)), (self.width, self._above)
-        band.ravel()[self._cells] = entries
-        factors, pivots, singular = lapack.dgbtrf(band.T, *widths, overwrite_ab=True)
+    def _banded(self, entries: Array, is_repeated: bool) -> Solve | None:
+        size, widths = self.coordinates.size, (self.width, self._above)
+        padded = np.zeros(size * self._height + LANES)
+        padded[self._cells] = entries
+        factors = padded[:-LANES].reshape(size, self._height).T
+        if is_repeated:
+            pivots, room = np.empty(size, np.int32), np.empty(self.width + LANES)
+            singular = not factor_band(padded, self._height, self.width, pivots, room)
+        else:
+            factors, pivots, singular = lapack.dgbtrf(factors, *widths, overwrite_ab=True)
 
         def solve(b: Array) -> Array:
             return lapack.dgbtrs(factors, *widths, b[self._order], pivots)[0][self._position]
@@ -112,10 +127,11 @@ class RealForm:
 
 
 class Direct(Solver):
-    def __init__(self, liouvillian: Liouvillian, form: RealForm) -> None:
+    def __init__(self, liouvillian: Liouvillian, form: RealForm, is_repeated: bool) -> None:
         require_memory(form.factor_bytes, "the LU factors of the Liouvillian", "use fewer levels")
         self.liouvillian, self.coordinates, self.name = liouvillian, form.coordinates, form.name
         self._form, self._entries = form, liouvillian.weights[: form.members] @ form.table
+        self._is_repeated = is_repeated
         self.norm = float(np.bincount(form.rows, np.abs(self._entries)).max()) or 1.0
 
     def _factored(self, shift: float) -> Solve:
@@ -123,7 +139,7 @@ class Direct(Solver):
         while True:
             entries = self._entries / -self.norm
             entries[self._form.diagonal] += shift / self.norm
-            if solve := self._form.factor(entries):
+            if solve := self._form.factor(entries, self._is_repeated):
                 return solve
             shift *= 8  # It was lost in rounding.
 
@@ -136,8 +152,10 @@ class Direct(Solver):
             x = solved[0] / traces[0]
             responses = solved[1:] - traces[1:, None] * x
             sensitivity = float(np.vecdot(responses, responses).max()) ** 0.5 / self.norm
-            residual = np.bincount(form.rows, self._entries / self.norm * x[form.columns])
-            error = _SAFETY * sensitivity * self.norm * (float(residual @ residual) ** 0.5 + EPS)
+            terms = self._entries / self.norm * x[form.columns]
+            # The residual is known only up to the rounding of its terms.
+            residual = float(norm(np.bincount(form.rows, terms)) + 2 * EPS * norm(terms))
+            error = _SAFETY * sensitivity * self.norm * residual
         if not np.isfinite(error):
             return Approximation(coordinates.mixed, np.inf, np.inf)
         return Approximation(x, sensitivity, error + EPS)

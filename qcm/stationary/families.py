@@ -172,7 +172,7 @@ class LindbladFamily(Family):
         return reach_by_blocks(self._couplings, self._jump_patterns, self.levels, seeds)
 
     def action(self, weights: Array, dtype: type) -> Action:
-        # G is formed anew from H and the jumps, so that the trace is kept as well as `dtype` allows.
+        # G is formed anew from H and the jumps, to keep the trace as well as `dtype` allows.
         generator = sum(-1j * weights[j] * h.astype(dtype) for j, h in self._hamiltonians.items())
         jumps = [(weights[j], _for_products(jump, dtype)) for j, jump in self._jumps]
         for rate, jump in jumps:

@@ -3,8 +3,8 @@
 The equation is Aρ = γ·I/n, with Aρ = −ℒρ + γ·tr(ρ)·I/n and a typical decay rate γ. It is regular if
 the steady state is unique. No superoperator is formed.
 
-A small residual proves nothing if some mode relaxes very slowly. So a second equation, with noise on
-its right side, measures ‖A⁻¹‖. It costs little: A keeps matrices Hermitian, so that the two
+A small residual proves nothing if some mode relaxes very slowly. So a second equation, with noise
+on its right side, measures ‖A⁻¹‖. It costs little: A keeps matrices Hermitian, so that the two
 equations are the Hermitian and the anti-Hermitian part of a single complex one.
 """
 

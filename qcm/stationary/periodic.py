@@ -22,7 +22,7 @@ from qcm.stationary.gmres import Map, work_bytes
 from qcm.stationary.iterative import solve_real, solve_with_probe
 from qcm.stationary.liouvillian import allowed_levels, at_weights
 from qcm.stationary.patterns import all_pairs
-from qcm.stationary.solver import WORST_ERROR, NotUniqueError, Solution, Watcher
+from qcm.stationary.solver import NotUniqueError, Solution, Watcher
 from qcm.stepping.options import Options
 from qcm.stepping.periodicity import check_period
 from qcm.stepping.times import spread_over
@@ -67,7 +67,7 @@ class _Period:
         options = replace(self._options, tol=max(tol, _TIGHTEST), period=None)
         run = Run(model, state, self.span, options, None, "final", gauged=False)
         collector = Collector(run)
-        # A run that misses its tolerance need not warn, since its estimate enters that of the state.
+        # A run that misses its tolerance need not warn: its estimate enters that of the state.
         for batch in run.watched(lambda *alarm: None, progress=False):
             collector.add(batch)
             self._watch(self._fraction or run.fraction)
@@ -99,9 +99,8 @@ def solve(
     start = None if state is None else coordinates.vector(state)
     is_small = len(period.allowed) <= _WHOLE_UP_TO
     x, error = (_by_whole_map if is_small else _by_iteration)(period, start, options.tol)
-    rho = coordinates.matrix(x / coordinates.trace(x))
     name = "dense map" if is_small else "GMRES over runs"
-    return Solution(rho, min(error, WORST_ERROR), name, coordinates.size, period.runs)
+    return Solution.of(coordinates, x / coordinates.trace(x), error, name, period.runs)
 
 
 def _refined(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.equations.density import hermitian_parts
 from qcm.stationary.coordinates import Coordinates
 from qcm.stationary.families import Action
 from qcm.stationary.liouvillian import Liouvillian
@@ -39,6 +40,18 @@ class Solution(NamedTuple):
     solver: str
     unknowns: int
     iterations: int
+
+    @classmethod
+    def of(
+        cls, coordinates: Coordinates, x: Array, error: float, solver: str, iterations: int
+    ) -> "Solution":
+        """If nothing is known of the error, the state is at least made a density matrix."""
+        rho = coordinates.matrix(x)
+        if error >= WORST_ERROR:
+            populations, vectors = np.linalg.eigh(rho)
+            populations = populations.clip(0)
+            rho = hermitian_parts(vectors * (populations / populations.sum()) @ vectors.conj().T)
+        return cls(rho, min(error, WORST_ERROR), solver, coordinates.size, iterations)
 
 
 class Approximation(NamedTuple):

@@ -63,9 +63,9 @@ def open_model(model: Any, period: float | None) -> Lindblad:
         )
     if period is None and (label := time_dependent_term(model)):
         raise ValueError(
-            f"model: {label} depends on time, or is a function that may. If the drive repeats, give "
-            "its period; if it is constant, write it as a number or a qcm.Parameter; otherwise use "
-            "qcm.propagate"
+            f"model: {label} depends on time, or is a function that may. If the drive repeats, "
+            "give its period; if it is constant, write it as a number or a qcm.Parameter; "
+            "otherwise use qcm.propagate"
         )
     return model
 

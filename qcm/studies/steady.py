@@ -108,8 +108,8 @@ class SteadyPoints(Points):
 
     def _solve(self, index: int, watch: Watcher) -> tuple[Search, Solution]:
         if (search := self._shared) and (weights := self._weights(search.model, index)) is not None:
-            liouvillian = at_weights(search.model, weights)
-            return search, constant.solve(liouvillian, search.initial, search.tol, watch)
+            liouvillian, is_long = at_weights(search.model, weights), self.count > _BLOCK
+            return search, constant.solve(liouvillian, search.initial, search.tol, watch, is_long)
         search = Search(*self._checked_problem(index), self.options)
         return search, search.solve(watch)
 
