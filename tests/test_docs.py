@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import qcm
+from benchmarks.steady_survey import kerr_state
 from qcm.modelfile.problem import read_problem
 
 ROOT = Path(__file__).parent.parent
@@ -110,6 +111,14 @@ def test_cat_decay():
     parity = (np.exp(-size * left) + np.exp(-size * (1 - left))) / (1 + np.exp(-size))
     assert result.expect["parity"] == pytest.approx(parity, abs=1e-7)
     assert names["wigner"](result.states[10], np.zeros(1)) == pytest.approx(parity[10] / np.pi)
+
+
+def test_bistability():
+    names = example("bistability")
+    for drive, photons in zip(names["drives"], names["photons"], strict=True):
+        exact = kerr_state(names["DETUNING"], names["KERR"], drive, names["LEVELS"])
+        assert photons == pytest.approx(exact.diagonal().real @ np.arange(len(exact)), abs=1e-6)
+    assert names["bunching"].max() > 3 and names["photons"][-1] > 14
 
 
 def test_double_slit():

@@ -82,7 +82,7 @@ class SweepWriter(Appender):
         """Replace the journal with plain HDF5. `points` are all of them, in order."""
 
         def on_axes(rows: Array) -> Array:
-            return rows.reshape(*shape, *rows.shape[1:])
+            return rows.reshape(shape + rows.shape[1:])
 
         with self.finishing() as (_, writer):
             writer.array("final_states", on_axes(points.final_states))

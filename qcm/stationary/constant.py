@@ -6,7 +6,7 @@ import numpy as np
 
 from qcm.arrays import EPS, Array
 from qcm.stationary.coordinates import Coordinates
-from qcm.stationary.direct import Direct, RealForm
+from qcm.stationary.direct import Direct, RealForm, require_room
 from qcm.stationary.families import Family
 from qcm.stationary.iterative import Iterative
 from qcm.stationary.liouvillian import Liouvillian
@@ -14,12 +14,14 @@ from qcm.stationary.orderings import is_plane, plane_width
 from qcm.stationary.patterns import all_pairs, closed_classes
 from qcm.stationary.refinement import limit, refined
 from qcm.stationary.solver import NotUniqueError, Solution, Solver, Watcher, unwatched
+from qcm.stationary.waiting import interruptibly
 
 # A factorisation takes work of the order w³ for a band of width w, and GMRES of the order n³ for n
 # levels. They break even near this ratio w/n. One mode has 1 or 2, and several modes or spins more.
 _NARROW = 3.5
 _SMALL = 600  # unknowns, for which even a dense factorisation is as fast as GMRES
-_LAST_RESORT = 3000  # the widest band that is factored if GMRES fails, which takes about a minute
+_LONG = 400  # the width of a band whose factors take about a second
+_LAST_RESORT = 1500  # the widest band that is factored if GMRES fails, which can take a minute
 _SINGULAR = 1e-3  # of 1/(ε‖ℒ‖): a larger sensitivity cannot be told from that of a singular matrix
 _SEVERAL = (
     "there is a dark state or a conserved quantity, or else a mode that relaxes too slowly to be "
@@ -94,12 +96,19 @@ def solve(
     `NotUniqueError`. `is_repeated` says that hundreds of like solves are to come.
     """
     part = _part(liouvillian.family, state)
-    if part.is_narrow:
+
+    def by_factors() -> Solution:
         return _solve_with(Direct(liouvillian, part.form, is_repeated), state, tol)
+
+    def factored() -> Solution:
+        require_room(part.coordinates.size, part.width)
+        return interruptibly(by_factors, watch) if part.width > _LONG else by_factors()
+
+    if part.is_narrow:
+        return factored()
     solution = _solve_with(Iterative(liouvillian, part.coordinates, watch), state, tol)
     if solution.error > tol and part.width <= _LAST_RESORT:
-        factored = _solve_with(Direct(liouvillian, part.form, is_repeated), state, tol)
-        return min(factored, solution, key=lambda each: each.error)
+        return min(factored(), solution, key=lambda each: each.error)
     return solution
 
 

@@ -19,7 +19,7 @@ from qcm.stationary.band import factor_band
 from qcm.stationary.coordinates import Coordinates
 from qcm.stationary.families import Family
 from qcm.stationary.liouvillian import Liouvillian
-from qcm.stationary.orderings import banded, dissected, is_plane
+from qcm.stationary.orderings import banded, dissected, is_plane, plane_width
 from qcm.stationary.patterns import Pattern
 from qcm.stationary.solver import Approximation, Resolvent, Solver
 
@@ -29,11 +29,18 @@ LEAST_SHIFT = EPS / 64  # of ‖ℒ‖
 _DENSE, _BANDED, _SPARSE = "dense LU", "banded LU", "sparse LU"
 _DENSE_UP_TO = 64  # unknowns, for which a search for a band takes longer than it saves
 _WIDE = 0.3  # of the unknowns: a band of this half-width takes as much work as a full matrix
-_BANDED_UP_TO = 160  # diagonals below the main one; beyond, sparse factors are faster and smaller
+_BANDED_UP_TO = 80  # diagonals below the main one; beyond, sparse factors are faster and smaller
 # SuperLU keeps a diagonal pivot that is this fraction of the largest in its column. Every exchange
 # of rows adds fill, and the residual shows whether the factors were good enough.
 _PIVOT_THRESHOLD = 1e-3
 _SAFETY = 10  # The probes underestimate ‖ℒ⁻¹‖ by this factor for under 1 % of all matrices.
+
+
+def require_room(size: int, width: int) -> None:
+    """Refuse a factorisation that would not fit, for so many unknowns in a band of this width."""
+    # Measured on one mode, sparse factors have about a hundred entries for each width².
+    entries = min(size**2, 100 * size + 100 * width**2)
+    require_memory(12.0 * entries, "the LU factors of the Liouvillian", "use fewer levels")
 
 
 class RealForm:
@@ -56,7 +63,9 @@ class RealForm:
         self.table = table.reshape(self.members, -1)  # the entries of each member
 
         self.width = size  # the number of diagonals below the main one
-        if size > _DENSE_UP_TO:
+        if is_plane(coordinates) and plane_width(family) > _BANDED_UP_TO:
+            self.width = plane_width(family)
+        elif size > _DENSE_UP_TO:
             pattern = Pattern(self.rows, self.columns)
             self._position, self.width, self._above = banded(family, coordinates, pattern)
         if self.width > _WIDE * size:
@@ -73,14 +82,6 @@ class RealForm:
             if is_plane(coordinates):
                 self._position = dissected(family, coordinates)
         self._order = self._position.argsort()
-
-    @property
-    def factor_bytes(self) -> float:
-        """An estimate. Sparse factors have a full block for each of a few cuts across the band."""
-        size = self.coordinates.size
-        if self.name == _SPARSE:
-            return 12.0 * min(size**2, 100 * size + 100 * self.width**2)
-        return 8.0 * size * (self._height if self.name == _BANDED else size)
 
     def factor(self, entries: Array, is_repeated: bool) -> Solve | None:
         """Factor the matrix with these entries on the pattern. Return None if a pivot is zero."""
@@ -128,7 +129,7 @@ class RealForm:
 
 class Direct(Solver):
     def __init__(self, liouvillian: Liouvillian, form: RealForm, is_repeated: bool) -> None:
-        require_memory(form.factor_bytes, "the LU factors of the Liouvillian", "use fewer levels")
+        require_room(form.coordinates.size, form.width)
         self.liouvillian, self.coordinates, self.name = liouvillian, form.coordinates, form.name
         self._form, self._entries = form, liouvillian.weights[: form.members] @ form.table
         self._is_repeated = is_repeated

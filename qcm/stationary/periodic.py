@@ -17,6 +17,7 @@ from qcm.arrays import EPS, Array, require_memory
 from qcm.engine.run import Collector, Run
 from qcm.models.base import Model
 from qcm.models.lindblad import Lindblad, Liouville
+from qcm.stationary.constant import require_one_class
 from qcm.stationary.coordinates import Coordinates
 from qcm.stationary.gmres import Map, work_bytes
 from qcm.stationary.iterative import solve_real, solve_with_probe
@@ -94,6 +95,9 @@ def solve(
 ) -> Solution:
     """Return the periodic state at t0. The other arguments are as for `constant.solve`."""
     assert options.tol is not None
+    if state is None and not model._system.varying:
+        every_term = np.ones(model._system.operators.count)
+        require_one_class(at_weights(model, every_term).family, "periodic")
     period = _Period(model, t0, options, watch)
     coordinates = period.coordinates
     start = None if state is None else coordinates.vector(state)

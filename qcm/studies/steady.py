@@ -126,7 +126,8 @@ class SteadyPoints(Points):
         self, index: int, deadline: float, digested: bool
     ) -> tuple[Point | str | None, complex]:
         def watch(fraction: float) -> None:
-            if time.monotonic() > deadline:
+            # A factorisation reports no progress, and would run on if it were abandoned.
+            if fraction and time.monotonic() > deadline:
                 raise _OutOfTime
 
         solved = complex(math.nan)

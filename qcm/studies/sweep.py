@@ -55,7 +55,7 @@ class SweepResult:
         self.complete = self._done == self._count
 
         def on_axes(rows: Array) -> Array:
-            return rows.reshape(*outputs.shape, *rows.shape[1:])
+            return rows.reshape(outputs.shape + rows.shape[1:])
 
         arrays = outputs.arrays(len(times))
         self.final_states, self.drift = on_axes(arrays.final_states), on_axes(arrays.drift)
