@@ -36,7 +36,7 @@ def read_points(source: Source, take: Callable[[PointArrays], None]) -> None:
 
 def _read_datasets(source: Source) -> list[Array]:
     """The datasets of a finished sweep, in the form of a journal's entry."""
-    count, rank = math.prod(shape := stored_shape(source)), len(shape)
+    count, rank = math.prod(shape := stored_shape(source)), max(len(shape), 1)
     with source.hdf5() as root:
         grids = [source.array(root[name]) for name in ("final_states", "drift", "error_estimate")]
         grids += source.expect(root).values()
@@ -82,7 +82,8 @@ class SweepWriter(Appender):
         """Replace the journal with plain HDF5. `points` are all of them, in order."""
 
         def on_axes(rows: Array) -> Array:
-            return rows.reshape(shape + rows.shape[1:])
+            # A sweep without axes keeps one of length 1, since an HDF5 scalar has no checksum.
+            return rows.reshape((shape or (1,)) + rows.shape[1:])
 
         with self.finishing() as (_, writer):
             writer.array("final_states", on_axes(points.final_states))

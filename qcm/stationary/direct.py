@@ -13,7 +13,7 @@ from numpy.linalg import norm
 from scipy import sparse
 from scipy.linalg import lapack
 
-from qcm.arrays import EPS, Array, require_memory
+from qcm.arrays import EPS, Array, distinct, require_memory
 from qcm.linalg.kernels.lanes import LANES
 from qcm.stationary.band import factor_band
 from qcm.stationary.coordinates import Coordinates
@@ -53,9 +53,8 @@ class RealForm:
         rows, values = np.tile(coordinates.position[places], 2), np.append(values.real, values.imag)
         keys = np.append(columns, coordinates.mirror[columns]) * size + rows
         kept = np.flatnonzero(values)
-        keys, slots = np.unique(
-            np.append(keys[kept], np.arange(size) * (size + 1)), return_inverse=True
-        )
+        every = np.append(keys[kept], np.arange(size) * (size + 1))
+        slots = (keys := distinct(every)).searchsorted(every)
         self.columns, self.rows = np.divmod(keys, size)
         self.diagonal, self.members = slots[len(kept) :], int(members.max(initial=0)) + 1
         cells = np.tile(members, 2)[kept] * len(keys) + slots[: len(kept)]

@@ -29,6 +29,11 @@ class Action(NamedTuple):
     apply: Callable[[Array], Array]
     generator: Array | SparseArray  # G
 
+    def dense_generator(self, levels: Array) -> Array:
+        """Return a copy of G among these levels."""
+        whole = self.generator
+        return (whole if isinstance(whole, np.ndarray) else whole.toarray())[np.ix_(levels, levels)]
+
 
 class Entries(NamedTuple):
     """Entries of the members of a family. Those with the same row and column add up."""

@@ -9,7 +9,6 @@ equations are the Hermitian and the anti-Hermitian part of a single complex one.
 """
 
 import numpy as np
-from scipy import sparse
 
 from qcm.arrays import EPS, Array, require_memory
 from qcm.stationary.coordinates import Coordinates
@@ -70,10 +69,7 @@ class Iterative(Solver):
         self.liouvillian, self.coordinates, self._watch = liouvillian, coordinates, watch
         self._action = liouvillian.action()
         used = np.unique(coordinates.rows)
-        generator = self._action.generator
-        generator = (generator.toarray() if sparse.issparse(generator) else generator)[
-            np.ix_(used, used)
-        ]
+        generator = self._action.dense_generator(used)
         generator -= 1j * generator.diagonal().imag.mean() * np.eye(len(used))  # It cancels in ℒ.
         self.norm = 4 * float(np.abs(generator).sum(axis=1).max()) or 1.0
         self._rate = 2 * float(np.abs(generator.diagonal().real).mean()) or self.norm

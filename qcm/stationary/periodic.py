@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
-from scipy import linalg, sparse
+from scipy import linalg
 
 from qcm.arrays import EPS, Array, require_memory
 from qcm.engine.run import Collector, Run
@@ -23,13 +23,14 @@ from qcm.stationary.gmres import Map, work_bytes
 from qcm.stationary.iterative import solve_real, solve_with_probe
 from qcm.stationary.liouvillian import allowed_levels, at_weights
 from qcm.stationary.patterns import all_pairs
-from qcm.stationary.solver import NotUniqueError, Solution, Watcher
+from qcm.stationary.solver import WORST_ERROR, NotUniqueError, Solution, Watcher
 from qcm.stepping.options import Options
 from qcm.stepping.periodicity import check_period
 from qcm.stepping.times import spread_over
 
 _WHOLE_UP_TO = 10  # levels: the n² columns of Φ then take no longer than the runs of GMRES
 _CHECKED = 3  # periods
+_SAMPLES = 64  # of the coefficients, for their means over a period
 _MAP_TOL = 1e-10  # for the runs that only stand for Φ in a linear solve
 _TIGHTEST = 1e-13  # Below this tolerance, rounding sets the error of a run.
 _MOST_REFINEMENTS = 6
@@ -56,6 +57,9 @@ class _Period:
         self._options, self._watch, self._fraction = options, watch, 0.0
         self._any_operator = Liouville(lindblad=model)
         self.allowed = allowed_levels(model)
+        self.weights = model._system.weights(spread_over(*self.span, _SAMPLES))
+        # Jumps that are never switched off can prove that there is just one periodic state.
+        self.is_unique = at_weights(model, self.weights.min(axis=1)).family.common_level is not None
         self.coordinates = Coordinates(all_pairs(self.allowed, self.allowed, model.dim), model.dim)
         rows, columns = self.coordinates.rows, self.coordinates.columns
         self._stacked = columns * model.dim + rows  # A `Liouville` model stacks the columns of ρ.
@@ -127,6 +131,8 @@ def _by_whole_map(period: _Period, start: Array | None, tol: float) -> tuple[Arr
     matrix = one - whole.real - whole.imag[:, coordinates.mirror]
     left, gains, right = np.linalg.svd(matrix)
     moving = min(int(np.count_nonzero(gains > 10 * (map_error + EPS * len(one)))), len(one) - 1)
+    if period.is_unique and moving < len(one) - 1:
+        return coordinates.mixed, WORST_ERROR
     if start is None and moving < len(one) - 1:
         raise NotUniqueError(_SEVERAL, "periodic")
     # The left null vectors are the conserved quantities, and the right ones the periodic states.
@@ -164,6 +170,8 @@ def _by_iteration(period: _Period, start: Array | None, tol: float) -> tuple[Arr
             return solve_real(apply, precondition, coordinates, residual, target, period.watch).x
 
         return _refined(period, first.x, max(first.sensitivity, 1.0), correct, tol)
+    if period.is_unique:
+        return first.x, WORST_ERROR
     if start is None:
         raise NotUniqueError(_SEVERAL, "periodic")
     return _mean_over_periods(period, start, tol)
@@ -198,10 +206,8 @@ def _without_jumps(period: _Period) -> tuple[Map, float]:
     inner, closed = np.ix_(allowed, allowed), model.hamiltonian
     turned = period.run(closed, closed._identity() + 0j, _MAP_TOL)[0]
     triangle, modes = linalg.schur(turned[inner], "complex")
-    weights = model._system.weights(spread_over(*period.span, 64)).mean(axis=1)
-    generator = at_weights(model, weights).action().generator
-    generator = (generator.toarray() if sparse.issparse(generator) else generator)[inner]
-    losses = np.abs(np.vecdot(modes, generator @ modes, axis=0).real) * np.ptp(period.span)
+    generator = at_weights(model, period.weights.mean(axis=1)).action().dense_generator(allowed)
+    losses = np.abs(np.vecdot(modes.T, (generator @ modes).T).real) * np.ptp(period.span)
     multipliers = triangle.diagonal() * np.exp(-losses - _DARK_SHIFT * losses.mean() - _MAP_TOL)
     gains, adjoint = 1 / (1 - np.outer(multipliers, multipliers.conj())), modes.conj().T
 

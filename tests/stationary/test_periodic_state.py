@@ -53,3 +53,9 @@ def test_a_tol_out_of_reach(solver):
     with pytest.warns(qcm.AccuracyWarning, match="above tol"):
         result = qcm.steady_state(model, period=period, tol=1e-16)
     assert np.linalg.norm(result.state - answer) <= result.error_estimate < 1e-10
+
+
+def test_a_decay_too_slow_to_see_is_not_taken_for_none(solver):
+    model = qcm.Lindblad(hamiltonian=[S.T @ S, (S + S.T, "cos(t)")], jumps=[1e-8 * S])
+    with pytest.warns(qcm.AccuracyWarning, match="wholly wrong"):
+        qcm.steady_state(model, [0, 1], period=2 * np.pi)
