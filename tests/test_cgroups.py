@@ -63,7 +63,7 @@ def test_no_limit(mock, text):
 def test_threads_and_memory_obey_them(mock, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr(threads, "_blas", lambda: ThreadpoolController().select(user_api="none"))
-    monkeypatch.setattr(threads, "LIMITS", ())
+    monkeypatch.setattr(threads.environment, "LIMITS", ())
     assert threads.available_threads() == 64
     mock("0::/", V2, {"cpu.max": "250000 100000", "memory.max": 2**20})
     assert threads.available_threads() == 3
