@@ -8,6 +8,7 @@ import numba
 
 from qcm.linalg.kernels import sources
 from qcm.linalg.kernels.cache import KernelCache
+from qcm.linalg.kernels.compiler import KernelCompiler, Routine
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,7 +20,7 @@ def kernel(function: F) -> F:
     """Compile on first use, release the GIL, and keep the machine code on disk."""
     if numba.config.DISABLE_JIT:
         return _uncompiled(function)
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    compiled = numba.njit(function, nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)
     if sources.EDITION:  # Without its sources, as in a zip file, nothing could tell it stale.
         compiled._cache = KernelCache(compiled)
     return cast(F, compiled)
@@ -43,5 +44,7 @@ def _uncompiled(function: F) -> F:
 
 def routine(function: F) -> F:
     """Compile a part of a kernel into its callers. It must not allocate, or return, an array."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(function, **options, **_OPTIONS))
+    if numba.config.DISABLE_JIT:
+        return function
+    options = {"nopython": True, "forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    return cast(F, Routine(function, options | _OPTIONS))

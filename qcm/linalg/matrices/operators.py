@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array, SparseArray
-from qcm.linalg.kernels.jit import kernel
+from qcm.linalg.kernels.jit import kernel, routine
 from qcm.linalg.kernels.threads import over_columns
 
 # BLAS beats the sparse kernels on a matrix with so many rows, and this fraction of nonzero entries.
@@ -365,6 +365,20 @@ def _brackets(row: Array, col: Array, value: Array, x: Array, out: Array) -> Non
         out[c] = total
 
 
+@routine
+def _find_ends(term: Array, ends: Array) -> None:
+    """Set `ends[j]` to the first entry of member j, as `np.searchsorted` would.
+
+    That function alone would take longer to compile than the kernels that call this one.
+    """
+    for j in range(len(ends)):
+        low, high = 0, len(term)
+        while low < high:
+            middle = (low + high) >> 1
+            low, high = (middle + 1, high) if term[middle] < j else (low, middle)
+        ends[j] = low
+
+
 @kernel
 def _between(
     term: Array,
@@ -376,7 +390,8 @@ def _between(
     beside: tuple[Array, Array, Array] | None,
     out: Array,
 ) -> None:
-    ends = np.searchsorted(term, np.arange(out.shape[1] + 1))
+    ends = np.empty(out.shape[1] + 1, np.intp)
+    _find_ends(term, ends)
     bra, ket = np.empty(left.shape[2], np.complex128), np.empty(left.shape[2], np.complex128)
     for k in range(len(left)):
         out[k] = 0
@@ -395,8 +410,9 @@ def _between(
 
 @kernel
 def _averages(term: Array, row: Array, col: Array, value: Array, x: Array, table: Array) -> None:
+    ends = np.empty(table.shape[2] + 1, np.intp)
+    _find_ends(term, ends)
     for c in range(len(x)):
-        ends = np.searchsorted(term, np.arange(table.shape[2] + 1))
         for j in range(table.shape[2]):
             mean, size = 0.0, 0.0
             for e in range(np.uintp(ends[j]), np.uintp(ends[j + 1])):

@@ -254,8 +254,10 @@ def _run(
             _rotations(flips[k], each, low)
             _stage(levels, gains, a[k], each, low, x)
             if k + 1 == stops[done]:
-                last, frame = x, frames[done, column]
-                if np.abs(closing[done]).max() > 0:
+                last, frame, is_closed = x, frames[done, column], False
+                for weight in closing[done]:
+                    is_closed |= weight != 0
+                if is_closed:
                     _apply_diagonal(levels, gains, closing[done], x, closed, 0, len(x))
                     last = closed
                 _from_blocks(last, frame)
