@@ -9,22 +9,27 @@ If anything goes wrong in reading or writing, the kernel is simply compiled agai
 """
 
 import hashlib
+import inspect
 import os
 import pickle
 import sys
 import uuid
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
 from numba.core.base import BaseContext
 from numba.core.caching import CompileResultCacheImpl, NullCache
-from numba.core.codegen import Codegen
 from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
-from qcm.linalg.kernels import sources
+from qcm.linalg.kernels import notice, sources
+
+# The build of a wheel puts its kernels here. They are only ever read.
+BUILT = Path(__file__).with_name("built")
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -40,9 +45,12 @@ class KernelCache(NullCache):
         self._kernel = kernel
 
     @cached_property
-    def _numba(self) -> CompileResultCacheImpl:
-        """Numba's helper, which serialises code and finds a writable folder (or else raises)."""
-        return CompileResultCacheImpl(self._kernel.py_func)
+    def _writable(self) -> Path | None:
+        """The folder in which Numba would keep this kernel, if it finds one that is writable."""
+        try:
+            return Path(CompileResultCacheImpl(self._kernel.py_func).locator.get_cache_path())
+        except RuntimeError:
+            return None
 
     @property
     def _stem(self) -> str:
@@ -50,37 +58,73 @@ class KernelCache(NullCache):
         module = function.__module__.rpartition(".")[2]
         return f"{module}.{function.__name__}.{sys.implementation.cache_tag}"
 
-    def _path(self, signature: sources.ArgumentTypes, codegen: Codegen) -> Path:
-        variant = sources.variant(self._kernel, signature, codegen.magic_tuple())
-        name = f"{self._stem}.{sources.EDITION}.{variant}.kernel"
-        return Path(self._numba.locator.get_cache_path(), name)
+    @cached_property
+    def _edition(self) -> str:
+        return f"{self._stem}.{sources.edition(self._kernel)}"
+
+    def _name(self, signature: sources.ArgumentTypes) -> str:
+        machine = self._kernel.targetctx.codegen().magic_tuple()
+        return f"{self._edition}.{sources.variant(signature, machine)}.kernel"
+
+    def _folders(self) -> Iterator[Path]:
+        yield BUILT
+        # The owner of an installation may have filled this folder for users who cannot write to it.
+        yield Path(inspect.getfile(self._kernel.py_func)).with_name("__pycache__")
+        if self._writable:
+            yield self._writable
+
+    def _read(self, signature: sources.ArgumentTypes) -> bytes | None:
+        """Return the first copy that is whole, since damaged code would crash, or worse."""
+        with suppress(Exception):
+            name = self._name(signature)
+            for folder in self._folders():
+                with suppress(OSError):
+                    stored = (folder / name).read_bytes()
+                    checksum, data = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+                    if checksum == _checksum(folder / name, data):
+                        return data
+        return None
+
+    def holds(self, signature: sources.ArgumentTypes) -> bool:
+        """Whether a call with these types would load its code, and not have to compile it."""
+        return self._read(signature) is not None
 
     def load_overload(
         self, signature: sources.ArgumentTypes, context: BaseContext
     ) -> CompileResult | None:
-        context.refresh()
-        with suppress(Exception):
-            path = self._path(signature, context.codegen())
-            data = path.read_bytes()
-            if data[:_CHECKSUM_BYTES] == _checksum(
-                path, data[_CHECKSUM_BYTES:]
-            ):  # Damaged code would crash, or worse.
-                return self._numba.rebuild(context, pickle.loads(data[_CHECKSUM_BYTES:]))
+        if data := self._read(signature):
+            with suppress(Exception):
+                # Machine code needs only Numba's memory manager. A full `context.refresh()` would
+                # import all of the compiler, which takes many times as long as a small run.
+                rtsys.initialize(context)
+                return CompileResult._rebuild(context, *pickle.loads(data))
+        notice.compiling(is_kept=self._writable is not None)
         return None
 
     def save_overload(self, signature: sources.ArgumentTypes, compiled: CompileResult) -> None:
-        with suppress(Exception):
-            if self._numba.check_cachable(compiled):
-                path = self._path(signature, compiled.codegen)
-                self._remove_other_editions(path.parent)
-                data = dumps(self._numba.reduce(compiled))
+        # Dynamic globals are addresses in this process, which would be wrong in another.
+        if self._writable and not compiled.library.has_dynamic_globals:
+            with suppress(Exception):
+                path = self._writable / self._name(signature)
+                self._remove_other_editions(self._writable)
+                data = _serialised(compiled)
                 _write_whole(path, _checksum(path, data) + data)
 
     def _remove_other_editions(self, folder: Path) -> None:
         for path in folder.glob(f"{self._stem}.*.kernel"):
-            if not path.name.startswith(f"{self._stem}.{sources.EDITION}."):
+            if not path.name.startswith(f"{self._edition}."):
                 with suppress(OSError):
                     path.unlink()
+
+
+def _serialised(compiled: CompileResult) -> bytes:
+    """Pickle a kernel, with only those of Numba's environments that its code uses.
+
+    Each inlined function has an environment, even `np.empty`, and loading one imports its module.
+    """
+    *parts, environments = compiled._reduce()
+    code = compiled.library.get_llvm_str()
+    return dumps((*parts, [each for each in environments if code.count(each.env_name) > 1]))
 
 
 def _write_whole(path: Path, data: bytes) -> None:
