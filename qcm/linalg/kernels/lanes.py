@@ -11,6 +11,7 @@ memory, complex lanes are eight real parts followed by eight imaginary parts.
 The operations below emit LLVM code. A kernel calls them without their first parameter, `builder`.
 """
 
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
+from numba.core.cgutils import get_or_insert_function
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
@@ -74,6 +76,17 @@ def _widest(*kinds: types.Type) -> _LanesType:
     return _COMPLEX if is_complex else _REAL
 
 
+def _has_lanes(*kinds: types.Type) -> bool:
+    return any(isinstance(kind, _LanesType) for kind in kinds)
+
+
+def _widest_or_scalar(*kinds: types.Type) -> types.Type:
+    """As `_widest`, but scalars alone give a scalar."""
+    if _has_lanes(*kinds):
+        return _widest(*kinds)
+    return types.complex128 if _widest(*kinds).is_complex else types.float64
+
+
 def _broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
     first = builder.insert_element(_ZERO, scalar, ir.IntType(32)(0))
     everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0] * LANES)
@@ -81,7 +94,7 @@ def _broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
 
 
 def _unpack(
-    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value, in_lanes: bool
 ) -> ir.Value | Parts | None:
     """Convert an argument to what an emitter takes: a pointer, an index or `Parts`."""
     if isinstance(kind, types.NoneType):
@@ -93,7 +106,7 @@ def _unpack(
     parts = [value]
     if _widest(kind).is_complex:
         parts = [builder.extract_value(value, k) for k in (0, 1)]
-    if not isinstance(kind, _LanesType):
+    if in_lanes and not isinstance(kind, _LanesType):
         parts = [_broadcast(builder, part) for part in parts]
     return (*parts, None)[:2]
 
@@ -120,12 +133,14 @@ def _operation(
             values: Sequence[ir.Value],
         ) -> ir.Value:
             pairs = zip(signature.args, values, strict=True)
-            out = emit(builder, *(_unpack(context, builder, *pair) for pair in pairs))
+            in_lanes = _has_lanes(signature.return_type, *signature.args)
+            out = emit(builder, *(_unpack(context, builder, *pair, in_lanes) for pair in pairs))
             if not isinstance(out, tuple):
                 return context.get_dummy_value() if out is None else out
             if out[1] is None:
                 return out[0]
-            return builder.insert_value(builder.insert_value(_PAIR(None), out[0], 0), out[1], 1)
+            blank = context.get_value_type(signature.return_type)(None)
+            return builder.insert_value(builder.insert_value(blank, out[0], 0), out[1], 1)
 
         # Numba reads the number of arguments from the typing function's own signature.
         typer = [lambda a: typed(a), lambda a, b: typed(a, b), lambda a, b, c: typed(a, b, c)]
@@ -142,6 +157,7 @@ _SCALARS = (types.Float, types.Complex)
 _ONE = (_LanesType,)
 _TWO = (_LanesType, _LanesType)
 _MIXED = (_TWO, *((_LanesType, s) for s in _SCALARS), *((s, _LanesType) for s in _SCALARS))
+_NUMBERS = (_LanesType, *_SCALARS)
 _PLACE = (types.Array, types.Integer)
 
 
@@ -157,8 +173,21 @@ def _times(builder: ir.IRBuilder, a: ir.Value | None, b: ir.Value | None) -> ir.
     return None if a is None or b is None else builder.fmul(a, b, flags=_FUSE)
 
 
+def _fused(
+    builder: ir.IRBuilder, total: ir.Value | None, a: ir.Value | None, b: ir.Value | None
+) -> ir.Value:
+    """Emit total + a·b, with a single rounding if the processor has that instruction."""
+    if a is None or b is None:
+        return total
+    if total is None:
+        return builder.fmul(a, b)
+    name = f"llvm.fmuladd.v{LANES}f64" if a.type == _VECTOR else "llvm.fmuladd.f64"
+    function = get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type] * 3), name)
+    return builder.call(function, [a, b, total])
+
+
 def _squared(builder: ir.IRBuilder, z: Parts) -> ir.Value:
-    return _plus(builder, _times(builder, z[0], z[0]), _times(builder, z[1], z[1]))
+    return _fused(builder, _fused(builder, None, z[0], z[0]), z[1], z[1])
 
 
 def _address(builder: ir.IRBuilder, data: ir.Value, index: ir.Value, part: int = 0) -> ir.Value:
@@ -182,6 +211,32 @@ def _multiply(builder: ir.IRBuilder, a: Parts, b: Parts) -> Parts:
         _minus(builder, _times(builder, a[0], b[0]), _times(builder, a[1], b[1])),
         _plus(builder, _times(builder, a[0], b[1]), _times(builder, a[1], b[0])),
     )
+
+
+@_operation(_widest_or_scalar, *itertools.product(_NUMBERS, repeat=3))
+def plus_product(builder: ir.IRBuilder, total: Parts, a: Parts, b: Parts) -> Parts:
+    """total + a·b for lanes or scalars, which is rounded alike wherever it is compiled."""
+    real, imag = _fused(builder, total[0], a[0], b[0]), _fused(builder, total[1], a[0], b[1])
+    return _fused(builder, real, _minus(builder, None, a[1]), b[1]), _fused(
+        builder, imag, a[1], b[0]
+    )
+
+
+@_operation(_widest_or_scalar, *itertools.product(_NUMBERS, repeat=3))
+def less_product(builder: ir.IRBuilder, total: Parts, a: Parts, b: Parts) -> Parts:
+    """total − a·b, as `plus_product` rounds it."""
+    return plus_product(builder, total, (builder.fneg(a[0]), _minus(builder, None, a[1])), b)
+
+
+@_operation(_widest_or_scalar, *itertools.product(_NUMBERS, repeat=2))
+def product(builder: ir.IRBuilder, a: Parts, b: Parts) -> Parts:
+    """a·b, as `plus_product` rounds it."""
+    return plus_product(builder, (None, None), a, b)
+
+
+@_operation(_widest, _ONE, names=(operator.neg,))
+def _negate(builder: ir.IRBuilder, z: Parts) -> Parts:
+    return builder.fneg(z[0]), _minus(builder, None, z[1])
 
 
 @_operation(_widest, *((s,) for s in _SCALARS))

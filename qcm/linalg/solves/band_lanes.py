@@ -17,15 +17,19 @@ from qcm.linalg.kernels.jit import kernel, routine
 from qcm.linalg.kernels.lanes import (
     LANES,
     aligned_zeros,
+    less_product,
     load,
     load_complex,
+    plus_product,
+    product,
     reciprocal,
     splat,
     store,
 )
+from qcm.linalg.kernels.variants import Variants
 from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solves.banded import Band
-from qcm.linalg.solves.elements import get, less_product, put
+from qcm.linalg.solves.elements import get, mapped, put
 from qcm.linalg.solves.rational import Rational, dither
 
 _ROW = 2 * LANES
@@ -37,8 +41,8 @@ _LINE = 4
 class _Matrix(NamedTuple):
     """The members' entries, ordered by row.
 
-    Numba compiles anew for each length of a tuple, so the lengths of the last two fields are
-    constants in the kernel.
+    The last two fields are empty for the general kernel. Numba compiles anew for each length of a
+    tuple, so in the variant for a narrow band their lengths make `width` and `has_lower` constants.
     """
 
     ends: Array  # where each row's entries end
@@ -46,8 +50,9 @@ class _Matrix(NamedTuple):
     place: Array  # its index within a row of the ring buffer
     value: Array  # its value times i
     width: int
-    unrolled: tuple[int, ...]  # its length is the width of a narrow band, and otherwise 0
-    lower: tuple[int, ...]  # empty if L is the transpose of U
+    has_lower: int  # 0 if L is the transpose of U, and otherwise 1
+    fixed_width: tuple[int, ...]
+    fixed_lower: tuple[int, ...]
 
 
 class BandLanes:
@@ -64,27 +69,38 @@ class BandLanes:
             (col - row + band.below)[kept] * _ROW,
             1j * operators.value[kept],
             band.below,
-            band.unrolled,
-            () if is_symmetric else (0,),
+            int(not is_symmetric),
+            (),
+            (),
         )
+        self._band, self._special = band, self._matrix
+        if band.overrun:
+            self._special = self._matrix._replace(
+                fixed_width=(0,) * band.overrun, fixed_lower=(0,) * (not is_symmetric)
+            )
 
     def run(self, state: Array, exponents: Exponents, rational: Rational, out: Array) -> None:
         matrix = self._matrix
         width, rows = matrix.width, len(matrix.ends)
         ring = aligned_zeros((2 * width + 1) * _ROW << width.bit_length())
-        lines = -(-rows * (1 + width * (1 + len(matrix.lower))) // _LINE) | 1
+        lines = -(-rows * (1 + width * (1 + matrix.has_lower)) // _LINE) | 1
         lu = np.zeros((LANES, lines * _LINE), complex)
         y = aligned_zeros((rows + width) * (2 if np.iscomplexobj(state) else _ROW)).view(
             state.dtype
         )
-        _run(matrix, state, *exponents, rational.maps, ring, lu, y, out)
+        shape = self._band.overrun, matrix.has_lower, state.dtype
+        saving = self._band.saving(len(exponents.weights) * len(rational) * len(state))
+        rest = state, *exponents, rational.maps, ring, lu, y, out
+        _VARIANTS.run(shape, saving, matrix, self._special, *rest)
 
 
 @routine
 def _shape(matrix: _Matrix) -> tuple[int, int, int]:
     """Return the width, the length of a row of the factors, and the offset of L in that row."""
-    width = len(matrix.unrolled) if len(matrix.unrolled) else matrix.width
-    return width, 1 + width * (1 + len(matrix.lower)), width * len(matrix.lower)
+    width, has_lower = len(matrix.fixed_width), len(matrix.fixed_lower)
+    if not width:
+        width, has_lower = matrix.width, matrix.has_lower
+    return width, 1 + width * (1 + has_lower), width * has_lower
 
 
 @routine
@@ -99,7 +115,8 @@ def _factor(matrix: _Matrix, w: Array, diagonal: Array, ring: Array, row: Array,
             store(ring, start + j * _ROW, load_complex(diagonal, 0) if j == width else splat(0j))
         while e < np.uintp(matrix.ends[i]):
             at = start + matrix.place[e]
-            store(ring, at, load_complex(ring, at) + matrix.value[e] * load(w, matrix.term[e]))
+            weight = load(w, matrix.term[e])
+            store(ring, at, plus_product(load_complex(ring, at), weight, matrix.value[e]))
             e += np.uintp(1)
         if i < width:
             continue
@@ -107,15 +124,16 @@ def _factor(matrix: _Matrix, w: Array, diagonal: Array, ring: Array, row: Array,
         inverse = reciprocal(load_complex(ring, pivot))
         store(row, 0, inverse)
         for j in range(1, width + 1):
-            store(row, j * _ROW, inverse * load_complex(ring, pivot + j * _ROW))
+            store(row, j * _ROW, product(inverse, load_complex(ring, pivot + j * _ROW)))
         for k in range(1, width + 1):
             below = ((i - width + k) & mask) * length + (width - k) * _ROW
             entry = load_complex(ring, below if lower else pivot + k * _ROW)
             if lower:
-                store(row, (lower + k) * _ROW, inverse * entry)
+                store(row, (lower + k) * _ROW, product(inverse, entry))
             for j in range(1 if lower else k, width + 1):
                 at = below + j * _ROW
-                store(ring, at, load_complex(ring, at) - entry * load_complex(row, j * _ROW))
+                upper = load_complex(row, j * _ROW)
+                store(ring, at, less_product(load_complex(ring, at), entry, upper))
         for lane in range(LANES):
             for j in range(stored):
                 at = j * _ROW + lane
@@ -132,7 +150,7 @@ def _map(matrix: _Matrix, lu: Array, x: Array, y: Array, alpha: complex, beta: c
     """
     width, stored, lower = _shape(matrix)
     rows = len(matrix.ends)
-    value = before = 0.0 * get(x, 0)
+    value = before = product(0.0, get(x, 0))
     for i in range(width, rows):
         total = get(x, i - width)
         for j in range(width, 0, -1):
@@ -140,16 +158,15 @@ def _map(matrix: _Matrix, lu: Array, x: Array, y: Array, alpha: complex, beta: c
             total = less_product(total, get(lu, (i - j) * stored + lower + j), known)
         value, before = total, value
         put(y, i, value)
-    cayley = alpha.imag == 0 and beta == -1
-    value = before = 0.0 * get(x, 0)
+    value = before = product(0.0, get(x, 0))
     for i in range(rows - 1, width - 1, -1):
-        total, old = get(lu, i * stored) * get(y, i), get(x, i - width)
+        total, old = product(get(lu, i * stored), get(y, i)), get(x, i - width)
         for j in range(width, 0, -1):
             known = value if j == 1 else before if j == 2 else get(y, i + j)
             total = less_product(total, get(lu, i * stored + j), known)
         value, before = total, value
         put(y, i, value)
-        put(x, i - width, alpha.real * value - old if cayley else alpha * value + beta * old)
+        put(x, i - width, mapped(alpha, value, beta, old))
 
 
 @kernel
@@ -176,15 +193,19 @@ def _run(
             for j in range(weights.shape[1]):
                 w[j * LANES + lane] = dithered * weights[k, j]
             diagonal[lane] = dithered / scale[m]  # The maps are divided by their scales.
-            diagonal[LANES + lane] = diagonal[lane] * shift[m] - dithered * offsets[k]
+            diagonal[LANES + lane] = less_product(diagonal[lane] * shift[m], dithered, offsets[k])
         _factor(matrix, w, diagonal, ring, row, lu)
         for lane in range(min(LANES, count - start)):
             k, m = divmod(start + lane, len(scale))
             turn = (first * len(scale) + start + lane) % len(alpha)
+            factor = product(diagonal[lane], alpha[turn])
             for c in range(len(state)):
-                _map(matrix, lu[lane], state[c], y, diagonal[lane] * alpha[turn], beta[turn])
+                _map(matrix, lu[lane], state[c], y, factor, beta[turn])
             if m + 1 == len(scale) and k + 1 == stops[frame]:
                 for c in range(len(state)):
                     for i in range(state.shape[1]):
                         out[frame, c, i] = state[c, i]
                 frame += 1
+
+
+_VARIANTS = Variants(_run)

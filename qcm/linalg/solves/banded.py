@@ -1,8 +1,9 @@
 """The LU factors of a band matrix, with or without row exchanges.
 
 On a narrow band, LAPACK would spend its time on calls and loop overhead. These routines are
-compiled into their caller instead, and a narrow band is compiled for its exact width. Its loops
-then have a fixed length, and *overrun* the ends of the matrix into rows of zeros.
+compiled into their caller instead. The loops across a narrow band have a fixed length, and
+*overrun* the ends of the matrix into rows of zeros. They can then be unrolled, in a variant of the
+kernel for that width (see `kernels/variants`).
 
 Rows lie one after another, each `below + 1 + above` long, so entry (i, j) is stored at i·stride + j
 + below, with stride = below + above. Row exchanges widen the upper band by `below`, and `above`
@@ -13,9 +14,11 @@ from typing import NamedTuple
 
 from qcm.arrays import Array
 from qcm.linalg.kernels.jit import routine
-from qcm.linalg.solves.elements import get, put
+from qcm.linalg.kernels.lanes import less_product, plus_product, product
+from qcm.linalg.solves.elements import get, mapped, put
 
-UNROLLED = 4  # Bands up to this width are compiled for their width; each width is a new kernel.
+UNROLLED = 4  # A band up to this width is narrow, and has a variant of each kernel to itself.
+_SAVED = 4.0  # nanoseconds that such a variant saves on each row of a solve
 _MOST_IN_LANES = 2**19  # entries: the factors of eight maps then take 64 MB
 
 
@@ -26,24 +29,33 @@ class Band(NamedTuple):
     below: int
     above: int
     pivoted: bool
+    overrun: int  # the width of a narrow band without pivoting, and otherwise 0
     # Numba compiles anew for each length of a tuple, so this one's length makes the width a
-    # constant. It is empty for a wide or pivoted band.
-    unrolled: tuple[int, ...]
+    # constant. It is empty for the general kernel.
+    unrolled: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, dim: int, width: int, pivoted: bool) -> "Band":
         if pivoted:
-            return cls(dim, width, min(2 * width, dim - 1), True, ())
-        return cls(dim, width, width, False, (0,) * width if width <= UNROLLED else ())
+            return cls(dim, width, min(2 * width, dim - 1), True, 0)
+        return cls(dim, width, width, False, width if width <= UNROLLED else 0)
 
     @property
     def size(self) -> int:
-        return (self.dim + len(self.unrolled)) * (self.below + 1 + self.above)
+        return (self.dim + self.overrun) * (self.below + 1 + self.above)
 
     @property
     def factors_in_lanes(self) -> bool:
         """Whether `band_lanes` can factor eight such matrices at once."""
         return not self.pivoted and self.below > 0 and self.size <= _MOST_IN_LANES
+
+    def special(self) -> "Band":
+        """Return this band as the kernel's variant for its width takes it."""
+        return self._replace(unrolled=(0,) * self.overrun)
+
+    def saving(self, solves: int) -> float:
+        """Estimate the nanoseconds that the variant for this width saves in so many solves."""
+        return _SAVED * self.dim * solves
 
     def slots(self, row: Array, col: Array) -> Array:
         """Return the indices at which these entries are stored."""
@@ -52,9 +64,11 @@ class Band(NamedTuple):
 
 @routine
 def _shape(band: Band) -> tuple[int, int, bool, int]:
-    """Return below, above, pivoted and the overrun. For a narrow band all four are constants."""
+    """Return below, above, pivoted and the overrun. In a special variant they are constants."""
     width = len(band.unrolled)
-    return (width, width, False, width) if width else (band.below, band.above, band.pivoted, 0)
+    if width:
+        return width, width, False, width
+    return band.below, band.above, band.pivoted, band.overrun
 
 
 @routine
@@ -91,16 +105,18 @@ def factor_band(band: Band, lu: Array, swaps: Array) -> bool:
                 for j in range(corner, corner + cols + 1):
                     lu[j], lu[j + best * stride] = lu[j + best * stride], lu[j]
         pivot = get(lu, corner)
-        scale = 1 / (pivot.real**2 + pivot.imag**2)
+        scale = 1 / plus_product(pivot.real * pivot.real, pivot.imag, pivot.imag)
         inverse = complex(scale * pivot.real, -scale * pivot.imag)
         put(lu, corner, inverse)
         for i in range(1, rows + 1):
             start = corner + i * stride
-            factor = get(lu, start) * inverse
+            factor = product(get(lu, start), inverse)
             put(lu, start, factor)
             if overrun or factor != 0:
                 for j in range(1, cols + 1):
-                    put(lu, start + j, get(lu, start + j) - factor * get(lu, corner + j))
+                    put(
+                        lu, start + j, less_product(get(lu, start + j), factor, get(lu, corner + j))
+                    )
     return True
 
 
@@ -110,7 +126,7 @@ def map_band(
 ) -> None:
     """x ← α·(LU)⁻¹x + β·x. y is scratch, with `UNROLLED` zeros before its elements and after."""
     dim, (below, above, pivoted, overrun) = band.dim, _shape(band)
-    stride, value = below + above, 0.0 * get(x, 0)
+    stride, value = below + above, product(0.0, get(x, 0))
     if pivoted:
         for i in range(dim):
             put(y, UNROLLED + i, get(x, i))
@@ -120,20 +136,22 @@ def map_band(
             put(y, UNROLLED + k, value)
             for i in range(k + 1, min(k + below + 1, dim)):
                 at = UNROLLED + i
-                put(y, at, get(y, at) - get(lu, i * stride + k + below) * value)
+                put(y, at, less_product(get(y, at), get(lu, i * stride + k + below), value))
     # Each row has to wait for the element that was solved just before it. Both sweeps therefore use
     # that element last, and keep it in a register.
     for i in range(0 if pivoted else dim):
         total, diagonal = get(x, i), i * stride + i + below
         for j in range(_reach(below, i, overrun), 1, -1):
-            total -= get(lu, diagonal - j) * get(y, UNROLLED + i - j)
-        value = total - get(lu, diagonal - 1) * value if below else total
+            total = less_product(total, get(lu, diagonal - j), get(y, UNROLLED + i - j))
+        value = less_product(total, get(lu, diagonal - 1), value) if below else total
         put(y, UNROLLED + i, value)
-    cayley, value = alpha.imag == 0 and beta == -1, 0.0 * value
+    value = product(0.0, value)
     for i in range(dim - 1, -1, -1):
         total, diagonal = get(y, UNROLLED + i), i * stride + i + below
         for j in range(_reach(above, dim - 1 - i, overrun), 1, -1):
-            total -= get(lu, diagonal + j) * get(y, UNROLLED + i + j)
-        value = get(lu, diagonal) * (total - get(lu, diagonal + 1) * value if above else total)
+            total = less_product(total, get(lu, diagonal + j), get(y, UNROLLED + i + j))
+        if above:
+            total = less_product(total, get(lu, diagonal + 1), value)
+        value = product(get(lu, diagonal), total)
         put(y, UNROLLED + i, value)
-        put(x, i, alpha.real * value - get(x, i) if cayley else alpha * value + beta * get(x, i))
+        put(x, i, mapped(alpha, value, beta, get(x, i)))

@@ -14,7 +14,16 @@ from numba import types
 from numba.extending import overload
 
 from qcm.arrays import Array
-from qcm.linalg.kernels.lanes import LANES, Lanes, aligned_zeros, load_complex, store
+from qcm.linalg.kernels.jit import routine
+from qcm.linalg.kernels.lanes import (
+    LANES,
+    Lanes,
+    aligned_zeros,
+    load_complex,
+    plus_product,
+    product,
+    store,
+)
 
 Element: TypeAlias = Lanes  # or one complex number, which has the same arithmetic
 
@@ -30,24 +39,12 @@ def put(vector: Array, i: int | np.integer, value: Element) -> None:
     """Set element i. Only kernels can call this."""
 
 
-def less_product(total: Element, factor: complex, value: Element) -> Element:
-    """Return total − factor·value. Only kernels can call this.
-
-    In a substitution, `value` is the last to be ready, so only two operations in a row wait for it.
-    """
-
-
-@overload(less_product, jit_options=_INLINE | {"fastmath": {"contract"}}, strict=False)
-def _less_product(
-    total: types.Type, factor: types.Type, value: types.Type
-) -> Callable[..., Element]:
-    def scalar(total: complex, factor: complex, value: complex) -> complex:
-        real = total.real - factor.real * value.real + factor.imag * value.imag
-        return complex(real, total.imag - factor.imag * value.real - factor.real * value.imag)
-
-    if isinstance(value, types.Complex):
-        return scalar
-    return lambda total, factor, value: total - factor * value
+@routine
+def mapped(alpha: complex, solved: Element, beta: complex, old: Element) -> Element:
+    """Return α·solved + β·old. A Cayley map, the usual kind, has a real α and β = −1."""
+    if alpha.imag == 0 and beta == -1:
+        return plus_product(-old, alpha.real, solved)
+    return plus_product(product(beta, old), alpha, solved)
 
 
 @overload(get, jit_options=_INLINE, strict=False)

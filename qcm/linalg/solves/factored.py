@@ -10,7 +10,8 @@ import numpy as np
 
 from qcm.arrays import Array, require_memory
 from qcm.linalg.kernels.jit import kernel, routine
-from qcm.linalg.kernels.lanes import LANES, aligned_zeros
+from qcm.linalg.kernels.lanes import LANES, aligned_zeros, less_product, plus_product, product
+from qcm.linalg.kernels.variants import Variants
 from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solver import Solver
 from qcm.linalg.solves.band_lanes import BandLanes
@@ -62,8 +63,13 @@ class Factored(Solver[Rational]):
             length = (len(self._place) + 2 * UNROLLED) * 2 * (LANES if self._in_lanes else 1)
             y = aligned_zeros(length).view(state.dtype)
             lu = np.empty((len(rational), layout.size), complex)
-            band, fill = (layout, None) if isinstance(layout, Band) else (None, layout)
-            singular = _run(band, fill, self._entries, state, *exponents, rational.maps, lu, y, out)
+            rest = self._entries, state, *exponents, rational.maps, lu, y, out
+            if isinstance(layout, Band):
+                shape = layout.overrun, state.dtype
+                saving = layout.saving(len(exponents.weights) * len(rational) * len(state))
+                singular = _VARIANTS.run(shape, saving, layout, layout.special(), None, *rest)
+            else:
+                singular = _run(None, layout, *rest)
             if singular >= 0:
                 raise SingularMapError(singular)
         frames = from_lanes(out, len(x)) if self._in_lanes else out
@@ -94,8 +100,8 @@ def _form(entries: tuple[Array, ...], w: Array, scale: float, lu: Array) -> None
     for e in range(len(first)):
         first[e] = 0
     for e in range(len(term)):
-        weight = scale * w[np.uintp(term[e])]
-        first[np.uintp(slots[e])] += complex(weight * values[e].real, weight * values[e].imag)
+        slot = np.uintp(slots[e])
+        first[slot] = plus_product(first[slot], scale * w[np.uintp(term[e])], values[e])
     for m in range(1, len(lu)):
         for e in range(len(first)):
             lu[m, e] = first[e]
@@ -127,11 +133,11 @@ def _run(
             dithered = dither(first + k)
             _form(entries, weights[k], dithered, lu)
         for m in range(len(scale) if is_new else 0):
-            real = (
-                dithered / scale[m]
-            )  # The maps are divided by their scales, and so share their K.
+            # The maps are divided by their scales, and so share their K.
+            real = dithered / scale[m]
+            diagonal = complex(real, less_product(real * shift[m], dithered, offsets[k]))
             for e in entries[3]:
-                lu[m, np.uintp(e)] += complex(real, real * shift[m] - dithered * offsets[k])
+                lu[m, np.uintp(e)] += diagonal
             if band is not None:  # noqa: SIM102 (Numba prunes only a bare test for None)
                 if not factor_band(band, lu[m], swaps[m]):
                     return k
@@ -139,7 +145,7 @@ def _run(
                 factor_fill(fill, lu[m], row)
         for c in range(len(state)):  # One vector takes all the maps while it is in cache.
             for m in range(len(scale)):
-                factor = dithered / scale[m] * alpha[turn + m]
+                factor = product(dithered / scale[m], alpha[turn + m])
                 if band is not None:
                     map_band(band, lu[m], swaps[m], state[c], y, factor, beta[turn + m])
                 if fill is not None:
@@ -151,3 +157,6 @@ def _run(
                     out[frame, c, i] = state[c, i]
             frame += 1
     return -1
+
+
+_VARIANTS = Variants(_run)
