@@ -197,5 +197,15 @@ def resume(archive: Archive) -> None:
         _conclude(qcm.resume(archive))
 
 
+@app.command("compile")
+def compile_kernels() -> None:
+    """Compile the kernels of ordinary calls now, on all cores, so that no first call waits."""
+    from qcm.precompile.build import compile_ahead
+
+    with _reporting():
+        count = len(compile_ahead(progress=True))
+        print(f"compiled {count} kernel{'s' * (count != 1)}" if count else "nothing to compile")
+
+
 def main() -> None:
     app()

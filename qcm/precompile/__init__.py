@@ -1,0 +1,1 @@
+"""Compiling the kernels of ordinary calls ahead of their first use."""
