@@ -71,8 +71,8 @@ SECTIONS = {
     ),
     "Start-up": (
         "-m benchmarks.startup",
-        "Whole processes, up to a first small result. The first compiles the kernels that it "
-        "needs.",
+        "The first call of a new process, with the building of its model. The import is counted "
+        "separately.",
     ),
     "The paper's methods": (
         "examples/paper_figures.py docs/images",

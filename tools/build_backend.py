@@ -35,7 +35,7 @@ Settings = dict[str, Any] | None
 _ROOT = Path(__file__).resolve().parents[1]
 _BUILT = "qcm/linalg/kernels/built"  # `BUILT` of qcm/linalg/kernels/cache.py
 # An install may take 90 s longer, and filling the isolated environment takes some of that.
-_SECONDS = 60
+_SECONDS = 50
 
 
 def _is_skipped() -> bool:
@@ -47,7 +47,7 @@ def _never_failing() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        print(f"qcm: kernels are left for their first use, or `qcm compile`: {error}", flush=True)
+        print(f"qcm: some kernels are left to first use or `qcm compile`: {error}", flush=True)
 
 
 def _dependencies() -> list[str]:

@@ -31,12 +31,12 @@ def _lowering(levels: int) -> Array:
     return np.diag(np.sqrt(np.arange(1, levels)), 1)
 
 
-def _oscillator(levels: int, more: int, drive: Any = "0.3*cos(t)") -> list[Any]:
+def _oscillator(levels: int, more: int) -> list[Any]:
     """Return the terms of a driven, anharmonic oscillator."""
     a = _lowering(levels)
     n, x = a.T @ a, a + a.T
     extra = [(np.linalg.matrix_power(x, k + 2), f"0.01*sin({k + 2}*t)") for k in range(more)]
-    return [n - 0.02 * n @ n, (x, drive), *extra]
+    return [n - 0.02 * n @ n, (x, "0.3*cos(t)"), *extra]
 
 
 def _run(model: Any, dim: int, times: Any = _TIMES, **options: Any) -> None:
@@ -115,7 +115,7 @@ def cavity_and_atom(more: int) -> None:
 
 
 def spins(more: int) -> None:
-    sites = 8 + more
+    sites = 10 + more
 
     def on(site: int, matrix: Array) -> Any:
         left, right = sparse.eye_array(2**site), sparse.eye_array(2 ** (sites - site - 1))
@@ -124,7 +124,7 @@ def spins(more: int) -> None:
     bonds = sum(on(k, _Z) @ on(k + 1, _Z) for k in range(sites - 1))
     terms = [(bonds, "t/5"), (sum(on(k, _X) for k in range(sites)), "1 - t/5")]
     for method in "auto", "split6":
-        _run(terms, 2**sites, method=method)
+        _run(terms, 2**sites, [0, 1], method=method, tol=1e-4)
 
 
 def lindblad(more: int) -> None:
@@ -216,13 +216,15 @@ def gradient_by_solves(more: int) -> None:
 
 
 def gradient_of_a_chain(more: int) -> None:
-    _differentiate(_band(600 + more, 1, more), 600 + more, method="cf4", dt=0.1)
+    for phase in 1, 1j:
+        _differentiate(_band(600 + more, 1, more, phase), 600 + more, method="cf4", dt=0.1)
 
 
 def sweep(more: int) -> None:
     pulse = qcm.Gaussian(qcm.Parameter("amplitude", 1), 2.5, 1)
     over, levels = {"amplitude": np.linspace(0, 1, 10 + more)}, 2 + more
-    qcm.sweep(_oscillator(levels, more, pulse), np.eye(levels)[0], [0, 5], over)
+    *others, (drive, _) = _oscillator(levels, more)
+    qcm.sweep([*others, (drive, pulse)], np.eye(levels)[0], [0, 5], over)
     qcm.sweep(qcm.RosenZener(k=3 + more), np.eye(6 + 2 * more)[0], [-4, 4], {"v0": [1, 2]})
 
 

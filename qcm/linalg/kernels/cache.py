@@ -6,6 +6,9 @@ kernel is in, and would serve stale code after a change to a function that the k
 Here each compiled variant is one file. Its name holds a hash of all that it is built from (see
 `sources`), and its contents start with a checksum. There is no index that could fall out of step.
 If anything goes wrong in reading or writing, the kernel is simply compiled again.
+
+A kernel is sought among those that came with the wheel, then beside its source, and then in the
+folder that Numba finds writable. New ones are written to the last of these.
 """
 
 import hashlib
