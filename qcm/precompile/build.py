@@ -1,6 +1,5 @@
 """Running the ordinary calls in worker processes, which leave their kernels in the cache."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import as_completed
 
@@ -35,8 +34,7 @@ def compiled_by(call: Call, more: int) -> set[str]:
 
 def _in_worker(call: Call) -> set[str]:
     Variants.compiles_both = True
-    with warnings.catch_warnings(action="ignore"):  # Nobody uses the results.
-        return compiled_by(call, 0)
+    return compiled_by(call, 0)
 
 
 def compile_ahead(
