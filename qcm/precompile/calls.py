@@ -134,6 +134,14 @@ def lindblad(more: int) -> None:
         _run(qcm.Lindblad(hamiltonian=[terms[0] + terms[1][0]], jumps=jumps), levels)
 
 
+def steady_state(more: int) -> None:
+    for levels in 4 + more, 40 + 9 * more:
+        still, (drive, _) = _oscillator(levels, 0)
+        a = _lowering(levels)
+        model = qcm.Lindblad(hamiltonian=[still + drive], jumps=[a])
+        qcm.steady_state(model, observables={"n": a.T @ a})
+
+
 def _line(more: int, **fields: Any) -> None:
     drives = [("x", "0.3*cos(2*t)"), *[("x**2", "0.01*sin(t)")] * more]
     model = qcm.Schrodinger1D(
@@ -243,6 +251,7 @@ CALLS: tuple[Callable[[int], None], ...] = (
     spectral_plane,
     gradient,
     sweep,
+    steady_state,
     qubit_with_a_table,
     spins,
     full_matrices,
