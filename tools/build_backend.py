@@ -35,7 +35,7 @@ Settings = dict[str, Any] | None
 _ROOT = Path(__file__).resolve().parents[1]
 _BUILT = "qcm/linalg/kernels/built"  # `BUILT` of qcm/linalg/kernels/cache.py
 # An install may take 90 s longer, and filling the isolated environment takes some of that.
-_SECONDS = 50
+_SECONDS = 60
 
 
 def _is_skipped() -> bool:

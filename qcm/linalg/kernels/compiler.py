@@ -9,6 +9,7 @@ else the process compiles goes through Numba's usual compiler.
 """
 
 import gc
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -136,14 +137,15 @@ class _RoutineLibrary(_KernelLibrary):
 def _collecting_afterwards() -> Iterator[None]:
     """Put off garbage collection, which would go through the compiler's objects again and again.
 
-    Numba compiles under a lock, so no two threads can be here at once.
+    The switch is one for the whole process, so only the main thread touches it.
     """
-    was_enabled = gc.isenabled()
-    gc.disable()
+    is_paused = gc.isenabled() and threading.current_thread() is threading.main_thread()
+    if is_paused:
+        gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
+        if is_paused:
             gc.enable()
 
 
