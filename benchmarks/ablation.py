@@ -59,6 +59,7 @@ ECONOMIES: dict[str, list[tuple[str, Any]]] = {
     "borrowing from later windows": [("stepping.budget._BORROWING", 1.0)],
     "the reserve": [("stepping.budget._RESERVE", 0.0)],
     "sharing by panels": [("stepping.mesh._BY_PANELS", 0.0)],
+    "the predictive factor": [("stepping.controller._STEEPEST_TREND", 1.0)],
     "cautious growth": [("stepping.controller._CAUTION", 1)],
     "a turn for damping": [("stepping.controller._STIFF_GROWTH", 1.0)],
     "further turns for it": [("stepping.controller._PATIENCE", math.inf)],

@@ -6,6 +6,7 @@ candidate's step is its own ratio times one *reference step*, which follows the 
 window after a change of method corrects that method's ratio instead.
 """
 
+import math
 from dataclasses import dataclass, field
 
 from qcm.methods.base import Candidate
@@ -14,6 +15,7 @@ _HIGHEST_ORDER = 10  # A higher one holds only at errors below rounding.
 _CAUTION = 3  # times the order when the step grows, for a longer step reaches higher levels
 _MOST_GROWTH = 4.0
 _LEAST_SHRINK, _MOST_SHRINK = 0.9, 0.1
+_STEEPEST_TREND = 0.7  # Gustafsson's prediction: a step that has been falling will fall again.
 _SETTLED = 2.0  # A step that wants to grow by less than this is about right.
 # When stability and not accuracy limits the step, the reference step grows by this factor in each
 # window, so that a method that damps is soon tried. It stays within `_STIFFEST` times the step.
@@ -29,6 +31,7 @@ class Controller:
     is_settled: bool = False  # whether it asked for little growth
     _ratios: dict[Candidate, float] = field(default_factory=dict)  # those that have been corrected
     _last: Candidate | None = None  # what the reference step was last learnt from
+    _wished: float | None = None  # the step that the last accepted window asked for
     _rejections: int = 0  # in a row
     _wait: float = 0.0  # nanoseconds of work before damping is tried again
 
@@ -61,6 +64,10 @@ class Controller:
         factor = max(min(room ** (1 / order), most), _MOST_SHRINK)
         self.is_settled = factor < _SETTLED
         step = taken * factor
+        if accepted:
+            wished, self._wished = self._wished, step if room < math.inf else None
+            if wished and candidate is self._last and factor < most:
+                step *= min(max(step / wished, _STEEPEST_TREND), 1)
         if factor >= 1:  # A step that an output has cut short says nothing against a longer one.
             step = max(step, planned)
         if is_stiff and accepted and self._wait <= 0:
