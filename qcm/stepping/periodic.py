@@ -27,6 +27,7 @@ _WHOLE, _PARTIAL = 0.7, 0.25  # of tol, for the whole periods and for the rest o
 _USUAL_STEPS = 16  # in a period
 _POWERS = 9  # of U(T), whose norms stand for those of all
 _ROUGH = 1e-3  # the tolerance of a run that only shows how large U(τ) becomes
+_AFFORDABLE = 1e7  # steps of a plain run, which then takes about a minute
 _HEADROOM = 16  # times the periods, where a run may go on
 
 
@@ -95,6 +96,12 @@ class PeriodicSteps:
         expected = growth * ((cycle.peak or 1) if rests.any() else 1)
         if most * expected * cycle.end.error > _WHOLE * tol and expected > 1:
             cycle = yield from self._cycle(at, sign, _WHOLE * tol / most / expected)
+            # Norms of powers overstate the error of a matrix far from normal, and a plain run may
+            # not.
+            is_lost = most * expected * cycle.end.error > tol
+            if is_lost and most * cycle.end.steps < _AFFORDABLE:
+                yield from self._plain.legs(goal, at._replace(maps=self._work.maps))
+                return
         looks = spread_over(self._start.t, self._start.t + sign * self._period, _USUAL_STEPS)
         size = float(np.abs(self._equation.signals(looks)).sum(axis=0).max())
         count = most_frames(self._equation, at.x)

@@ -8,7 +8,7 @@ from scipy import linalg
 import qcm
 import qcm.qutip
 from qcm.stepping import flow
-from tests.helpers import UP, X, Y, Z, distance, untraceable
+from tests.helpers import UP, X, Y, Z, distance, integrate, untraceable
 
 OMEGA = 1.7
 T = 2 * np.pi / OMEGA
@@ -186,3 +186,11 @@ def test_one_period_of_a_table_and_walls():
 def test_floquet_refuses(model, period, message):
     with pytest.raises(ValueError, match=message):
         qcm.floquet(model, period)
+
+
+def test_an_oscillator_in_unequal_units_gives_no_false_alarm():
+    """The norm of its propagator is the frequency, though nothing grows."""
+    still, spring = np.array([[0, 1], [-9e4, -1]]), np.array([[0, 0], [-1e3, 0]])
+    model, times = qcm.LinearSystem(terms=[still, (spring, "cos(100*pi*t)")]), [0, 0.811]
+    result = qcm.propagate(model, [1, 0], times, period=0.02, tol=1e-7)
+    assert distance(result.states, integrate(model.generator, [1, 0], times)) < 1e-7
