@@ -59,6 +59,8 @@ def _without_repeats(times: Array) -> tuple[Array, Array | None]:
 
 
 class Run:
+    """A checked request. `batches` takes its steps, and yields its outputs."""
+
     def __init__(
         self,
         model: Any,
@@ -75,7 +77,7 @@ class Run:
         self.times, self.store = read_times(times), store
         self.stepper = stepper = Stepper(model, state, self.times.item(0), options)
         self.observables = Observables(observables, stepper.model.dim, stepper.dims, stepper.space)
-        self.done = 0  # outputs
+        self.done = 0  # the number of outputs that have been yielded
         self._distinct, self._marks = _without_repeats(self.times)
         self._grid_error = None
         if gauged and isinstance(model := self.stepper.model, Particle):
@@ -120,7 +122,7 @@ class Run:
         quicker.
         """
         stepper = self.stepper
-        legs = self._gauged_legs() if self._grid_error else stepper.through(self._distinct)
+        legs = self._legs_with_grid_error() if self._grid_error else stepper.through(self._distinct)
         first = None if self.done else stepper.first_frame[None]
         if first is not None and not (
             may_join and first.size <= _SMALL and len(self._distinct) > 1
@@ -137,12 +139,12 @@ class Run:
             yield self._batch(frames) if len(frames) else None
             del frames
 
-    def _gauged_legs(self) -> Iterator[Leg]:
-        """The same legs, but the grid's error sees their states, and some between the outputs."""
-        stepper, stops, gauge = self.stepper, self._distinct, self._grid_error
-        assert gauge is not None
+    def _legs_with_grid_error(self) -> Iterator[Leg]:
+        """Return the legs, and pass their states and some between the outputs to `GridError`."""
+        stepper, stops, grid_error = self.stepper, self._distinct, self._grid_error
+        assert grid_error is not None
         if stepper.options.dt is None:  # Fixed steps are cut at the outputs, and nowhere else.
-            more = gauge.stops(stops, stepper.initial.reshape(len(stepper.initial), -1).T)
+            more = grid_error.stops(stops, stepper.initial.reshape(len(stepper.initial), -1).T)
             stops = np.sort(np.append(stops, more))[:: 1 if stops[-1] >= stops[0] else -1].copy()
         elapsed, is_output = np.abs(stops - stops[0]), np.isin(stops, self._distinct)
         first = int(
@@ -152,8 +154,8 @@ class Run:
         def gauged(leg: Leg) -> Leg:
             nonlocal first
             passed, first = slice(first, first + len(leg.frames)), first + len(leg.frames)
-            gauge.offer(elapsed[passed], leg.frames)
-            gauge.offer(np.abs(leg.position.t - stops[:1]), leg.position.x[None])
+            grid_error.offer(elapsed[passed], leg.frames)
+            grid_error.offer(np.abs(leg.position.t - stops[:1]), leg.position.x[None])
             wanted = is_output[passed]
             return leg if wanted.all() else leg._replace(frames=leg.frames[wanted])
 
@@ -165,7 +167,7 @@ class Run:
         progress: bool | None = False,
         may_join: bool = False,
     ) -> Iterator[Batch | None]:
-        """As `batches`, with a progress bar and the warnings that they earn."""
+        """As `batches`, with a progress bar and any warnings that apply to them."""
         alarms = Alarms(self.stepper.options, self.stepper.model, report)
         with Progress(progress) as bar:
             for batch in self.batches(may_join):

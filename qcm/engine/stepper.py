@@ -1,4 +1,4 @@
-"""A state on its way through time."""
+"""`Stepper`, which joins a model and a state to a driver, and its public form `Propagator`."""
 
 import math
 import time
@@ -25,7 +25,7 @@ from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
 from qcm.stepping.problem import Problem, prepare
 from qcm.stepping.times import spread_over, telling_times
 
-_LOOKS = 32  # at the coefficients, to see whether A is real
+_SAMPLE_TIMES = 32  # at which A = −iH is checked for being real
 
 
 class Stepper:
@@ -52,7 +52,7 @@ class Stepper:
         self.norm = self.inner_norm = space.error_norm(x)
         self.drift = space.drift_from(x, self.norm)
         self.position = Position(t0, space.to_equation(x))
-        self.rows: Array | None = None  # for all of them
+        self.rows: Array | None = None  # None stands for all of them.
         self._equation: Equation | None = None  # on the whole space, once there is a problem
         self._t0, self._forecast = t0, Forecast()
         self._first_span = self._travelled = 0.0
@@ -130,7 +130,7 @@ class Stepper:
         return self.checked_state(alarms)
 
     def checked_state(self, alarms: Alarms) -> Array:
-        """Return a copy of the present state, and give the warnings that it earns."""
+        """Return a copy of the present state, and give any warnings that apply to it."""
         t, frames = self.position.t, self.to_user(self.position.x[None])
         states = self.shaped(frames)
         if alarms.watches_drift and self.drift.may_exceed(frames[0], self.options.drift_limit):
@@ -143,13 +143,13 @@ class Stepper:
     def _legs(self, goal: Goal) -> Iterator[Leg]:
         """Input is checked at once, and steps are taken as the legs are asked for."""
         first, last = goal.times.item(0), goal.times.item(-1)
-        self.space.admit(self.problem.equation, first, last, self._looks)
+        self.space.admit(self.problem.equation, first, last, self._sample_times)
         if self.position.t == last:
             return iter(())
         return self._follow(self._driver.legs(goal, self.position), last)
 
-    def _looks(self, first: float, last: float) -> Iterator[Array]:
-        yield spread_over(first, last, _LOOKS)
+    def _sample_times(self, first: float, last: float) -> Iterator[Array]:
+        yield spread_over(first, last, _SAMPLE_TIMES)
         if first != last and not (equation := self.problem.equation).varying:
             yield from telling_times(equation.traits, first, last, self.options)
 

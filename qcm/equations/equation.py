@@ -136,15 +136,12 @@ class Equation(ABC):
         return None if self.is_spectral or self.dim > most else self, None
 
     def _on(self, operators: Operators, keeps_all: bool = False) -> Self:
-        """Return a twin with these operators, which are its own on fewer rows. Some may be zero."""
+        """Return a copy with these operators, which are its own on fewer rows. Some may be zero."""
         twin = self._twin()
         vars(twin).pop("growth", None)
         vars(twin).pop("complex_in_a", None)
-        twin.dim, twin.operators, twin.whole_dim = (
-            operators.dim,
-            operators,
-            self.whole_dim or self.dim,
-        )
+        twin.dim, twin.operators = operators.dim, operators
+        twin.whole_dim = self.whole_dim or self.dim
         members = np.bincount(operators.term, minlength=operators.count).nonzero()[0]
         if not keeps_all and len(members) < operators.count:
             twin.operators = operators.some(tuple(members.tolist()))
@@ -171,6 +168,7 @@ class Equation(ABC):
         return twin
 
     def _twin(self) -> Self:
+        """Return a shallow copy, without what was derived from the coefficients."""
         twin = copy.copy(self)
         vars(twin).pop("prepared", None)
         vars(twin).pop("is_constant", None)

@@ -18,7 +18,7 @@ _EIGENVALUES_UP_TO = 32  # rows, for which they cost less than a window of steps
 
 @dataclass(frozen=True)
 class Growth:
-    """A *rate* takes its own operators, since those at one time include a sample of F."""
+    """Some methods take operators as an argument, since those may include a sample of F."""
 
     operators: Operators
     is_unitary: bool

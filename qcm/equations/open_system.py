@@ -91,11 +91,11 @@ class OpenSystem(Equation):
 
     @property
     def may_have_far_levels(self) -> bool:
-        """The explicit steps turn the diagonal of H exactly."""
+        """Never, since the explicit method integrates the diagonal of H exactly."""
         return False
 
     def energy_spread(self, family: Exponentials, weights: Array, x: Array) -> float:
-        """It is no guide here, since it may be a decay that a damping method steps over."""
+        """Return 0. The spread may come from a fast decay, which a damping method steps over."""
         return 0.0
 
     def _sector(self, seeds: Array) -> Sector:

@@ -62,7 +62,7 @@ class Method(ABC):
     name: str
     order: int
     alphas: int  # how many of the α's it uses
-    maps: int  # the solves or exponentials in one step
+    maps: int  # the solves, exponentials or products with H in one step
 
     check: Check = "paired"
     damps = False  # whether a step tends to 0, and not to ±1, for a level that decays very fast
@@ -79,8 +79,8 @@ class Method(ABC):
     ) -> Stepped:
         """Take steps of these `sizes` from x, and return the states after `stops` of them.
 
-        `rates` is (α's, operators, steps), with iα/h = Σ rateⱼ·Hⱼ. If a step fails, this raises a
-        `SingularMapError` with its number.
+        `rates` is (α's, operators, steps): H(t + sh) ≈ Σₖ sᵏ·Σⱼ rates[k, j, n]·Hⱼ in step n, whose
+        middle is t. If a step fails, this raises a `SingularMapError` with its number.
         """
 
     def adapt(self, equation: Equation) -> Equation:
@@ -107,7 +107,7 @@ class Method(ABC):
     # The limits on the step, and its price.
 
     def stable_step(self, snapshot: Snapshot) -> float:
-        """Return the longest step at which the method is stable."""
+        """Return the longest step at which the method is stable, in its coarse run too."""
         return math.inf
 
     def offer(self, local: Local, step: float) -> tuple[float, float]:
@@ -149,8 +149,8 @@ class Method(ABC):
         """Apply the adjoint of `run`, and return it with the derivatives by the `rates`."""
         raise ValueError(f"method: {self.name} has no gradient")
 
-    def is_frameless(self, family: Exponentials, mode: Mode) -> bool:
-        """Return whether unitary steps are undone in place, and so any number of them at once."""
+    def can_undo(self, family: Exponentials, mode: Mode) -> bool:
+        """Return whether `pull_back` undoes unitary steps in place, and so stores no states."""
         return False
 
     def promoted(self) -> "Method | None":
@@ -199,7 +199,7 @@ class Situation(NamedTuple):
 
 
 class Family(NamedTuple):
-    """What one file of methods offers. `registry` collects these."""
+    """The methods of one file, which `registry` collects. It is no `family` of operators."""
 
     named: Mapping[str, Callable[[], Method]] = {}  # the methods that users can ask for
     # The candidates for `auto`.

@@ -14,18 +14,8 @@ from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import SingularMapError
 from qcm.linalg.transforms import eigenbasis
 from qcm.linalg.transforms.eigenbasis import BATCHED_UP_TO, Eigenbasis
-from qcm.methods.base import (
-    ExactMethod,
-    Family,
-    Mode,
-    Stepped,
-)
-from qcm.methods.evidence import (
-    Estimate,
-    Evidence,
-    Setting,
-    Snapshot,
-)
+from qcm.methods.base import ExactMethod, Family, Mode, Stepped
+from qcm.methods.evidence import Estimate, Evidence, Setting, Snapshot
 from qcm.methods.product import states_at_starts
 
 _KEPT = 2**29  # bytes of eigenbases; the least recently used make way
@@ -79,10 +69,10 @@ class Diagonalisation(ExactMethod):
         self, family: Exponentials, x: Array, rates: Array, sizes: Array, stops: Array, mode: Mode
     ) -> Stepped:
         weights = rates[0].T
-        levels = self._levels(family, weights)
-        changes = np.flatnonzero((levels[1:] != levels[:-1]).any(axis=1)) + 1
+        rounded = self._rounded(family, weights)
+        changes = np.flatnonzero((rounded[1:] != rounded[:-1]).any(axis=1)) + 1
         marks = [0, *changes.tolist(), len(sizes)]
-        bases = self._bases_for(family, weights[marks[:-1]], levels[marks[:-1]])
+        bases = self._bases_for(family, weights[marks[:-1]], rounded[marks[:-1]])
         frames, rounding = np.empty((len(stops), *x.shape), complex), 0.0
         passed = stops.searchsorted(marks, "right").tolist()
         for basis, (first, last), (k, end) in zip(
@@ -98,7 +88,8 @@ class Diagonalisation(ExactMethod):
             rounding += _rounding(basis, start, float(elapsed[-1]))
         return Stepped(frames, "diagonalisation", rounding)
 
-    def _levels(self, family: Exponentials, weights: Array) -> Array:
+    def _rounded(self, family: Exponentials, weights: Array) -> Array:
+        """Return the weights in whole units of the accuracy, so that close ones compare equal."""
         return np.round(weights * (family.operators.norms / self.accuracy)) + 0.0
 
     def pull_back(
@@ -107,7 +98,7 @@ class Diagonalisation(ExactMethod):
         """In the eigenbasis, dU is dH times the divided differences of the exponential."""
         starts, adjoint = states_at_starts(self, family, rates, sizes, back), back.adjoint
         sources = back.sources(starts) if back.sources else np.zeros(len(starts))
-        bases = self._bases_for(family, rates[0].T, self._levels(family, rates[0].T))
+        bases = self._bases_for(family, rates[0].T, self._rounded(family, rates[0].T))
         firsts: dict[int, int] = {}
         members, slopes = family.operators.some(back.wanted).matrices(), np.zeros_like(rates)
 
@@ -126,10 +117,10 @@ class Diagonalisation(ExactMethod):
             adjoint = times(bra, basis.analysis.T).conj() + source
         return PulledBack(starts[-1].copy(), adjoint, slopes)
 
-    def _bases_for(self, family: Exponentials, weights: Array, levels: Array) -> list[Eigenbasis]:
+    def _bases_for(self, family: Exponentials, weights: Array, rounded: Array) -> list[Eigenbasis]:
         operators, kept = family.operators, self._kept(family)
         # Where H is a function, each step brings its own operators.
-        keys = [(operators.identity, row.tobytes()) for row in levels]
+        keys = [(operators.identity, row.tobytes()) for row in rounded]
         if new := {key: k for k, key in enumerate(keys) if key not in kept}:
             is_chain = operators.dim > BATCHED_UP_TO and family.is_chain
             place = family.structure.place if is_chain else None

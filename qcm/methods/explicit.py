@@ -15,25 +15,10 @@ from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.liouvillian import Liouvillians
 from qcm.linalg.series.lindblad import Tableau
-from qcm.methods.base import (
-    Candidate,
-    Check,
-    Family,
-    Local,
-    Method,
-    Mode,
-    Situation,
-    Stepped,
-)
-from qcm.methods.evidence import (
-    SAFETY,
-    Estimate,
-    Evidence,
-    Setting,
-    Snapshot,
-)
+from qcm.methods.base import Candidate, Check, Family, Local, Method, Mode, Situation, Stepped
+from qcm.methods.evidence import SAFETY, Estimate, Evidence, Setting, Snapshot
 
-_STABLE = 5.8  # h·|λ| on both axes, with a little to spare
+_STABLE = 5.8  # the largest stable h·|λ| for a real or imaginary eigenvalue λ, less a margin
 # The step with the embedded estimate, which is cruder, over that with a coarse run. It is so low
 # that the coarse run is preferred until stability limits the step.
 _EMBEDDED = 0.65

@@ -12,14 +12,8 @@ from qcm.arrays import Array, SparseArray
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
-from qcm.methods.base import (
-    Family,
-    Mode,
-    Stepped,
-)
-from qcm.methods.evidence import (
-    Snapshot,
-)
+from qcm.methods.base import Family, Mode, Stepped
+from qcm.methods.evidence import Snapshot
 from qcm.methods.exponential import SeriesMethod
 from qcm.schemes.tables import MAGNUS
 

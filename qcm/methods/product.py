@@ -58,7 +58,7 @@ class Product(Method):
         stages = (self._in_order @ alphas.reshape(self.alphas, -1)).reshape(factors, terms, steps)
         return np.ascontiguousarray(stages.transpose(2, 0, 1)).reshape(steps * factors, terms)
 
-    def is_frameless(self, family: Exponentials, mode: Mode) -> bool:
+    def can_undo(self, family: Exponentials, mode: Mode) -> bool:
         return family.with_entries.undoer(self.rational, mode.centred) is not None
 
     def pull_back(

@@ -17,16 +17,8 @@ from qcm.linalg.matrices.structure import Solver, Structure
 from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import Rational, SingularMapError
-from qcm.methods.base import (
-    Candidate,
-    Family,
-    Mode,
-    Situation,
-    Stepped,
-)
-from qcm.methods.evidence import (
-    Snapshot,
-)
+from qcm.methods.base import Candidate, Family, Mode, Situation, Stepped
+from qcm.methods.evidence import Snapshot
 from qcm.methods.product import states_at_starts
 from qcm.methods.rational import RationalMethod, approximant
 from qcm.schemes.quadrature import Quadrature, real_roots

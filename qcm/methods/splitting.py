@@ -21,23 +21,8 @@ from qcm.linalg.splits.bases import TwoBases
 from qcm.linalg.splits.dressed import Dressed
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.splits.spins import Spins
-from qcm.methods.base import (
-    Candidate,
-    Family,
-    Local,
-    Method,
-    Mode,
-    Situation,
-    Stepped,
-)
-from qcm.methods.evidence import (
-    COINCIDENCE,
-    Estimate,
-    Evidence,
-    Setting,
-    Snapshot,
-    richardson,
-)
+from qcm.methods.base import Candidate, Family, Local, Method, Mode, Situation, Stepped
+from qcm.methods.evidence import COINCIDENCE, Estimate, Evidence, Setting, Snapshot, richardson
 from qcm.methods.product import MILD_LOSS
 from qcm.schemes.splittings import FOR_WEAK_DRIVES, SPLITTINGS, TABLES
 
@@ -138,7 +123,7 @@ class Split(Method):
         a, b = (np.ascontiguousarray(w[:, :-1]).reshape(-1, members) for w in (a, b))
         return Stepped(parts.run(x, a, b, stops * self.maps, closing), parts.name)
 
-    def is_frameless(self, family: Exponentials, mode: Mode) -> bool:
+    def can_undo(self, family: Exponentials, mode: Mode) -> bool:
         return self.parts(family.operators).can_undo
 
     def pull_back(
@@ -208,7 +193,7 @@ def _discover(situation: Situation, work: float, step: float) -> list[Candidate]
     equation, operators = situation.equation, situation.snapshot.family.operators
     if not isinstance(equation, System) or equation.is_spectral or equation.varying:
         return []
-    # The first window of many spins is too dear to be spent on a likely loser.
+    # With many spins the splitting is likely to win, and even one window without it is costly.
     if work < _SEARCH and not are_many_mild_spins(situation):
         return None
     with suppress(NoSplitError):

@@ -11,18 +11,8 @@ from qcm.linalg.products.adjoints import Cotangent, PulledBack
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series import powers
 from qcm.linalg.series.powers import Powers
-from qcm.methods.base import (
-    ExactMethod,
-    Family,
-    Mode,
-    Stepped,
-)
-from qcm.methods.evidence import (
-    Estimate,
-    Evidence,
-    Setting,
-    Snapshot,
-)
+from qcm.methods.base import ExactMethod, Family, Mode, Stepped
+from qcm.methods.evidence import Estimate, Evidence, Setting, Snapshot
 from qcm.methods.product import states_at_starts
 
 _LARGEST = 1024  # rows, at which the squares take half a gigabyte

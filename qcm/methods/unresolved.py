@@ -133,7 +133,7 @@ def _recent_excitation(filters: Filters, setting: Setting, x: Array, exposure: f
     return latest
 
 
-def _reach(setting: Setting) -> float:
+def _farthest_level(setting: Setting) -> float:
     """Return a bound on how far the levels of H are from the state's energy."""
     snapshot = setting.snapshot
     middle = float(snapshot.weights @ snapshot.family.operators.bounds.center)
@@ -141,7 +141,7 @@ def _reach(setting: Setting) -> float:
 
 
 def has_levels_above(setting: Setting, resolved: float) -> bool:
-    return _reach(setting) >= resolved / setting.longest
+    return _farthest_level(setting) >= resolved / setting.longest
 
 
 def _truncation(setting: Setting, d: Array, order: int, weight: float) -> float:
@@ -169,7 +169,7 @@ def errors_of(method: Method, setting: Setting, evidence: Evidence) -> tuple[flo
     assert d is not None
     if not has_levels_above(setting, resolved):
         # The weight for resonance is at most this, which often spares two products with H.
-        weight = (_reach(setting) * setting.longest / min(resolved, RESONANCE)) ** 2
+        weight = (_farthest_level(setting) * setting.longest / min(resolved, RESONANCE)) ** 2
         if weight > richardson(1.0, method.order):
             weight = setting.resonance_weight(d, resolved)
         return _truncation(setting, d, method.order, weight), 0.0

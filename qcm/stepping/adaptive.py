@@ -72,7 +72,7 @@ class AdaptiveSteps:
             allowance -= floor + budget.spent
 
     def _repeated(self, sections: Sections, start: Position, wanted: float) -> Iterator[Leg]:
-        """Run unseen, with a smaller allowance each time, until the amplified error fits.
+        """Repeat the run with a smaller allowance until the amplified error fits, hiding each try.
 
         The last try is the run. If its outputs were too many to keep, it is done once more.
         """

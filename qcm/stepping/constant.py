@@ -31,9 +31,7 @@ _GENERAL, _PRODUCT, _ENTRY = 1.5e6, 60, 0.7
 _PRODUCTS_IN_A_RADIAN, _PRODUCTS_IN_AN_OUTPUT = 3, 12  # of its series
 _EIGENVALUE_ERROR = 4  # in units of ε·‖H‖
 _EVEN = 16 * EPS  # of the latest time: outputs that are this close to equal steps count as those
-_STEP_DIGITS = (
-    48  # binary digits of the step, so that calls whose times differ by rounding share it
-)
+_STEP_DIGITS = 48  # bits of the step, so that calls whose times differ by rounding share it
 
 
 def may_serve(equation: Equation, options: Options) -> bool:
@@ -87,7 +85,8 @@ class ConstantRun:
             )
             space.notice(explicit, self._generator.weights)
         self._powers: dict[bool, tuple[float, Powers]] = {}  # by whether time runs forwards
-        self._is_worthwhile, self._spent = False, 0.0  # the second by the general driver
+        self._is_worthwhile = False
+        self._spent = 0.0  # the nanoseconds that the general driver would have taken so far
         # Gain raises the errors of earlier calls too. So these are the position after the last
         # call, and since time last turned round: the error before any gain, and the time elapsed.
         self._last, self._unamplified, self._elapsed = start, start.error, 0.0

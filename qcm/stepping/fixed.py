@@ -18,7 +18,7 @@ from qcm.stepping.times import GOLDEN, inside, spread_over
 
 _LEG = 2e8  # nanoseconds
 _MOST_WEIGHTS = 2**17  # in one leg's table
-_LOOKS = 32  # at the coefficients, so that bad input is met before the work
+_SAMPLE_TIMES = 32  # at which the coefficients are checked, so that bad input is met early
 
 
 class FixedSteps:
@@ -28,17 +28,15 @@ class FixedSteps:
         self, equation: Equation, space: Kets, columns: int, options: Options, fewest_legs: int
     ) -> None:
         assert options.dt is not None
-        self._flow, self._fewest_legs = (
-            Flow(equation, space, columns, options.quadrature),
-            fewest_legs,
-        )
+        self._flow = Flow(equation, space, columns, options.quadrature)
+        self._fewest_legs = fewest_legs
         self._dt = min(options.dt, options.max_step or np.inf)
         self._method = for_fixed_steps(equation, options.method)
         self._breaks = np.append(options.breakpoints, equation.traits.jumps)
 
     def legs(self, goal: Goal, at: Position) -> Iterator[Leg]:
         times, first, last = goal.times, goal.times[0], goal.times[-1]
-        self._flow.equation.check(spread_over(first, last, 2 if goal.steps_done else _LOOKS))
+        self._flow.equation.check(spread_over(first, last, 2 if goal.steps_done else _SAMPLE_TIMES))
         sign = np.sign(last - first)
         knots = sign * np.union1d(sign * times, sign * inside(first, last, self._breaks))
         lengths = np.diff(knots)

@@ -53,7 +53,7 @@ def most_frames(equation: Equation, x: Array) -> int:
 
 
 class Flow:
-    """One serves one run, whose solvers and workspace it holds."""
+    """Samples the coefficients and applies methods, for one run. It holds that run's solvers."""
 
     def __init__(
         self, equation: Equation, space: Kets, columns: int, quadrature: Quadrature | None

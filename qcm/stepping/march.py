@@ -13,7 +13,7 @@ from qcm.stepping.flow import Flow
 from qcm.stepping.legs import ARRIVED, Leg, Pace, Position, Work
 from qcm.stepping.mesh import Place
 from qcm.stepping.outlook import hardening
-from qcm.stepping.planner import Plan, Planner, hopeless
+from qcm.stepping.planner import Plan, Planner, step_too_small
 from qcm.stepping.sections import Section
 from qcm.stepping.selector import OVERHEAD
 
@@ -57,7 +57,7 @@ class March:
             fraction = 1 - there.work_left / here.work_left
             trial = attempt.run(at.x, self.norm, share := budget.share(fraction), section)
             maps, errors = len(window.steps.sizes) * method.maps, trial.errors
-            if self.planner.gives_up(plan, errors.rounding, share):
+            if self.planner.drops_discovered(plan, errors.rounding, share):
                 at = at._replace(maps=at.maps + maps)
                 continue
             accepted, room = budget.judge(errors, section.noise * attempt.duration, fraction)
@@ -65,7 +65,7 @@ class March:
 
             is_stuck = not accepted or abs(mesh.last - at.t) > _NEVER * window.longest
             if (stalled := stalled + 1 if is_stuck else 0) > _STALLED:
-                raise hopeless(at.t, window.longest)
+                raise step_too_small(at.t, window.longest)
             if not accepted:
                 at = at._replace(maps=at.maps + maps)
                 continue

@@ -73,10 +73,8 @@ class Mesh:
         k = min(bisect(edges, u), panels) - 1
         by_panels = (panels - 1 - k + (edges[k + 1] - u) / (edges[k + 1] - edges[k])) / panels
         by_time = abs(self.last - t) / self.length
-        knot, next_break = (
-            int(self._knots.searchsorted(u, "right")),
-            self._break_list[bisect(self._break_list, u)],
-        )
+        knot = int(self._knots.searchsorted(u, "right"))
+        next_break = self._break_list[bisect(self._break_list, u)]
         return Place(
             t, u, k, knot, next_break, by_panels, by_time + _BY_PANELS * (by_panels - by_time)
         )

@@ -22,9 +22,7 @@ def hardening(
     """
     if equation.varying:  # Looking would cost as much as the steps.
         return 1.0
-    if (
-        equation.slack
-    ):  # Its polynomials stand for a function on one section, and diverge beyond it.
+    if equation.slack:  # Its polynomials fit a function on one section, and diverge beyond it.
         return 1.0
     times, grain = spread_over(t, last, _LOOKS + 2)[:-1], grain_of(t, last)
     width, rough = np.full(len(times), (last - t) / (4 * _LOOKS)), np.ones(len(times), bool)

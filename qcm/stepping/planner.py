@@ -17,7 +17,7 @@ from qcm.stepping.options import Options
 from qcm.stepping.sections import Section
 from qcm.stepping.selector import OVERHEAD, Choice, ExactSelector, Selector
 
-_WEIGHING = 8  # the cost of judging a window, for each entry of H and each further column
+_ESTIMATE_COST = 8  # the cost of judging a window, for each entry of H and each further column
 _USUAL_WINDOW = 14, 6  # the most and the least that a window costs, in overheads
 _TRIAL_WINDOW = 2, 2  # the same while the step is a guess, or still grows fast
 _GROWING = 2.0  # times the step before
@@ -82,7 +82,7 @@ class Planner:
             may_grow = not (selector.controller.is_settled or choice.is_capped)
             choice = (exact := self._exact.choose(section, here, local, choice, may_grow)) or choice
         if (step := min(choice.step, longest)) < max(4 * EPS * abs(here.t), 1e-300):
-            raise hopeless(here.t, step)
+            raise step_too_small(here.t, step)
 
         is_trial = not selector.controller.is_proven or step > _GROWING * self._step
         self._step, method = step, choice.candidate.method
@@ -111,7 +111,7 @@ class Planner:
         elif not accepted:
             self._exact.failed()
 
-    def gives_up(self, plan: Plan, rounding: float, share: float) -> bool:
+    def drops_discovered(self, plan: Plan, rounding: float, share: float) -> bool:
         """Drop the discovered methods, if one's rounding takes too much of a window's share.
 
         A splitting rounds at each of its many stages, and with all of H. A solve rounds only with
@@ -159,14 +159,14 @@ def _count(cost: float, steps: float | None, snapshot: Snapshot, is_trial: bool)
     Exact steps, for which that is None, risk nothing in a long window.
     """
     family = snapshot.family
-    overhead = OVERHEAD + _WEIGHING * len(family.operators.row) * (family.columns - 1)
+    overhead = OVERHEAD + _ESTIMATE_COST * len(family.operators.row) * (family.columns - 1)
     most, least = _TRIAL_WINDOW if is_trial else _USUAL_WINDOW
     count = math.inf if steps is None else min(most * overhead / cost, steps / _LEAST_WINDOWS)
     count = min(max(count, least * OVERHEAD / cost, _FEWEST_STEPS), _MOST_STEPS)
     return int(min(count, max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
 
 
-def hopeless(t: float, step: float) -> ValueError:
+def step_too_small(t: float, step: float) -> ValueError:
     return ValueError(
         f"the step has shrunk to {step:.3g} at t = {t:.12g}, and the run would never end: "
         "the state holds energies too high for this span of time, if only in a faint tail, "

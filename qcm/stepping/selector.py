@@ -14,7 +14,7 @@ from qcm.stepping.sections import Section
 OVERHEAD = 2e5  # of Python, for each window
 _CHECKING = 1.5  # times the cost of the steps: the coarse run adds half
 _CHECKING_A_GRADIENT = 4.0  # It goes back twice, and through solves that is dearer than forwards.
-_LASTS = 1e3  # An exact method is made good for a run so many times as long, as a stepper may make.
+_HEADROOM = 1e3  # An exact method gets so much spare accuracy, since a `Propagator` may go on.
 _TRIAL_STEPS = 8  # in which a step that is still a guess will show how far it can grow
 
 
@@ -94,16 +94,14 @@ class ExactSelector:
     ) -> Choice | None:
         """The step of the `rival` `may_grow` if it is still a cautious guess."""
         if not self._methods or self._accuracy > section.scan.threshold:
-            self._accuracy = section.scan.threshold / _LASTS
+            self._accuracy = section.scan.threshold / _HEADROOM
             self._methods = list(registry.exact_methods(self._accuracy))
         if self._failures == len(self._methods):
             return None
         method, values = self._methods[self._failures], section.scan.plateaus
         time, pieces = section.mesh.constant_ahead(here)
-        setup, cost = (
-            method.setup_cost(local.snapshot, values, pieces),
-            method.full_cost(local.snapshot, 0),
-        )
+        setup = method.setup_cost(local.snapshot, values, pieces)
+        cost = method.full_cost(local.snapshot, 0)
         saving = rival.rate - cost / local.spacing  # in a unit of time
         if saving > 0 and may_grow:
             time = min(time, _TRIAL_STEPS * min(rival.step, local.spacing))

@@ -34,17 +34,18 @@ from qcm.stepping.times import inside, spread_over
 _LARGEST = 64  # rows
 _WORTH = 2e6  # nanoseconds for one point: about the least that the general driver would take
 _RESOLVED = 1.0  # the most that h·(‖H‖ + bandwidth) is meant to be
-_MOST_TURN = (
-    1.75  # Up to this h·‖H‖, the weight for step resonance stays below Richardson's estimate.
-)
+# Up to this h·‖H‖, the weight for step resonance stays below Richardson's estimate.
+_MOST_TURN = 1.75
 # The estimate for one step is about this constant times (h·(‖H‖ + bandwidth))⁷. A sweep starts from
 # a lower one, since a second try costs only the points that need it.
 _ERROR_CONSTANT, _IN_A_SWEEP = 3e-6, 3e-7
 _TRIES, _MARGIN = 5, 8  # The next try aims this much lower than the last has shown that it must.
-_LOOKS, _LOOK_FROM = 16, 1e5  # at the size of H, for a run that may take so many nanoseconds
+# The size of H is sampled at so many times, if the run may take more than so many nanoseconds.
+_SAMPLE_TIMES, _SAMPLED_FROM = 16, 1e5
 _UNBOUNDED = 1e100  # an amplification that no tolerance allows, and that still leaves 0 as it is
 _CLASSES = 3  # of step sizes in each doubling, which the points of a sweep are sorted into
 _SAMPLES = 2**17  # of the coefficients at once, which stay in the cache
+_NODES_IN_A_PAIR = 3 * CF5_6.alphas  # for two fine steps and a coarse one
 
 _NODES, _TO_ALPHAS = sampling(None, CF5_6.alphas)
 _STAGES = np.array(CF5_6.table[::-1]) @ _TO_ALPHAS  # from the values at the nodes to the exponents
@@ -123,7 +124,7 @@ class ShortRuns:
         errors = account(
             truncation=richardson(difference / norm.spectral, CF5_6.order),
             unresolved=0.0,
-            roundings=2 * CF5_6.maps * len(grid.nodes) // 9 + phase,
+            roundings=2 * CF5_6.maps * len(grid.nodes) // _NODES_IN_A_PAIR + phase,
             latest=max(abs(first), abs(last)),
             variation=variation,
             inherited=inherited,
@@ -154,17 +155,13 @@ class ShortRuns:
         radius: float | None,
     ) -> tuple[Outcome, Grid] | None:
         """Run from x through the times, or return None. `radius` is that of H, if it was seen."""
-        equation, length, constant = (
-            self._equation,
-            abs(times.item(-1) - times.item(0)),
-            _ERROR_CONSTANT,
-        )
-        cost = self._pair_cost(len(x))
+        equation, constant = self._equation, _ERROR_CONSTANT
+        length, cost = abs(times.item(-1) - times.item(0)), self._pair_cost(len(x))
         if len(times) * cost > _WORTH:
             return None
         knots, is_output, bandwidth, highest = self._knots(times, length)
         density = np.empty(len(is_output))
-        if radius is None and (radius := self._unit_radius) * length * cost > _LOOK_FROM:
+        if radius is None and (radius := self._unit_radius) * length * cost > _SAMPLED_FROM:
             radius = float(self._radius_seen(equation, knots))
         for _ in range(_TRIES):
             rate = radius + 1 / length
@@ -180,16 +177,13 @@ class ShortRuns:
             if not 2 * errors.floor < allowance:
                 return None
             if errors.truncation < math.inf:
-                constant = (
-                    _MARGIN
-                    * errors.truncation
-                    / (turn**6 * length * (radius + 1 / length + highest))
-                )
+                expected = turn**6 * length * (radius + 1 / length + highest)
+                constant = _MARGIN * errors.truncation / expected
         return None
 
     def _radius_seen(self, equation: Equation, knots: Array) -> Array:
-        looks = equation.weights(spread_over(knots[0], knots[-1], _LOOKS))
-        return self._pattern.radii @ np.abs(looks).max(axis=-1)
+        sampled = equation.weights(spread_over(knots[0], knots[-1], _SAMPLE_TIMES))
+        return self._pattern.radii @ np.abs(sampled).max(axis=-1)
 
     def many(
         self, values: Values, count: int, times: Array, x: Array, space: Kets, norm: ErrorNorm
@@ -281,7 +275,7 @@ class ShortRun:
         if done is None:
             return None
         (frames, errors, self._radius), grid = done
-        pairs = len(grid.nodes) // 9
+        pairs = len(grid.nodes) // _NODES_IN_A_PAIR
         work = Work(CF5_6.name, "dense Taylor", 2 * pairs, 3 * pairs * CF5_6.maps)
         at = at.advanced(goal.times.item(-1), frames[-1], errors, work)
         return iter([Leg(frames, at, ARRIVED, self._runs.record(grid))])

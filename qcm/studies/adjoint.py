@@ -1,4 +1,11 @@
-"""The value and the gradient of an objective, on steps that are given."""
+"""The value and the gradient of an objective J, on steps that are given.
+
+The *adjoint* λ is the derivative of J by the state x. It is known at the end of the run, and is
+taken back through the steps. At each step, λ and x give the derivatives of J by the weights of the
+operators, and the chain rule turns those into *slopes*: derivatives by the parameters.
+
+Unitary steps recover x by being undone. For other steps, x is computed again from checkpoints.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -27,36 +34,39 @@ T = TypeVar("T")
 _CHUNK = 2**16  # entries of the frames that are kept at once: they stay in the cache
 _CHUNK_TIME = 5e7  # nanoseconds of steps, so that Ctrl-C is seen
 _CHECKPOINTS, _FEWEST_CHECKPOINTS = 2**22, 8  # entries, and states, at one level of the recursion
-_LOOKS = 3  # at the state within a piece
+_SAMPLED_STATES = 3  # within one record, from which the scales of the slopes are estimated
 _RESOLVED_TURN = 3.0  # radians in a step, which has 1.6 nodes: Lobatto's rule converges below 3.2
-_MOMENTS = 16  # With so many, the bound on the frequencies is about three times too high.
-_LEAST_SPREAD = 0.03  # of a member's spectrum: a state that has none may soon have some
+_MOMENTS = 16  # powers of H. With so many, the bound on the frequencies is about 3 times too high.
+_LEAST_SPREAD = 0.03  # of an operator's spectrum: an eigenstate of it may not stay one
 _SERIES_CUT = 1e-2  # of tol, for all the series together
 
 
 class Evaluation:
-    """Sums over the steps. The dicts are by the parameters' names."""
+    """What one backward pass adds up. The keys of the dicts are the parameters' names."""
 
     def __init__(self, parameters: Mapping[str, Parameter]) -> None:
-        self.value = self.running = self.running_size = 0.0  # `running` is the time average.
+        self.value = 0.0
+        self.average = 0.0  # the part of the value that is an average over time
         self.slopes: dict[str, Any] = {name: 0 * p.value + 0.0 for name, p in parameters.items()}
-        # How far a unit change can turn the state; and how large it could make the derivative.
-        self.reach, self.size = dict.fromkeys(parameters, 0.0), dict.fromkeys(parameters, 0.0)
-        self.floor = dict.fromkeys(parameters, 0.0)  # the size by which rounding goes
-        self.adjoint_size = 0.0
+        # The rest are scales, against which errors are judged and a search measures its moves.
+        self.average_scale = 0.0
+        self.sensitivity = dict.fromkeys(parameters, 0.0)  # radians that a unit change can turn x
+        self.slope_scale = dict.fromkeys(parameters, 0.0)  # how large the slope could be
+        self.rounding_scale = dict.fromkeys(parameters, 0.0)  # Its rounding is about ε times this.
+        self.adjoint_size = 0.0  # the largest ‖λ‖·‖x‖
         self.resonance = 0.0  # the largest weight of step resonance in the adjoint
 
 
 class _Piece(NamedTuple):
-    """A `RecordedSteps` with its coefficients."""
+    """One record of steps, with the coefficients sampled on them."""
 
     method: Method
     samples: Samples
-    weights: Array  # of the quadrature in time, if there is one
+    weights: Array  # of the quadrature for an average over time; empty if there is none
 
 
 class Passes:
-    """Forwards and backwards from the state x, at the given values of the parameters."""
+    """The forward and the backward pass of a run from x, at given values of the parameters."""
 
     def __init__(
         self,
@@ -69,7 +79,7 @@ class Passes:
     ) -> None:
         self._flow, self._x, self._functional, self._tol = flow, x, functional, options.tol
         self._parameters, self._changed = parameters, changed
-        self.is_probing = False  # whether `reach` must be good enough to scale a search
+        self.needs_sensitivity = False  # whether that must be good enough to scale a search
         self._mode, self._equations = Mode(centred=options.tol is not None), dict[int, Equation]()
 
     def _piece(self, record: RecordedSteps) -> _Piece:
@@ -84,18 +94,20 @@ class Passes:
         return _Piece(record.method, self._flow.sample(record.method, steps), weights)
 
     def _through(self, piece: _Piece, x: Array, some: slice = slice(None)) -> Array:
+        """Return the state after some of the piece's steps."""
         samples = piece.samples.part(some)
         stops = np.array([len(samples.steps.sizes)])
         return self._flow.run(piece.method, x, samples, stops, self._mode).frames[0]
 
     def forward(self, records: Sequence[RecordedSteps]) -> Array:
+        """Return the final state."""
         x = self._x
         for record in records:
             x = self._through(self._piece(record), x)
         return x
 
     def resolving(self, records: Sequence[RecordedSteps]) -> list[RecordedSteps]:
-        """With steps so short that a quadrature on them follows every oscillation of the state.
+        """Return steps so short that a quadrature on them follows every oscillation of the state.
 
         A rational step has to follow them in any case. An exact exponential can span hundreds of
         radians, and then the quadratures on the fine and on the coarse steps may agree by chance.
@@ -113,7 +125,10 @@ class Passes:
         return resolved
 
     def _frequency(self, samples: Samples, states: list[Array]) -> float:
-        """Above this, the states hold less than tol, by Markov's inequality for powers of H."""
+        """Return a frequency above which the states hold less than tol.
+
+        By Markov's inequality, the part of x above ω is at most ‖(H − energy)ᵏx‖/ωᵏ for every k.
+        """
         assert self._tol is not None
         last, highest = len(samples.steps.sizes) - 1, 0.0
         for k in {0, last, int(np.abs(self._flow.signals(samples)).sum(axis=0).argmax())}:
@@ -121,39 +136,37 @@ class Passes:
             family, weights = snapshot.family, snapshot.weights
             for x in states:
                 bound = float(np.abs(weights) @ family.operators.frequencies)
-                energy, growth = float(weights @ family.survey(x)[0]), -math.log(self._tol)
+                energy, log_moment = float(weights @ family.survey(x)[0]), -math.log(self._tol)
                 for power in range(1, _MOMENTS + 1):
                     x = family.operators.apply(weights, energy, x / (frobenius(x) or 1))
-                    growth += math.log(frobenius(x) or 1e-300)
-                    bound = min(bound, 2 * math.exp(growth / power))
+                    log_moment += math.log(frobenius(x) or 1e-300)
+                    bound = min(bound, 2 * math.exp(log_moment / power))
                 highest = max(highest, bound)
         return highest
 
     def backward(
         self, records: Sequence[RecordedSteps], end: Array, with_sizes: bool
     ) -> Evaluation:
-        """Go back from the final state. `with_sizes` asks for the sizes that errors go by."""
+        """Go back from the final state. `with_sizes` asks for the scales of `Evaluation` too."""
         total, (values, adjoints) = Evaluation(self._parameters), self._functional.final(end[None])
         adjoint, span = adjoints[0], abs(records[-1].points[-1] - records[0].points[0])
         maps = sum(int(record.counts.sum()) * record.method.maps for record in records)
         cut = max(_SERIES_CUT * (self._tol or 0) / maps, ROUNDING)
         first = None if records[0].equation.hermitian else self._x
-        for record, start in _reversed(
-            records, first, lambda t, x: self._through(self._piece(t), x)
-        ):
+        backwards = _reversed(records, first, lambda each, x: self._through(self._piece(each), x))
+        for record, start in backwards:
             piece = self._piece(record)
             piece = piece._replace(weights=piece.weights / span)
-            end, adjoint = self._back(
-                piece, Cotangent(start, end, adjoint, (), None, cut, None), total, with_sizes
-            )
-        total.value = float(values[0]) + total.running
+            back = Cotangent(start, end, adjoint, (), None, cut, None)
+            end, adjoint = self._back(piece, back, total, with_sizes)
+        total.value = float(values[0]) + total.average
         total.value += self._functional.penalty(self._parameters, total.slopes)
         return total
 
     def _back(
         self, piece: _Piece, back: Cotangent, total: Evaluation, with_sizes: bool
     ) -> tuple[Array, Array]:
-        """The state and the adjoint before a piece. What it adds goes into `total`."""
+        """Return the state and the adjoint before a piece, and add its slopes to `total`."""
         flow, (method, samples, weights) = self._flow, piece
         t, family = samples.nodes.ravel(), samples.family
         slopes = list(flow.equation.slopes(t))
@@ -165,50 +178,63 @@ class Passes:
             adjoint = adjoint + self._sources(weights[-1:], total)(x[None])[0]
         if with_sizes and flow.equation.hermitian:
             total.resonance = max(total.resonance, self._resonance(samples, x, adjoint))
-        rates, ends = np.zeros_like(samples.rates), [x, adjoint]
+        rates, pairs = np.zeros_like(samples.rates), [x, adjoint]
         chunks = self._chunks(piece, back.start is None and not len(weights))
-        looks = chunks[:: -(-len(chunks) // _LOOKS)]
+        sampled = chunks[:: -(-len(chunks) // _SAMPLED_STATES)]
         for some, start in _reversed(chunks, back.start, lambda s, y: self._through(piece, y, s)):
             sources = self._sources(weights[some][::-1], total) if len(weights) else None
             chunk = Cotangent(start, x, adjoint, wanted, energies, back.cut, sources)
             x, adjoint, rates[:, :, some] = flow.pull_back(method, samples.part(some), chunk)
-            if with_sizes and some in looks:
-                ends += [x, adjoint]
+            if with_sizes and some in sampled:
+                pairs += [x, adjoint]
         by_node = flow.to_nodes(method, rates).reshape(rates.shape[1], -1)
         for j, slope in slopes:
             total.slopes[slope.name] = total.slopes[slope.name] + slope.summed(by_node[j], t)
         if with_sizes and slopes:
             members = [(wanted.index(j), slope, by_node[j]) for j, slope in slopes]
-            _add_sizes(total, family.operators.some(wanted), members, samples, ends)
+            _add_sizes(total, family.operators.some(wanted), members, samples, pairs)
         return x, adjoint
 
     def _resonance(self, samples: Samples, x: Array, adjoint: Array) -> float:
-        """The adjoint can fill far levels, where the state is empty and the steps are too long."""
+        """Return the adjoint's weight of step resonance, which docs/error-model.md calls w.
+
+        The steps were chosen for the state. The adjoint can fill far levels in which the state is
+        empty, and for which the steps are too long.
+        """
         sizes = np.abs(samples.steps.sizes)
         snapshot = self._flow.snapshot_at(samples, int(sizes.argmax()), 0.5)
         energy = float(snapshot.weights @ snapshot.family.survey(x)[0])
         return snapshot.weight_of(adjoint, energy, float(sizes.max()) / RESONANCE)
 
     def _chunks(self, piece: _Piece, is_joint: bool) -> list[slice]:
+        """Cut a piece into groups of steps that fit the cache, and that take little time each.
+
+        If the pass `is_joint`, the state goes back with its adjoint, and may need no storage.
+        """
         method, samples = piece.method, piece.samples
         count, size = len(samples.steps.sizes), float(np.abs(samples.steps.sizes).max())
         length = _CHUNK // (self._x.size * method.maps)
-        if is_joint and method.is_frameless(samples.family, self._mode):
+        if is_joint and method.can_undo(samples.family, self._mode):
             length = count
         if length > 1 and count > 1 and not self._flow.equation.varying:
             snapshot = self._flow.snapshot_at(samples, count // 2, 0.5)
             length = min(length, int(_CHUNK_TIME / method.full_cost(snapshot, size)))
-        if self.is_probing:  # The ends alone can both be eigenstates of a term that matters.
-            length = min(length, -(-count // _LOOKS))
+        if self.needs_sensitivity:  # The ends alone can both be eigenstates of a term that matters.
+            length = min(length, -(-count // _SAMPLED_STATES))
         length = 1 if self._flow.equation.varying else max(length, 1)
         return [slice(k, min(k + length, count)) for k in range(0, count, length)]
 
     def _sources(self, weights: Array, total: Evaluation) -> Callable[[Array], Array]:
+        """Return the function from states to the terms that an average adds to their adjoints.
+
+        Each call also adds those states' part of the average to `total`.
+        """
+
         def sources(states: Array) -> Array:
             assert self._functional.running is not None
             values, adjoints = self._functional.running(states)
-            total.running += float(weights @ values)
-            total.running_size += float(weights @ (frobenius(adjoints) * frobenius(states)))
+            total.average += float(weights @ values)
+            total.average_scale += float(weights @ (frobenius(adjoints) * frobenius(states)))
             return weights[:, None, None] * adjoints
 
         return sources
@@ -217,7 +243,10 @@ class Passes:
 def _reversed(
     parts: Sequence[T], x: Array | None, advance: Callable[[T, Array], Array]
 ) -> Iterator[tuple[T, Array | None]]:
-    """The parts, last first, each with the state before it: recursive checkpoints give those."""
+    """Yield the parts from last to first, each with the state before it, or None if x is None.
+
+    The states come from recursive checkpoints, so that only a bounded number is stored per level.
+    """
     if x is None or len(parts) == 1:
         yield from ((part, x) for part in reversed(parts))
         return
@@ -236,10 +265,14 @@ def _add_sizes(
     operators: Operators,
     members: list[tuple[int, Slope, Array]],
     samples: Samples,
-    ends: list[Array],
+    pairs: list[Array],
 ) -> None:
-    """`ends` has states, each with its adjoint. A slope is at most ‖λ‖·‖x‖·∫|∂g/∂θ|·ΔH dt."""
-    vectors, t = np.array(ends), samples.nodes.ravel()
+    """Add one piece's part of the scales in `total`. In `pairs`, states and adjoints alternate.
+
+    The slope by θ is at most ‖λ‖·‖x‖·∫|∂gⱼ/∂θ|·σⱼ dt, where σⱼ is the standard deviation of the
+    operator Hⱼ in x or λ. Each of `members` is j, a term of ∂gⱼ/∂θ, and ∂J/∂gⱼ at the nodes.
+    """
+    vectors, t = np.array(pairs), samples.nodes.ravel()
     norms = frobenius(vectors)
     units = vectors * (1 / np.where(norms, norms, 1))[:, None, None]
     spreads, product = [], float((norms[::2] * norms[1::2]).max())
@@ -254,8 +287,7 @@ def _add_sizes(
         if slope.table is not None:  # It may be zero for part of the time.
             factor = factor * (slope.generic(t) != 0)
         area = float(factor @ widths)
-        total.reach[slope.name] += area * max(
-            spreads[k], _LEAST_SPREAD * operators.bounds.radius[k]
-        )
-        total.size[slope.name] += max(area * spreads[k] * product, float(factor @ np.abs(by_node)))
-        total.floor[slope.name] += area * float(operators.norms[k]) * product
+        least, summed = _LEAST_SPREAD * operators.bounds.radius[k], float(factor @ np.abs(by_node))
+        total.sensitivity[slope.name] += area * max(spreads[k], least)
+        total.slope_scale[slope.name] += max(area * spreads[k] * product, summed)
+        total.rounding_scale[slope.name] += area * float(operators.norms[k]) * product

@@ -1,4 +1,8 @@
-"""Floquet modes and quasienergies."""
+"""Floquet modes and quasienergies.
+
+If H has the period T, the modes are the eigenvectors of the propagator over one period, and its
+eigenvalues are exp(−iεT/ħ) for the quasienergies ε.
+"""
 
 from typing import Any
 
@@ -12,8 +16,10 @@ from qcm.models.general import as_model
 from qcm.stepping.options import Options
 from qcm.stepping.periodicity import check_period
 
-_CHECKED = 3  # periods
-_LARGE = 0.5  # of a mode's largest entry: the first such is made real and positive
+_CHECKED_PERIODS = 3  # over which H is seen to repeat
+# A mode's phase makes its first entry of at least this part of the largest real and positive. The
+# largest itself would not do, since rounding decides between equal entries.
+_LEADING = 0.5
 
 
 class FloquetResult:
@@ -56,27 +62,28 @@ def floquet(model: Any, period: float, t0: float = 0, **options: Any) -> Floquet
             "floquet needs a Hermitian H, or its modes would not be orthogonal; for the "
             "multipliers of any other model, take the eigenvalues of qcm.propagator"
         )
-    keeping = {
+    output_options = {
         key: options.pop(key) for key in ("archive", "overwrite", "progress") if key in options
     }
     chosen = Options.of(options | {"period": real_number(period, "period")})
     period, system = float(period), model._system
     terms: list[Any] = [*system.moving, *system.varying]
-    for term in terms:  # One term's table may end before another's.
+    for term in terms:  # Each is checked alone, since one term's table may end before another's.
         alone = System([term], system.dim, factor=system.factor, conserved=False)
-        last = min([t0 + _CHECKED * period, *alone.traits.jumps[-1:]])
+        last = min([t0 + _CHECKED_PERIODS * period, *alone.traits.jumps[-1:]])
         check_period(alone, t0, max(last, t0), chosen)
     require_memory(200.0 * model.dim**2, f"the modes of dimension {model.dim}", "use fewer levels")
 
     identity = model._identity()
-    run = propagate(model, identity, [t0, t0 + period], store="final", **options, **keeping)
-    free = np.flatnonzero(identity.diagonal())  # There are no modes in a wall.
-    # The Schur form of a unitary matrix is diagonal, and its basis is orthonormal in any case.
+    run = propagate(model, identity, [t0, t0 + period], store="final", **options, **output_options)
+    free = np.flatnonzero(identity.diagonal())  # Grid points in an infinite wall have no modes.
+    # The Schur form of a unitary matrix is diagonal, and its basis is orthonormal even where
+    # eigenvalues coincide, which that of `eig` is not.
     triangle, basis = schur(run.final_state[np.ix_(free, free)], "complex")
     angles = -np.angle(triangle.diagonal())
     angles[angles <= -np.pi * (1 - EPS)] = np.pi
     order, sizes = np.argsort(angles, kind="stable"), np.abs(basis)
-    leading = basis[(sizes >= _LARGE * sizes.max(axis=0)).argmax(axis=0), np.arange(len(free))]
+    leading = basis[(sizes >= _LEADING * sizes.max(axis=0)).argmax(axis=0), np.arange(len(free))]
     modes = np.zeros((model.dim, len(free)), complex)
     modes[free] = (basis * np.abs(leading) / leading)[:, order]
     quasienergies = angles[order] * model._hbar() / period

@@ -1,4 +1,9 @@
-"""`gradient`, and the choice of steps that serve the state, its adjoint and their overlap."""
+"""`gradient`, and the choice of steps on which it is accurate.
+
+An ordinary run records steps that are good enough for the state. They may be too long for the
+adjoint, or for the derivatives. So the gradient is found on those steps and on steps twice as long,
+and the steps are refined until Richardson's estimate from the two is within the tolerance.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -30,25 +35,29 @@ from qcm.studies.objectives import Functional, functional_of
 
 Report = Callable[[str, type[Warning]], Any]
 
-_LOOKS = 32  # at the coefficients, for their loss and their symmetry
+_SAMPLE_TIMES = 32  # at which H is checked for loss, and for staying Hermitian
 _ROUNDS = 12  # of refinement
-_LEAST_FACTOR, _MOST_FACTOR = 1.25, 4.0  # in the steps: far from the answer the order is no guide
+# The limits on how much one round multiplies the steps. Far from the answer, the order is no guide.
+_LEAST_FACTOR, _MOST_FACTOR = 1.25, 4.0
 _MARGIN = 4  # The finer steps aim this much lower than they must.
 _PROMOTION = 2.0  # times the steps: a scheme of the next order costs about as much
-_QUADRATURE = 4  # A rule that misses a wave errs by about the difference, which Richardson divides.
-_ROUNDING = 200 * EPS  # of a derivative's bound
+_QUADRATURE = 4  # divides the change in an average, less than 2ᵖ − 1 since a rule can miss a wave
+_ROUNDING = 200 * EPS  # the rounding of a derivative, relative to its scale
 _MOST_MAPS = 1e10  # entries times maps in one pass, which then takes minutes
 
 
-class Variations:
-    """One signal that changes wherever a derivative of H does, though H itself may stand still."""
+class DerivativeSignal:
+    """A function of time that varies wherever some ∂H/∂θ does. The steps are made to resolve it.
+
+    H itself is no guide: a pulse of amplitude zero is constant, but its derivative is not.
+    """
 
     def __init__(self, equation: Equation, span: Array, options: Options) -> None:
         self._equation, self._span, self._options = equation, span, options
         self._factors: dict[str, float] | None = None
 
     def __call__(self, equation: Equation, t: Array) -> Array:
-        """Each parameter moves H by about 1/span, so the scan fits each to the same digits."""
+        """Each derivative is scaled to 1/span, so that the scan fits all to the same digits."""
         if self._factors is None:
             sizes: dict[str, float] = {}
             first, last = self._span
@@ -60,7 +69,8 @@ class Variations:
                 name: 1 / (length * s) if s > 1e-200 else 0 for name, s in sizes.items()
             }
         total = np.zeros(len(t))
-        for k, (_, slope) in enumerate(equation.slopes(t)):  # Unequal, so that none cancel.
+        for k, (_, slope) in enumerate(equation.slopes(t)):
+            # The terms get unequal factors, so that they cannot cancel.
             total += (1 + k * GOLDEN % 1) * self._factors[slope.name] * slope.generic(t)
         return total[None]
 
@@ -75,6 +85,7 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, state: Any, span: Any, objective: Any, options: Any) -> "Task":
+        """Check the user's arguments."""
         ends = span if isinstance(span, list | tuple) else [span]
         if any(isinstance(end, Coefficient) for end in ends):
             raise ValueError(
@@ -104,9 +115,9 @@ class RecordedRun:
         self, model: Model, task: Task, report: Report = warn, with_sizes: bool = False
     ) -> None:
         self._task, self._parameters, self._is_graded = task, model.parameters, False
-        model._system.check_slopes(spread_over(task.span[0], task.span[1], _LOOKS))
+        model._system.check_slopes(spread_over(task.span[0], task.span[1], _SAMPLE_TIMES))
         stepper = Stepper(model, task.state, float(task.span[0]), task.options)
-        stepper.engage(task.span.item(1), Variations(model._system, task.span, task.options))
+        stepper.engage(task.span.item(1), DerivativeSignal(model._system, task.span, task.options))
         self._functional: Functional = functional_of(task.objective, stepper)
         self._x = stepper.position.x
         self._steps = [leg.steps for leg in stepper.through(task.span) if leg.steps]
@@ -118,16 +129,19 @@ class RecordedRun:
         )
         self._flow.workspace = workspace
         with reserving_cores(np.broadcast_to(end, (2, *end.shape))):
-            self.evaluation = self._settled(end, stepper.error_estimate(), report, with_sizes)
+            self.evaluation = self._converged(end, stepper.error_estimate(), report, with_sizes)
 
     def at(self, parameters: Mapping[str, Parameter]) -> Evaluation:
-        """On the same steps, so that it is a smooth function. Nothing checks its accuracy."""
+        """Return the value and the gradient at other values of the parameters.
+
+        The steps stay the same, so the value is a smooth function. Nothing checks its accuracy.
+        """
         passes = self._passes(self._parameters | dict(parameters), changed=True)
         self._flow.workspace.clear()  # Eigenbases at one set of values are of no use at the next.
         return passes.backward(self._steps, passes.forward(self._steps), with_sizes=False)
 
     def scale_at_the_start(self) -> float:
-        """The size of the objective and of its adjoint there, if it can be had."""
+        """Return the larger of |J| and ‖λ‖·‖x‖ for the first state, or 0 if J fails there."""
         with suppress(Exception), np.errstate(all="ignore"):
             values, adjoints = self._functional.final(self._x[None])
             return float(max(abs(values[0]), np.linalg.norm(adjoints) * np.linalg.norm(self._x)))
@@ -138,30 +152,34 @@ class RecordedRun:
             self._flow, self._x, self._functional, self._task.options, parameters, changed
         )
 
-    def _is_checked(self, record: RecordedSteps) -> bool:
+    def _has_error(self, record: RecordedSteps) -> bool:
+        """Exact steps have none, unless they also serve as the quadrature of an average."""
         return record.check != "exact" or self._functional.running is not None
 
-    def _pair_off(self) -> bool:
-        """Make all counts even, with a coarse run that is stable. False if they were."""
+    def _make_counts_even(self) -> bool:
+        """Make it possible, and stable, to take every two steps as one. Return if any changed."""
         before, self._steps = self._steps, list[RecordedSteps]()
         for record in before:
-            is_even = not self._is_checked(record) or not (record.counts % 2).any()
+            is_even = not self._has_error(record) or not (record.counts % 2).any()
             if record.check == "embedded":
                 self._steps += refined(record._replace(check="paired"), 2)
             else:
                 self._steps += [record] if is_even else refined(record, 1)
         return any(a is not b for a, b in zip(before, self._steps, strict=False))
 
-    def _settled(
+    def _converged(
         self, end: Array, error: float | None, report: Report, with_sizes: bool
     ) -> Evaluation:
-        """Step doubling on the gradient itself, over the whole run."""
+        """Refine the steps until the gradient is accurate, and return it.
+
+        `end` is the final state of the recorded run, and `error` is its estimate; None with `dt`.
+        """
         passes, tol = self._passes(self._parameters), self._task.options.tol
-        passes.is_probing = with_sizes
-        is_exact = error is None or not any(map(self._is_checked, self._steps))
+        passes.needs_sensitivity = with_sizes
+        is_exact = error is None or not any(map(self._has_error, self._steps))
         if self._functional.running and not is_exact:
             self._steps = passes.resolving(self._steps)
-        if (not is_exact and self._pair_off()) or self._functional.running:
+        if (not is_exact and self._make_counts_even()) or self._functional.running:
             end = passes.forward(self._steps)
         if is_exact:
             return passes.backward(self._steps, end, with_sizes)
@@ -169,11 +187,11 @@ class RecordedRun:
         for rounds_left in reversed(range(_ROUNDS)):
             fine = passes.backward(self._steps, end, with_sizes=True)
             with np.errstate(all="ignore"):
-                halves = [halved(t) if self._is_checked(t) else t for t in self._steps]
+                halves = [halved(r) if self._has_error(r) else r for r in self._steps]
                 coarse = passes.backward(halves, end, with_sizes=False)
-            order = min(6, *(t.method.order for t in self._steps if self._is_checked(t)))
-            excess, what = _excess(fine, coarse, order, max(tol, error))
-            maps = sum(t.counts.sum() * t.method.maps for t in self._steps) * end.size
+            order = min(6, *(r.method.order for r in self._steps if self._has_error(r)))
+            excess, what = _worst_error(fine, coarse, order, max(tol, error))
+            maps = sum(r.counts.sum() * r.method.maps for r in self._steps) * end.size
             if excess <= 1 or not rounds_left or maps > _MOST_MAPS:
                 break
             self._refine((_MARGIN * excess) ** (1 / order), order)
@@ -187,56 +205,54 @@ class RecordedRun:
         return fine
 
     def _refine(self, factor: float, order: int) -> None:
+        """Gain what `factor` times the steps would: by a higher order, by grading, or by those."""
         if factor > _PROMOTION and self._task.options.method == "auto":
             methods = [
-                t.method.promoted() if t.method.order == order else None for t in self._steps
+                r.method.promoted() if r.method.order == order else None for r in self._steps
             ]
             if any(methods):
                 pairs = zip(self._steps, methods, strict=True)
-                self._steps = [t._replace(method=method or t.method) for t, method in pairs]
+                self._steps = [r._replace(method=method or r.method) for r, method in pairs]
                 return
         if not self._is_graded and self._grade():
             return
         # Where the state stood still, steps may be far too long: none stays above the mean.
         factor, span = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR), np.ptp(self._task.span)
-        longest = span / (factor * sum(t.counts.sum() for t in self._steps if self._is_checked(t)))
-        self._steps = [
-            piece
-            for record in self._steps
-            for piece in (
-                refined(record, factor, longest) if self._is_checked(record) else [record]
-            )
-        ]
+        longest = span / (factor * sum(r.counts.sum() for r in self._steps if self._has_error(r)))
+        before, self._steps = self._steps, []
+        for r in before:
+            self._steps += refined(r, factor, longest) if self._has_error(r) else [r]
 
     def _grade(self) -> bool:
-        """A stiff loss leaves layers at the ends and the jumps, which damped steps pass over."""
+        """Add short steps near the ends and the jumps, and return whether any were added.
+
+        Under stiff loss, the state and the adjoint have boundary layers there. A damping method
+        steps over those with little error in the state, but not in the derivatives.
+        """
         self._is_graded, equation, span = True, self._steps[0].equation, self._task.span
-        onward = np.sign(span[1] - span[0]) * equation.weights(
-            spread_over(span[0], span[1], _LOOKS)
-        )
+        times = spread_over(span[0], span[1], _SAMPLE_TIMES)
+        onward = np.sign(span[1] - span[0]) * equation.weights(times)
         loss = equation.growth.loss_rate(equation.operators, onward.T)
         if not loss > 0:
             return False
         marks = np.concatenate([span, equation.traits.jumps, self._task.options.breakpoints])
         before = sum(len(record.counts) for record in self._steps)
-        self._steps = [
-            graded(t, marks, 1 / loss) if self._is_checked(t) else t for t in self._steps
-        ]
+        self._steps = [graded(r, marks, 1 / loss) if self._has_error(r) else r for r in self._steps]
         return sum(len(record.counts) for record in self._steps) > before
 
 
-def _excess(fine: Evaluation, coarse: Evaluation, order: int, tol: float) -> tuple[float, str]:
-    """The largest error over what is allowed, and whose it is."""
+def _worst_error(fine: Evaluation, coarse: Evaluation, order: int, tol: float) -> tuple[float, str]:
+    """Return the largest ratio of an error to what is allowed, and the name of that quantity."""
     factor = max(richardson(1.0, order), SAFETY * min(fine.resonance, 1))
     errors = {
         f"the derivative by {name!r}": (
             factor * float(np.abs(slope - coarse.slopes[name]).sum()),
-            tol * fine.size[name] + _ROUNDING * fine.floor[name],
+            tol * fine.slope_scale[name] + _ROUNDING * fine.rounding_scale[name],
         )
         for name, slope in fine.slopes.items()
     }
-    difference = abs(fine.running - coarse.running) / _QUADRATURE
-    errors["the average"] = difference, (tol + _ROUNDING) * fine.running_size
+    difference = abs(fine.average - coarse.average) / _QUADRATURE
+    errors["the average"] = difference, (tol + _ROUNDING) * fine.average_scale
     ratios = {
         what: np.nan_to_num(error / allowed if allowed else 0, nan=np.inf)
         for what, (error, allowed) in errors.items()

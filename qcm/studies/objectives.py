@@ -21,10 +21,11 @@ from qcm.models.base import Model
 from qcm.models.lindblad import hamiltonian_of
 from qcm.models.tree import register
 
-# Frames (n, columns, dim) in the user's basis → n values, and g with dJ = Re⟨g, dx⟩ for each.
+# A function from n states, as (n, columns, dim), to the n values of an objective J and their
+# adjoints g, which are defined by dJ = Re⟨g, dx⟩.
 OfFrames = Callable[[Array], tuple[Array, Array]]
 
-_ORTHONORMAL = 1e-6  # Single precision leaves less; four typed digits leave more.
+_ORTHONORMAL = 1e-6  # A target in single precision passes; one typed to four digits does not.
 _HERMITIAN = 1e-12  # of the largest entry
 
 
@@ -35,13 +36,15 @@ class Cost(Frozen):
     __array_ufunc__ = None  # A NumPy number on the left defers to the methods below.
 
     def _weighted(self) -> Iterator[tuple[float, "Cost"]]:
+        """Yield the terms of the sum that this is, each with its factor."""
         yield 1.0, self
 
     def _of_frames(self, stepper: Stepper) -> OfFrames:
+        """Check this against the run's model and state, and return it as a function of states."""
         raise NotImplementedError
 
     def __add__(self, other: Any) -> "Cost":
-        if type(other) is int and other == 0:  # as `sum` starts
+        if type(other) is int and other == 0:  # The built-in `sum` starts from 0.
             return self
         if not isinstance(other, Cost):
             raise TypeError(
@@ -71,6 +74,8 @@ class Cost(Frozen):
 
 
 class Combination(Cost):
+    """A sum of objectives with real factors."""
+
     parts: tuple[tuple[Real, Any], ...]
 
     def _weighted(self) -> Iterator[tuple[float, Cost]]:
@@ -95,14 +100,13 @@ class Infidelity(Cost):
             target = target.full().ravel() if target.isket else target.full()
         return numbers(target.toarray() if hasattr(target, "toarray") else target, "target")
 
-    def _columns(self, stepper: Stepper) -> Array:
-        """The target, as rows."""
+    def _target_state(self, stepper: Stepper) -> Array:
+        """Check the target, and return it as a state of the shape (columns, dim)."""
         model, target = hamiltonian_of(stepper.model), self.target
         count = 1 if stepper.space.is_mixed else len(stepper.position.x)
         grid = getattr(model, "shape", (model.dim,))
-        if target.shape not in [(*s, count) for s in (grid, (model.dim,))] + (
-            [grid, (model.dim,)] if count == 1 else []
-        ):
+        shapes = [(*grid, count), (model.dim, count)] + [grid, (model.dim,)] * (count == 1)
+        if target.shape not in shapes:
             wanted = (model.dim,) if stepper.space.is_mixed else stepper.initial.shape
             hint = "; for a gate G on the state's columns, pass state @ G" * (count > 1)
             hint += "; for a density matrix, the target is a ket" * stepper.space.is_mixed
@@ -120,10 +124,10 @@ class Infidelity(Cost):
         return rows
 
     def _of_frames(self, stepper: Stepper) -> OfFrames:
-        rows = self._columns(stepper)
+        rows = self._target_state(stepper)
         if stepper.space.is_mixed:
-            kept = _trace_with(np.outer(rows, rows.conj()))
-            return lambda frames: (1 - (both := kept(frames))[0], -both[1])
+            fidelity = _trace_with(np.outer(rows, rows.conj()))
+            return lambda frames: (1 - (both := fidelity(frames))[0], -both[1])
 
         def measure(frames: Array) -> tuple[Array, Array]:
             overlaps = np.vecdot(rows, frames).sum(axis=1) / len(rows)
@@ -133,6 +137,7 @@ class Infidelity(Cost):
 
 
 def _trace_with(operator: Array) -> OfFrames:
+    """Return the objective tr(operator·ρ), for a Hermitian operator."""
     flat = operator.reshape(1, -1) + 0j
     return lambda rho: (np.vecdot(flat, rho[:, 0]).real, np.broadcast_to(flat, rho.shape))
 
@@ -195,6 +200,7 @@ class Penalty(Cost):
         return name.name if isinstance(name, Parameter) else name
 
     def _of_value(self, value: Any) -> tuple[float, Array]:
+        """Return the penalty for this value of the parameter, and its derivative."""
         slope = differences = np.diff(np.atleast_1d(value), self.order)
         for _ in range(self.order):
             slope = -np.diff(slope, prepend=0, append=0)
@@ -233,12 +239,12 @@ register(Average, Combination, Expectation, Infidelity, Objective, Penalty)
 class Functional(NamedTuple):
     """An objective for one problem: J = final(x(T)) + the mean of running(x(t)) + penalties."""
 
-    final: OfFrames  # Both are in the system's basis.
+    final: OfFrames  # Both take states as the driver has them, and not in the user's basis.
     running: OfFrames | None
     penalties: list[tuple[float, Penalty]]
 
     def penalty(self, parameters: Mapping[str, Parameter], slopes: dict[str, Any]) -> float:
-        """Its derivatives are added to `slopes`."""
+        """Return the sum of the penalties, and add its derivatives to `slopes`."""
         values = []
         for weight, part in self.penalties:
             value, slope = part._of_value(parameters[part.name].value)
@@ -248,6 +254,7 @@ class Functional(NamedTuple):
 
 
 def functional_of(objective: Any, stepper: Stepper) -> Functional:
+    """Check an objective against a run, and sort its terms by what they depend on."""
     if not isinstance(objective, Cost):
         raise ValueError(
             "objective: expected Infidelity, Expectation, Average, Penalty, Objective or a sum of "
@@ -265,15 +272,16 @@ def functional_of(objective: Any, stepper: Stepper) -> Functional:
                 )
             penalties.append((weight, part))
         else:
-            (running if isinstance(part, Average) else final).append(
-                (weight, part._of_frames(stepper))
-            )
+            terms = running if isinstance(part, Average) else final
+            terms.append((weight, part._of_frames(stepper)))
     return Functional(
         _summed(final, stepper), _summed(running, stepper) if running else None, penalties
     )
 
 
 def _summed(parts: list[tuple[float, OfFrames]], stepper: Stepper) -> OfFrames:
+    """Return the weighted sum of the parts, as a function of the driver's states."""
+
     def measure(frames: Array) -> tuple[Array, Array]:
         frames = stepper.to_user(frames)
         total, adjoint = np.zeros(len(frames)), np.zeros(frames.shape, complex)

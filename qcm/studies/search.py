@@ -143,7 +143,7 @@ class Search:
     def _sensitivities(self, point: CheckedPoint) -> Array:
         """How far a unit change of each variable can turn the state, in radians."""
         free = self._variables.parameters
-        reach = {name: max(c.evaluation.reach[name] for c in point.runs) for name in free}
+        reach = {name: max(c.evaluation.sensitivity[name] for c in point.runs) for name in free}
         return self._variables.flat(
             {name: r / np.size(free[name].value) for name, r in reach.items()}
         )
