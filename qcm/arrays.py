@@ -12,12 +12,13 @@ from qcm import cgroups
 
 Array = NDArray[Any]
 SparseArray: TypeAlias = sparse.sparray  # SciPy has no annotations, so mypy cannot check its use.
+Matrix: TypeAlias = Array | SparseArray
 
 EPS = float(np.finfo(float).eps)
 _SURELY_FITS = 2**20  # bytes
 
 
-def numbers(value: Any, name: str, *, real: bool = False) -> Array:
+def numbers(value: object, name: str, *, real: bool = False) -> Array:
     """A finite, read-only float64 or complex128 copy of `value`."""
     try:
         array = np.asarray(value)
@@ -39,7 +40,7 @@ def numbers(value: Any, name: str, *, real: bool = False) -> Array:
     return array
 
 
-def vector(value: Any, name: str, *, real: bool = False) -> Array:
+def vector(value: object, name: str, *, real: bool = False) -> Array:
     """As `numbers`, for a one-dimensional array."""
     array = numbers(value, name, real=real)
     if array.ndim != 1:
@@ -47,7 +48,7 @@ def vector(value: Any, name: str, *, real: bool = False) -> Array:
     return array
 
 
-def real_number(value: Any, name: str) -> float:
+def real_number(value: object, name: str) -> float:
     if isinstance(value, float) and math.isfinite(value):
         return float(value)
     array = numbers(value, name, real=True)

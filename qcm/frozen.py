@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     class BaseModel:
         model_fields: ClassVar[dict[str, Any]]
 
-        def __init__(self, **fields: Any) -> None: ...
+        def __init__(self, **fields: object) -> None: ...
 else:
     from pydantic import BaseModel
 
@@ -33,7 +33,7 @@ class Frozen(BaseModel):
     )
     _positional: ClassVar[bool] = False
 
-    def __init__(self, *args: Any, **fields: Any) -> None:
+    def __init__(self, *args: object, **fields: object) -> None:
         names = list(type(self).model_fields) if self._positional else []
         if len(args) > len(names) or fields.keys() & names[: len(args)]:
             known = ", ".join(type(self).model_fields)
@@ -52,7 +52,7 @@ class Frozen(BaseModel):
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (type(self), fields_of(self))
 
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+    def model_copy(self, *, update: Mapping[str, object] | None = None, deep: bool = False) -> Self:
         """A validated copy, with the fields in `update` replaced."""
         fields = deepcopy(fields_of(self)) if deep else fields_of(self)
         return type(self)(**{**fields, **(update or {})})
@@ -69,7 +69,7 @@ class Frozen(BaseModel):
         *,
         include: Collection[str] | None = None,
         exclude: Collection[str] | None = None,
-        update: Mapping[str, Any] | None = None,
+        update: Mapping[str, object] | None = None,
         deep: bool = False,
     ) -> Self:
         """Pydantic's older name for `model_copy`. A field that is left out takes its default."""

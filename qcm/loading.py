@@ -27,9 +27,9 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def resume(
     path: str | os.PathLike[str],
-    model: Any = None,
+    model: object = None,
     *,
-    observables: Mapping[str, Any] | None = None,
+    observables: Mapping[str, object] | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Finish what `propagate` or `optimize` began with `archive=path`, or load it if it is done.

@@ -36,7 +36,7 @@ def keep_additions(source: Source, writer: Writer) -> None:
                 _copy_attributes(old[name], writer.root[name], set(), source.name)
 
 
-def _copy_attributes(old: Any, new: Any, own: set[str], path: str) -> None:
+def _copy_attributes(old: h5py.HLObject, new: h5py.HLObject, own: set[str], path: str) -> None:
     for name in old.attrs.keys() - own:
         try:
             new.attrs.create(name, old.attrs[name], dtype=old.attrs.get_id(name).dtype)

@@ -4,7 +4,7 @@ import errno
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
-from typing import Any, BinaryIO, Self
+from typing import BinaryIO, Self
 
 from qcm.archive.additions import keep_additions
 from qcm.archive.files import Claim, copy_range, excluding_hdf5
@@ -61,7 +61,7 @@ class Appender:
         raise NotImplementedError
 
     def create(
-        self, content: str, request: Request, entries: Entries, notes: Any, arrays: list[Array]
+        self, content: str, request: Request, entries: Entries, notes: object, arrays: list[Array]
     ) -> None:
         """The path appears with its first commit already made."""
         slot = slot_size(notes, arrays)
@@ -121,7 +121,7 @@ class Appender:
         if file is not None:
             file.close()
 
-    def committed(self, entries: Entries, notes: Any, arrays: list[Array]) -> Commit:
+    def committed(self, entries: Entries, notes: object, arrays: list[Array]) -> Commit:
         """Commit after `last`, which the caller then replaces with the result."""
         assert self.last is not None
         with self.claim.blamed():

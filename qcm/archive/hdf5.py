@@ -22,6 +22,7 @@ from qcm.archive.journal import LABEL, START, Journal
 from qcm.archive.record import Request
 from qcm.archive.userblock import find_hdf5, fitting, is_being_written
 from qcm.arrays import Array, require_memory
+from qcm.models.tree import Tree
 
 # A file bears the oldest version that describes it, so that older releases read all they can.
 PLAIN_VERSION, NEWEST_VERSION = 1, 3
@@ -91,7 +92,7 @@ class _Shield:
         self.read, self.readinto = file.read, file.readinto  # type: ignore[attr-defined]
         self.seek, self.tell, self.flush = file.seek, file.tell, file.flush
 
-    def _attempt(self, action: Callable[..., Any], *args: Any) -> None:
+    def _attempt(self, action: Callable[..., Any], *args: object) -> None:
         try:
             if self.failure is None:
                 action(*args)
@@ -151,7 +152,7 @@ class Writer:
             data[start : start + rows] = values[start : start + rows]
             self._shield.check()
 
-    def tree(self, name: str, tree: Any) -> None:
+    def tree(self, name: str, tree: Tree) -> None:
         """As JSON text; each array in it becomes a dataset under /arrays."""
         self.encoded(name, Encoded.of(tree, len(self.root.get("arrays", ()))))
 

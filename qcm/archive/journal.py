@@ -38,7 +38,7 @@ class Commit(NamedTuple):
     arrays: list[Array]
 
 
-def slot_size(notes: Any, arrays: list[Array]) -> int:
+def slot_size(notes: object, arrays: list[Array]) -> int:
     """The bytes for a slot that holds such notes, and arrays of these shapes."""
     headers = sum(map(_header_size, arrays))
     return SLOT_SPARE + len(json.dumps(notes)) + headers + sum(array.nbytes for array in arrays)
@@ -91,7 +91,7 @@ class Journal:
         return Commit(0, 2 * self._slot, None, [])
 
     def commit(
-        self, last: Commit, entries: Sequence[Sequence[Array]], notes: Any, arrays: list[Array]
+        self, last: Commit, entries: Sequence[Sequence[Array]], notes: object, arrays: list[Array]
     ) -> Commit:
         """Add entries after `last`. An interrupted call changes nothing, and may be repeated."""
         end = last.end

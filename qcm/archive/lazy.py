@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
 
 from qcm.archive.files import BLOCK
 from qcm.arrays import Array, require_memory
 
 
 def states_from(
-    read: Callable[[int, int], Array], close: Callable[[], None], shape: tuple[int, ...], dtype: Any
+    read: Callable[[int, int], Array],
+    close: Callable[[], None],
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
 ) -> Any:
     """A plain array if that is small, else `LazyStates`. `read` gives a range of frames."""
     lazy = LazyStates(read, close, shape, np.dtype(dtype))
@@ -62,10 +66,10 @@ class LazyStates(NDArrayOperatorsMixin):
                 out[k : k + count] = self._read(frames[k], frames[k] + count)[part]
         return out
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> Any:
         if any(isinstance(target, LazyStates) for target in options.get("out", ())):
             return NotImplemented
         arrays = (x[:] if isinstance(x, LazyStates) else x for x in inputs)

@@ -11,7 +11,7 @@ from qcm.studies.sweep import SweepResult
 Rows = list[tuple[str, str]]
 
 
-def _shown(values: Any) -> str:
+def _shown(values: object) -> str:
     return " ".join(np.array2string(np.asarray(values), precision=8, threshold=6).split())
 
 

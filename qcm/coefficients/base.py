@@ -7,6 +7,7 @@ from numbers import Number as AnyNumber
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator
 
 from qcm.arrays import Array, distinct
@@ -30,7 +31,7 @@ class Slope(NamedTuple):
     factor: Array
     table: Any = None
 
-    def times(self, factor: Any) -> "Slope":
+    def times(self, factor: complex | Array) -> "Slope":
         return Slope(self.name, self.factor * factor, self.table)
 
     def generic(self, t: Array) -> Array:
@@ -91,7 +92,7 @@ class Coefficient(Frozen):
         """Itself, if it can multiply an operator."""
         return self
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: ArrayLike) -> Any:
         if isinstance(t, Symbol):
             return t.passed_to(self._as_factor())
         if isinstance(t, Entries):
@@ -100,18 +101,18 @@ class Coefficient(Frozen):
         values = self._as_factor()._values(times.ravel()).reshape(times.shape)
         return np.require(values, requirements="W") if times.ndim else values.item()
 
-    def __add__(self, other: Any) -> "Coefficient":
+    def __add__(self, other: object) -> "Coefficient":
         return Sum((*_parts(self, Sum), *_parts(other, Sum)))
 
-    def __mul__(self, other: Any) -> "Coefficient":
+    def __mul__(self, other: object) -> "Coefficient":
         return Product((*_parts(self, Product), *_parts(other, Product)))
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __truediv__(self, other: Any) -> "Coefficient":
+    def __truediv__(self, other: object) -> "Coefficient":
         return self * (1 / other) if isinstance(other, AnyNumber) else NotImplemented  # type: ignore[operator]
 
-    def __pow__(self, power: Any) -> "Coefficient":
+    def __pow__(self, power: object) -> "Coefficient":
         if not isinstance(power, int) or not 0 < power < 100:
             raise TypeError("a coefficient takes small whole powers; for others, use an Expression")
         return Product(_parts(self, Product) * power)
@@ -119,14 +120,14 @@ class Coefficient(Frozen):
     def __neg__(self) -> "Coefficient":
         return self * -1
 
-    def __sub__(self, other: Any) -> "Coefficient":
+    def __sub__(self, other: object) -> "Coefficient":
         return self + -as_coefficient(other)
 
-    def __rsub__(self, other: Any) -> "Coefficient":
+    def __rsub__(self, other: object) -> "Coefficient":
         return -self + other
 
 
-def _parts(value: Any, kind: "type[Sum | Product]") -> tuple[Coefficient, ...]:
+def _parts(value: object, kind: "type[Sum | Product]") -> tuple[Coefficient, ...]:
     """Long sums and products stay flat, out of reach of the recursion limit."""
     return value.parts if isinstance(value, kind) else (as_coefficient(value),)
 
@@ -135,7 +136,7 @@ def read_text_as(kind: Callable[[str], Coefficient]) -> None:
     _SUBCLASSES["Expression"] = kind
 
 
-def as_coefficient(value: Any) -> Coefficient:
+def as_coefficient(value: object) -> Coefficient:
     if isinstance(value, Coefficient):
         return value._as_factor()
     if isinstance(value, str):

@@ -24,7 +24,7 @@ _LINEAR = (np.diag, np.transpose, np.trace, np.sum)
 Terms = list[tuple[Any, Any]]  # (Aⱼ, gⱼ)
 
 
-def _is_qobj(value: Any) -> bool:
+def _is_qobj(value: object) -> bool:
     return type(value) is getattr(sys.modules.get("qutip"), "Qobj", None)
 
 
@@ -67,7 +67,7 @@ class _Entries(np.ndarray):
     real = imag = property(_refuse)
 
 
-def _entries(value: Any) -> Any:
+def _entries(value: object) -> Any:
     """Return a symbol or a combination of small NumPy arrays as an array of symbols."""
     if type(value) is Symbol:
         return np.array(value, object)
@@ -85,7 +85,7 @@ def _entries(value: Any) -> Any:
     return entries.view(_Entries)
 
 
-def operate(function: Any, *inputs: Any) -> Any:
+def operate(function: Callable[..., object], *inputs: Any) -> Any:
     """Apply one of NumPy's functions to operands of which one at least is an array or operator."""
     a, b = terms_of(inputs[0]), terms_of(inputs[-1]) if len(inputs) == 2 else None
     if function is np.subtract:
@@ -118,14 +118,16 @@ def _as_terms(number: Any, like: Any) -> Terms:
     return [] if is_zero else [(0 * like + 1, number)]
 
 
-def _binary(function: Any, reflected: bool = False) -> Callable[["Combination", Any], Any]:
+def _binary(
+    function: Callable[..., object], reflected: bool = False
+) -> Callable[["Combination", Any], Any]:
     return lambda self, other: operate(function, *((other, self) if reflected else (self, other)))
 
 
-def _in_place(function: Any) -> Callable[["Combination", Any], Any]:
+def _in_place(function: Callable[..., object]) -> Callable[["Combination", Any], Any]:
     """`H += A` changes an array for all its names, so a combination must have only one."""
 
-    def method(self: "Combination", other: Any) -> Any:
+    def method(self: "Combination", other: object) -> Any:
         references = sys.getrefcount(self)
         if not self._terms:
             return references
@@ -181,7 +183,7 @@ class Combination:
                 raise UntraceableError
         return operate(ufunc, *inputs)
 
-    def __array_function__(self, function: Any, kinds: Any, inputs: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, kinds: object, inputs: Any, options: Any) -> Any:
         if function in _LINEAR and inputs[0] is self and "initial" not in options:
             return self._mapped(lambda array: function(array, *inputs[1:2], **options))
         if function in _PRODUCTS and len(inputs) == 2 and not options:

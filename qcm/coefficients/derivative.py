@@ -60,12 +60,12 @@ _AFTERWARDS: dict[Any, Any] = {np.abs: np.real, **{f: f for f in (np.real, np.im
 _POLYNOMIAL = (operator.add, operator.sub, operator.mul, operator.neg, operator.pos, np.conj)
 
 
-def derivatives(root: Node, values: Mapping[str, Any]) -> Slopes:
+def derivatives(root: Node, values: Mapping[str, object]) -> Slopes:
     with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
         return _with_slopes(root, values)[1]
 
 
-def _with_slopes(node: Node, values: Mapping[str, Any]) -> tuple[Any, Slopes]:
+def _with_slopes(node: Node, values: Mapping[str, object]) -> tuple[Any, Slopes]:
     if isinstance(node, str):
         return values[node], {} if node == "t" else {node: 1.0}
     if not isinstance(node, tuple):

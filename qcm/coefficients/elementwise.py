@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
 
 from qcm.arrays import Array
 
@@ -38,7 +39,9 @@ class Entries(NDArrayOperatorsMixin):
     def __init__(self, values: Array) -> None:
         self.values = values
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> Any:
         values = [_unwrapped(each) for each in inputs]
         is_ambiguous = ufunc in COUNTS_TRUTHS and np.result_type(*values) == np.bool_
         if method != "__call__" or ufunc.signature or ufunc.nout > 1 or is_ambiguous:
@@ -47,14 +50,14 @@ class Entries(NDArrayOperatorsMixin):
         return Entries(ufunc(*values, **options))
 
     def __array_function__(
-        self, function: Any, kinds: Any, arguments: tuple[Any, ...], options: dict[str, Any]
+        self, function: Any, kinds: object, arguments: tuple[Any, ...], options: dict[str, Any]
     ) -> Any:
         places = {k for k, argument in enumerate(arguments) if isinstance(argument, Entries)}
         if not places or not places <= set(_ELEMENTWISE.get(function, ())):
             raise _MixesEntriesError
         return Entries(function(*map(_unwrapped, arguments), **options))
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if not sys._getframe(1).f_globals.get("__name__", "").startswith(_TRUSTED):
             raise _MixesEntriesError
         return np.array(self.values, dtype)
@@ -63,7 +66,7 @@ class Entries(NDArrayOperatorsMixin):
         raise _MixesEntriesError
 
 
-def _unwrapped(value: Any) -> Any:
+def _unwrapped(value: object) -> Any:
     return value.values if isinstance(value, Entries) else value
 
 

@@ -44,7 +44,7 @@ def envelope(coefficient: Coefficient, amplitudes: Mapping[str, Array]) -> Coeff
     return _enveloped(coefficient, amplitudes, (1 + k * 2**0.5 % 1 for k in count()))
 
 
-def _enveloped(part: Any, amplitudes: Mapping[str, Array], factors: Iterator[float]) -> Any:
+def _enveloped(part: object, amplitudes: Mapping[str, Array], factors: Iterator[float]) -> Any:
     if isinstance(part, Parameter) and part.name in amplitudes:
         largest = np.abs(amplitudes[part.name]).max(axis=0)
         value = largest * np.fromiter(factors, float, largest.size).reshape(largest.shape)

@@ -9,7 +9,7 @@ from qcm.arrays import Array, numbers, vector
 from qcm.coefficients.formula import Formula
 
 
-def scalar(value: Any) -> complex:
+def scalar(value: object) -> complex:
     """A finite Python float, or a complex number if it has an imaginary part."""
     array = numbers(Formula(value, ())() if isinstance(value, str) else value, "value")
     if array.ndim or isinstance(value, bool):
@@ -17,21 +17,21 @@ def scalar(value: Any) -> complex:
     return array.item()
 
 
-def _real(value: Any) -> float:
+def _real(value: object) -> float:
     number = scalar(value)
     if isinstance(number, complex):
         raise ValueError(f"expected a real number, got {number}")
     return number
 
 
-def _whole(value: Any) -> int:
+def _whole(value: object) -> int:
     number = _real(value)
     if not number.is_integer() or abs(number) > 2**53:
         raise ValueError(f"expected a whole number, got {value!r:.80}")
     return int(number)
 
 
-def _rising(value: Any) -> Array:
+def _rising(value: object) -> Array:
     times = vector(value, "times", real=True)
     if len(times) < 2 or (np.diff(times) <= 0).any():
         raise ValueError("expected at least two times, strictly rising")

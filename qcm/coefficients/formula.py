@@ -111,7 +111,7 @@ class Formula:
         except ValueError as error:
             raise ValueError(f"expression {text!r:.80}: {error}") from None
 
-    def __call__(self, **values: Any) -> Any:
+    def __call__(self, **values: object) -> Any:
         with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
             return evaluate(self.root, values)
 
@@ -127,7 +127,7 @@ class Formula:
         if depth > MAX_DEPTH:
             raise ValueError(f"nested more than {MAX_DEPTH} operations deep")
 
-        def call(function: Callable[..., Any], *parts: ast.expr) -> Node:
+        def call(function: Callable[..., object], *parts: ast.expr) -> Node:
             return _apply(function, *[self._read(part, depth + 1) for part in parts])
 
         match node:
@@ -209,7 +209,7 @@ def is_call(node: tuple[Any, ...]) -> bool:
     return hasattr(node[0], "_traits")
 
 
-def _switches_of(function: Any, *parts: Node) -> list[tuple[Node, Any]]:
+def _switches_of(function: Callable[..., object], *parts: Node) -> list[tuple[Node, Any]]:
     """The arguments, and the kinds, of the switches in one operation."""
     if function in (*COMPARISONS, np.minimum, np.maximum):
         return [((operator.sub, *parts), "zero")]
@@ -272,7 +272,7 @@ def _finite(value: Any) -> Node:
     return np.complex128(value) if np.iscomplexobj(value) else np.float64(value)
 
 
-def _apply(function: Callable[..., Any], *parts: Node) -> Node:
+def _apply(function: Callable[..., object], *parts: Node) -> Node:
     """The call as a node, worked out at once if it is constant."""
     if any(map(varies, parts)):
         return (function, *parts)
@@ -280,7 +280,7 @@ def _apply(function: Callable[..., Any], *parts: Node) -> Node:
         return _finite(function(*parts))
 
 
-def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+def evaluate(node: Node, values: Mapping[str, object]) -> Any:
     if isinstance(node, tuple):
         if len(node) == 2:
             return node[0](evaluate(node[1], values))

@@ -27,7 +27,7 @@ class _Watched(np.ndarray):
 
     lookups: list[tuple[Array, Array]]
 
-    def __array_finalize__(self, source: Any) -> None:
+    def __array_finalize__(self, source: object) -> None:
         self.lookups = getattr(source, "lookups", [])
 
     def __array_function__(self, called: Any, kinds: Any, args: Any, keywords: Any) -> Any:
@@ -37,7 +37,7 @@ class _Watched(np.ndarray):
         return super().__array_function__(called, kinds, args, keywords)
 
 
-def table_knots(function: Callable[..., Any], first: float, last: float) -> Array:
+def table_knots(function: Callable[..., object], first: float, last: float) -> Array:
     """The times at which the function passes from one entry of a table to the next."""
     t, knots = first + (last - first) * _FRACTIONS, [np.zeros(0)]
     watched = t.copy().view(_Watched)

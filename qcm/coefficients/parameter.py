@@ -15,7 +15,7 @@ from qcm.coefficients.fields import Number, Positive, Real, scalar
 from qcm.frozen import Frozen, fields_of
 
 
-def _read_value(value: Any) -> Any:
+def _read_value(value: object) -> float | Array:
     array = numbers(scalar(value) if isinstance(value, str | bool) else value, "value", real=True)
     if array.ndim > 1 or not array.size:
         raise ValueError(f"expected a real number or vector, got shape {array.shape}")
@@ -95,7 +95,7 @@ class Parameter(Coefficient):
         return Traits(real=True, parameters=(self,))
 
 
-def _number_or_parameter(value: Any, read: Any) -> Any:
+def _number_or_parameter(value: object, read: Any) -> Any:
     if isinstance(value, Parameter):
         read(value._as_factor().value)
         return value
@@ -107,7 +107,7 @@ def _number_or_parameter(value: Any, read: Any) -> Any:
     return read(value)
 
 
-def _read_values(values: Any) -> Any:
+def _read_values(values: object) -> Any:
     if isinstance(values, Parameter) and np.ndim(values.value):
         return values
     if _holds_coefficients(values):
@@ -115,7 +115,7 @@ def _read_values(values: Any) -> Any:
     return vector(values, "values")
 
 
-def _holds_coefficients(value: Any) -> bool:
+def _holds_coefficients(value: object) -> bool:
     items = value if isinstance(value, list | tuple) else [value]
     return any(issubclass(kind, Coefficient) for kind in set(map(type, items)))
 
@@ -127,7 +127,7 @@ def jump_error(what: str = "a parameter") -> ValueError:
     )
 
 
-def _without_parameters(value: Any, read: Any) -> Any:
+def _without_parameters(value: object, read: Any) -> Any:
     if _holds_coefficients(value):
         raise jump_error()
     return read(value)
@@ -141,11 +141,11 @@ TunableValues = Annotated[Any, PlainValidator(_read_values)]
 OfAJump = WrapValidator(_without_parameters)
 
 
-def present(field: Any) -> Any:
+def present(field: object) -> Any:
     return field.value if type(field) is Parameter else field
 
 
-def among(*fields: Any) -> tuple[Parameter, ...]:
+def among(*fields: object) -> tuple[Parameter, ...]:
     return tuple(field for field in fields if type(field) is Parameter)
 
 
@@ -162,7 +162,7 @@ def by_name(parameters: Iterable[Parameter]) -> dict[str, Parameter]:
     return named
 
 
-def require_known(names: Iterable[Any], known: Mapping[str, Any], label: str) -> None:
+def require_known(names: Iterable[object], known: Mapping[str, object], label: str) -> None:
     for name in names:
         if not isinstance(name, str) or name not in known:
             listed = ", ".join(map(repr, known)) or "none"
@@ -186,7 +186,7 @@ def warn_of_hidden(traits: Traits) -> None:
                 )
 
 
-def revalued(parameter: Parameter, value: Any) -> Parameter:
+def revalued(parameter: Parameter, value: object) -> Parameter:
     try:
         value = _read_value(present(value))
     except ValueError as error:

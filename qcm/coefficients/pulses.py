@@ -1,7 +1,7 @@
 """Smooth coefficients with a formula."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from qcm.coefficients.parameter import (
 _FAR = 1e3  # widths: any pulse is zero there, and further out a square could overflow
 
 
-def _traits_of(amplitude: Any, *shape: Any) -> Traits:
+def _traits_of(amplitude: object, *shape: object) -> Traits:
     real = present(amplitude).imag == 0
     return Traits(real, parameters=among(amplitude, *shape), shaping=among(*shape))
 

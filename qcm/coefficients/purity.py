@@ -82,7 +82,7 @@ class _Code(NamedTuple):
     habits: frozenset[str]  # "+=" and "sequence", if it adds in place or builds a list or tuple
 
 
-def snapshot(function: Callable[..., Any]) -> list[Any] | None:
+def snapshot(function: Callable[..., object]) -> list[Any] | None:
     """Return all that the function's values depend on; None if it may not be traced."""
     walk = _Walk()
     try:
@@ -186,7 +186,7 @@ class _Walk:
         else:
             self._visit_object(value)
 
-    def _visit_all(self, kind: type, *values: Any) -> None:
+    def _visit_all(self, kind: type, *values: object) -> None:
         self.found += kind, len(values)
         for value in values:
             self.visit(value)
@@ -220,7 +220,7 @@ class _Walk:
                 self._attributes.update(chain)
             self.visit(value)
 
-    def _visit_object(self, value: Any) -> None:
+    def _visit_object(self, value: object) -> None:
         """Note an instance of a plain class. Its attributes are visited as they are named."""
         kind: type = type(value)
         if not _is_plain_class(kind):
@@ -267,7 +267,7 @@ def _is_plain_class(kind: type) -> bool:
     return True
 
 
-def _attribute(value: Any, name: str) -> Any:
+def _attribute(value: object, name: str) -> Any:
     """Return what reading an attribute would give or run, without running it; None if absent."""
     for base in type(value).__mro__:
         if name in vars(base):

@@ -12,6 +12,7 @@ from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qcm.coefficients import formula
 from qcm.coefficients.formula import FUNCTIONS, MAX_DEPTH, Node, same_tree, varies
@@ -131,7 +132,7 @@ class Operand(NamedTuple):
     depth: int = 0
 
 
-def operand(value: Any) -> Operand | None:
+def operand(value: object) -> Operand | None:
     """Return a symbol or a number as an operand, and None for anything else."""
     if isinstance(value, np.ndarray) and not value.ndim:
         value = value[()]
@@ -160,7 +161,7 @@ def _is_whole(node: Node) -> bool:
     return node[0] in _WHOLE if isinstance(node, tuple) else not varies(node) and node % 1 == 0
 
 
-def _kind_of(function: Any, operands: Sequence[Operand]) -> str:
+def _kind_of(function: Callable[..., object], operands: Sequence[Operand]) -> str:
     kinds = {each.kind for each in operands}
     if "c" in kinds:
         if function in _OF_REALS or function in _TESTS.values():
@@ -180,13 +181,13 @@ def _kind_of(function: Any, operands: Sequence[Operand]) -> str:
 
 
 def _binary(ufunc: np.ufunc, reflected: bool = False) -> Callable[["Symbol", Any], Any]:
-    def method(self: "Symbol", other: Any) -> Any:
+    def method(self: "Symbol", other: object) -> Any:
         return self._ufunc(ufunc, *((other, self) if reflected else (self, other)))
 
     return method
 
 
-def _unary(ufunc: Any) -> Callable[["Symbol"], Any]:
+def _unary(ufunc: Callable[..., object]) -> Callable[["Symbol"], Any]:
     return lambda self: self._ufunc(ufunc, self)
 
 
@@ -203,7 +204,9 @@ class Symbol:
     def __init__(self, value: Operand, path: Path, with_arrays: Callable[..., Any]) -> None:
         self._operand, self._path, self._with_arrays = value, path, with_arrays
 
-    def _made(self, function: Any, operands: Sequence[Operand], kind: str) -> "Symbol":
+    def _made(
+        self, function: Callable[..., object], operands: Sequence[Operand], kind: str
+    ) -> "Symbol":
         nodes, _, sizes, depths = zip(*operands, strict=True)
         made = Operand((function, *nodes), kind, 1 + sum(sizes), 1 + max(depths))
         if made.size > _MOST_NODES or made.depth > MAX_DEPTH:
@@ -216,7 +219,7 @@ class Symbol:
             raise UntraceableError
         return self._made(coefficient, [self._operand], "f" if coefficient._traits().real else "c")
 
-    def _ufunc(self, ufunc: Any, *inputs: Any) -> Any:
+    def _ufunc(self, ufunc: Any, *inputs: object) -> Any:
         operands = [each for each in map(operand, inputs) if each]
         if len(operands) < len(inputs):
             return self._with_arrays(ufunc, *inputs)
@@ -228,12 +231,14 @@ class Symbol:
             return _REWRITTEN[ufunc](*inputs)
         raise UntraceableError
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> Any:
         if method != "__call__" or options:
             raise UntraceableError
         return self._ufunc(ufunc, *inputs)
 
-    def __array_function__(self, function: Any, kinds: Any, inputs: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, kinds: object, inputs: Any, options: Any) -> Any:
         if function is np.interp and inputs[0] is self:
             return self.passed_to(_Interpolant(*inputs[1:], **options))
         if options:
@@ -282,7 +287,7 @@ class Symbol:
 class _Interpolant:
     """`np.interp` in one table, with as much of a `Coefficient` as a tree needs."""
 
-    def __init__(self, xp: Any, fp: Any, left: Any = None, right: Any = None) -> None:
+    def __init__(self, xp: ArrayLike, fp: ArrayLike, left: Any = None, right: Any = None) -> None:
         self._knots, self._values = np.array(xp, float), np.array(fp) + 0.0
         self._ends = left, right
         if (np.diff(self._knots) < 0).any() or np.asarray(self(0.0)).dtype.hasobject:

@@ -125,7 +125,7 @@ def symbol(name: str, path: Path) -> Symbol:
     return Symbol(Operand(name, "f"), path, operate)
 
 
-def tree_of(function: Callable[..., Any], variables: Sequence[str] = ("t",)) -> Node:
+def tree_of(function: Callable[..., object], variables: Sequence[str] = ("t",)) -> Node:
     """Return the tree of a function that gives one number. It must have a `snapshot`."""
 
     def call(path: Path) -> Node:
@@ -139,7 +139,7 @@ def tree_of(function: Callable[..., Any], variables: Sequence[str] = ("t",)) -> 
 class Tracer(Generic[Trace]):
     """Keeps the latest trace of a function, and makes a new one when the function has changed."""
 
-    def __init__(self, function: Callable[..., Any], trace: Callable[[], Trace]) -> None:
+    def __init__(self, function: Callable[..., object], trace: Callable[[], Trace]) -> None:
         self._function, self._trace = function, trace
         self._latest: tuple[list[Any] | None, Trace | None] = None, None
 

@@ -21,7 +21,7 @@ class Vectorised:
     and otherwise at all that a scan for pulses looks at.
     """
 
-    def __init__(self, function: Callable[..., Any], variable: str) -> None:
+    def __init__(self, function: Callable[..., object], variable: str) -> None:
         self._function, self._variable = function, variable
         self._takes_arrays = True
         self._is_elementwise: bool | None = None
@@ -74,7 +74,7 @@ class Vectorised:
 
 
 def one_by_one(
-    function: Callable[..., Any], variable: str, points: Array, rest: tuple[float, ...]
+    function: Callable[..., object], variable: str, points: Array, rest: tuple[float, ...]
 ) -> Array:
     """The values from one call for each point. `variable` names its coordinates in an error."""
     values: list[Any] = []

@@ -3,8 +3,6 @@
 Archives store these numbers, so how they are computed is part of the format.
 """
 
-from typing import Any
-
 import numpy as np
 
 from qcm.arrays import Array
@@ -63,7 +61,7 @@ def same_numbers(a: Array, b: Array) -> bool:
     return a.shape == b.shape and bool((np.abs(a - b) <= 1e-10 * scale).all())
 
 
-def same_description(now: Any, then: Any) -> bool:
+def same_description(now: object, then: object) -> bool:
     """Whether two trees are equal but for their functions, which only samples can tell apart."""
     match now, then:
         # An older qcm stored as an expression some of QuTiP's strings that are functions now.

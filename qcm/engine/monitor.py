@@ -1,7 +1,6 @@
 """The warnings that a run earns: of drift, of steps that diverge, and of an error above tol."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ class Alarms:
     """Gives its warnings through `report`: of drift once, of the error at each tenfold growth."""
 
     def __init__(
-        self, options: Options, model: Model, report: Callable[[str, type[Warning]], Any] = warn
+        self, options: Options, model: Model, report: Callable[[str, type[Warning]], object] = warn
     ) -> None:
         self._options, self._report = options, report
         self.watches_drift, self._error_limit = model._conserves, options.tol or 0.0

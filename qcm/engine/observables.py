@@ -29,7 +29,7 @@ _ROUNDING = 1e-13  # relative to the largest entry: less skew than this is Hermi
 
 class Observables:
     def __init__(
-        self, given: Mapping[str, Any] | None, dim: int, dims: Dims | None, space: Kets
+        self, given: Mapping[str, object] | None, dim: int, dims: Dims | None, space: Kets
     ) -> None:
         self.space = space
         if given is not None and not isinstance(given, Mapping):
@@ -80,7 +80,7 @@ def _timed(operator: Any, is_mixed: bool) -> Any:
     return lambda t, state: np.vecdot(state.T, (as_operator(operator(t), "observable") @ state).T)
 
 
-def _measure(value: Any, label: str, space: Kets) -> Measure:
+def _measure(value: object, label: str, space: Kets) -> Measure:
     if isinstance(value, QuantumModel):
         values = _of_model(value, label, space)
     elif callable(value):
@@ -160,7 +160,7 @@ def _of_model(model: QuantumModel, label: str, space: Kets) -> Measure:
     return measure
 
 
-def _of_function(function: Callable[[float, Array], Any], label: str) -> Measure:
+def _of_function(function: Callable[[float, Array], object], label: str) -> Measure:
     shape = None
 
     def call(t: float, state: Array) -> Array:

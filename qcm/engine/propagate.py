@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from itertools import starmap
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from qcm.arrays import Array, require_memory, vector
 from qcm.engine.result import Result
 from qcm.engine.run import Collector, Run
@@ -25,17 +27,17 @@ _OUTPUT: dict[str, Any] = {
 
 
 def propagate(
-    model: Any,
-    state: Any,
-    times: Any,
+    model: object,
+    state: object,
+    times: ArrayLike,
     *,
     method: str | Scheme = "auto",
     tol: float | None = None,
     dt: float | None = None,
     max_step: float | None = None,
-    breakpoints: Any = (),
+    breakpoints: ArrayLike = (),
     quadrature: Quadrature | None = None,
-    observables: Mapping[str, Any] | None = None,
+    observables: Mapping[str, object] | None = None,
     store: str = "all",
     drift_limit: float = DEFAULT_DRIFT_LIMIT,
     archive: str | os.PathLike[str] | None = None,

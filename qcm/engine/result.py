@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from qcm.archive.record import Record, Request
 from qcm.arrays import Array
 from qcm.equations.operands import Dims
 from qcm.models.base import Model
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
 
 
 class Result:
@@ -95,12 +99,12 @@ class Result:
     def plot(
         self,
         what: str | None = None,
-        ax: Any = None,
+        ax: "Axes | None" = None,
         *,
         time: float | None = None,
         log: bool = False,
         plane: Sequence[str] | None = None,
-    ) -> Any:
+    ) -> "Axes":
         """Draw on matplotlib axes, and return them. Needs the extra `plot`.
 
         Args:
@@ -116,7 +120,7 @@ class Result:
 
         return plot_run(self, what, ax, time, log, plane)
 
-    def animate(self, *, log: bool = False, plane: Sequence[str] | None = None) -> Any:
+    def animate(self, *, log: bool = False, plane: Sequence[str] | None = None) -> "FuncAnimation":
         """The density on a grid, as a matplotlib animation. Needs the extra `plot`.
 
         It plays in a notebook, and its `save("name.gif")` writes a GIF. It shows up to 200 of the

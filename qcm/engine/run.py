@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qcm.alerts import warn
 from qcm.archive.record import Batch, Record, Request
@@ -26,7 +27,7 @@ from qcm.stepping.options import Options
 _SMALL = 1024  # entries of a state, up to which a copy of a leg costs less than one more batch
 
 
-def read_times(times: Any) -> Array:
+def read_times(times: ArrayLike) -> Array:
     times = vector(times, "times", real=True)
     if not len(times):
         raise ValueError("times: expected at least the starting time, got none")
@@ -63,11 +64,11 @@ class Run:
 
     def __init__(
         self,
-        model: Any,
-        state: Any,
-        times: Any,
+        model: object,
+        state: object,
+        times: ArrayLike,
         options: Options,
-        observables: Mapping[str, Any] | None = None,
+        observables: Mapping[str, object] | None = None,
         store: str = "all",
         gauged: bool = True,  # whether the error of a grid is wanted
     ) -> None:
@@ -163,7 +164,7 @@ class Run:
 
     def watched(
         self,
-        report: Callable[[str, type[Warning]], Any] = warn,
+        report: Callable[[str, type[Warning]], object] = warn,
         progress: bool | None = False,
         may_join: bool = False,
     ) -> Iterator[Batch | None]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qcm.arrays import Array, real_number, require_memory
 from qcm.engine.forecast import Forecast
@@ -37,7 +38,7 @@ class Stepper:
 
     problem: Problem  # once `engage` has been called
 
-    def __init__(self, model: Any, state: Any, t0: float, options: Options) -> None:
+    def __init__(self, model: object, state: object, t0: float, options: Options) -> None:
         self.model, self.options = as_model(model), options
         self.dims = common_dims(getattr(self.model, "dims", None), dims_of(state), "state")
         self.initial = self.model._state(state)
@@ -210,15 +211,15 @@ class Propagator:
 
     def __init__(
         self,
-        model: Any,
-        state: Any,
+        model: object,
+        state: object,
         t0: float = 0.0,
         *,
         method: str | Scheme = "auto",
         tol: float | None = None,
         dt: float | None = None,
         max_step: float | None = None,
-        breakpoints: Any = (),
+        breakpoints: ArrayLike = (),
         quadrature: Quadrature | None = None,
         drift_limit: float = DEFAULT_DRIFT_LIMIT,
         resolution: float | None = None,

@@ -53,7 +53,7 @@ def _finish(run: Run, writer: RunWriter, progress: bool | None) -> Result:
 
 
 def resume_run(
-    path: Path, model: Any, observables: Mapping[str, Any] | None, progress: bool | None
+    path: Path, model: object, observables: Mapping[str, object] | None, progress: bool | None
 ) -> Result:
     if (source := Source(path)).complete and source.content == "run":
         return load_run(source)  # No claim is needed, so the folder may be read-only.

@@ -5,12 +5,11 @@ Only the sum must pass, so the check runs at each time at which the coefficients
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array
+from qcm.arrays import Array, Matrix, SparseArray
 
 _ROUNDING = 1e-13  # relative to the matrix: an operator's own asymmetry
 _CANCELLATION = 1e-11  # relative to the parts that must cancel: two ways to compute one phase
@@ -21,14 +20,16 @@ class NotHermitianError(ValueError):
     """A Hamiltonian that was declared Hermitian is not."""
 
 
-def _size(matrix: Any) -> float:
+def _size(matrix: Matrix) -> float:
     return float(np.linalg.norm(matrix.data if sparse.issparse(matrix) else matrix))
 
 
 class Conservation:
     """For Σ gⱼ(t)·matricesⱼ with real g."""
 
-    def __init__(self, matrices: Sequence[Any], labels: Sequence[str], form: Any | None) -> None:
+    def __init__(
+        self, matrices: Sequence[Matrix], labels: Sequence[str], form: SparseArray | None
+    ) -> None:
         self._matrices, self._labels, self._form = matrices, labels, form
         self._defects = [self._defect(matrix) for matrix in matrices]
         self._sizes = np.array([self._scale(matrix) for matrix in matrices])
@@ -37,15 +38,15 @@ class Conservation:
         self._allowed = _ROUNDING * self._sizes
         self._allowed[self.faulty] = _CANCELLATION * defects[self.faulty]
 
-    def _defect(self, matrix: Any) -> Any:
+    def _defect(self, matrix: Matrix) -> Matrix:
         if self._form is None:
             return matrix.conj().T - matrix
         return matrix.conj().T @ self._form - self._form @ matrix
 
-    def _scale(self, matrix: Any) -> float:
+    def _scale(self, matrix: Matrix) -> float:
         return _size(matrix if self._form is None else self._form @ matrix)
 
-    def _coarse_rounding(self, matrix: Any) -> float:
+    def _coarse_rounding(self, matrix: Matrix) -> float:
         """The defect that single precision could explain.
 
         It leaves no entry without a mirror image, as a weak term without its conjugate does.
@@ -85,7 +86,7 @@ class Conservation:
             labels = [self._labels[j] for j in self.faulty.tolist() if g[j, k]]
             self._refuse(labels, defects[k], g[:, k], None if t is None else t[k])
 
-    def check_with(self, extra: Any, labels: Sequence[str], g: Array, t: float) -> None:
+    def check_with(self, extra: Matrix, labels: Sequence[str], g: Array, t: float) -> None:
         """At one time, with a further matrix in the sum."""
         defect, size = self._defect(extra), self._scale(extra)
         for j in self.faulty[g[self.faulty] != 0]:
@@ -94,7 +95,7 @@ class Conservation:
             self._refuse(labels, _size(defect), g, t, extra)
 
     def _refuse(
-        self, labels: Sequence[str], defect: float, g: Array, t: float | None, *extra: Any
+        self, labels: Sequence[str], defect: float, g: Array, t: float | None, *extra: Matrix
     ) -> None:
         size = self._sizes @ np.abs(g) + sum(map(self._scale, extra))
         suspects = [*(g[j] * self._matrices[j] for j in self.faulty.tolist()), *extra]

@@ -5,12 +5,11 @@ measured in units of the error allowed in it, so a wall of 1e10 does not drown a
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import EPS, Array
+from qcm.arrays import EPS, Array, Matrix
 from qcm.equations.terms import Varying
 
 _MOST_TERMS = 32  # Beyond this, forming the sum costs more than the solves.
@@ -58,7 +57,7 @@ class Expansion:
         """A bound on the Frobenius norm of what the expansion leaves of any sample of F."""
         return float(np.linalg.norm(self._unit))
 
-    def matrices(self) -> list[Any]:
+    def matrices(self) -> list[Matrix]:
         """F₀ and the Bₖ."""
         assert self._origin is not None
         rows = np.ascontiguousarray(np.vstack([self._origin, self._basis * self._unit]))

@@ -8,12 +8,12 @@ import threading
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array
+from qcm.arrays import Array, Matrix, SparseArray
 from qcm.coefficients.base import Constant
 from qcm.equations.conservation import Conservation
 from qcm.equations.operands import DENSE_UP_TO
@@ -25,7 +25,7 @@ from qcm.linalg.transforms.spectral import Spectral
 _FULL = 0.25  # of the entries: above this, NumPy's arrays are faster than SciPy's
 _KEPT, _KEPT_ENTRIES = 8, 2**18  # models, and the size of each: larger ones run long anyway
 
-_latest: dict[Any, "Lowered"] = {}
+_latest: dict[tuple[object, ...], "Lowered"] = {}
 _lock = threading.Lock()
 
 
@@ -45,7 +45,7 @@ def lower(
     complex_: Sequence[int],
     dim: int,
     factor: complex,
-    form: Any,
+    form: SparseArray | None,
     conserved: bool,
     hermitian: bool,
 ) -> Lowered:
@@ -98,7 +98,7 @@ def _lower_spectral(
     return Lowered(operators, np.array(kept, np.intp), [labels[j] for j in kept], conservation)
 
 
-def _contents(term: Term) -> tuple[Any, ...]:
+def _contents(term: Term) -> tuple[object, ...]:
     matrix, value = (
         term.matrix,
         term.coefficient.value if isinstance(term.coefficient, Constant) else None,
@@ -112,7 +112,7 @@ def _contents(term: Term) -> tuple[Any, ...]:
     )
 
 
-def hermitian_part(matrix: Any) -> Any:
+def hermitian_part(matrix: Matrix) -> Matrix:
     return (matrix + matrix.conj().T) / 2
 
 
@@ -121,7 +121,7 @@ def _lower(
     complex_: Sequence[int],
     dim: int,
     factor: complex,
-    form: Any,
+    form: SparseArray | None,
     conserved: bool,
     hermitian: bool,
 ) -> Lowered:

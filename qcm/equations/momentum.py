@@ -74,12 +74,12 @@ class SpectralMomentum(Frozen):
     def __rmatmul__(self, x: Any) -> Any:
         return x @ self.tocsr() if sparse.issparse(x) else (self @ np.conj(x).T).conj().T
 
-    def __mul__(self, factor: Any) -> sparse.csr_array:
+    def __mul__(self, factor: object) -> sparse.csr_array:
         return self.tocsr() * factor
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> sparse.csr_array:
+    def __truediv__(self, divisor: object) -> sparse.csr_array:
         return self.tocsr() / divisor
 
     def tocsr(self) -> sparse.csr_array:

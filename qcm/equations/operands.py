@@ -19,12 +19,12 @@ DENSE_UP_TO = 48  # rows: below this, SciPy's overhead outweighs what sparsity s
 _TYPED = 1e-4  # A density matrix may be given in single precision, or to a few digits.
 
 
-def is_qutip(value: Any, name: str = "Qobj") -> bool:
+def is_qutip(value: object, name: str = "Qobj") -> bool:
     kind = getattr(sys.modules.get("qutip"), name, None)
     return kind is not None and isinstance(value, kind)
 
 
-def is_operator(value: Any) -> bool:
+def is_operator(value: object) -> bool:
     """Whether it is meant as a matrix, rather than as a row of one or as a list of terms."""
     if isinstance(value, list | tuple):
         rows = all(isinstance(row, list | tuple | np.ndarray) and np.iterable(row) for row in value)
@@ -53,7 +53,7 @@ def as_matrix(value: Any, name: str) -> Any:
     return matrix
 
 
-def as_operator(value: Any, name: str) -> sparse.csr_array:
+def as_operator(value: object, name: str) -> sparse.csr_array:
     """As `as_matrix`, always CSR, and read-only."""
     matrix = as_matrix(value, name)
     if isinstance(matrix, np.ndarray):

@@ -16,7 +16,7 @@ class Projector(Frozen):
 
     @field_validator("vectors")
     @classmethod
-    def _read(cls, given: Any) -> Array:
+    def _read(cls, given: object) -> Array:
         vectors = numbers(given, "vectors")
         if vectors.ndim != 2:
             raise ValueError(f"expected columns, got shape {vectors.shape}")

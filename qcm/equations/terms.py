@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array
+from qcm.arrays import Array, Matrix
 from qcm.coefficients.base import Coefficient, Constant, Slope, Traits, as_coefficient
 from qcm.equations.operands import (
     DENSE_UP_TO,
@@ -115,14 +115,14 @@ class Varying(NamedTuple):
         return sparse.diags_array(value, format="csr") if self.diagonal else sparse.csr_array(value)
 
 
-def _entries_of(matrix: Any) -> tuple[Array, Array]:
+def _entries_of(matrix: Matrix) -> tuple[Array, Array]:
     if isinstance(matrix, np.ndarray):
         return (places := matrix.ravel().nonzero()[0]), matrix.ravel()[places]
     rows = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
     return rows * matrix.shape[0] + matrix.indices, matrix.data
 
 
-def read_coefficient(value: Any, label: str) -> Coefficient:
+def read_coefficient(value: object, label: str) -> Coefficient:
     try:
         return as_coefficient(value)
     except ValueError as error:
@@ -134,24 +134,24 @@ def register_reader(name: str, reader: Callable[[Any], list[Any]]) -> None:
     _READERS[name] = reader
 
 
-def _expand(term: Any) -> list[Any]:
+def _expand(term: object) -> list[Any]:
     return next((read(term) for name, read in _READERS.items() if is_qutip(term, name)), [term])
 
 
-def is_list_of_terms(value: Any) -> bool:
+def is_list_of_terms(value: object) -> bool:
     """Whether it is meant as [H0, (H1, f), ...], rather than as the rows of a matrix."""
 
-    def is_term(item: Any) -> bool:
+    def is_term(item: object) -> bool:
         return is_operator(item) or callable(item) or _is_pair(item)
 
     return isinstance(value, list | tuple) and any(map(is_term, value))
 
 
-def _is_pair(term: Any) -> bool:
+def _is_pair(term: object) -> bool:
     return isinstance(term, list | tuple) and len(term) == 2 and is_operator(term[0])
 
 
-def read_terms(given: Any, dims: Dims | None) -> tuple[tuple[Any, ...], Dims | None]:
+def read_terms(given: object, dims: Dims | None) -> tuple[tuple[Any, ...], Dims | None]:
     """Each term as (CSR array, coefficient) or as a function, and the dims that they share."""
     if is_operator(given) or callable(given):
         given = [given]

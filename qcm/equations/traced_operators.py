@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from qcm.arrays import Matrix
 from qcm.coefficients.base import Coefficient, Function
 from qcm.coefficients.combinations import terms_of
 from qcm.coefficients.formula import Node, varies
@@ -89,7 +90,7 @@ def stored(value: Any) -> Any:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def _contents(matrix: Any) -> Hashable:
+def _contents(matrix: Matrix) -> Hashable:
     if isinstance(matrix, np.ndarray):
         return (matrix + 0j).tobytes()
     return (matrix.data + 0j).tobytes(), matrix.indices.tobytes(), matrix.indptr.tobytes()
@@ -173,7 +174,7 @@ class OperatorTracer:
 
     def __init__(
         self,
-        function: Callable[[float], Any],
+        function: Callable[[float], object],
         separated: Callable[[], Separated | None] | None = None,
     ) -> None:
         self._true = function if separated else lambda t: stored(function(t))
@@ -195,7 +196,7 @@ class OperatorTracer:
 
 
 def traced_terms(
-    function: Callable[[float], Any], first: float, last: float
+    function: Callable[[float], object], first: float, last: float
 ) -> list[tuple[Any, Coefficient]] | None:
     """Return (operator, coefficient) pairs whose sum is the function; None if it has no trace.
 

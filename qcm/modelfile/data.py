@@ -28,11 +28,11 @@ class _Source(Frozen):
     start: Real | None = None
 
 
-def names_a_file(value: Any) -> bool:
+def names_a_file(value: object) -> bool:
     return isinstance(value, dict) and any(plain(key) == "file" for key in value)
 
 
-def _source(table: Any, folder: Path, key: str, *allowed: str) -> tuple[Path, _Source]:
+def _source(table: object, folder: Path, key: str, *allowed: str) -> tuple[Path, _Source]:
     source = build(_Source, {"file": table} if isinstance(table, str) else table, key)
     path = folder / Path(source.file.replace("\\", "/")).expanduser()
     if not path.is_file():
@@ -59,19 +59,19 @@ def _sampled(path: Path, source: _Source, is_in_time: bool) -> tuple[Array, Arra
     return *read_curve(path, source.columns, source.decimal, *spacing, is_in_time=is_in_time), how
 
 
-def read_operator(table: Any, folder: Path, key: str) -> Any:
+def read_operator(table: object, folder: Path, key: str) -> Any:
     with under(key):
         path, source = _source(table, folder, key, "key")
         return read_array(path, source.key)
 
 
-def read_sampled(table: Any, folder: Path, key: str) -> Sampled:
+def read_sampled(table: object, folder: Path, key: str) -> Sampled:
     with under(key):
         return Sampled(*_sampled(*_source(table, folder, key), is_in_time=True))
 
 
 def read_vector(
-    table: Any, folder: Path, key: str, x: Array | None = None, size: int | None = None
+    table: object, folder: Path, key: str, x: Array | None = None, size: int | None = None
 ) -> Array:
     """An array as it is; a column of a table; or a curve, at the places x of a grid on a line.
 

@@ -89,7 +89,7 @@ class Reader:
         self.has_curves = False  # whether the model has values from a table, on its grid's points
         self._line: dict[str, Any] | None = None  # the fields of the grid at hand, if of one axis
 
-    def model(self, table: Any, key: str = "model") -> Model:
+    def model(self, table: object, key: str = "model") -> Model:
         kind, rest = split_kind(table, KINDS, key)
         fields = with_keys(rest, kind.model_fields, key)
         if kind is Schrodinger1D:
@@ -137,14 +137,14 @@ class Reader:
         coefficient = self._coefficient(fields.get("coefficient", 1), f"{key}.coefficient")
         return self._field(part, fields[part], f"{key}.{part}"), coefficient
 
-    def _used(self, text: Any) -> dict[str, Parameter]:
+    def _used(self, text: object) -> dict[str, Parameter]:
         words = re.findall(r"\w+", text) if isinstance(text, str) else ()
         return {word: self._parameters[word] for word in words if word in self._parameters}
 
-    def _named(self, value: Any) -> Any:
+    def _named(self, value: object) -> Any:
         return self._parameters.get(value.strip(), value) if isinstance(value, str) else value
 
-    def _coefficient(self, value: Any, key: str) -> Any:
+    def _coefficient(self, value: object, key: str) -> Any:
         with under(key):
             if not isinstance(value, dict):
                 used = self._used(value := self._named(value))

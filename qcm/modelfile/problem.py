@@ -153,7 +153,7 @@ def starter(kind: str) -> str:
     return resources.files(__package__).joinpath("starters", f"{name}.toml").read_text("utf-8")
 
 
-def _times(table: Any) -> Array:
+def _times(table: object) -> Array:
     with under("times"):
         if isinstance(table, list):
             return read_times(table)
@@ -163,7 +163,7 @@ def _times(table: Any) -> Array:
         return np.linspace(start, stop, span.count)
 
 
-def _options(table: Any) -> dict[str, Any]:
+def _options(table: object) -> dict[str, Any]:
     given = {k: v for k, v in fields_of(build(_Options, table, "options")).items() if v is not None}
     with under("options.method"):
         if isinstance(method := given.get("method", "auto"), dict):

@@ -39,7 +39,7 @@ class _PacketND(Frozen):
     momentum: Real | tuple[Real, ...] | dict[str, Real] = 0.0
 
 
-def _one_or_more(value: Any, read: Any) -> Any:
+def _one_or_more(value: object, read: Any) -> Any:
     return tuple(map(read, value)) if isinstance(value, list) and value else read(value)
 
 
@@ -137,14 +137,14 @@ def _state_from_file(table: dict[str, Any], reader: Reader, model: Model, key: s
         return state
 
 
-def read_observable(value: Any, reader: Reader, model: Model, start: float, key: str) -> Any:
+def read_observable(value: object, reader: Reader, model: Model, start: float, key: str) -> Any:
     with under(key):
         operator = _observable(value, reader, hamiltonian_of(model), start, key)
         name = key.removeprefix("observables.")
         return Observables({name: operator}, model.dim, None, Kets()).given[name]
 
 
-def _observable(value: Any, reader: Reader, model: Model, start: float, key: str) -> Any:
+def _observable(value: object, reader: Reader, model: Model, start: float, key: str) -> Any:
     if data.names_a_file(value):
         return data.read_operator(value, reader.folder, key)
     if isinstance(value, dict):

@@ -47,7 +47,7 @@ class _Optimize(Frozen):
     iterations: Whole = Field(default=500, ge=0)
 
 
-def _axis(values: Any, key: str) -> _Range | list[Any]:
+def _axis(values: object, key: str) -> _Range | list[Any]:
     """A range is not yet turned into its values, since there may be too many."""
     with under(key):
         if isinstance(values, dict):
@@ -70,7 +70,7 @@ def _values(axis: _Range | list[Any]) -> list[Any]:
     return axis
 
 
-def _number_if_any(value: Any) -> Any:
+def _number_if_any(value: object) -> Any:
     try:
         return scalar(value) if isinstance(value, str) else value
     except ValueError:
@@ -126,12 +126,17 @@ def _is_same(a: Any, b: Any) -> bool:
     return a.shape == b.shape and abs(a - b).max() <= _SAME * abs(a).max()
 
 
-def names_eigenstates(table: Any) -> bool:
+def names_eigenstates(table: object) -> bool:
     return isinstance(table, dict) and any(plain(key) == "eigenstate" for key in table)
 
 
 def read_optimize(
-    table: Any, state: Any, reader: Reader, model: Model, times: Array, observables: dict[str, Any]
+    table: object,
+    state: object,
+    reader: Reader,
+    model: Model,
+    times: Array,
+    observables: dict[str, Any],
 ) -> dict[str, Any]:
     """An objective may name one of the `observables`."""
     given, unused = build(_Optimize, table, "optimize"), dict(observables)
@@ -140,7 +145,7 @@ def read_optimize(
 
     fixed = [("state", times[0])] * names_eigenstates(state)  # and the time of their H
 
-    def objective(part: Any, key: str) -> Cost:
+    def objective(part: object, key: str) -> Cost:
         kind, rest = split_kind(part, _OBJECTIVES, key)
         fields = with_keys(rest, [*kind.model_fields, "weight"], key)
         fixed.extend([(f"{key}.target", times[-1])] * names_eigenstates(fields.get("target")))

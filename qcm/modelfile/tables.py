@@ -42,7 +42,7 @@ def plain(word: str) -> str:
     return re.sub(r"[\s_\-–\u0300-\u036f]", "", unicodedata.normalize("NFD", word).lower())
 
 
-def spelled(word: Any, known: Collection[str], what: str) -> str:
+def spelled(word: object, known: Collection[str], what: str) -> str:
     """The known name that a word stands for."""
     names = {plain(name): name for name in known}
     if isinstance(word, str) and plain(word) in names:
@@ -52,7 +52,7 @@ def spelled(word: Any, known: Collection[str], what: str) -> str:
     raise ValueError(f"unknown {what} {word!r:.60}; {hint}")
 
 
-def with_keys(table: Any, known: Collection[str], key: str) -> dict[str, Any]:
+def with_keys(table: object, known: Collection[str], key: str) -> dict[str, Any]:
     """The table, with its keys spelled as in `known`."""
     with under(key):
         if not isinstance(table, dict):
@@ -63,7 +63,7 @@ def with_keys(table: Any, known: Collection[str], key: str) -> dict[str, Any]:
         return fields
 
 
-def build(kind: type[F], table: Any, key: str) -> F:
+def build(kind: type[F], table: object, key: str) -> F:
     with under(key):
         return kind(**with_keys(table, kind.model_fields, key))
 

@@ -42,7 +42,7 @@ def read_tables(path: Path) -> dict[str, Any]:
     return tables
 
 
-def _json(text: str) -> Any:
+def _json(text: str) -> object:
     try:
         return json.loads(text, object_pairs_hook=_unique)
     except json.JSONDecodeError as error:
@@ -80,7 +80,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _words(value: Any, depth: int) -> Iterator[str]:
+def _words(value: object, depth: int) -> Iterator[str]:
     if depth > _MAX_DEPTH:
         raise ValueError(f"nested more than {_MAX_DEPTH} deep")
     if isinstance(value, str):

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -29,7 +29,7 @@ class Model(Frozen):
         def dim(self) -> int: ...
 
     @classmethod
-    def model_construct(cls, _fields_set: set[str] | None = None, **values: Any) -> Self:
+    def model_construct(cls, _fields_set: set[str] | None = None, **values: object) -> Self:
         """As the constructor: a model cannot skip the validators, for they read its terms."""
         return cls(**values)
 
@@ -57,7 +57,7 @@ class Model(Frozen):
         """Name → `Parameter`, for all that the coefficients hold."""
         return by_name(self._system.traits.parameters)
 
-    def with_parameters(self, /, **values: Any) -> Self:
+    def with_parameters(self, /, **values: object) -> Self:
         """A copy at other values of some parameters. It shares the analysis of H with this one."""
         require_known(values, known := self.parameters, "with_parameters")
         changed = {name: revalued(known[name], value) for name, value in values.items()}
@@ -77,11 +77,11 @@ class Model(Frozen):
         """Whether drift is a fault, rather than loss."""
         return self._system.conserved
 
-    def _state(self, value: Any) -> Array:
+    def _state(self, value: object) -> Array:
         """A vector, or a matrix of column states."""
         return as_state(value, self.dim)
 
-    def _space(self, state: Any) -> Kets:
+    def _space(self, state: object) -> Kets:
         """Return the space of a run from this state, as the user gave it."""
         raise NotImplementedError
 
@@ -106,7 +106,7 @@ class QuantumModel(Model):
     if TYPE_CHECKING:
         _system: System
 
-    def _space(self, state: Any) -> Kets:
+    def _space(self, state: object) -> Kets:
         return Kets(basis=self._system.basis)
 
     def _hbar(self) -> float:

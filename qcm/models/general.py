@@ -22,7 +22,7 @@ def _first_sample(terms: tuple[Any, ...]) -> int:
     return int(Varying("term 0", terms[0]).at(0.0, None).shape[0])
 
 
-def as_model(value: Any) -> Model:
+def as_model(value: object) -> Model:
     """A model as it is; anything else as the terms of a `Hamiltonian`."""
     return value if isinstance(value, Model) else Hamiltonian(terms=value)
 
@@ -88,7 +88,7 @@ class LinearSystem(Model):
 
     @field_validator("terms", mode="before")
     @classmethod
-    def _read_terms(cls, terms: Any) -> tuple[Any, ...]:
+    def _read_terms(cls, terms: object) -> tuple[Any, ...]:
         return read_terms(terms, None)[0]
 
     @field_validator("form")
@@ -106,7 +106,7 @@ class LinearSystem(Model):
         """A(t), of shape (dim, dim)."""
         return self._sum(t)
 
-    def _space(self, state: Any) -> Kets:
+    def _space(self, state: object) -> Kets:
         return Kets(self.form) if is_complex(state) else RealFrames(self.form)
 
     def _check(self) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array, numbers
+from qcm.arrays import Array, SparseArray, numbers
 from qcm.equations.momentum import SpectralMomentum
 from qcm.linalg.transforms.spectral import Spectral
 
@@ -102,7 +102,7 @@ class Grid(NamedTuple):
         weights = 2 * _first_derivative(self.accuracy) / np.arange(1, self.accuracy // 2 + 1)
         centre = 2 * weights.sum() * sparse.eye_array(self.size)
 
-        def along(a: int) -> Any:
+        def along(a: int) -> SparseArray:
             unit, ahead = self.unit(self.axes[a]), self._shifts(a, weights, walls)
             return unit * (centre - ahead - ahead.T)
 

@@ -22,7 +22,7 @@ from qcm.models.general import as_model
 _BYTES = 400.0  # for each entry of ρ: the stages of a step, and the states that it is judged by
 
 
-def _read_hamiltonian(given: Any) -> QuantumModel:
+def _read_hamiltonian(given: object) -> QuantumModel:
     try:
         model = as_model(given)
     except ValueError as error:
@@ -32,7 +32,7 @@ def _read_hamiltonian(given: Any) -> QuantumModel:
     return model
 
 
-def _read_jump(given: Any, label: str) -> tuple[tuple[Any, Any], Dims | None]:
+def _read_jump(given: object, label: str) -> tuple[tuple[Any, Any], Dims | None]:
     if isinstance(given, list | tuple) and any(map(is_qutip, given[1:])):
         raise ValueError(f"{label}: expected an operator or (operator, coefficient)")
     try:
@@ -118,7 +118,7 @@ class Lindblad(Model):
         """All that a fingerprint must cover. Their sum means nothing."""
         return [*self.hamiltonian._terms(), *self._jumps()]
 
-    def _space(self, state: Any) -> Kets:
+    def _space(self, state: object) -> Kets:
         return DensityMatrices(self.dim)
 
     def _lower(self) -> Equation:
@@ -162,7 +162,7 @@ class Liouville(Model):
     def dim(self) -> int:
         return self.lindblad.dim**2
 
-    def _space(self, state: Any) -> Kets:
+    def _space(self, state: object) -> Kets:
         return OperatorKets(self.lindblad.dim, _transposed)
 
     def _lower(self) -> Equation:
@@ -183,6 +183,6 @@ def _transposed(flat: Array) -> Array:
     return np.ascontiguousarray(flat.reshape(-1, levels, levels).mT).reshape(flat.shape)
 
 
-def hamiltonian_of(model: Any) -> Any:
+def hamiltonian_of(model: object) -> Any:
     """That of an open model; anything else as it is."""
     return model.hamiltonian if isinstance(model, Lindblad) else model

@@ -25,7 +25,7 @@ _BYTES = 200.0  # for each point of a spectral grid, and each entry of a stencil
 _ROUNDING = 1e-12  # of a state's largest entry: another solver may leave this much in a wall
 
 
-def _read_accuracy(value: Any) -> int | str:
+def _read_accuracy(value: object) -> int | str:
     if isinstance(value, str) and value.strip().lower() == SPECTRAL:
         return SPECTRAL
     refusal = ValueError(f'expected "spectral", or 2, 4, 6 or 8, got {value!r:.80}')
@@ -152,7 +152,7 @@ class Particle(QuantumModel):
     def _lower(self) -> System:
         return self._lowered[0]
 
-    def _state(self, value: Any) -> Array:
+    def _state(self, value: object) -> Array:
         grid = self._grid
         if len(grid.axes) > 1 and isinstance(value, np.ndarray | list | tuple):
             value = self._flattened(value)

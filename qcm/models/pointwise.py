@@ -65,7 +65,7 @@ class _Number(NDArrayOperatorsMixin):
         result = ufunc(*values)
         return tuple(map(_Number, result)) if ufunc.nout > 1 else _Number(result)
 
-    def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, types: object, inputs: Any, options: Any) -> Any:
         if function in _REDUCTIONS and len(inputs) == 1 and not options:
             return self
         if function is np.interp and inputs[0] is self:
@@ -84,7 +84,7 @@ class _Number(NDArrayOperatorsMixin):
         return _Number(self._values.conj())
 
 
-def _held(value: Any) -> Any:
+def _held(value: object) -> Any:
     """The values of a `_Number`, or one plain number."""
     if isinstance(value, np.ndarray) and not value.ndim:
         value = value[()]
@@ -102,7 +102,7 @@ class Pointwise:
     """
 
     def __init__(
-        self, function: Callable[..., Any], points: Array, names: Sequence[str], label: str
+        self, function: Callable[..., object], points: Array, names: Sequence[str], label: str
     ) -> None:
         self._function, self._points, self._names, self._label = function, points, names, label
         self._size = points.shape[1]

@@ -38,7 +38,7 @@ def _split_walls(value: Any, name: str) -> tuple[Array, Array | None]:
     return numbers(value, name, real=True), walls
 
 
-def _read_profile(value: Any, may_have_walls: bool = False) -> Any:
+def _read_profile(value: object, may_have_walls: bool = False) -> Any:
     if isinstance(value, Coefficient) and value._traits().parameters:
         raise ValueError(
             "a Parameter cannot stand here; write that part as a drive, (g(x), parameter)"
@@ -69,7 +69,7 @@ def _flat(values: Array, grid: Grid, label: str) -> Array:
     return np.broadcast_to(values, grid.shape).flatten()
 
 
-def _pointwise(function: Callable[..., Any], grid: Grid, label: str) -> Pointwise:
+def _pointwise(function: Callable[..., object], grid: Grid, label: str) -> Pointwise:
     _check_arguments(function, grid, label)
     points = np.array([grid.flat(x) for x in grid.mesh.values()])
     return Pointwise(function, points, grid.names, label)
@@ -99,7 +99,7 @@ def formula_on(text: str, grid: Grid, label: str, *others: str) -> Formula:
         raise ValueError(f"{label}: {problem}") from error
 
 
-def _check_arguments(function: Callable[..., Any], grid: Grid, label: str) -> None:
+def _check_arguments(function: Callable[..., object], grid: Grid, label: str) -> None:
     """Coordinates go by position, so a name in another's place would make another model."""
     parameters = _positional(function)
     for parameter in parameters:
@@ -115,7 +115,7 @@ def _check_arguments(function: Callable[..., Any], grid: Grid, label: str) -> No
         )
 
 
-def _called(function: Callable[..., Any], grid: Grid, label: str) -> Array:
+def _called(function: Callable[..., object], grid: Grid, label: str) -> Array:
     pointwise = _pointwise(function, grid, label)
     try:
         return pointwise()
@@ -123,7 +123,7 @@ def _called(function: Callable[..., Any], grid: Grid, label: str) -> Array:
         raise ValueError(f"{label}: {error}") from error
 
 
-def on_grid(profile: Any, grid: Grid, label: str) -> Array:
+def on_grid(profile: object, grid: Grid, label: str) -> Array:
     """The flat values of a profile that has no walls, and does not depend on time."""
     if isinstance(profile, str):
         profile = formula_on(profile, grid, label)(**grid.mesh)
@@ -132,7 +132,7 @@ def on_grid(profile: Any, grid: Grid, label: str) -> Array:
     return _flat(numbers(profile, label, real=True), grid, label)
 
 
-def potential_on_grid(potential: Any, grid: Grid) -> tuple[Array | Varying, Array | None]:
+def potential_on_grid(potential: object, grid: Grid) -> tuple[Array | Varying, Array | None]:
     """Its flat values, 0 in a wall, or a term that gives them; and the flat mask of its walls."""
     label = "potential"
     if isinstance(potential, str):
@@ -189,7 +189,7 @@ def _timed_expression(formula: Formula, grid: Grid, label: str) -> tuple[Varying
     return term, walls.ravel() if walls is not None and walls.any() else None
 
 
-def _timed_function(function: Callable[..., Any], grid: Grid, label: str) -> Varying:
+def _timed_function(function: Callable[..., object], grid: Grid, label: str) -> Varying:
     pointwise = _pointwise(function, grid, label)
 
     def at(t: float) -> Array:
@@ -206,7 +206,7 @@ def _timed_function(function: Callable[..., Any], grid: Grid, label: str) -> Var
     return Varying(label, at, True, pointwise.at_times, separated=Tracer(function, as_drives))
 
 
-def _positional(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _positional(function: Callable[..., object]) -> list[inspect.Parameter]:
     """Its parameters that have a place. Some compiled functions have no signature."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -215,7 +215,7 @@ def _positional(function: Callable[..., Any]) -> list[inspect.Parameter]:
     return [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
 
-def _takes_time(function: Callable[..., Any], axes: int) -> bool:
+def _takes_time(function: Callable[..., object], axes: int) -> bool:
     """Whether it has a parameter after the coordinates that is required, or that is named t."""
     return any(
         p.default is p.empty or p.name == "t" for p in _positional(function)[axes : axes + 1]

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import PlainValidator
 
 from qcm.arrays import Array
@@ -21,7 +22,7 @@ _MOST_AXES = 3
 _TAKEN = {"t", "pi", "π", "e", WALL, *FUNCTIONS}
 
 
-def _read_axis(name: Any, span: Any) -> tuple[float, float, int]:
+def _read_axis(name: Any, span: object) -> tuple[float, float, int]:
     # Python's parser normalises the names in an expression.
     is_name = isinstance(name, str) and name == unicodedata.normalize("NFKC", name)
     if not is_name or not name.isidentifier() or keyword.iskeyword(name) or name in _TAKEN:
@@ -38,7 +39,7 @@ def _read_axis(name: Any, span: Any) -> tuple[float, float, int]:
     return low.real, high.real, int(points.real)
 
 
-def _read_axes(value: Any) -> dict[str, tuple[float, float, int]]:
+def _read_axes(value: object) -> dict[str, tuple[float, float, int]]:
     if not isinstance(value, Mapping) or not 1 <= len(value) <= _MOST_AXES:
         raise ValueError(
             f'expected one to three axes, as in {{"x": (min, max, points)}}, got {value!r:.80}'
@@ -46,13 +47,13 @@ def _read_axes(value: Any) -> dict[str, tuple[float, float, int]]:
     return {name: _read_axis(name, span) for name, span in value.items()}
 
 
-def _read_mass(value: Any) -> float:
+def _read_mass(value: object) -> float:
     if (mass := scalar(value)).imag or mass.real <= 0:
         raise ValueError(f"expected a positive number, got {value!r:.80}")
     return mass.real
 
 
-def _read_boundary(value: Any) -> str:
+def _read_boundary(value: object) -> str:
     if not isinstance(value, str) or value not in ("dirichlet", "periodic"):
         raise ValueError(f"expected 'dirichlet' or 'periodic', got {value!r:.80}")
     return value
@@ -65,7 +66,7 @@ def read_each(read: Callable[[Any], Any], value: Any) -> Any:
     return tuple(map(read, value)) if _is_sequence(value) else read(value)
 
 
-def _is_sequence(value: Any) -> bool:
+def _is_sequence(value: object) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
@@ -163,7 +164,7 @@ class SchrodingerND(Particle):
         """
         return _ByAxis(self._grid.names, partial(self._grid.momentum, walls=self._walls))
 
-    def gaussian(self, center: Any, width: Any, momentum: Any = 0) -> Array:
+    def gaussian(self, center: ArrayLike, width: ArrayLike, momentum: ArrayLike = 0) -> Array:
         """The flat unit vector ∝ Π exp(−(x − center)²/4σ² + i·momentum·x/ħ); σ = `width` is Δx.
 
         Each argument is one number, or one for each axis. The packet is 0 in any walls.

@@ -80,7 +80,7 @@ def _multiplied(a: Products, b: Products) -> Products:
     return [((operator.mul, g, h), _folded(operator.mul, e, f)) for g, e in a for h, f in b]
 
 
-def _by_sum_formula(function: Any, argument: Products) -> Products:
+def _by_sum_formula(function: np.ufunc, argument: Products) -> Products:
     """Return function(a + b), where a depends on position alone and b on t alone."""
     in_space: list[Node] = [ZERO]
     in_time: list[Node] = [ZERO]

@@ -4,11 +4,13 @@ A dict names its `kind`. A Python function is only named, so a tree that holds o
 and compared, but not turned back into an object.
 """
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from qcm.arrays import Array
 from qcm.coefficients.base import Conjugate, Constant, Function, Product, Sum
 from qcm.coefficients.bspline import BSpline
 from qcm.coefficients.expression import Expression
@@ -27,6 +29,8 @@ from qcm.models.schrodinger_nd import SchrodingerND
 from qcm.models.tridiagonal import Tridiagonal
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
+
+Tree: TypeAlias = "Sequence[Tree] | Mapping[str, Tree] | Array | float | str | None"
 
 MODELS = (
     *(Hamiltonian, LinearSystem, RosenZener, Schrodinger1D, SchrodingerND, Tridiagonal),
@@ -50,7 +54,7 @@ class HoldsFunctionError(ValueError):
     """The tree names a Python function."""
 
 
-def to_tree(value: Any) -> Any:
+def to_tree(value: Any) -> Tree:
     if value is None or type(value) in (int, float, str):
         return value
     if isinstance(value, Function):

@@ -1,7 +1,7 @@
 """|ψ|² on a grid: at one time, or on a line at all times."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,12 @@ from qcm.models.lindblad import hamiltonian_of
 from qcm.models.tree import from_tree
 from qcm.plot.figures import axes_or_new
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from qcm.archive.lazy import LazyStates
+    from qcm.engine.result import Result
+
 _MOST_FRAMES, _MOST_POINTS = 600, 2000  # A picture shows no more, and states may be on disk.
 _MOST_ENTRIES = 2**26  # of all the frames that are held at once
 _FLOOR = 1e-10  # of the peak, on a logarithmic scale: below it lies the error of an ordinary run
@@ -18,7 +24,7 @@ _TO_SCALE = 4  # A plane that is longer than this, for its width, is stretched t
 _WALL_COLOUR = "0.6"
 
 
-def grid_of(result: Any) -> Grid | None:
+def grid_of(result: "Result") -> Grid | None:
     """An archive has the grid even if it only names the potential."""
     model, tree = hamiltonian_of(result.model), result._request.description["model"]
     tree = tree.get("hamiltonian", tree)
@@ -27,15 +33,15 @@ def grid_of(result: Any) -> Grid | None:
     return getattr(model, "_grid", None)
 
 
-def _is_mixed(result: Any) -> bool:
+def _is_mixed(result: "Result") -> bool:
     return bool(result._request.description["model"]["kind"] == "Lindblad")
 
 
-def _label(result: Any, arguments: str) -> str:
+def _label(result: "Result", arguments: str) -> str:
     return f"ρ({arguments})" if _is_mixed(result) else f"|ψ({arguments})|²"
 
 
-def _squares(result: Any, k: int) -> Array:
+def _squares(result: "Result", k: int) -> Array:
     """|ψ|² at output k, summed over columns; or the diagonal of ρ."""
     state = result.final_state if k == len(result.times) - 1 else _states(result)[k]
     if _is_mixed(result):
@@ -43,18 +49,18 @@ def _squares(result: Any, k: int) -> Array:
     return (np.abs(state) ** 2).reshape(len(state), -1).sum(axis=1)
 
 
-def _states(result: Any) -> Any:
+def _states(result: "Result") -> "Array | LazyStates":
     if result.states is None:
         raise ValueError('this plot needs the states, but the run had store="final"')
     return result.states
 
 
-def some_outputs(result: Any, most: int) -> Array:
+def some_outputs(result: "Result", most: int) -> Array:
     count = len(_states(result))
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def history(result: Any) -> tuple[Array, Array]:
+def history(result: "Result") -> tuple[Array, Array]:
     """Some of the times, and |ψ|² at each."""
     most = min(_MOST_FRAMES, max(2, _MOST_ENTRIES // len(result.final_state)))
     outputs = some_outputs(result, most)
@@ -72,7 +78,9 @@ def _colours(peak: float, log: bool) -> dict[str, Any]:
 class Snapshots:
     """The density at single times: a curve on a line, and otherwise an image of a plane."""
 
-    def __init__(self, result: Any, plane: Sequence[str] | None) -> None:
+    _artist: Any  # a line or an image, as the grid has one axis or more
+
+    def __init__(self, result: "Result", plane: Sequence[str] | None) -> None:
         if (grid := grid_of(result)) is None:
             raise ValueError('a density at one time needs a grid; plot "populations" instead')
         shown = grid.names[:2] if plane is None else tuple(plane)
@@ -91,7 +99,7 @@ class Snapshots:
         cell = np.prod([axis.spacing for axis in self._axes])
         return self._planes(_squares(self._result, k)).sum(axis=-1) / cell
 
-    def draw(self, ax: Any, k: int, log: bool, peak: float | None = None) -> None:
+    def draw(self, ax: "Axes", k: int, log: bool, peak: float | None = None) -> None:
         density, axes = self.density(k), self._axes
         peak, label = (
             peak or density.max() or 1.0,
@@ -104,7 +112,7 @@ class Snapshots:
         else:
             ends = [a.coordinates[[0, -1]] + [-a.spacing / 2, a.spacing / 2] for a in axes]
             shorter, longer = sorted(high - low for low, high in ends)
-            layout = {"origin": "lower", "extent": np.ravel(ends)}
+            layout: dict[str, Any] = {"origin": "lower", "extent": np.ravel(ends)}
             layout["aspect"] = "equal" if longer <= _TO_SCALE * shorter else "auto"
             self._artist = ax.imshow(density.T, **layout, **_colours(peak, log))
             hidden = [name for a, name in enumerate(self._grid.names) if a not in self._order]
@@ -115,7 +123,7 @@ class Snapshots:
             self._draw_walls(ax, layout)
         self.update(k)
 
-    def _draw_walls(self, ax: Any, layout: dict[str, Any]) -> None:
+    def _draw_walls(self, ax: "Axes", layout: dict[str, Any]) -> None:
         from matplotlib.colors import ListedColormap
 
         if (walls := getattr(hamiltonian_of(self._result.model), "_walls", None)) is not None:
@@ -141,12 +149,12 @@ def _nearest(times: Array, time: float | None) -> int:
 
 
 def draw_density(
-    result: Any,
-    ax: Any,
+    result: "Result",
+    ax: "Axes | None",
     time: float | None = None,
     log: bool = False,
     plane: Sequence[str] | None = None,
-) -> Any:
+) -> "Axes":
     grid = grid_of(result)
     if time is not None or plane is not None or (grid and len(grid.axes) > 1):
         snapshots, k = Snapshots(result, plane), _nearest(result.times, time)

@@ -1,9 +1,12 @@
 """Figures, from a matplotlib that is imported only when one is wanted."""
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def axes_or_new(ax: Any) -> Any:
+def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     try:
@@ -26,7 +29,7 @@ def literal(name: str) -> str:
     return name
 
 
-def legend(ax: Any, labels: list[str]) -> None:
+def legend(ax: "Axes", labels: list[str]) -> None:
     """Of the latest lines. Matplotlib leaves out a label that starts with "_", so none does."""
     for line, label in zip(ax.lines[-len(labels) :], labels, strict=True):
         line.set_label(" " * label.startswith("_") + literal(label))

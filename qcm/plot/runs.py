@@ -1,17 +1,22 @@
 """The pictures of one run."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qcm.plot.densities import draw_density, grid_of, history
 from qcm.plot.figures import axes_or_new, legend, literal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from qcm.engine.result import Result
+
 _MOST_LINES = 8
 
 
-def _observables(result: Any, ax: Any, names: list[str] | None = None) -> None:
+def _observables(result: "Result", ax: "Axes", names: list[str] | None = None) -> None:
     if not result.expect:
         raise ValueError("the run has no observables to plot")
     names, labels = names or list(result.expect), []
@@ -30,7 +35,7 @@ def _observables(result: Any, ax: Any, names: list[str] | None = None) -> None:
         legend(ax, labels)
 
 
-def _populations(result: Any, ax: Any) -> None:
+def _populations(result: "Result", ax: "Axes") -> None:
     times, densities = history(result)
     grid = grid_of(result)
     what, ylabel = (
@@ -42,7 +47,7 @@ def _populations(result: Any, ax: Any) -> None:
     ax.legend(title=what if densities.shape[1] <= _MOST_LINES else f"fullest {what}s", ncols=2)
 
 
-def _drift(result: Any, ax: Any) -> None:
+def _drift(result: "Result", ax: "Axes") -> None:
     ax.plot(result.times, result.drift)
     ax.set_yscale("symlog", linthresh=1e-16)
     ax.set(
@@ -52,7 +57,7 @@ def _drift(result: Any, ax: Any) -> None:
     )
 
 
-_PLOTS: dict[str, Callable[[Any, Any], Any]] = {
+_PLOTS: dict[str, Callable[["Result", "Axes"], object]] = {
     "observables": _observables,
     "populations": _populations,
     "density": draw_density,
@@ -61,13 +66,13 @@ _PLOTS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def plot_run(
-    result: Any,
+    result: "Result",
     what: str | None,
-    ax: Any,
+    ax: "Axes | None",
     time: float | None,
     log: bool,
     plane: Sequence[str] | None,
-) -> Any:
+) -> "Axes":
     if log or time is not None or plane is not None:
         if what not in (None, "density"):
             raise ValueError(f'time, log and plane apply to "density" alone, not to {what!r}')

@@ -1,13 +1,18 @@
 """The pictures of an optimisation."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qcm.plot.figures import axes_or_new, legend
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _pulses(result: Any, ax: Any) -> None:
+    from qcm.studies.optimum import OptimizeResult
+
+
+def _pulses(result: "OptimizeResult", ax: "Axes") -> None:
     t, pulses = result._pulses(levels=False)  # A detuning would dwarf the pulses.
     labels = []
     for name, values in pulses.items():
@@ -19,7 +24,7 @@ def _pulses(result: Any, ax: Any) -> None:
     legend(ax, labels)
 
 
-def _convergence(result: Any, ax: Any) -> None:
+def _convergence(result: "OptimizeResult", ax: "Axes") -> None:
     history = result.history
     ax.plot(history, marker="." if len(history) < 50 else None)
     # An infidelity can end at −1e-16.
@@ -28,7 +33,7 @@ def _convergence(result: Any, ax: Any) -> None:
     ax.set(xlabel="iteration", ylabel="objective")
 
 
-def plot_search(result: Any, what: str | None, ax: Any) -> Any:
+def plot_search(result: "OptimizeResult", what: str | None, ax: "Axes | None") -> "Axes":
     if what not in (None, "pulses", "convergence"):
         raise ValueError(f"what: expected pulses or convergence, got {what!r}")
     ax = axes_or_new(given := ax)
@@ -37,7 +42,7 @@ def plot_search(result: Any, what: str | None, ax: Any) -> Any:
         return ax
     _pulses(result, ax)
     if what is None and given is not None:
-        _convergence(result, ax.inset_axes([0.7, 0.12, 0.28, 0.25]))
+        _convergence(result, ax.inset_axes((0.7, 0.12, 0.28, 0.25)))
     elif what is None:
         grid = ax.figure.add_gridspec(2, 1, height_ratios=(3, 2))
         ax.set_subplotspec(grid[0])

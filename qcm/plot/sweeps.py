@@ -1,6 +1,6 @@
 """The picture of a sweep."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,8 +8,13 @@ from qcm.arrays import Array
 from qcm.equations.density import populations
 from qcm.plot.figures import axes_or_new, literal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
+    from qcm.studies.sweep import SweepResult
+
+
+def plot_sweep(result: "SweepResult", what: str | int | None, ax: "Axes | None") -> "Axes":
     if not result.final_states.size:
         raise ValueError("the sweep has no finished point to draw")
     if not result.over:
@@ -51,7 +56,7 @@ def plot_sweep(result: Any, what: str | int | None, ax: Any) -> Any:
     return ax
 
 
-def _plot_one_state(rho: Array, what: str | int | None, ax: Any) -> Any:
+def _plot_one_state(rho: Array, what: str | int | None, ax: "Axes | None") -> "Axes":
     """A single steady state has no axis to draw an observable along."""
     if what not in (None, "populations"):
         raise ValueError(

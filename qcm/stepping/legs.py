@@ -57,7 +57,7 @@ class Position(NamedTuple):
         """Return the method and the solver that have taken the most steps."""
         return max(self.tally, key=self.tally.__getitem__, default=("", ""))
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self) -> dict[str, float | str]:
         """Return what an archive keeps beside the state. These names are part of its format."""
         method, solver = self.leader()
         counts = {"steps": self.steps, "maps": self.maps}

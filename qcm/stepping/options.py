@@ -8,7 +8,7 @@ import numpy as np
 
 from qcm.arrays import real_number, vector
 from qcm.methods.registry import FIXED_STEP_METHOD, NAMES, method_for
-from qcm.models.tree import to_tree
+from qcm.models.tree import Tree, to_tree
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 
@@ -19,7 +19,7 @@ _NEWER = ("resolution", "period")
 _NO_TIMES = vector((), "breakpoints")
 
 
-def _positive(value: Any, name: str) -> float:
+def _positive(value: object, name: str) -> float:
     number = np.inf if isinstance(value, float) and value == np.inf else real_number(value, name)
     if not number > 0:
         raise ValueError(f"{name}: expected a positive number, got {value!r}")
@@ -81,7 +81,7 @@ class Options:
         """Return the shortest pulse that a scan must find, in a run of this length."""
         return min(self.resolution or RESOLUTION * span, (self.max_step or np.inf) / 2)
 
-    def tree(self) -> dict[str, Any]:
+    def tree(self) -> dict[str, Tree]:
         """An option that is newer than the archive format appears only if it is set."""
         tree = {field.name: to_tree(getattr(self, field.name)) for field in fields(self)}
         return {

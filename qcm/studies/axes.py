@@ -41,12 +41,12 @@ def _length(values: Sized) -> int:
     return len(values)
 
 
-def copied(given: Mapping[str, Iterable[Any]]) -> Axes:
+def copied(given: Mapping[str, Iterable[object]]) -> Axes:
     """The axes as lists, which no later change to the user's arrays or lists can reach."""
     return {name: _listed(values) for name, values in given.items()}
 
 
-def _listed(values: Iterable[Any]) -> list[Any]:
+def _listed(values: Iterable[object]) -> list[Any]:
     if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "biufc":
         return values.tolist()
     if are_real_numbers(values := list(values)):

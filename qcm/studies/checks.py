@@ -72,7 +72,7 @@ def _same_ends(values: Array, ends: Array, slack: Array | float = 0.0) -> bool:
     return values.shape[1:] == ends.shape[1:] and np.allclose(values[[0, -1]], ends, 0, allowed)
 
 
-def isolated(observables: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+def isolated(observables: Mapping[str, object] | None) -> Mapping[str, Any] | None:
     """Copy the observables that are functions, along with the lists, dicts and sets that they use.
 
     A function may log its calls in such a container, where those of a check should not show.

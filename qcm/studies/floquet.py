@@ -11,6 +11,7 @@ import numpy as np
 from qcm.arrays import EPS, Array, real_number, require_memory
 from qcm.engine.propagate import propagate
 from qcm.equations.system import System
+from qcm.equations.terms import Term, Varying
 from qcm.models.base import QuantumModel
 from qcm.models.general import as_model
 from qcm.stepping.options import Options
@@ -67,7 +68,7 @@ def floquet(model: Any, period: float, t0: float = 0, **options: Any) -> Floquet
     }
     chosen = Options.of(options | {"period": real_number(period, "period")})
     period, system = float(period), model._system
-    terms: list[Any] = [*system.moving, *system.varying]
+    terms: list[Term | Varying] = [*system.moving, *system.varying]
     for term in terms:  # Each is checked alone, since one term's table may end before another's.
         alone = System([term], system.dim, factor=system.factor, conserved=False)
         last = min([t0 + _CHECKED_PERIODS * period, *alone.traits.jumps[-1:]])

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qcm.alerts import AccuracyWarning, warn
 from qcm.arrays import EPS, Array, vector
@@ -33,7 +34,7 @@ from qcm.stepping.times import GOLDEN, spread_over, telling_times
 from qcm.studies.adjoint import Evaluation, Passes
 from qcm.studies.objectives import Functional, functional_of
 
-Report = Callable[[str, type[Warning]], Any]
+Report = Callable[[str, type[Warning]], object]
 
 _SAMPLE_TIMES = 32  # at which H is checked for loss, and for staying Hermitian
 _ROUNDS = 12  # of refinement
@@ -78,13 +79,15 @@ class DerivativeSignal:
 class Task(NamedTuple):
     """All that `gradient` is asked, but for the model."""
 
-    state: Any
+    state: object
     span: Array
-    objective: Any
+    objective: object
     options: Options
 
     @classmethod
-    def of(cls, model: Model, state: Any, span: Any, objective: Any, options: Any) -> "Task":
+    def of(
+        cls, model: Model, state: object, span: object, objective: object, options: Any
+    ) -> "Task":
         """Check the user's arguments."""
         ends = span if isinstance(span, list | tuple) else [span]
         if any(isinstance(end, Coefficient) for end in ends):
@@ -262,7 +265,7 @@ def _worst_error(fine: Evaluation, coarse: Evaluation, order: int, tol: float) -
 
 
 def gradient(
-    model: Any, state: Any, span: Any, objective: Any, **options: Any
+    model: object, state: object, span: ArrayLike, objective: object, **options: object
 ) -> tuple[float, dict[str, Any]]:
     """The value of an objective, and its derivative by each of the model's parameters.
 

@@ -24,6 +24,7 @@ from qcm.models.tree import register
 # A function from n states, as (n, columns, dim), to the n values of an objective J and their
 # adjoints g, which are defined by dJ = Re⟨g, dx⟩.
 OfFrames = Callable[[Array], tuple[Array, Array]]
+Terms = list[tuple[float, OfFrames]]  # of a sum, each with its factor
 
 _ORTHONORMAL = 1e-6  # A target in single precision passes; one typed to four digits does not.
 _HERMITIAN = 1e-12  # of the largest entry
@@ -43,7 +44,7 @@ class Cost(Frozen):
         """Check this against the run's model and state, and return it as a function of states."""
         raise NotImplementedError
 
-    def __add__(self, other: Any) -> "Cost":
+    def __add__(self, other: object) -> "Cost":
         if type(other) is int and other == 0:  # The built-in `sum` starts from 0.
             return self
         if not isinstance(other, Cost):
@@ -52,7 +53,7 @@ class Cost(Frozen):
             )
         return Combination((*self._weighted(), *other._weighted()))
 
-    def __mul__(self, factor: Any) -> "Cost":
+    def __mul__(self, factor: object) -> "Cost":
         if not isinstance(factor, AnyReal):
             return NotImplemented
         factor = real_number(factor, "the factor of an objective")
@@ -69,7 +70,7 @@ class Cost(Frozen):
     def __sub__(self, other: Any) -> "Cost":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Cost":
+    def __rsub__(self, other: object) -> "Cost":
         return -self + other
 
 
@@ -147,7 +148,7 @@ class _OfOperator(Cost):
 
     @field_validator("operator")
     @classmethod
-    def _read(cls, given: Any) -> Any:
+    def _read(cls, given: object) -> Any:
         if isinstance(given, Projector | SpectralMomentum):
             return given
         if isinstance(given, Model) or is_list_of_terms(given) or is_qutip(given, "QobjEvo"):
@@ -196,7 +197,7 @@ class Penalty(Cost):
 
     @field_validator("name", mode="before")
     @classmethod
-    def _read(cls, name: Any) -> Any:
+    def _read(cls, name: object) -> Any:
         return name.name if isinstance(name, Parameter) else name
 
     def _of_value(self, value: Any) -> tuple[float, Array]:
@@ -253,14 +254,14 @@ class Functional(NamedTuple):
         return math.fsum(values)
 
 
-def functional_of(objective: Any, stepper: Stepper) -> Functional:
+def functional_of(objective: object, stepper: Stepper) -> Functional:
     """Check an objective against a run, and sort its terms by what they depend on."""
     if not isinstance(objective, Cost):
         raise ValueError(
             "objective: expected Infidelity, Expectation, Average, Penalty, Objective or a sum of "
             f"them, got {objective!r:.80}"
         )
-    final, running, penalties = list[Any](), list[Any](), list[Any]()
+    final, running, penalties = Terms(), Terms(), list[tuple[float, Penalty]]()
     known = stepper.model.parameters
     for weight, part in objective._weighted():
         if isinstance(part, Penalty):
@@ -279,7 +280,7 @@ def functional_of(objective: Any, stepper: Stepper) -> Functional:
     )
 
 
-def _summed(parts: list[tuple[float, OfFrames]], stepper: Stepper) -> OfFrames:
+def _summed(parts: Terms, stepper: Stepper) -> OfFrames:
     """Return the weighted sum of the parts, as a function of the driver's states."""
 
     def measure(frames: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qcm.alerts import warn
 from qcm.archive.record import Descent, Request
@@ -35,7 +36,7 @@ _UNFINISHED = "unfinished; the same call goes on"
 _SAME_VALUE = 1e-9
 
 
-def _read_ensemble(ensemble: Mapping[str, Any] | None) -> Axes:
+def _read_ensemble(ensemble: Mapping[str, object] | None) -> Axes:
     if ensemble is None or (isinstance(ensemble, Mapping) and not ensemble):
         return {}
     given, lengths = lengths_of(ensemble, "ensemble")
@@ -121,19 +122,19 @@ def _read_same_search(
 
 
 def optimize(
-    model: Any,
-    state: Any,
-    span: Any,
-    objective: Any,
+    model: object,
+    state: object,
+    span: ArrayLike,
+    objective: object,
     *,
-    free: Any = None,
-    ensemble: Mapping[str, Any] | None = None,
+    free: object = None,
+    ensemble: Mapping[str, object] | None = None,
     goal: float | None = None,
     iterations: int = 500,
     archive: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> OptimizeResult:
     """Minimise an objective over the model's parameters, within their bounds, by L-BFGS-B.
 
@@ -225,7 +226,7 @@ def load_optimum(source: "Source") -> OptimizeResult:
         return OptimizeResult(model, source.request, descent)
 
 
-def resume_search(source: "Source", model: Any, progress: bool | None) -> OptimizeResult:
+def resume_search(source: "Source", model: object, progress: bool | None) -> OptimizeResult:
     """Call `optimize` again with the arguments that the archive holds."""
     if (found := load_optimum(source)).complete:
         return found

@@ -1,7 +1,7 @@
 """What `optimize` returns."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from qcm.arrays import Array, distinct
 from qcm.coefficients.parameter import Parameter
 from qcm.models.base import Model
 from qcm.stepping.times import inside
+
+if TYPE_CHECKING:
+    import matplotlib.axes
 
 _SAMPLES = 1001, 200_001  # the fewest and the most at which a pulse is plotted or exported
 _PER_RADIAN = 4  # samples for each radian of the pulse's highest frequency
@@ -78,7 +81,9 @@ class OptimizeResult:
 
         save_descent(path, self._request, self._descent, overwrite)
 
-    def plot(self, what: str | None = None, ax: Any = None) -> Any:
+    def plot(
+        self, what: str | None = None, ax: "matplotlib.axes.Axes | None" = None
+    ) -> "matplotlib.axes.Axes":
         """Draw on matplotlib axes, and return the first. Needs the extra `plot`.
 
         Args:

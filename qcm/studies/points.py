@@ -17,7 +17,7 @@ from qcm.equations.operands import is_qutip
 from qcm.models.base import Model
 from qcm.models.general import as_model
 from qcm.models.lindblad import Lindblad, hamiltonian_of
-from qcm.models.tree import to_tree
+from qcm.models.tree import Tree, to_tree
 from qcm.stepping.options import Options
 from qcm.studies.axes import (
     are_real_numbers,
@@ -54,7 +54,7 @@ def updated(model: Model, fields: dict[str, Any]) -> Model:
     return model.model_copy(update=fields)
 
 
-def _axis_tree(values: list[Any]) -> Array | list[Any]:
+def _axis_tree(values: list[Any]) -> Tree:
     """Many arrays of one kind are archived as the rows of one, since each would be a dataset."""
     are_many_arrays = len(values) > _FEW_ARRAYS and all(type(v) is np.ndarray for v in values)
     if are_many_arrays and values[0].ndim and len({(v.shape, v.dtype) for v in values}) == 1:

@@ -7,7 +7,6 @@ import math
 import time
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +36,7 @@ class _OutOfTime(BaseException):
     """It is no `Exception`, so that nothing on its way takes it for a fault of the point."""
 
 
-def steady_options(given: Mapping[str, Any]) -> Options:
+def steady_options(given: Mapping[str, object]) -> Options:
     """Read the options of a sweep, and refuse those that mean nothing for its steady states."""
     options = Options.of(given)
     if options.dt is not None:
@@ -58,10 +57,10 @@ class SteadyPoints(Points):
 
     def __init__(
         self,
-        model: Any,
-        state: Any,
-        over: Mapping[str, Any],
-        observables: Mapping[str, Any] | None,
+        model: object,
+        state: object,
+        over: Mapping[str, object],
+        observables: Mapping[str, object] | None,
         options: Options,
         archived: bool,
     ) -> None:

@@ -22,6 +22,8 @@ from qcm.studies.pool import dispatcher
 from qcm.studies.steady import STEADY, SteadyPoints, steady_options
 
 if TYPE_CHECKING:
+    import matplotlib.axes
+
     from qcm.archive.hdf5 import Source
 
 
@@ -67,7 +69,9 @@ class SweepResult:
         """The word for the states and values that the sweep keeps."""
         return "steady" if self._is_steady else "final"
 
-    def plot(self, what: str | int | None = None, ax: Any = None) -> Any:
+    def plot(
+        self, what: str | int | None = None, ax: "matplotlib.axes.Axes | None" = None
+    ) -> "matplotlib.axes.Axes":
         """Draw a final value as a line (one axis) or a map (two), and return the matplotlib axes.
 
         Args:

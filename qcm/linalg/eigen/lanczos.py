@@ -7,12 +7,12 @@ rounding, picks the vector. ARPACK does neither: it runs on past convergence and
 
 from collections.abc import Callable, Iterator
 from itertools import count, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import EPS, Array
+from qcm.arrays import EPS, Array, SparseArray
 from qcm.linalg.eigen.subspace import Subspace
 
 _RESIDUAL = 16 * EPS  # relative to the matrix: just clear of the rounding in a product
@@ -44,12 +44,12 @@ class _Ritz(NamedTuple):
         return len(heights) >= _PATIENCE and heights[_FEW - 1] < _CLUSTERED * heights[_DOZEN - 1]
 
 
-def couplings(matrix: Any) -> Array:
+def couplings(matrix: SparseArray) -> Array:
     """The radius of each row's Gershgorin disc."""
     return abs(matrix - sparse.diags_array(matrix.diagonal())).sum(axis=1)
 
 
-def by_products(matrix: Any, levels: int) -> Array:
+def by_products(matrix: SparseArray, levels: int) -> Array:
     """The lowest eigenvectors, as rows, from products with the matrix.
 
     Once a cluster of levels shows, subspace iteration takes turns with Lanczos, and the first to
@@ -71,7 +71,7 @@ def by_products(matrix: Any, levels: int) -> Array:
     return found
 
 
-def by_solves(matrix: Any, levels: int) -> Array:
+def by_solves(matrix: SparseArray, levels: int) -> Array:
     """The same by shift and invert. The shift climbs, but stays below the next level."""
     found = np.empty((levels, matrix.shape[0]), matrix.dtype)
     radii = couplings(matrix)
@@ -96,14 +96,14 @@ def by_solves(matrix: Any, levels: int) -> Array:
     return found
 
 
-def _resolvent(matrix: Any, shift: float) -> Callable[[Array], Array]:
+def _resolvent(matrix: SparseArray, shift: float) -> Callable[[Array], Array]:
     """x → (shift − H)⁻¹x, whose lowest eigenvalue belongs to the first level above the shift."""
     from scipy.sparse.linalg import splu
 
     return splu(sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)).solve
 
 
-def _start(n: int, matrix: Any) -> Array:
+def _start(n: int, matrix: SparseArray) -> Array:
     """From the one generator whose stream NumPy never changes."""
     return np.random.RandomState(n).standard_normal(matrix.shape[0]).astype(matrix.dtype)
 

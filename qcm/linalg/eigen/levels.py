@@ -7,12 +7,11 @@ were asked for.
 
 from functools import cache
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import EPS, Array, require_memory
+from qcm.arrays import EPS, Array, SparseArray, require_memory
 from qcm.linalg.eigen import davidson, lanczos
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.matrices.structure import Structure
@@ -29,7 +28,7 @@ _CLUSTERED = 1e-12  # inverse iteration must take such levels together
 _SEPARATED = EPS / _NEGLIGIBLE  # it leaves such levels orthogonal without help
 
 
-def eigenpairs(matrix: Any, first: int, stop: int) -> tuple[Array, Array]:
+def eigenpairs(matrix: SparseArray, first: int, stop: int) -> tuple[Array, Array]:
     """Levels first … stop − 1. Each column's first large component is real and positive."""
     dim, unit = matrix.shape[0], abs(matrix).max() or 1
     require_memory(64.0 * dim * (stop - first), f"{stop - first} eigenstates", "ask for fewer")
@@ -46,7 +45,7 @@ def spectral_eigenpairs(
 ) -> tuple[Array, Array]:
     """The same for T + V. The matrix is formed only for a small grid, or for very many levels."""
 
-    def matrix() -> Any:
+    def matrix() -> SparseArray:
         return sparse.csr_array(kinetic.tocsr() + sparse.diags_array(potential))
 
     if (dim := len(potential)) < _DENSE_ROWS:
@@ -69,7 +68,7 @@ def _tidied(energies: Array, vectors: Array) -> tuple[Array, Array]:
     return np.maximum.accumulate(energies), vectors * (np.abs(leads) / leads) + 0j
 
 
-def _eigenvectors(matrix: Any, first: int, stop: int) -> Array:
+def _eigenvectors(matrix: SparseArray, first: int, stop: int) -> Array:
     dim = matrix.shape[0]
     structure = Structure(Operators.of([matrix], dim, True))
     if not structure.bandwidth:
@@ -97,7 +96,7 @@ def _eigenvectors(matrix: Any, first: int, stop: int) -> Array:
     return np.hstack([found.T, _all_the_rest(matrix, found.T)])[:, first:stop]
 
 
-def _below_walls(matrix: Any) -> int:
+def _below_walls(matrix: SparseArray) -> int:
     """About how many levels the rounding of far larger rows would spoil, in all but a solve."""
     diagonal, sizes = matrix.diagonal().real, abs(matrix).sum(axis=1)
     rising = sizes[np.argsort(diagonal, kind="stable")]
@@ -136,7 +135,7 @@ def _of_chain(diagonal: Array, links: Array, first: int, stop: int) -> Array:
     return np.linalg.qr(np.hstack(clusters))[0][:, first - low : stop - low]
 
 
-def _all_the_rest(matrix: Any, found: Array) -> Array:
+def _all_the_rest(matrix: SparseArray, found: Array) -> Array:
     """The eigenvectors above the columns of `found`, and orthogonal to them, by dense algebra."""
     from scipy import linalg
 

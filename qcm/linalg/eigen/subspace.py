@@ -6,11 +6,10 @@ converges at a rate set by the gap above the cluster, and dense algebra then sor
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, SparseArray
 
 _FIRST_SIZE = 32  # vectors
 _GROWTH = 1.5  # of a block that does not reach beyond the cluster
@@ -28,7 +27,7 @@ class Subspace:
     `top` is an upper bound on the spectrum, and `tolerance` the residual of a converged vector.
     """
 
-    def __init__(self, matrix: Any, top: float, tolerance: float) -> None:
+    def __init__(self, matrix: SparseArray, top: float, tolerance: float) -> None:
         self._matrix, self._top, self._tolerance = matrix, top, tolerance
         self._block = np.empty((matrix.shape[0], 0), matrix.dtype)
         self._credit = 0  # products with one vector that are allowed and not yet done
