@@ -25,6 +25,8 @@ from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 
 if TYPE_CHECKING:
+    from qcm.correlations.correlation import correlation
+    from qcm.correlations.spectra import spectrum
     from qcm.stationary.steady import SteadyStateResult, steady_state
     from qcm.studies.floquet import FloquetResult, floquet
     from qcm.studies.gradient import gradient
@@ -68,6 +70,7 @@ __all__ = [
     "SteadyStateResult",
     "SweepResult",
     "Tridiagonal",
+    "correlation",
     "floquet",
     "gradient",
     "load",
@@ -75,12 +78,15 @@ __all__ = [
     "propagate",
     "propagator",
     "resume",
+    "spectrum",
     "steady_state",
     "sweep",
 ]
 
 # The studies are imported on first use, since a single run needs none of them.
 _STUDIES = {
+    "correlations.correlation": ("correlation",),
+    "correlations.spectra": ("spectrum",),
     "stationary.steady": ("SteadyStateResult", "steady_state"),
     "studies.floquet": ("FloquetResult", "floquet"),
     "studies.gradient": ("gradient",),

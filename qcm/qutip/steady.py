@@ -50,13 +50,13 @@ def steadystate(
     _check_names(method, solver, kwargs)
     tol = min(Options(tol=tol).tol or DEFAULT_TOL, DEFAULT_TOL)
     c_ops = [] if c_ops is None else list(c_ops) if isinstance(c_ops, list | tuple) else [c_ops]
-    dims = _common_space({"A": A, **{f"c_ops[{k}]": c_op for k, c_op in enumerate(c_ops)}})
+    dims = common_space({"A": A, **{f"c_ops[{k}]": c_op for k, c_op in enumerate(c_ops)}})
     if not (A.issuper or c_ops):
         raise TypeError("c_ops: without any, the system is closed and relaxes to no steady state")
     state = None if rho is None else _initial_state(rho, dims)
     try:
         with Progress(None) as bar:
-            solution = constant.solve(_liouvillian(A, c_ops), state, tol, bar.show)
+            solution = constant.solve(liouvillian_of(A, c_ops), state, tol, bar.show)
     except NotUniqueError as error:
         error.add_note("Here the initial state is given as rho=.")
         raise
@@ -75,7 +75,7 @@ def _check_names(method: str, solver: str | None, keywords: dict[str, Any]) -> N
         raise TypeError(f"steadystate got the unknown keyword {unknown[0]!r}")
 
 
-def _common_space(operands: dict[str, Any]) -> list[int]:
+def common_space(operands: dict[str, Any]) -> list[int]:
     """Return the sizes of the tensor factors that all these operators and superoperators act on."""
     spaces = []
     for name, operand in operands.items():
@@ -105,26 +105,26 @@ def _initial_state(rho: Any, dims: list[int]) -> Array:
     return normalised(hermitian_parts(matrix), "rho")
 
 
-def _liouvillian(A: Any, c_ops: list[Any]) -> Liouvillian:
+def liouvillian_of(A: Any, c_ops: list[Any], name: str = "A") -> Liouvillian:
     if not any(operand.issuper for operand in (A, *c_ops)):
         if not A.isherm:
             raise ValueError(
-                "A: a lossy H does not keep the trace, so no state of trace 1 is steady; write "
+                f"{name}: a lossy H does not keep the trace, so no state of trace 1 is steady; write "
                 "each loss as a collapse operator"
             )
         return of_model(Lindblad(hamiltonian=[A], jumps=c_ops))
     parts = (c_op if c_op.issuper else qutip.lindblad_dissipator(c_op) for c_op in c_ops)
     total = sum(parts, A if A.issuper else qutip.liouvillian(A))
-    matrix = as_operator(total.to("csr").data_as("csr_matrix"), "A")
+    matrix = as_operator(total.to("csr").data_as("csr_matrix"), name)
     liouvillian = of_matrix(matrix, stacked_columns=True)
     places = np.arange(matrix.shape[0]).reshape(liouvillian.levels, -1)
     allowed = _ROUNDING * np.abs(matrix.data).max(initial=0)
     if (loss := np.abs(matrix[places.diagonal()].sum(axis=0)).max()) > allowed:
         raise ValueError(
-            f"A: the Liouvillian changes the trace at rates up to {loss:.3g}, so no state of trace "
+            f"{name}: the Liouvillian changes the trace at rates up to {loss:.3g}, so no state of trace "
             "1 is steady"
         )
     mirror = places.T.ravel()
     if abs(matrix[mirror][:, mirror] - matrix.conj()).max() > allowed:
-        raise ValueError("A: the Liouvillian does not keep a density matrix Hermitian")
+        raise ValueError(f"{name}: the Liouvillian does not keep a density matrix Hermitian")
     return liouvillian

@@ -28,10 +28,8 @@ class NotUniqueError(ValueError):
     """There are several steady states, and no initial state to choose among them."""
 
     def __init__(self, reason: str, kind: str = "steady") -> None:
-        super().__init__(
-            f"the {kind} state is not unique: {reason}. Give an initial state, to get the one that "
-            "it tends to"
-        )
+        self.finding = f"the {kind} state is not unique: {reason}"
+        super().__init__(f"{self.finding}. Give an initial state, to get the one that it tends to")
 
 
 class Solution(NamedTuple):

@@ -1,6 +1,7 @@
-"""A pytest plugin that sends QuTiP's own tests of `mesolve` and `steadystate` through qcm.
+"""A pytest plugin that sends QuTiP's own tests of its solvers through qcm.
 
-THROUGH=function replaces both; THROUGH=integrator makes "qcm" the default method.
+THROUGH=function replaces `mesolve`, `steadystate`, `spectrum` and the correlation functions;
+THROUGH=integrator makes "qcm" the default method.
 With this folder on PYTHONPATH: pytest --pyargs qutip.tests.solver.test_mesolve -p through_qcm
 """
 
@@ -20,6 +21,8 @@ def mesolve(*values, options=None, **keywords):
 
 if os.environ.get("THROUGH") == "function":
     sys.modules["qutip.solver.mesolve"].mesolve = mesolve
-    qutip.steadystate = qcm.qutip.steadystate
+    for name in qcm.qutip.__all__:
+        if name.startswith(("steadystate", "spectrum", "correlation_")):
+            setattr(qutip, name, getattr(qcm.qutip, name))
 elif os.environ.get("THROUGH") == "integrator":
     qutip.MESolver.solver_options["method"] = "qcm"

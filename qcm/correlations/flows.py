@@ -1,0 +1,169 @@
+"""How the state, and then bρc, move under a model: as kets or as operators.
+
+Each run goes through the engine's step control. A *flow* sets its `tol` so that the effect on a
+correlation stays within a given share, and keeps the account of those effects. All of them are
+relative to ‖a‖‖b‖‖c‖ and the size of the state, so those norms are never computed.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import norm
+from scipy import sparse
+
+from qcm.archive.record import Batch
+from qcm.arrays import Array
+from qcm.correlations.operands import Operand
+from qcm.engine.run import Run
+from qcm.equations.density import traces_with
+from qcm.models.base import Model
+from qcm.models.general import Hamiltonian
+from qcm.models.lindblad import Liouville
+from qcm.stationary.liouvillian import Liouvillian
+from qcm.stationary.solver import Watcher
+from qcm.stepping.options import Options
+
+
+class Error(NamedTuple):
+    size: float = 0.0
+    causes: tuple[str, bool] = ("rounding", False)  # as the stepper gives them
+
+
+class Outputs(NamedTuple):
+    values: Array
+    error: Error
+
+
+def _follow(
+    model: Model, x: Array, times: Array, options: Options, effect: float, watch: Watcher
+) -> tuple[Run, Iterator[Batch]]:
+    """Start a run whose error counts `effect` times in the correlation."""
+    assert options.tol is not None
+    run = Run(model, x, times, replace(options, tol=options.tol / effect), gauged=False)
+
+    def batches() -> Iterator[Batch]:
+        for batch in run.batches():
+            watch(run.fraction)
+            if batch is not None:
+                yield batch
+
+    return run, batches()
+
+
+def _error(run: Run, effect: float) -> Error:
+    return Error(effect * (run.stepper.error_estimate() or 0.0), run.stepper.causes())
+
+
+class Flow(ABC):
+    """In each method, `options.tol` is the error that it may add to the correlation."""
+
+    model: Model
+    is_constant: bool
+    effect: float  # of the error that the engine estimates, on a correlation
+
+    def states(self, state: Array, times: Array, options: Options, watch: Watcher) -> Outputs:
+        """Return the state at each of the times."""
+        run, batches = _follow(self.model, self._packed(state), times, options, self.effect, watch)
+        states = np.concatenate([batch.states for batch in batches])
+        return Outputs(self._unpacked(states), _error(run, self.effect))
+
+    def _packed(self, state: Array) -> Array:
+        return state
+
+    def _unpacked(self, states: Array) -> Array:
+        return states
+
+    @abstractmethod
+    def source(self, state: Array, b: sparse.csr_array, c: sparse.csr_array) -> tuple[Array, float]:
+        """Return bρc as a normalised state of the engine, and the factor that was taken out."""
+
+    @abstractmethod
+    def read(self, a: sparse.csr_array, states: Array) -> Array:
+        """Return the trace of a with each of these successors of a source."""
+
+    def row(
+        self, source: Array, a: Operand, times: Array, options: Options, watch: Watcher
+    ) -> tuple[Outputs, float]:
+        """Follow a source from the first time. Also return the largest factor by which it grew."""
+        run, batches = _follow(self.model, source, times, options, self.effect, watch)
+        values, largest = [], 0.0
+        for batch in batches:
+            if callable(a):
+                pairs = zip(batch.times.tolist(), batch.states[:, None], strict=True)
+                values += [self.read(a(t), state) for t, state in pairs]
+            else:
+                values.append(self.read(a, batch.states))
+            largest = max(largest, norm(batch.states.reshape(len(batch.times), -1), axis=1).max())
+        # Unless H has gain, any growth only reflects a change from one norm to another.
+        gain = 1.0 if self.model._conserves else max(largest / float(norm(source)), 1.0)
+        return Outputs(np.concatenate(values), _error(run, self.effect)), gain
+
+
+class KetFlow(Flow):
+    """A pure state under a Hamiltonian: bρc is |bψ⟩⟨c†ψ|, so two kets move, and no matrix."""
+
+    effect = 2 * math.sqrt(2)  # Both kets have errors, each relative to the norm of the pair.
+
+    def __init__(self, model: Model, is_constant: bool) -> None:
+        self.model, self.is_constant = model, is_constant
+
+    def source(self, state: Array, b: sparse.csr_array, c: sparse.csr_array) -> tuple[Array, float]:
+        pair = np.stack([b @ state, (state.conj() @ c).conj()], axis=1) + 0j
+        sizes = norm(pair, axis=0)
+        # With unit norms, a pair of kets of two levels could be mistaken for a density matrix.
+        return 2 * pair / np.where(sizes > 0, sizes, 1), float(sizes.prod()) / 4
+
+    def read(self, a: sparse.csr_array, states: Array) -> Array:
+        return np.vecdot(states[..., 1], (a @ states[..., 0].T).T)
+
+
+class OperatorFlow(Flow):
+    """Any operators under a master equation. `model` moves them with their columns stacked."""
+
+    def __init__(self, model: Model, liouvillian: Liouvillian | None) -> None:
+        """`liouvillian` is the generator of the model, if that is constant."""
+        self.model, self.liouvillian = model, liouvillian
+        self.is_constant, self.levels = liouvillian is not None, math.isqrt(model.dim)
+        # |tr(aX)| is at most ‖a‖ times the trace norm of X. Under a Lindblad model, step control
+        # bounds that norm. Under a bare matrix it bounds the Frobenius norm, which can be smaller.
+        self.effect = 1.0 if isinstance(model, Liouville) else math.sqrt(self.levels)
+
+    def _packed(self, state: Array) -> Array:
+        return state.ravel("F")
+
+    def _unpacked(self, states: Array) -> Array:
+        return states.reshape(-1, self.levels, self.levels).mT
+
+    def source(self, state: Array, b: sparse.csr_array, c: sparse.csr_array) -> tuple[Array, float]:
+        x = self._packed(b @ state @ c)
+        size = float(norm(x))
+        return x / (size or 1.0) + 0j, size
+
+    def read(self, a: sparse.csr_array, states: Array) -> Array:
+        return traces_with(a.T)(states)  # With its columns stacked, X reads as its transpose.
+
+    def table(
+        self, sources: Array, a: sparse.csr_array, delays: Array, options: Options, watch: Watcher
+    ) -> Outputs:
+        """Return tr(a·exp(ℒτ)X) for a stack of matrices X, by one run of a under the adjoint."""
+        assert self.liouvillian is not None
+        values = np.zeros((len(sources), len(delays)), complex)
+        if not sources.any():
+            return Outputs(values, Error())
+        places = self.liouvillian.reachable(sources.any(axis=0))
+        row = a.T.toarray().ravel()[places]
+        if not (size := float(norm(row))):
+            return Outputs(values, Error())
+        adjoint = Hamiltonian(terms=[1j * self.liouvillian.matrix(places).T], hermitian=False)
+        # The error is relative to the Frobenius norm of a. No entry of a exceeds its spectral norm.
+        effect = min(size / np.abs(a.data).max(), math.sqrt(self.levels))
+        effect = max(effect, 1.0)
+        run, batches = _follow(adjoint, row / size + 0j, delays, options, effect, watch)
+        entries = size * sources.reshape(len(sources), -1)[:, places]
+        for batch in batches:
+            values[:, run.done - len(batch.times) : run.done] = entries @ batch.states.T
+        return Outputs(values, _error(run, effect))

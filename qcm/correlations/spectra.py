@@ -1,0 +1,177 @@
+"""`spectrum`: the Fourier transform of a correlation in the steady state.
+
+With x = bρ − ⟨b⟩ρ, the spectrum is S(ω) = 2 Re tr(az), where (iω − ℒ)z = x. An error r in that
+equation changes S by 2 Re(yᵀr), where y solves the transposed equation for a. So a rough y comes
+first. Its norm is large on a narrow line, and says how small each residual must be, how well ρ must
+be known, and how much rounding matters.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import norm
+from scipy import sparse
+
+from qcm.alerts import AccuracyWarning, warn
+from qcm.arrays import EPS, Array, vector
+from qcm.correlations.operands import norm_bound, read_operator
+from qcm.correlations.shifted import ShiftedSystems
+from qcm.engine.progress import Progress
+from qcm.models.general import as_model
+from qcm.models.lindblad import Lindblad
+from qcm.stationary import constant
+from qcm.stationary.liouvillian import Liouvillian, of_model, time_dependent_term
+from qcm.stationary.solver import NotUniqueError, Watcher
+from qcm.stationary.steady import open_model
+from qcm.stepping.options import DEFAULT_TOL, Options
+
+_ROUGH = 1e-4  # the relative residual of y. A line with less weight in a may go unnoticed in ‖y‖.
+_SHARE = 0.25  # of the allowed error, for the residual and again for the error of ρ
+_FIRST_STATE_TOL = 1e-4  # of tol, which is enough unless the light is weak or a line is narrow
+_BEST_STATE_TOL = 1e-14
+_FIRST_PART = 0.35  # of the work, which goes into y
+_CAUSES = (
+    "the iteration does not converge for so large a model with such narrow lines",
+    "rounding, magnified by a narrow line, allows no better",
+    "the steady state is not known well enough for so weak a signal or so narrow a line",
+)
+
+
+class Spectrum(NamedTuple):
+    values: Array
+    error: float  # the largest estimate, relative to the largest of the values
+    cause: str  # of most of that error
+
+
+def spectrum(
+    model: Any,
+    omegas: Any,
+    a: Any,
+    b: Any,
+    *,
+    tol: float = DEFAULT_TOL,
+    progress: bool | None = None,
+) -> Array:
+    """S(ω) = 2 Re ∫₀^∞ (⟨a(τ)b(0)⟩ − ⟨a⟩⟨b⟩)·exp(−iωτ) dτ, in the steady state.
+
+    Args:
+        model: a constant `Lindblad` model with a Hermitian H, and with only one steady state.
+        omegas: the angular frequencies, in any order. The result is a real array over them.
+        a, b: operators. For the light that a jump L emits, they are L† and L.
+        tol: the bound on the error at each frequency, relative to the largest |S| among them.
+        progress: as for `propagate`.
+
+    Raises:
+        ValueError: for bad input, or if there are several steady states.
+
+    Warns:
+        AccuracyWarning: if `tol` is out of reach.
+    """
+    model, checked_tol = as_model(model), Options(tol=tol).tol
+    if isinstance(model, Lindblad) and (label := time_dependent_term(model)):
+        raise ValueError(
+            f"model: {label} depends on time, or is a function that may, and a spectrum needs a "
+            "constant model. Go to a rotating frame, or transform the result of qcm.correlation"
+        )
+    model = open_model(model, None)
+    a, b = read_operator(a, "a", model), read_operator(b, "b", model)
+    assert checked_tol is not None
+    return checked_spectrum(of_model(model), omegas, a, b, checked_tol, progress)
+
+
+def checked_spectrum(
+    liouvillian: Liouvillian,
+    omegas: Any,
+    a: sparse.csr_array,
+    b: sparse.csr_array,
+    tol: float,
+    progress: bool | None,
+) -> Array:
+    """Return the spectrum at any list of frequencies, and give the warning that it earns."""
+    distinct, order = np.unique(vector(omegas, "omegas", real=True), return_inverse=True)
+    try:
+        with Progress(progress) as bar:
+            values, error, cause = solve(liouvillian, distinct, a, b, tol, bar.show)
+            bar.show(1.0)
+    except NotUniqueError as refusal:
+        raise ValueError(
+            f"model: {refusal.finding}. So the spectrum depends on how the system began. Add the "
+            "weak decay that decides it, or transform the result of qcm.correlation from your state"
+        ) from None
+    if not error <= tol:
+        size = f"{error:.1e} of its largest value" if error < 1 else "as large as its values"
+        warn(
+            f"the error of the spectrum may be {size}, above tol = {tol:g}: {cause}",
+            AccuracyWarning,
+        )
+    return values[order]
+
+
+def solve(
+    liouvillian: Liouvillian,
+    omegas: Array,
+    a: sparse.csr_array,
+    b: sparse.csr_array,
+    tol: float,
+    watch: Watcher,
+) -> Spectrum:
+    """Return the spectrum at distinct rising frequencies, with an estimate of its error."""
+
+    def waiting(_: float) -> None:
+        watch(0.0)
+
+    state_tol = max(_FIRST_STATE_TOL * tol, _BEST_STATE_TOL)
+    rho, state_error, *_ = constant.solve(liouvillian, None, state_tol, waiting)
+    places = _places(liouvillian, rho, b)
+    trace = (places % (liouvillian.levels + 1) == 0).astype(float)
+    steady = rho.ravel()[places] * trace.any()
+
+    def source(rho: Array) -> Array:
+        x = (b @ rho).ravel()[places]
+        return x - (trace @ x) * rho.ravel()[places]
+
+    x, row = source(rho), a.T.toarray().ravel()[places]
+    row = row - (row @ steady) * trace
+    if not (len(omegas) and x.any() and row.any()):
+        return Spectrum(np.zeros(len(omegas)), 0.0, "")
+
+    matrix = liouvillian.matrix(places)
+    unit = float(abs(matrix).sum(axis=1).max()) or 1.0
+    systems, omegas = ShiftedSystems(matrix / unit, steady, trace), omegas / unit
+    rough = np.full(len(omegas), _ROUGH * norm(row))
+    y = systems.solve(omegas, row, x, rough, True, lambda done: watch(_FIRST_PART * done))
+    sensitivities = np.where(y.residuals <= rough, y.norms, np.inf)
+
+    # An error in ρ enters x through bρ, and through the mean that is taken from it.
+    leverage = 2 * norm_bound(b)
+    values, peak = y.values.real, np.inf
+    # The rough values may be mostly error. Then the first accurate ones ask for a second pass.
+    while (seen := float(np.abs(values).max())) < peak / 2:
+        peak = seen
+        goals = (_SHARE * tol * peak / y.norms.clip(EPS)).clip(EPS * norm(x), _ROUGH * norm(x))
+        if (needed := max(goals.min() / leverage, _BEST_STATE_TOL)) < min(state_error, state_tol):
+            state_tol = needed
+            rho, state_error, *_ = constant.solve(liouvillian, None, state_tol, waiting)
+            x = source(rho)
+        z = systems.solve(
+            omegas, x, row, goals, False, lambda done: watch(_FIRST_PART + (1 - _FIRST_PART) * done)
+        )
+        values = z.values.real
+
+    terms = np.array([z.residuals, z.roundings, np.full(len(omegas), leverage * state_error)])
+    errors = sensitivities * terms.sum(axis=0)
+    worst = int(errors.argmax())
+    cause = _CAUSES[terms[:, worst].argmax() if np.isfinite(errors[worst]) else 0]
+    return Spectrum(2 * values / unit, float(errors[worst]) / seen if seen else np.inf, cause)
+
+
+def _places(liouvillian: Liouvillian, rho: Array, b: sparse.csr_array) -> Array:
+    """Return the entries that bρ can reach. If there are populations, those of ρ are included."""
+    seeds = abs(b) @ np.abs(rho)
+    if not seeds.any():
+        return np.zeros(0, np.intp)
+    places = liouvillian.reachable(seeds)
+    has_populations = (places % (liouvillian.levels + 1) == 0).any()
+    if has_populations and len(places) < rho.size:
+        return liouvillian.reachable(seeds + np.abs(rho))
+    return places
