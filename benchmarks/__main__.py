@@ -36,7 +36,8 @@ SECTIONS = {
         "-m benchmarks.steady",
         "`steady_state` at its default `tol`, with the building of its model, against "
         "`qutip.steadystate` with its defaults. QuTiP's loop over the sweep is timed on a sample "
-        "of the points, and it is not tried on nine spins.",
+        "of the points, and it is not tried on nine spins. The spectrum is against the fastest "
+        "solver of `qutip.spectrum`.",
     ),
     "Gradients and sweeps": (
         "-m benchmarks.control",

@@ -1,4 +1,4 @@
-"""Steady states, against `qutip.steadystate` with its defaults.
+"""Steady states and a spectrum, against `qutip.steadystate` and `qutip.spectrum`.
 
 python -m benchmarks.steady [part of a case's name]
 """
@@ -17,6 +17,7 @@ from benchmarks.timing import duration, fastest, ratio, run_on_one_core, table
 Case = tuple[Qobj, list[Qobj]]  # H and the jumps
 
 _DETUNINGS = np.linspace(-2, 2, 1000)
+_FREQUENCIES = np.linspace(-4, 4, 1000)
 _SAMPLED = 50  # QuTiP solves one in so many points of the sweep
 _MOST_FOR_QUTIP = 200  # levels: its factors for nine spins would not fit in memory
 
@@ -101,9 +102,32 @@ def race_of_sweeps() -> list[str]:
     return [str(h.shape[0]), "", *times, f"{distance:.0e}"]
 
 
+def race_of_spectra() -> list[str]:
+    """The cavity's light, against the best of QuTiP's solvers. The distance is relative to the peak.
+
+    Two of those invert a matrix for each frequency, and are timed on a sample.
+    """
+    (h, jumps), (a, _) = jc(10), _modes(10, 2)
+
+    def solve() -> np.ndarray:
+        return qcm.spectrum(qcm.Lindblad(hamiltonian=[h], jumps=jumps), _FREQUENCIES, a.dag(), a)
+
+    def by_qutip(solver: str, stride: int) -> tuple[float, np.ndarray]:
+        call = partial(qutip.spectrum, h, _FREQUENCIES[::stride], jumps, a.dag(), a, solver)
+        seconds, values = fastest(lambda: call)
+        return seconds * stride, values
+
+    (ours, values), (theirs, reference) = fastest(lambda: solve), by_qutip("es", 1)
+    theirs = min(theirs, *(by_qutip(solver, _SAMPLED)[0] for solver in ("pi", "solve")))
+    distance = np.abs(values - reference).max() / reference.max()
+    times = duration(ours), duration(theirs), ratio(theirs / ours)
+    return [str(h.shape[0]), "", *times, f"{distance:.0e}"]
+
+
 def main(wanted: str = "") -> None:
     races = {name: lambda case=case: race(*case()) for name, case in CASES.items()}
     races[f"sweep of jc over {len(_DETUNINGS)} detunings"] = race_of_sweeps
+    races[f"spectrum of jc at {len(_FREQUENCIES)} frequencies"] = race_of_spectra
     chosen = [wanted] if wanted in races else [name for name in races if wanted in name]
     header = ["case", "levels", "solver", "qcm", "QuTiP", "faster by", "distance"]
     print(table(header, [[name, *races[name]()] for name in chosen]))

@@ -121,6 +121,15 @@ def test_bistability():
     assert names["bunching"].max() > 3 and names["photons"][-1] > 14
 
 
+def test_mollow():
+    names = example("mollow")
+    omegas, light, rabi = names["omegas"], names["spectra"][-1], names["DRIVES"][-1]
+    side = light * (omegas > rabi / 2)
+    assert omegas[side.argmax()] == pytest.approx(rabi, rel=0.02)
+    assert light.max() / side.max() == pytest.approx(3, rel=0.05)
+    assert names["coherences"][-1][[0, -1]] == pytest.approx([0, 1], abs=0.01)
+
+
 def test_double_slit():
     names = example("double_slit")
     model, state = names["model"], names["result"].states[-3]

@@ -20,6 +20,9 @@ Step = Callable[[Array], tuple[Array, float]]
 
 _BASIS_BYTES = 2**29
 _BLOCK = 6  # steps between looks at the residuals, which lets them be a product of matrices
+# Only about so many shifts are watched on the way, and all are checked at the end. The watched ones
+# must beat their goals by a margin, so that their neighbours rarely fail that check.
+_WATCHED, _MARGIN = 100, 2
 _HUGE = 1e100  # A polynomial of this size is scaled down, so that the next block cannot overflow.
 _CANCELLED = 0.1  # If this little of a vector is left, it is orthogonalised a second time.
 
@@ -38,21 +41,36 @@ def arnoldi(step: Step, start: Array, s: Array, goals: Array, most: int, watch: 
     """Solve for the unit vector `start`, until each residual is below its goal or `most` steps."""
     most = max(min(most, len(start), _BASIS_BYTES // (16 * len(start))), 1)
     basis, h = np.empty((most + 1, len(start)), complex), np.zeros((most + 1, most), complex)
-    polynomials, roundings = np.empty((most + 1, len(s)), complex), np.empty(most)
-    basis[0], polynomials[0] = start, 1
+    basis[0], roundings = start, np.empty(most)
+
+    def outcome(k: int) -> Cycle:
+        weights = _solve_hessenberg(h[:k, :k], s)
+        noise = np.sqrt(roundings[:k] ** 2 @ np.abs(weights) ** 2)
+        return Cycle(basis[: k + 1], h[: k + 1, :k], weights, h[k, k - 1] * weights[-1], noise)
+
+    watched, polynomials, known = _sample(np.arange(len(s)), most)
     for k in range(1, most + 1):
         vector, roundings[k - 1] = step(basis[k - 1])
-        if not _extend(basis[: k + 1], h[: k + 1, k - 1], vector):
+        if not _extend(basis[: k + 1], h[: k + 1, k - 1], vector) or k == most:
             break
-        if k % _BLOCK == 0:
-            has_converged = _recur(h, s, polynomials, k - _BLOCK, k) * goals >= 1
-            watch(float(has_converged.mean()))
-            if has_converged.all():
-                break
-    h = h[: k + 1, :k]
-    weights = _solve_hessenberg(h[:k], s)
-    noise = np.sqrt(roundings[:k] ** 2 @ np.abs(weights) ** 2)
-    return Cycle(basis[: k + 1], h, weights, h[k, k - 1] * weights[-1], noise)
+        if k % _BLOCK:
+            continue
+        for first in range(known, k, _BLOCK):
+            sizes = _recur(h, s[watched], polynomials, first, known := first + _BLOCK)
+        has_converged = sizes * goals[watched] >= _MARGIN
+        watch(float(has_converged.mean()))
+        if has_converged.all():
+            cycle = outcome(k)
+            if not len(missed := np.flatnonzero(np.abs(cycle.residuals) > goals)):
+                return cycle
+            watched, polynomials, known = _sample(missed, most)
+    return outcome(k)
+
+
+def _sample(shifts: Array, most: int) -> tuple[Array, Array, int]:
+    """Return the shifts to watch among these, their polynomials, and the degree known so far."""
+    watched = np.append(shifts[: -1 : 1 + len(shifts) // _WATCHED], shifts[-1])
+    return watched, np.ones((most + 1, len(watched)), complex), 0
 
 
 def _extend(basis: Array, column: Array, vector: Array) -> bool:

@@ -24,8 +24,11 @@ _CHUNK = 4096  # frequencies that share a basis, which limits the memory for the
 _POLE_DISTANCE = 0.25  # from the imaginary axis, as a fraction of the range of the frequencies
 _NEAREST_POLE = 1e-7  # of ‖A‖, because σ = 0 would be singular
 # Factors take the work N·w² for N unknowns in a band of half-width w, or somewhat less.
-_CHEAP_FACTORS, _AFFORDABLE_FACTORS = 1e9, 2e11  # about a third of a second, and a minute
-_PRODUCT_WORK = 300  # for each unknown in a step without factors, in the same unit
+_CHEAP_FACTORS, _AFFORDABLE_FACTORS = 1e9, 1e11  # about half a second, and a minute
+_PLANE = 3.5  # times √N: the band of one mode is narrower, and that of several modes or spins wider
+# A step without factors takes about this work for each unknown, if factors are needed ten times.
+_PRODUCT_WORK = 30
+_TRIAL = 0.05  # of the budget of products, after which a pace too slow for that budget ends them
 _MOST_PRODUCTS = 30_000
 _DIVERGED = 1e8  # A residual that has grown by this factor has lost the digits that were wanted.
 
@@ -56,7 +59,7 @@ class ShiftedSystems:
         self._size = matrix.shape[0]
         self._band = narrow_order(Pattern(rows_of(matrix), matrix.indices), self._size)
         self._factor_work = self._size * float(self._band[1]) ** 2
-        self._needs_factors = self._factor_work <= _CHEAP_FACTORS
+        self._needs_factors = self._band[1] <= _PLANE * self._size**0.5
         self._factors: tuple[complex, Solve] | None = None
         self.products = self.solves = self.factorisations = 0  # the work so far
 
@@ -113,13 +116,14 @@ class ShiftedSystems:
 
         found = Solutions.zero(len(omegas), 1.0)
         active, amplitudes = np.arange(len(omegas)), np.ones(len(omegas), complex)
-        budget = _MOST_PRODUCTS
-        if self._factor_work <= _AFFORDABLE_FACTORS:
-            budget = int(self._factor_work / (_PRODUCT_WORK * self._size))
-        end = self.products + budget
-        while len(active) and self.products < end:
+        has_fallback, first = self._factor_work <= _AFFORDABLE_FACTORS, self.products
+        budget = min(self._factor_work / (_PRODUCT_WORK * self._size), _MOST_PRODUCTS)
+        while len(active) and (spent := (self.products - first) / budget) < 1:
+            done = np.log(found.residuals.clip(goals, 1)) / np.log(goals)
+            if has_fallback and spent > _TRIAL and done.min() < spent / 2:
+                break
+            tick(float(done.mean()))
             sizes = np.abs(amplitudes)
-            tick(float(np.mean(np.log(found.residuals.clip(goals, 1)) / np.log(goals))))
             wanted = 1j * omegas[active], goals[active] / sizes
             cycle = arnoldi(step, start, *wanted, _PLAIN_CYCLE, unwatched)
             found.values[active] += amplitudes * (cycle.basis[:-1] @ row @ cycle.weights)
