@@ -7,7 +7,7 @@ relative to ‖a‖‖b‖‖c‖ and the size of the state, so those norms are 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ from qcm.stationary.liouvillian import Liouvillian
 from qcm.stationary.solver import Watcher
 from qcm.stepping.options import Options
 
+_NOWHERE = np.zeros(0, np.intp)
+
 
 class Error(NamedTuple):
     size: float = 0.0
@@ -35,27 +37,30 @@ class Error(NamedTuple):
 
 class Outputs(NamedTuple):
     values: Array
-    error: Error
+    error: Error = Error()
+    gain: float = 1.0  # the largest factor by which the run has grown, and so may earlier errors
 
 
 def _follow(
-    model: Model, x: Array, times: Array, options: Options, effect: float, watch: Watcher
-) -> tuple[Run, Iterator[Batch]]:
-    """Start a run whose error counts `effect` times in the correlation."""
+    model: Model,
+    x: Array,
+    times: Array,
+    read: Callable[[Batch], Array],
+    effect: float,
+    options: Options,
+    watch: Watcher,
+) -> Outputs:
+    """Make a run whose error counts `effect` times in the correlation, and read each output."""
     assert options.tol is not None
     run = Run(model, x, times, replace(options, tol=options.tol / effect), gauged=False)
-
-    def batches() -> Iterator[Batch]:
-        for batch in run.batches():
-            watch(run.fraction)
-            if batch is not None:
-                yield batch
-
-    return run, batches()
-
-
-def _error(run: Run, effect: float) -> Error:
-    return Error(effect * (run.stepper.error_estimate() or 0.0), run.stepper.causes())
+    values, largest = [], 0.0
+    for batch in run.batches():
+        watch(run.fraction)
+        if batch is not None:
+            values.append(read(batch))
+            largest = max(largest, norm(batch.states.reshape(len(batch.times), -1), axis=1).max())
+    error = Error(effect * (run.stepper.error_estimate() or 0.0), run.stepper.causes())
+    return Outputs(np.concatenate(values), error, largest / (float(norm(x)) or 1.0))
 
 
 class Flow(ABC):
@@ -67,9 +72,11 @@ class Flow(ABC):
 
     def states(self, state: Array, times: Array, options: Options, watch: Watcher) -> Outputs:
         """Return the state at each of the times."""
-        run, batches = _follow(self.model, self._packed(state), times, options, self.effect, watch)
-        states = np.concatenate([batch.states for batch in batches])
-        return Outputs(self._unpacked(states), _error(run, self.effect))
+
+        def read(batch: Batch) -> Array:
+            return self._unpacked(batch.states)
+
+        return _follow(self.model, self._packed(state), times, read, self.effect, options, watch)
 
     def _packed(self, state: Array) -> Array:
         return state
@@ -87,20 +94,16 @@ class Flow(ABC):
 
     def row(
         self, source: Array, a: Operand, times: Array, options: Options, watch: Watcher
-    ) -> tuple[Outputs, float]:
-        """Follow a source from the first time. Also return the largest factor by which it grew."""
-        run, batches = _follow(self.model, source, times, options, self.effect, watch)
-        values, largest = [], 0.0
-        for batch in batches:
-            if callable(a):
-                pairs = zip(batch.times.tolist(), batch.states[:, None], strict=True)
-                values += [self.read(a(t), state) for t, state in pairs]
-            else:
-                values.append(self.read(a, batch.states))
-            largest = max(largest, norm(batch.states.reshape(len(batch.times), -1), axis=1).max())
-        # Unless H has gain, any growth only reflects a change from one norm to another.
-        gain = 1.0 if self.model._conserves else max(largest / float(norm(source)), 1.0)
-        return Outputs(np.concatenate(values), _error(run, self.effect)), gain
+    ) -> Outputs:
+        """Follow a source from the first of the times, and read a at each."""
+
+        def read(batch: Batch) -> Array:
+            if not callable(a):
+                return self.read(a, batch.states)
+            pairs = zip(batch.times.tolist(), batch.states[:, None], strict=True)
+            return np.concatenate([self.read(a(t), state) for t, state in pairs])
+
+        return _follow(self.model, source, times, read, self.effect, options, watch)
 
 
 class KetFlow(Flow):
@@ -151,19 +154,17 @@ class OperatorFlow(Flow):
     ) -> Outputs:
         """Return tr(a·exp(ℒτ)X) for a stack of matrices X, by one run of a under the adjoint."""
         assert self.liouvillian is not None
-        values = np.zeros((len(sources), len(delays)), complex)
-        if not sources.any():
-            return Outputs(values, Error())
-        places = self.liouvillian.reachable(sources.any(axis=0))
+        places = self.liouvillian.reachable(sources.any(axis=0)) if sources.any() else _NOWHERE
         row = a.T.toarray().ravel()[places]
         if not (size := float(norm(row))):
-            return Outputs(values, Error())
+            return Outputs(np.zeros((len(sources), len(delays)), complex))
         adjoint = Hamiltonian(terms=[1j * self.liouvillian.matrix(places).T], hermitian=False)
         # The error is relative to the Frobenius norm of a. No entry of a exceeds its spectral norm.
-        effect = min(size / np.abs(a.data).max(), math.sqrt(self.levels))
-        effect = max(effect, 1.0)
-        run, batches = _follow(adjoint, row / size + 0j, delays, options, effect, watch)
-        entries = size * sources.reshape(len(sources), -1)[:, places]
-        for batch in batches:
-            values[:, run.done - len(batch.times) : run.done] = entries @ batch.states.T
-        return Outputs(values, _error(run, effect))
+        effect = float(np.clip(size / np.abs(a.data).max(), 1, math.sqrt(self.levels)))
+        entries = size * sources.reshape(len(sources), -1)[:, places].T
+
+        def read(batch: Batch) -> Array:
+            return batch.states @ entries
+
+        outputs = _follow(adjoint, row / size + 0j, delays, read, effect, options, watch)
+        return outputs._replace(values=outputs.values.T)

@@ -73,7 +73,7 @@ def correlations(
         else:
             done = 0.5 if _suits_adjoint(flow, request, options) else 1 / (len(times) + 1)
             share = replace(options, tol=_SHARE * tol)
-            states, moving = flow.states(start, times, share, lambda f: bar.show(done * f))
+            states, moving, _ = flow.states(start, times, share, lambda f: bar.show(done * f))
             left -= _SHARE * tol
 
         def watch(fraction: float) -> None:
@@ -82,11 +82,13 @@ def correlations(
         rest = states, request._replace(delays=delays), replace(options, tol=left), watch
         if len(states) > 1 and _suits_adjoint(flow, request, options):
             assert isinstance(flow, OperatorFlow)
-            (values, following), gain = _by_adjoint(flow, *rest), 1.0
+            values, following, gain = _by_adjoint(flow, *rest)
         else:
-            (values, following), gain = _by_rows(flow, *rest)
+            values, following, gain = _by_rows(flow, *rest)
         bar.show(1.0)
 
+    # Unless H has gain, any growth only reflects the difference between two norms.
+    gain = 1.0 if flow.model._conserves else max(gain, 1.0)
     total = gain * (settling + moving.size) + following.size
     if total > tol and settling > max(moving.size, following.size):
         warn(
@@ -122,8 +124,8 @@ def _by_adjoint(
 
 def _by_rows(
     flow: Flow, states: Array, request: Request, options: Options, watch: Watcher
-) -> tuple[Outputs, float]:
-    """Make a run from each state. Also return the largest factor by which one of them grew."""
+) -> Outputs:
+    """Make a run from each state, and report the worst of their errors."""
     times, delays, a, b, c, latest = request
     values, worst, most_gain = np.zeros((len(states), len(delays)), complex), Error(), 1.0
     # Where nothing depends on time, counting from 0 keeps the digits of a short delay.
@@ -137,7 +139,7 @@ def _by_rows(
         def watch_row(fraction: float, k: int = k) -> None:
             watch((k + fraction) / len(states))
 
-        (row, error), gain = flow.row(source, a, wanted, options, watch_row)
+        row, error, gain = flow.row(source, a, wanted, options, watch_row)
         values[k, : len(row)] = size * row
         worst, most_gain = max(worst, error), max(most_gain, gain)
-    return Outputs(values, worst), most_gain
+    return Outputs(values, worst, most_gain)
