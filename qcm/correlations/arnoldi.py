@@ -2,8 +2,8 @@
 
 A shift does not change a Krylov space, so one run of the Arnoldi process serves every s. After k
 steps the residual is the next basis vector divided by pₖ(s), where the polynomials pₖ obey the
-recurrence of the basis itself. So each shift has its own residual, and all can restart from the same
-vector.
+recurrence of the basis itself. So each shift has its own residual, and all can restart from the
+same vector.
 """
 
 from collections.abc import Callable
@@ -90,7 +90,7 @@ def _extend(basis: Array, column: Array, vector: Array) -> bool:
 
 
 def _recur(h: Array, s: Array, p: Array, first: int, stop: int) -> Array:
-    """Fill p[k + 1] for k from `first` to `stop`, by s·pₖ = Σⱼ Hⱼₖpⱼ. Return the last one's size."""
+    """Continue p from the degree `first` to `stop`, by s·pₖ = Σⱼ Hⱼₖpⱼ. Return |p[stop]|."""
     older = h[:first, first:stop].T @ p[:first]
     for k, known in zip(range(first, stop), older, strict=True):
         known += h[first : k + 1, k] @ p[first : k + 1]

@@ -154,7 +154,8 @@ class OperatorFlow(Flow):
     ) -> Outputs:
         """Return tr(a·exp(ℒτ)X) for a stack of matrices X, by one run of a under the adjoint."""
         assert self.liouvillian is not None
-        places = self.liouvillian.reachable(sources.any(axis=0)) if sources.any() else _NOWHERE
+        seeds = np.abs(sources).max(axis=0)
+        places = self.liouvillian.reachable(seeds) if seeds.any() else _NOWHERE
         row = a.T.toarray().ravel()[places]
         if not (size := float(norm(row))):
             return Outputs(np.zeros((len(sources), len(delays)), complex))

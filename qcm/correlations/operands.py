@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from qcm.equations.operands import as_operator, common_dims, dims_of, is_operato
 from qcm.models.base import Model
 
 # Only QuTiP's functions take operators that depend on time.
-Operand = sparse.csr_array | Callable[[float], sparse.csr_array]
+Operand: TypeAlias = sparse.csr_array | Callable[[float], sparse.csr_array]
 
 
 def read_operator(value: Any, name: str, model: Model) -> sparse.csr_array:

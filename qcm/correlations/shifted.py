@@ -1,7 +1,8 @@
 """The equations (iω − A)z = b for many frequencies at once.
 
-One run of the Arnoldi process with a map K serves them all. K is either A, which needs only products, or (σ − A)⁻¹ with a pole σ beside the frequencies, which
-needs LU factors and finds the lines near them first.
+One run of the Arnoldi process with a map K serves them all. K is either A, which needs only
+products, or (σ − A)⁻¹ with a pole σ beside the frequencies, which needs LU factors and finds the
+lines near them first.
 """
 
 from functools import partial
@@ -99,20 +100,25 @@ class ShiftedSystems:
     def _null_vectors(self, transposed: bool) -> tuple[Array, Array]:
         return (self._trace, self._steady) if transposed else (self._steady, self._trace)
 
+    def _entry_errors(self, transposed: bool) -> Array:
+        """Return the size of the rounding error in each column of the matrix."""
+        columns = rows_of(self._matrix) if transposed else self._matrix.indices
+        return EPS * np.sqrt(np.bincount(columns, np.abs(self._matrix.data) ** 2, self._size))
+
     def _by_products(
         self, omegas: Array, start: Array, row: Array, goals: Array, transposed: bool, tick: Watcher
     ) -> Solutions:
         """Use K = A, with restarts, for as long as factors would not have been cheaper."""
         matrix = sparse.csr_array(self._matrix.T) if transposed else self._matrix
         right, left = self._null_vectors(transposed)
-        column_norms = np.sqrt(np.bincount(matrix.indices, np.abs(matrix.data) ** 2, self._size))
+        entry_errors = self._entry_errors(transposed)
         damping = float(np.abs(matrix.diagonal().real).mean())
 
         def step(v: Array) -> tuple[Array, float]:
             self.products += 1
             # The steady state is made to decay, so that rounding cannot excite a pole at ω = 0.
             image = blas.zaxpy(right, matrix @ v, a=-damping * (left @ v))
-            return image, EPS * blas.dznrm2(column_norms * v)
+            return image, blas.dznrm2(entry_errors * v)
 
         found = Solutions.zero(len(omegas), 1.0)
         active, amplitudes = np.arange(len(omegas)), np.ones(len(omegas), complex)
@@ -143,11 +149,13 @@ class ShiftedSystems:
         pole = max(_POLE_DISTANCE * (high - low), _NEAREST_POLE) + 0.5j * (low + high)
         solve, matrix = self._factored(pole, tick), self._matrix.T if transposed else self._matrix
         right, left = self._null_vectors(transposed)
+        entry_errors = self._entry_errors(transposed)
 
         def step(v: Array) -> tuple[Array, float]:
             self.solves += 1
             w = solve(v, transposed)
-            residual = blas.dznrm2(pole * w - matrix @ w - v)
+            # The residual shows the error of the factors, but not the rounding of A itself.
+            residual = blas.dznrm2(pole * w - matrix @ w - v) + blas.dznrm2(entry_errors * w)
             return blas.zaxpy(right, w, a=-(left @ w)), residual + EPS
 
         s = 1 / (pole - 1j * omegas)

@@ -6,6 +6,7 @@ first. Its norm is large on a narrow line, and says how small each residual must
 be known, and how much rounding matters.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,7 +137,8 @@ def solve(
         return Spectrum(np.zeros(len(omegas)), 0.0, "")
 
     matrix = liouvillian.matrix(places)
-    unit = float(abs(matrix).sum(axis=1).max()) or 1.0
+    # A power of two scales the matrix and the frequencies without rounding them.
+    unit = 2.0 ** math.frexp(abs(matrix).sum(axis=1).max())[1]
     systems, omegas = ShiftedSystems(matrix / unit, steady, trace), omegas / unit
     rough = np.full(len(omegas), _ROUGH * norm(row))
     y = systems.solve(omegas, row, x, rough, True, lambda done: watch(_FIRST_PART * done))

@@ -109,8 +109,8 @@ def liouvillian_of(A: Any, c_ops: list[Any], name: str = "A") -> Liouvillian:
     if not any(operand.issuper for operand in (A, *c_ops)):
         if not A.isherm:
             raise ValueError(
-                f"{name}: a lossy H does not keep the trace, so no state of trace 1 is steady; write "
-                "each loss as a collapse operator"
+                f"{name}: a lossy H does not keep the trace, so no state of trace 1 is steady; "
+                "write each loss as a collapse operator"
             )
         return of_model(Lindblad(hamiltonian=[A], jumps=c_ops))
     parts = (c_op if c_op.issuper else qutip.lindblad_dissipator(c_op) for c_op in c_ops)
@@ -121,8 +121,8 @@ def liouvillian_of(A: Any, c_ops: list[Any], name: str = "A") -> Liouvillian:
     allowed = _ROUNDING * np.abs(matrix.data).max(initial=0)
     if (loss := np.abs(matrix[places.diagonal()].sum(axis=0)).max()) > allowed:
         raise ValueError(
-            f"{name}: the Liouvillian changes the trace at rates up to {loss:.3g}, so no state of trace "
-            "1 is steady"
+            f"{name}: the Liouvillian changes the trace at rates up to {loss:.3g}, so no state of "
+            "trace 1 is steady"
         )
     mirror = places.T.ravel()
     if abs(matrix[mirror][:, mirror] - matrix.conj()).max() > allowed:

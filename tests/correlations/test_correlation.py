@@ -95,7 +95,9 @@ def test_closed_and_lossy_models(is_mixed, loss):
 
 
 def test_a_ket_on_a_grid_forms_no_density_matrix(runs):
-    model = qcm.Schrodinger1D(potential="x**2/2", x_min=-8, x_max=8, points=128, accuracy="spectral")
+    model = qcm.Schrodinger1D(
+        potential="x**2/2", x_min=-8, x_max=8, points=128, accuracy="spectral"
+    )
     x = np.diag(model.x)
     values = qcm.correlation(model, model.eigenstate(0), DELAYS, x, x)
     assert values == pytest.approx(np.exp(-1j * DELAYS) / 2, abs=1e-7)

@@ -84,8 +84,9 @@ def test_a_narrow_line_is_resolved_or_warned_of():
     omegas = 1 + 1e-6 * np.linspace(-3, 3, 13)
     exact = lorentzian(omegas - 1, 0.2, 0.625e-6)
     assert_close(qcm.spectrum(warm_qubit(1, 1e-6), omegas, S.T, S), exact)
-    with pytest.warns(qcm.AccuracyWarning, match="narrow"):
-        qcm.spectrum(warm_qubit(1, 1e-12), [1 - 1e-12, 1, 2], S.T, S)
+    for rate in (1e-8, 1e-12):
+        with pytest.warns(qcm.AccuracyWarning, match="narrow"):
+            qcm.spectrum(warm_qubit(1, rate), [1 - rate, 1, 1 + rate], S.T, S)
 
 
 def test_no_light_and_no_frequencies():
