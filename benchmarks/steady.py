@@ -103,9 +103,10 @@ def race_of_sweeps() -> list[str]:
 
 
 def race_of_spectra() -> list[str]:
-    """The cavity's light, against the best of QuTiP's solvers. The distance is relative to the peak.
+    """The cavity's light, against the best of QuTiP's solvers.
 
-    Two of those invert a matrix for each frequency, and are timed on a sample.
+    Two of those invert a matrix for each frequency, and are timed on a sample. The distance is
+    relative to the peak.
     """
     (h, jumps), (a, _) = jc(10), _modes(10, 2)
 
