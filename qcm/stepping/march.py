@@ -1,5 +1,6 @@
 """The loop over the windows of one section: plan a window, take it, judge it, and pay for it."""
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -87,20 +88,40 @@ class March:
         is_constant = self.planner.is_constant(section.mesh, here)
         if snapshot is None or is_constant:
             snapshot = self.flow.snapshot(section.mesh.just_after(at.t))
+        plan, attempt, is_late = self._settle(section, here, at, snapshot, is_constant, math.inf)
+        if is_late:  # Steps that are short for the sake of a later kick would creep towards it.
+            plan, attempt, _ = self._settle(
+                section, here, at, snapshot, is_constant, here.next_break
+            )
+        return plan, attempt
+
+    def _settle(
+        self,
+        section: Section,
+        here: Place,
+        at: Position,
+        snapshot: Snapshot,
+        is_constant: bool,
+        horizon: float,
+    ) -> tuple[Plan, Attempt, bool]:
+        """Also return whether a larger H has cut the window back from beyond the next break."""
+        has_crossed = False
         while True:
-            plan = self.planner.plan(section, here, at.x, snapshot, is_constant)
+            plan = self.planner.plan(section, here, at.x, snapshot, is_constant, horizon)
             attempt = Attempt(self.flow, plan.method, plan.window, plan.cost)
-            met = attempt.snapshot
-            if (excess := plan.window.longest / plan.method.stable_step(met)) > _UNSTABLE:
+            method, window, met = plan.method, plan.window, attempt.snapshot
+            end = section.mesh.direction * window.steps.last
+            affordable = _MISPLANNED * (plan.cost + OVERHEAD / window.fine)
+            if (excess := window.longest / method.stable_step(met)) > _UNSTABLE:
                 # At most halve the step, for the shorter window may end before the rate has risen.
                 snapshot = Snapshot(met.family, met.weights * min(2 / excess, 1), met.has_function)
-                continue
-            affordable = _MISPLANNED * (plan.cost + OVERHEAD / plan.window.fine)
-            if met.radius <= snapshot.radius:
-                return plan, attempt
-            if plan.method.full_cost(met, plan.window.longest) <= affordable:
-                return plan, attempt
-            snapshot = met
+            elif (
+                met.radius > snapshot.radius and method.full_cost(met, window.longest) > affordable
+            ):
+                snapshot = met
+            else:
+                return plan, attempt, has_crossed and end < here.next_break
+            has_crossed |= end > here.next_break
 
 
 def _pace(section: Section, start: Place, end: Place, plan: Plan, last: float) -> Pace:

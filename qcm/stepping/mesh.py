@@ -84,8 +84,9 @@ class Mesh:
         """Where H starts or stops varying, and the end."""
         return self._edges[1:][np.concatenate([self._flat[1:] != self._flat[:-1], [True]])]
 
-    def _plateau_end(self, u: float) -> float:
-        return float(self._changes[self._changes.searchsorted(u, "right")])
+    def plateau_end(self, here: Place) -> float:
+        """Return the u at which a constant H starts to vary."""
+        return float(self._changes[self._changes.searchsorted(here.u, "right")])
 
     def just_after(self, t: float) -> float:
         """Return a time at which to read H for a plan, clear of any jump at t."""
@@ -97,7 +98,7 @@ class Mesh:
 
     def constant_for(self, here: Place) -> float:
         """Return for how long H stays constant, but for jumps."""
-        return self._plateau_end(here.u) - here.u if self._flat[here.panel] else 0.0
+        return self.plateau_end(here) - here.u if self._flat[here.panel] else 0.0
 
     def constant_ahead(self, here: Place) -> tuple[float, int]:
         """Return the time for which H is constant in all that is left, and in how many pieces."""
@@ -119,20 +120,19 @@ class Mesh:
         step: float,
         count: int,
         frames: int,
-        is_constant: bool,
+        horizon: float,
         decays: bool,
         method: Method,
     ) -> Window:
         """Lay about `count` steps, none longer than `step`, past at most `frames` outputs.
 
-        If H `is_constant`, the window ends where it starts to vary. Where an error `decays` from
+        The window ends by u = `horizon` at the latest. Where an error `decays` from
         one output to the next, each output is the end of a pair.
         """
         u, k, is_paired = here.u, here.panel, method.check == "paired"
         outputs = self._outputs[self._outputs.searchsorted(u, "right") :][:frames]
         end = outputs.item(-1) if len(outputs) == frames else self._edge_list[-1]
-        if is_constant:
-            end = min(end, self._plateau_end(u))
+        end = min(end, horizon)
         # A step with more nodes than three may cover more of a panel.
         limits = self._longest[k:] * (method.alphas / 3) if method.alphas > 3 else self._longest[k:]
         knots, ends = self._knots[here.knot :], self._edges[k + 1 :]

@@ -67,9 +67,15 @@ class Planner:
         return plateau > _LONG_PLATEAU * min(usual.controller.step, mesh.spacing(here))
 
     def plan(
-        self, section: Section, here: Place, x: Array, snapshot: Snapshot, is_constant: bool
+        self,
+        section: Section,
+        here: Place,
+        x: Array,
+        snapshot: Snapshot,
+        is_constant: bool,
+        horizon: float,
     ) -> Plan:
-        """`snapshot` is H about here."""
+        """`snapshot` is H about here. The window ends by `horizon`, in the mesh's rising time."""
         mesh, growth = section.mesh, section.equation.growth
         selector = self._selector(section, abs(mesh.last - here.t), x, snapshot, is_constant)
         longest, loss = self._options.max_step or math.inf, 0.0
@@ -88,9 +94,10 @@ class Planner:
         self._step, method = step, choice.candidate.method
         count = _count(choice.cost, None if exact else mesh.length / step, snapshot, is_trial)
         decays = loss * local.spacing > _DECAYS
-        window = mesh.window(
-            here, step, count, most_frames(section.equation, x), is_constant, decays, method
-        )
+        if is_constant:
+            horizon = min(horizon, mesh.plateau_end(here))
+        frames = most_frames(section.equation, x)
+        window = mesh.window(here, step, count, frames, horizon, decays, method)
         if is_constant and not exact:
             self._exact.passed_over(OVERHEAD + choice.cost * window.fine)
         limit: Limit = "max_step" if step == self._options.max_step else "accuracy"

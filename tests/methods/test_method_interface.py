@@ -66,7 +66,9 @@ def window_of(method, model, steps):
     equation = model._system
     flow = Flow(equation, model._space(None), 1, None)
     section = Sections(equation, np.array([0, SPAN]), Options(tol=TOL), SPAN).starting_at(0.0)
-    window = section.mesh.window(section.mesh.place(0.0), SPAN / steps, 99, 9, False, False, method)
+    window = section.mesh.window(
+        section.mesh.place(0.0), SPAN / steps, 99, 9, np.inf, False, method
+    )
     x = np.exp(1j * np.arange(equation.dim))[None] / equation.dim**0.5
     return Attempt(flow, method, window, 1.0), section, x
 

@@ -166,6 +166,15 @@ class TestCost:
             result = qcm.propagate(model, np.ones(256) / 16, 2.0 * np.arange(kicks + 1), tol=1e-3)
             assert result.stats["steps"] < 2 * kicks + 200
 
+    @pytest.mark.parametrize("method", ["mag6", "cf4"])
+    def test_the_steps_between_kicks_do_not_keep_to_the_kicks(self, method):
+        model = [Z, (X, "2**20*(0.5 <= t%1 < 0.5 + 2**-20)")]
+        result = qcm.propagate(model, UP, [0, 20], tol=1e-6, method=method)
+        before, after = (expm(-1j * Z * time) for time in (0.5, 0.5 - 2**-20))
+        cycle = after @ expm(-1j * (X + Z * 2**-20)) @ before
+        assert np.linalg.norm(result.final_state - np.linalg.matrix_power(cycle, 20)[:, 0]) < 1e-6
+        assert result.stats["steps"] < 10**5
+
     def cascade(self, coupling):
         down = np.eye(6, k=1)
         terms = [np.diag(1e3 * np.arange(6)), (down + down.T, coupling)]
