@@ -114,19 +114,28 @@ class Stepper:
         span = abs(times.item(-1) - times.item(0))
         return self._legs(Goal(times, 1.0, span, self.position.steps))
 
-    def advance(self, t: float, alarms: Alarms) -> Array:
-        """Make one more stretch of a run whose end is not known, and return the state after it.
+    def further(self, times: Array) -> Iterator[Leg]:
+        """Make one more stretch, through these times, of a run whose end is not known.
 
         Each doubling of the distance may spend a part of the tolerance, and the parts sum to 1.
         """
-        travelled = self._travelled + abs(t - self.position.t)
+        travelled = self._travelled + abs((t := times.item(-1)) - self.position.t)
         first_span = self._first_span or travelled
         doublings = math.log2(travelled / first_span) if first_span else 0
         share = 1 - 0.6 / math.sqrt(1 + doublings / 2)
         self.engage(t)
-        legs = self._legs(Goal(np.array([self.position.t, t]), share, travelled))
+        legs = self._legs(Goal(np.concatenate([[self.position.t], times]), share, travelled))
         self._travelled, self._first_span = travelled, first_span
-        for _ in legs:
+        return legs
+
+    def go_back(self, t: float, frame: Array) -> None:
+        """Return to an earlier frame in the whole space. The error so far stays spent."""
+        self.position, self.rows = self.position._replace(t=t, x=frame), None
+        self._equation = None
+
+    def advance(self, t: float, alarms: Alarms) -> Array:
+        """Go `further` to one time, and return the state there."""
+        for _ in self.further(np.array([t])):
             pass
         return self.checked_state(alarms)
 

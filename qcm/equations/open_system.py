@@ -18,6 +18,7 @@ from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.liouvillian import Liouvillians
 
 _FORMED_COST = 4  # A step costs about so many times as much for an entry of a formed superoperator.
+_FEW_ENTRIES = 64  # of ρ, up to which a constant equation is exponentiated, and so formed anyway
 
 
 class OpenSystem(Equation):
@@ -112,8 +113,9 @@ class OpenSystem(Equation):
         assert isinstance(self.operators, Liouvillians)
         levels, entries = self._sector(seeds)
         # With loss in H, only the matrices of H can show that nothing is amplified.
-        if self.contractive and len(entries) * _FORMED_COST <= len(levels) ** 2:
-            return self._formed_on(entries), entries
+        is_few = len(entries) * _FORMED_COST <= len(levels) ** 2
+        if self.contractive and (is_few or (self.is_constant and len(entries) <= _FEW_ENTRIES)):
+            return self._formed_on(entries), entries if len(entries) < self.dim else None
         if len(levels) == self.levels:
             return self, None
         rows = (levels[:, None] * self.levels + levels).ravel()

@@ -5,6 +5,7 @@ SciPy array or a Qobj. An `OperatorTracer` does it call after call, and keeps wh
 """
 
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -37,6 +38,7 @@ from qcm.coefficients.traced import (
 from qcm.equations.operands import DENSE_UP_TO, as_matrix, as_operator, is_qutip
 
 _MOST_CANCELLATION = 1e4  # Terms so much larger than their sum would shorten the steps.
+_TIDIED = 1e-13  # QuTiP drops entries below 1e-14 from each sum, as in the tail of a pulse.
 _MOST_TERMS = 32  # Beyond this, an expansion in the samples of the function may well need fewer.
 
 
@@ -68,16 +70,18 @@ class Separated:
     def _diagonals(self) -> list[Any]:
         return [matrix.diagonal() for matrix in self.operators]
 
-    def agrees(self, true: Any, t: float) -> bool:
+    def agrees(self, true: Any, t: float, negligible: float = 0.0) -> bool:
         """Return whether this matrix, or this diagonal, is the value at the time t."""
         weights = [value_at(coefficient, t) for coefficient in self.coefficients]
         size = sum(abs(weight) * size for weight, size in zip(weights, self._sizes, strict=True))
         matrices = self._diagonals if true.ndim == 1 else self._matrices
-        if true.shape != matrices[0].shape or not size <= _MOST_CANCELLATION * abs(true).max():
+        if true.shape != matrices[0].shape:
+            return False
+        if not size <= _MOST_CANCELLATION * (abs(true).max() + negligible):
             return False
         for weight, matrix in zip(weights, matrices, strict=True):
             true = true - weight * matrix
-        return bool(abs(true).max() <= AGREEMENT * size)
+        return bool(abs(true).max() <= AGREEMENT * size + negligible)
 
 
 def stored(value: Any) -> Any:
@@ -165,6 +169,25 @@ def _separated(function: Callable[[Any], Any]) -> Separated:
     return Separated(parts)
 
 
+class Composite(ABC):
+    """A function t → operator that combines others in a fixed way, by code that is not traced."""
+
+    @property
+    @abstractmethod
+    def ingredients(self) -> Any:
+        """The functions that it calls, as a tuple."""
+
+    @abstractmethod
+    def at_symbol(self, t: Any) -> Any:
+        """Return its value for the tracer's symbol."""
+
+
+def _tracer_of(function: Callable[[float], Any]) -> Tracer[Separated]:
+    if isinstance(function, Composite):
+        return Tracer(function.ingredients, partial(_separated, function.at_symbol))
+    return Tracer(function, partial(_separated, function))
+
+
 class OperatorTracer:
     """Traces a function t → operator, and checks the trace between two times.
 
@@ -177,9 +200,16 @@ class OperatorTracer:
         function: Callable[[float], object],
         separated: Callable[[], Separated | None] | None = None,
     ) -> None:
-        self._true = function if separated else lambda t: stored(function(t))
-        self._tracer = separated or Tracer(function, partial(_separated, function))
+        self._function, self._is_diagonal = function, separated is not None
+        self._tracer = separated or _tracer_of(function)
         self._checked: Separated | None = None
+
+    def _agrees(self, trace: Separated, t: float, span: float) -> bool:
+        value = self._function(t)
+        if self._is_diagonal:
+            return trace.agrees(value, t)
+        is_tidied = is_qutip(value) or isinstance(self._function, Composite)
+        return trace.agrees(stored(value), t, is_tidied * min(_TIDIED, AGREEMENT / (span or 1)))
 
     def __call__(self, first: float, last: float) -> Separated | None:
         if (trace := self._tracer()) is None:
@@ -187,7 +217,7 @@ class OperatorTracer:
         times = times_to_check(trace.coefficients, first, last, trace is not self._checked)
         try:
             with np.errstate(all="ignore"):
-                if not all(trace.agrees(self._true(t), t) for t in times):
+                if not all(self._agrees(trace, t, abs(last - first)) for t in times):
                     return None
         except Exception:  # The scan will meet the fault again, and say where it is.
             return None

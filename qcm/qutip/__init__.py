@@ -1,4 +1,4 @@
-"""The bridge to QuTiP. Importing it registers the integrator "qcm" with SESolver and MESolver."""
+"""The bridge to QuTiP. Importing it registers the integrator "qcm" with QuTiP's solvers."""
 
 from qcm.qutip.comparison import Comparison, compare
 from qcm.qutip.convert import from_qobj, from_qobjevo, to_qobj, to_qobjevo
@@ -11,6 +11,7 @@ from qcm.qutip.correlations import (
 )
 from qcm.qutip.integrator import register as _register
 from qcm.qutip.master import mesolve
+from qcm.qutip.propagators import propagator
 from qcm.qutip.solve import sesolve
 from qcm.qutip.steady import steadystate
 
@@ -24,6 +25,7 @@ __all__ = [
     "from_qobj",
     "from_qobjevo",
     "mesolve",
+    "propagator",
     "sesolve",
     "spectrum",
     "steadystate",

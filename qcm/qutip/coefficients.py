@@ -19,7 +19,7 @@ from qcm.coefficients.base import (
 from qcm.coefficients.expression import Expression
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Sampled, Spline
-from qcm.qutip.internals import compiles_strings, contents
+from qcm.qutip.internals import bound, compiles_strings, contents
 from qcm.qutip.strings import has_foreign_names, own_expression, same_expression
 
 
@@ -127,4 +127,7 @@ def from_coefficient(coefficient: Any) -> Coefficient:
     for field in fields:  # One of ours, on its way back.
         if isinstance(field, Pointwise | Coefficient):
             return field.coefficient if isinstance(field, Pointwise) else field
+    match name, fields[3:]:
+        case "FunctionCoefficient", (_, bool(pythonic), dict(args), function) if callable(function):
+            return Function(bound(function, args, pythonic))
     return Function(coefficient)

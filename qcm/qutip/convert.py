@@ -18,9 +18,8 @@ from qcm.models.base import QuantumModel
 from qcm.models.general import Hamiltonian, as_model
 from qcm.models.lindblad import Lindblad
 from qcm.qutip.coefficients import Pointwise, from_coefficient, to_coefficient
-from qcm.qutip.internals import has_feedback, operator_function
-
-_DENSE_SUPEROPERATOR = 144  # rows: below this, a sample is read faster without SciPy
+from qcm.qutip.functions import OperatorFunction
+from qcm.qutip.internals import elements_of, is_function, read_element
 
 
 def to_qobj(value: Any, dims: Any = None) -> Any:
@@ -122,49 +121,15 @@ def lindblad_of(H: Any, jumps: list[Any], hermitian: bool) -> Lindblad:
         raise cause_of(error) from None
 
 
-def from_liouvillian(liouvillian: Any) -> Hamiltonian:
-    """Any superoperator ℒ as the non-Hermitian iℒ, whose states are stacked columns."""
-    dim, parts = liouvillian.shape[0], terms_of(liouvillian)
-
-    def matrix(qobj: Any) -> Any:
-        data = qobj.data * 1j
-        return (
-            data.to_array()
-            if dim <= _DENSE_SUPEROPERATOR
-            else qutip.data.to("csr", data).as_scipy()
-        )
-
-    terms = [matrix(part) for part in parts if isinstance(part, qutip.Qobj)]
-    terms += [(matrix(part[0]), part[1]) for part in parts if isinstance(part, tuple)]
-    # As one function, since each is sampled thousands of times.
-    if functions := [part for part in parts if not isinstance(part, qutip.Qobj | tuple)]:
-        terms.append(lambda t: matrix(reduce(add, (function(t) for function in functions))))
-    return from_terms(terms, False, (dim,))
-
-
-def dissipator_of(c_op: Any) -> Any:
-    """QuTiP's would call a function of t six times for each sample."""
-    if c_op.issuper:
-        return c_op
-    if all(isinstance(part, qutip.Qobj | tuple) for part in terms_of(c_op)):
-        return qutip.lindblad_dissipator(c_op)
-    zero = qutip.qzero_like(c_op)
-    return qutip.QobjEvo(lambda t: qutip.liouvillian(zero, [c_op(t)]), function_style="pythonic")
-
-
 def terms_of(operator: Any) -> list[Any]:
-    """A QobjEvo as terms for `Hamiltonian`."""
-    if has_feedback(operator):
-        raise ValueError(
-            "an operator takes feedback from the state, which makes the equation non-linear; "
-            "qcm solves linear equations only, so use one of QuTiP's own methods"
-        )
+    """A QobjEvo or Qobj as terms for `Hamiltonian`."""
+    if isinstance(operator, qutip.Qobj):
+        return [operator]
 
-    def term(index: int, part: Any) -> Any:
-        if isinstance(part, qutip.Qobj):
-            return part
-        if isinstance(part[0], qutip.Qobj):
-            return part[0], from_coefficient(part[1])
-        return operator_function(operator, index)
+    def term(element: Any) -> Any:
+        if is_function(element):
+            return read_element(element).function or OperatorFunction([element])
+        qobj, coefficient, *_ = read_element(element)
+        return qobj if coefficient is None else (qobj, from_coefficient(coefficient))
 
-    return [term(index, part) for index, part in enumerate(operator.to_list())]
+    return list(map(term, elements_of(operator)))

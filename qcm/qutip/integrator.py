@@ -9,13 +9,12 @@ import qutip
 from qutip.solver.integrator import Integrator
 
 from qcm.arrays import Array
-from qcm.engine.monitor import Alarms
 from qcm.engine.run import Run
 from qcm.engine.stepper import Stepper
 from qcm.equations.conservation import NotHermitianError
-from qcm.models.base import Model
 from qcm.qutip import internals
-from qcm.qutip.convert import from_liouvillian, from_qobjevo
+from qcm.qutip.generators import Generator, generator_of, terms_from, with_new_args
+from qcm.qutip.lookahead import LookAhead
 from qcm.qutip.settings import DEFAULTS, options_from
 
 
@@ -63,66 +62,93 @@ class QcmIntegrator(Integrator):
 
     def _prepare(self) -> None:
         self._settings = options_from(self.options)
-        self._stepper: Stepper | None = None
-        self._hermitian = True  # QuTiP allows loss without being told, so this is only tried first.
+        self._is_matrix_form = internals.is_matrix_form(self.system)
+        self._is_super = self._is_matrix_form or self.system.issuper
+        self._stepping: LookAhead | None = None
+        self._model: Generator | None = None
+        self._parts: list[Any] = []  # of the system, from which the model was made
+        # QuTiP allows loss and gain without being told, so their absence is only tried first.
+        self._checked = True
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_stepper": None}
+        return {**self.__dict__, "_stepping": None, "_model": None, "_parts": []}
 
-    def _model(self) -> Model:
-        if (liouvillian := internals.liouvillian_of(self)) is not None:
-            return from_liouvillian(liouvillian)
-        return from_qobjevo(internals.hamiltonian_of(self), self._hermitian)
+    def arguments(self, args: dict[str, Any]) -> None:
+        """The run goes on without a restart, so that one tolerance covers all of it."""
+        self.system.arguments(args)
+
+    def _present_model(self, t: float) -> Generator:
+        """Return the model for the way to t. It is kept until QuTiP replaces part of the system."""
+        if t < self._t and self._is_super and self._checked:  # Backwards, decay is gain.
+            self._stop_checking()
+        parts, model = internals.parts_of(self.system), self._model
+        if model is not None and parts == self._parts:
+            return model
+        system = internals.as_superoperator(self.system) if self._is_matrix_form else self.system
+        if model is not None:
+            model = None if self._is_matrix_form else with_new_args(model, self._parts, parts)
+        if model is None:
+            terms = terms_from(internals.elements_of(system))
+            model = generator_of(terms, system.shape[0], self._is_super, self._checked)
+        if self._stepping and self._model and type(model.equation) is type(self._model.equation):
+            self._stepping.switch(model)
+        else:
+            self._stepping = None
+        self._model, self._parts = model, parts
+        return model
+
+    def _stop_checking(self) -> None:
+        self._stepping, self._model, self._checked = None, None, False
 
     def set_state(self, t: float, state0: Any) -> None:
         self._t, self._state = t, np.array(state0.to_array(), complex)
-        self._stepper, self._is_set, self._shape = None, True, self._state.shape
-        if internals.is_matrix_form(self.system):
+        self._stepping, self._is_set, self._shape = None, True, self._state.shape
+        if self._is_matrix_form:
             self._state = self._state.ravel("F")
 
     def get_state(self, copy: bool = True) -> tuple[float, Any]:
-        state = self._state.reshape(self._shape, order="F").copy("F")
-        return self._t, qutip.data.Dense(state, copy=False)
+        state = self._state.reshape(self._shape, order="F") if self._is_matrix_form else self._state
+        return self._t, qutip.data.Dense(state.copy("F"), copy=False)
 
     def integrate(self, t: float, copy: bool = True) -> tuple[float, Any]:
         try:
-            if self._stepper is None:
-                self._stepper = Stepper(self._model(), self._state, self._t, self._settings)
-                self._alarms = Alarms(self._settings, self._stepper.model)
-            self._t, self._state = t, self._stepper.advance(float(t), self._alarms)
+            model = self._present_model(t)
+            if self._stepping is None:
+                self._stepping = LookAhead(Stepper(model, self._state, self._t, self._settings))
+            self._t, self._state = t, self._stepping.advance(float(t))
         except NotHermitianError:
-            self._stepper, self._hermitian = None, False
+            self._stop_checking()
             return self.integrate(t)
         return self.get_state()
 
     def run(self, tlist: Any) -> Iterator[tuple[float, Any]]:
         """Times that are known together are taken together, which is much faster."""
         ahead = list(tlist[1:])
-        gaps = np.diff([self._t, *ahead])
-        if (gaps > 0).any() and (gaps < 0).any():
+        times = np.array([self._t, *ahead])
+        if (times[1:] > times[:-1]).any() and (times[1:] < times[:-1]).any():
             yield from map(self.integrate, ahead)
             return
-        self._stepper, done = None, 0
+        self._stepping, done = None, 0
         try:
-            for state in self._states([self._t, *ahead]):
+            for state in self._states(times):
                 self._t, self._state, done = ahead[done], state, done + 1
                 yield self.get_state()
         except NotHermitianError:
-            self._hermitian = False
+            self._stop_checking()
             yield from self.run([self._t, *ahead[done:]])
 
-    def _states(self, times: list[float]) -> Iterator[Array]:
+    def _states(self, times: Array) -> Iterator[Array]:
         """At all the times but the first."""
-        run = Run(self._model(), self._state, times, self._settings)
-        states = (state for batch in run.watched() if batch for state in batch.states)
+        run = Run(self._present_model(times[-1]), self._state, times, self._settings)
+        states = (state for batch in run.watched(may_join=True) if batch for state in batch.states)
         next(states)
         yield from states
 
 
 def register() -> None:
     if internals.integrator_is_supported():
-        qutip.SESolver.add_integrator(QcmIntegrator, "qcm")
-        qutip.MESolver.add_integrator(QcmIntegrator, "qcm")
+        for solver in (qutip.SESolver, qutip.MESolver, qutip.BRSolver, qutip.FMESolver):
+            solver.add_integrator(QcmIntegrator, "qcm")
     else:
         warnings.warn(
             f'qcm cannot register the integrator "qcm" with QuTiP {qutip.__version__}, whose '

@@ -1,13 +1,17 @@
 """All that depends on QuTiP's version, or on what it does not document."""
 
 import inspect
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import qutip
 from qutip.core.coefficient import str_env
 from qutip.solver.integrator import Integrator
 
 STRING_NAMES = frozenset(str_env)  # what a string may use besides t and its arguments
+_LINEAR_MAPS = {"spre", "spost", "scommutator", "santicommutator", "trans", "to", "tensor"}
+_LINEAR_MAPS |= {"_reverse_partial_tensor"}
 
 
 def integrator_is_supported() -> bool:
@@ -20,28 +24,39 @@ def integrator_is_supported() -> bool:
     )
 
 
-def hamiltonian_of(integrator: Any) -> Any:
-    """The integrator's system is −iH. New `args` replace its parts, so it is read each time."""
-    return 1j * integrator.system
-
-
 def is_matrix_form(system: Any) -> bool:
     """Whether `MESolver` hands over ρ as a matrix, and no superoperator."""
     return hasattr(system, "H_nh")
 
 
-def liouvillian_of(integrator: Any) -> Any | None:
-    """The superoperator of `MESolver`; None for `SESolver`."""
-    system = integrator.system
-    if not is_matrix_form(system):
-        return system if system.issuper else None
+def as_superoperator(system: Any) -> Any:
+    """Return the Liouvillian of a system in the matrix form."""
     jumps = (qutip.sprepost(c_op, c_op.dag()) for c_op in system.c_ops)
     return sum(jumps, 1j * (qutip.spost(system.H_nh.dag()) - qutip.spre(system.H_nh)))
 
 
+def elements_of(operator: Any) -> list[Any]:
+    """Return the terms of a QobjEvo. QuTiP never changes one, but replaces it, as for new args."""
+    if has_feedback(operator):
+        raise ValueError(
+            "an operator takes feedback from the state, which makes the equation non-linear; "
+            "qcm solves linear equations only, so use one of QuTiP's own methods"
+        )
+    return operator._getstate()["elements"]
+
+
+def parts_of(system: Any) -> list[Any]:
+    """Return a new list of the elements of an integrator's system, in either form."""
+    if is_matrix_form(system):
+        return [part for each in (system.H_nh, *system.c_ops) for part in elements_of(each)]
+    return list(elements_of(system))
+
+
 def has_feedback(operator: Any) -> bool:
-    names = ("_feedback_functions", "_solver_only_feedback")
-    return any(getattr(operator, name, None) for name in names)
+    return bool(
+        getattr(operator, "_feedback_functions", None)
+        or getattr(operator, "_solver_only_feedback", None)
+    )
 
 
 def contents(coefficient: Any) -> tuple[str, tuple[Any, ...]]:
@@ -55,9 +70,60 @@ def contents(coefficient: Any) -> tuple[str, tuple[Any, ...]]:
     return type(coefficient).__name__, tuple(flat)
 
 
-def operator_function(operator: Any, index: int) -> Any:
-    """t → Qobj, for a term that is a function. `to_list` would lose the style of its signature."""
-    return qutip.QobjEvo(operator._getstate()["elements"][index]).__call__
+class _WithArgs:
+    """A function in QuTiP's older style f(t, args), as a function of t."""
+
+    def __init__(self, function: Callable[..., Any], args: dict[str, Any]) -> None:
+        self.function, self.args = function, args
+
+    def __call__(self, t: float) -> Any:
+        return self.function(t, self.args)
+
+
+def bound(function: Callable[..., Any], args: dict[str, Any], pythonic: bool) -> Callable[..., Any]:
+    """Return a function of t alone that calls the user's as QuTiP does, and can be traced."""
+    if not pythonic:
+        return _WithArgs(function, args)
+    return partial(function, **args) if args else function
+
+
+class Element(NamedTuple):
+    """A term of a QobjEvo. It has a `qobj`, a `function` or `factors`; or none, if it is unknown."""
+
+    qobj: Any = None
+    coefficient: Any = None  # of the Qobj, unless that is constant
+    function: Callable[..., Any] | None = None
+    factors: tuple["Element", ...] = ()  # Their product is transformed, and then scaled.
+    transforms: tuple[Callable[..., Any], ...] = ()
+    scale: complex = 1.0
+
+
+def is_function(element: Any) -> bool:
+    return type(element).__name__ not in ("_ConstantElement", "_EvoElement")
+
+
+def read_element(element: Any) -> Element:
+    if not is_function(element):
+        return Element(element.qobj(0), getattr(element, "_coefficient", None))
+    name, fields = contents(element)
+    match name, fields[3:]:  # The first three say how to unpickle it.
+        case "_FuncElement", (dict(args), _, _, bool(pythonic), function, *_) if callable(function):
+            return Element(function=bound(function, args, pythonic))
+        case "_MapElement", (base, complex() as scale, _, list(maps)):
+            return Element(factors=(read_element(base),), transforms=tuple(maps), scale=scale)
+        case "_ProdElement", (bool(), _, left, right, list(maps)):
+            return Element(factors=tuple(map(read_element, (left, right))), transforms=tuple(maps))
+    return Element()
+
+
+def conjugates(transform: Callable[..., Any]) -> bool | None:
+    """Whether a map of QuTiP's is antilinear or linear; None if it is not known to be either."""
+    function = getattr(transform, "func", transform)
+    if function in (qutip.Qobj.dag, qutip.Qobj.conj):
+        return True
+    name = getattr(function, "__name__", type(function).__name__)
+    is_qutips = getattr(function, "__module__", "").startswith("qutip.core.")
+    return False if is_qutips and name in _LINEAR_MAPS else None
 
 
 def compiles_strings() -> bool:

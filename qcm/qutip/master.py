@@ -14,7 +14,8 @@ from qcm.equations.density import fault_of, traces_with
 from qcm.equations.operands import as_operator
 from qcm.equations.spaces import refuse_backward
 from qcm.models.lindblad import Liouville
-from qcm.qutip.convert import dissipator_of, from_liouvillian, lindblad_of, single_jump
+from qcm.qutip.convert import lindblad_of, single_jump
+from qcm.qutip.generators import master_generator
 from qcm.qutip.results import Outputs, Reading, fill, typed_as_by_qutip
 from qcm.qutip.settings import options_from
 from qcm.qutip.solve import read_options, sesolve, with_expressions, with_qutips_positions
@@ -53,6 +54,8 @@ def mesolve(
     is_closed = rho0.isket and not c_ops
 
     def evolving(operator: Any, compress: bool) -> Any:
+        if isinstance(operator, qutip.Qobj):
+            return operator
         return qutip.QobjEvo(with_expressions(operator, args), args, tlist=tlist, compress=compress)
 
     if not (is_closed and _is_plainly_an_operator(H)):
@@ -109,7 +112,7 @@ def _solve(
     def start(hermitian: bool) -> Run:
         state = first.ravel("F") if is_stacked else first
         if not is_lindblad:
-            return Run(from_liouvillian(_liouvillian(H, c_ops)), state, times, settings)
+            return Run(master_generator(H, c_ops, hermitian), state, times, settings)
         model = lindblad_of(H, jumps, hermitian)
         is_rho = is_matrix and not fault
         return Run(model if is_rho else Liouville(lindblad=model), state, times, settings)
@@ -141,7 +144,3 @@ def _solve(
             'default; say which you want with options={"normalize_output": True or False}',
             DriftWarning,
         )
-
-
-def _liouvillian(H: Any, c_ops: list[Any]) -> Any:
-    return sum(map(dissipator_of, c_ops), H if H.issuper else qutip.liouvillian(H))

@@ -28,12 +28,12 @@ class Outputs:
         """Each batch, and how many of its outputs were given before."""
         given = 0
         try:
-            for batch in filter(None, self.run.watched()):
+            for batch in filter(None, self.run.watched(may_join=True)):
                 given = self.run.done
                 yield batch, 0
         except NotHermitianError:
             self.run = self._start(False)  # From the start, so that one `tol` covers it all.
-            for batch in filter(None, self.run.watched()):
+            for batch in filter(None, self.run.watched(may_join=True)):
                 yield batch, max(given - (self.run.done - len(batch.times)), 0)
 
 
@@ -68,6 +68,9 @@ def fill(
         singly = {key: e_op for key, e_op in result.e_ops.items() if key not in expect}
         for key, values in expect.items():
             result.e_data[key].extend(values[known:].tolist())
+        if not (keep or singly or options["progress_bar"]):  # Only the last state can be wanted.
+            result.times.extend(batch.times[known:-1].tolist())
+            known = max(known, len(batch.times) - 1)
         for k, t in enumerate(batch.times[known:].tolist(), known):
             is_last = len(result.times) + 1 == count
             if keep or singly or (is_last and options["store_final_state"]):
