@@ -4,29 +4,27 @@ python -m benchmarks.everyday [part of a row's name]
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cache, partial
+from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
 import qutip
 
 import qcm
 import qcm.qutip
-from benchmarks.timing import fastest, run_on_one_core
+from benchmarks.timing import duration, fastest, run_on_one_core, table
+from benchmarks.workloads import WORKLOADS, Side, X, Y, Z
 
-X, Z, UP = qutip.sigmax(), qutip.sigmaz(), qutip.basis(2, 0)
+UP = qutip.basis(2, 0)
 TIMES = np.linspace(0, 20, 201)
+_SLOW = 0.5  # seconds: a call that takes longer gets fewer turns
 DETUNINGS = np.linspace(0.1, 2, 100)
 
 
-class Side(NamedTuple):
-    """One library, behind QuTiP's interface."""
-
-    sesolve: Callable[..., Any]
-    options: dict[str, Any]
-
-
-THEIRS, OURS = Side(qutip.sesolve, {}), Side(qcm.qutip.sesolve, {"method": "qcm"})
+THEIRS = Side(qutip, {})
+FUNCTION, INTEGRATOR = Side(qcm.qutip, {}), Side(qutip, {"method": "qcm"})
+EXACT = Side(qutip, {"method": "vern9", "atol": 1e-13, "rtol": 1e-12, "nsteps": 10**6})
 
 
 def _last(result: Any) -> np.ndarray:
@@ -35,7 +33,7 @@ def _last(result: Any) -> np.ndarray:
 
 def solves(side: Side, drive: bool) -> Callable[[], np.ndarray]:
     models = [[d * Z, [X, "cos(t)"]] if drive else d * Z + X for d in DETUNINGS]
-    return lambda: _last([side.sesolve(h, UP, [0, 2], options=side.options) for h in models][-1])
+    return lambda: _last([side.call("sesolve", h, UP, [0, 2]) for h in models][-1])
 
 
 def steps(side: Side, new_args: bool) -> Callable[[], np.ndarray]:
@@ -64,8 +62,8 @@ def propagators(side: Side) -> Callable[[], np.ndarray]:
 def solve(
     side: Side, h: Any, state: Any = UP, times: Any = TIMES, **ours: Any
 ) -> Callable[[], Any]:
-    options = side.options | (ours if side.options.get("method") == "qcm" else {})
-    return lambda: _last(side.sesolve(h, state, times, options=options))
+    options = ours if side in (FUNCTION, INTEGRATOR) else {}
+    return lambda: _last(side.call("sesolve", h, state, times, options=options))
 
 
 def samples(side: Side) -> Callable[[], np.ndarray]:
@@ -93,22 +91,42 @@ def dense(side: Side) -> Callable[[], np.ndarray]:
     return solve(side, [a, [b, "cos(t)"]], qutip.basis(200, 0), np.linspace(0, 5, 50))
 
 
-ROWS: dict[str, Callable[[Side], Callable[[], np.ndarray]]] = {
-    '100 solves of dσz + "cos(t)"σx to t = 2': partial(solves, drive=True),
-    "100 solves of a constant dσz + σx": partial(solves, drive=False),
-    "`SESolver.step`, 200 times": partial(steps, new_args=False),
-    "the same, with new `args` each time": partial(steps, new_args=True),
-    "`FloquetBasis`": floquet,
-    "`qutip.Propagator` at 50 times": propagators,
-    "the drive as an array of 4001 samples": samples,
-    "H as a function that returns a Qobj": partial(solve, h=qubit),
-    "that function, with `resolution=0.5`": partial(solve, h=qubit, resolution=0.5),
-    "a function for n + 0.2cos(t)(a + a†), 30 levels": partial(solve, h=oscillator, state=VACUUM),
-    "those levels, with `resolution=0.5`": partial(
-        solve, h=oscillator, state=VACUUM, resolution=0.5
+def _prepared(run: Callable[[Side], np.ndarray], side: Side) -> Callable[[], np.ndarray]:
+    return partial(run, side)
+
+
+# The title, the name of what is called in QuTiP, and the function that prepares the call.
+ROWS: list[tuple[str, str, Callable[[Side], Callable[[], np.ndarray]]]] = [
+    *((title, name, partial(_prepared, run)) for title, (name, run) in WORKLOADS.items()),
+    ('100 solves of dσz + "cos(t)"σx to t = 2', "sesolve", partial(solves, drive=True)),
+    ("100 solves of a constant dσz + σx", "sesolve", partial(solves, drive=False)),
+    ("`SESolver.step`, 200 times", "SESolver", partial(steps, new_args=False)),
+    ("the same, with new `args` each time", "SESolver", partial(steps, new_args=True)),
+    ("`FloquetBasis`, with a string", "FloquetBasis", floquet),
+    ("`qutip.Propagator` at 50 times", "Propagator", propagators),
+    ("the drive as an array of 4001 samples", "sesolve", samples),
+    ("H as a function that returns a Qobj", "sesolve", partial(solve, h=qubit)),
+    ("that function, with `resolution=0.5`", "sesolve", partial(solve, h=qubit, resolution=0.5)),
+    (
+        "a function for n + 0.2cos(t)(a + a†), 30 levels",
+        "sesolve",
+        partial(solve, h=oscillator, state=VACUUM),
     ),
-    "two dense matrices of 200 rows, 50 times to t = 5": dense,
-}
+    (
+        "those levels, with `resolution=0.5`",
+        "sesolve",
+        partial(solve, h=oscillator, state=VACUUM, resolution=0.5),
+    ),
+    ("two dense matrices of 200 rows, 50 times to t = 5", "sesolve", dense),
+]
+
+
+def _travelling_wave(separated: bool) -> Callable[[], Any]:
+    form: dict[str, Any] = {"potential": "x**2/8 + cos(x - t/2)"}
+    if separated:
+        form = {"potential": "x**2/8", "drives": [("cos(x)", "cos(t/2)"), ("sin(x)", "sin(t/2)")]}
+    model = qcm.Schrodinger1D(x_min=-20, x_max=20, points=700, **form)
+    return partial(qcm.propagate, model, model.gaussian(0, 1), [0, 30])
 
 
 def _moving_trap(separated: bool) -> Callable[[], Any]:
@@ -127,6 +145,7 @@ def _table(declared: bool) -> Callable[[], Any]:
 
 
 PAIRS = {
+    '`potential="x**2/8 + cos(x - t/2)"`, against `drives`': _travelling_wave,
     '`potential="(x - sin(t))**2/2"`, against `drives`': _moving_trap,
     "`np.interp` on 50,000 samples, against `Sampled`": _table,
 }
@@ -142,8 +161,31 @@ def _native_steps(times: np.ndarray) -> Callable[[], Any]:
     return lambda: [stepper.advance(t) for t in times]
 
 
+def _known_model() -> Callable[[], Any]:
+    model = qcm.Hamiltonian(terms=[0.7 * Z.full(), (X.full(), "cos(t)")])
+    (call := partial(qcm.propagate, model, np.array([1, 0j]), np.array([0, 2.0])))()
+    return call
+
+
+@cache
+def _xxz_terms(spins: int) -> list[Any]:
+    def chain(bond: qutip.Qobj) -> Any:
+        links = (qutip.expand_operator(bond, [2] * spins, [k, k + 1]) for k in range(spins - 1))
+        return qcm.qutip.from_qobj(sum(links))
+
+    return [chain((X & X) + (Y & Y)), (chain(Z & Z), "0.5 + 0.3*cos(2*t)")]
+
+
+def _xxz_chain(spins: int = 16) -> Callable[[], Any]:
+    neel = np.zeros(2**spins)
+    neel[int("01" * (spins // 2), 2)] = 1
+    return partial(qcm.propagate, qcm.Hamiltonian(terms=_xxz_terms(spins)), neel, [0, 5])
+
+
 NATIVE = {
-    "100 calls of `propagate`, as in the first row": _native_solves,
+    "a small `propagate`, on a model that has run before": _known_model,
+    "an XXZ chain of 16 spins from the Néel state, to t = 5": _xxz_chain,
+    "100 calls of `propagate`, each on a new model": _native_solves,
     "`Propagator.advance`, 200 times": partial(_native_steps, TIMES[1:]),
     "the same at uneven times": partial(_native_steps, 20 * (TIMES[1:] / 20) ** 1.2),
 }
@@ -151,28 +193,51 @@ NATIVE = {
 
 def _in_turn(*rivals: Callable[[], Callable[[], Any]]) -> list[tuple[float, Any]]:
     """The least time of each, and its result. Taking turns evens out a noisy machine."""
-    rounds = [[fastest(prepare, 0.1) for prepare in rivals] for _ in range(6)]
+    rounds: list[list[tuple[float, Any]]] = []
+    while len(rounds) < (2 if rounds and max(found[0] for found in rounds[0]) > _SLOW else 6):
+        rounds.append([fastest(prepare, 0.1) for prepare in rivals])
     return [min(tries, key=lambda found: found[0]) for tries in zip(*rounds, strict=True)]
 
 
-def main(wanted: str = "") -> None:
-    print("| call | QuTiP | qcm | qcm / QuTiP | QuTiP's error | qcm's |\n" + "| --- " * 6 + "|")
-    exact = Side(qutip.sesolve, {"method": "vern9", "atol": 1e-13, "rtol": 1e-12, "nsteps": 10**6})
-    for name, row in ROWS.items():
-        if wanted in name:
-            (theirs, a), (ours, b) = _in_turn(partial(row, THEIRS), partial(row, OURS))
-            answer = row(exact)()
-            errors = " | ".join(f"{np.linalg.norm(x - answer, 2):.0e}" for x in (a, b))
-            times = f"{theirs * 1e3:.3g} ms | {ours * 1e3:.3g} ms | {ours / theirs:.2g}"
-            print(f"| {name} | {times} | {errors} |")
-    print("\n| call | time | ratio |\n| --- | --- | --- |")
-    for name, pair in PAIRS.items():
-        if wanted in name:
+def _bridge(wanted: str) -> None:
+    rows, ratios = [], {"function": [], "integrator": [], "either": []}
+    for title, name, prepare in (row for row in ROWS if wanted in row[0]):
+        sides = {"function": FUNCTION} if hasattr(qcm.qutip, name) else {}
+        sides["integrator"] = INTEGRATOR
+        (theirs, default), *ours = _in_turn(
+            *(partial(prepare, s) for s in (THEIRS, *sides.values()))
+        )
+        found = {way: seconds / theirs for way, (seconds, _) in zip(sides, ours, strict=True)}
+        for way, ratio in (*found.items(), ("either", next(iter(found.values())))):
+            ratios[way].append(ratio)
+        exact = prepare(EXACT)()
+        errors = np.abs(default - exact).max(), max(np.abs(x - exact).max() for _, x in ours)
+        cells = [f"{found[way]:.2g}" if way in found else "" for way in ("function", "integrator")]
+        rows.append([title, duration(theirs), *cells, *(f"{error:.0e}" for error in errors)])
+    if rows:
+        means = {way: f"{geometric_mean(each):.2g}" if each else "" for way, each in ratios.items()}
+        rows.append(["geometric mean", "", means["function"], means["integrator"], "", ""])
+        header = ["call", "QuTiP", "`qcm.qutip`", '`method="qcm"`', "QuTiP's error", "qcm's"]
+        print(table(header, rows))
+        print(f"\nGeometric mean, with the function wherever there is one: {means['either']}\n")
+
+
+def _native(wanted: str) -> None:
+    rows = []
+    for title, pair in PAIRS.items():
+        if wanted in title:
             (plain, _), (declared, _) = _in_turn(partial(pair, False), partial(pair, True))
-            print(f"| {name} | {plain * 1e3:.3g} ms | {plain / declared:.2g} |")
-    for name, prepare in NATIVE.items():
-        if wanted in name:
-            print(f"| {name} | {_in_turn(prepare)[0][0] * 1e3:.3g} ms | |")
+            rows.append([title, duration(plain), f"{plain / declared:.2g}"])
+    for title, prepare in NATIVE.items():
+        if wanted in title:
+            rows.append([title, duration(_in_turn(prepare)[0][0]), ""])
+    if rows:
+        print(table(["call", "time", "ratio"], rows), end="\n\n")
+
+
+def main(wanted: str = "") -> None:
+    _native(wanted)
+    _bridge(wanted)
 
 
 if __name__ == "__main__":

@@ -46,6 +46,7 @@ class Equation(ABC):
     hermitian: bool  # whether that form is the squared norm
 
     contractive = False  # whether the flow is known never to amplify, whatever its matrices suggest
+    is_restarted = False  # whether many runs of any lengths may follow, as in a solver of QuTiP
     whole_dim = 0  # the length of x in the whole space, if this is `restricted`
     _members: Array | None = None  # the operators that are not zero there, unless that is all
     slack = 0.0  # If some terms approximate F on one span of time, this is their distance from it.

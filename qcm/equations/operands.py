@@ -32,10 +32,15 @@ def is_operator(value: object) -> bool:
     return getattr(value, "ndim", 0) == 2 or is_qutip(value) or sparse.issparse(value)
 
 
+def _is_on_one_space(qobj: Any) -> bool:
+    rows, columns = qobj.dims  # QuTiP builds these lists anew each time that they are read.
+    return bool(rows == columns)
+
+
 def as_matrix(value: Any, name: str) -> Any:
     """A finite square matrix: a NumPy array if it came dense, else a CSR array of its own."""
     if is_qutip(value):
-        if value.issuper or value.dims[0] != value.dims[1]:
+        if value.issuper or not _is_on_one_space(value):
             raise ValueError(f"{name}: expected an operator on one space, got dims {value.dims}")
         is_sparse = value.shape[0] > DENSE_UP_TO and value.dtype.__name__ in ("CSR", "Dia")
         value = value.data_as() if is_sparse else value.full()

@@ -160,7 +160,7 @@ class System(Equation):
             known[0], rows
         ):
             known = operators.analysis["on rows"] = rows, operators.on_rows(rows)
-        twin = self._on(known[1])
+        twin = self.kept("on rows", rows.tobytes(), lambda: self._on(known[1]), 2)
         if len(rows) == 2:
             # The closed form for two levels is centred between them, and so must follow their gap
             # even if one is empty. The general solver, which the whole system would have had, need

@@ -81,7 +81,7 @@ class OperatorFunction(Composite):
         self._elements = elements
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return OperatorFunction, (self._elements,)
+        return type(self), (self._elements,)
 
     @cached_property
     def _trees(self) -> list[Element]:
@@ -104,11 +104,20 @@ class OperatorFunction(Composite):
         return Combination([(matrix_of(qobj), g) for qobj, g in self._terms(t)])
 
 
+class Commutator(OperatorFunction):
+    """The Liouvillian ρ → −i(Hρ − ρH†) of a Hamiltonian."""
+
+    def _qobj(self, t: float) -> qutip.Qobj:
+        return qutip.liouvillian(super()._qobj(t))
+
+    def _terms(self, t: Any) -> Terms:
+        terms = super()._terms(t)
+        left = [(-1j * qutip.spre(h), g) for h, g in terms]
+        return left + [(1j * qutip.spost(h.dag()), g.conjugate()) for h, g in terms]
+
+
 class Dissipator(OperatorFunction):
     """That of a collapse operator. QuTiP's own would form several products for each sample."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Dissipator, (self._elements,)
 
     def _qobj(self, t: float) -> qutip.Qobj:
         return qutip.lindblad_dissipator(super()._qobj(t))

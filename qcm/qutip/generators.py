@@ -14,7 +14,7 @@ from qcm.equations.system import System
 from qcm.equations.terms import ONE, Term, Varying
 from qcm.models.base import Model
 from qcm.qutip.coefficients import from_coefficient
-from qcm.qutip.functions import Dissipator, OperatorFunction, matrix_of
+from qcm.qutip.functions import Commutator, Dissipator, OperatorFunction, matrix_of
 from qcm.qutip.internals import elements_of, is_function, read_element
 
 
@@ -53,23 +53,28 @@ def generator_of(terms: list[Term | Varying], dim: int, is_super: bool, checked:
 
     A run then raises `NotHermitianError` at the first time at which that is not so.
     """
+    equation: System | None = None
     if is_super and checked and math.isqrt(dim) ** 2 == dim:
         trusted = all(isinstance(t, Term) or isinstance(t.function, Dissipator) for t in terms)
         equation = Superoperator(terms, dim, trusted)
-        if equation.contractive or equation.varying:  # Tracing may yet show the form.
-            return Generator(equation=equation)
-    return Generator(equation=System(terms, dim, factor=1j, conserved=checked and not is_super))
+    if equation is None or not (equation.contractive or equation.varying):  # Tracing may tell.
+        equation = System(terms, dim, factor=1j, conserved=checked and not is_super)
+    equation.is_restarted = True
+    return Generator(equation=equation)
 
 
 def master_generator(H: Any, c_ops: list[Any], checked: bool) -> Generator:
     """Return the Liouvillian of H, which may be one itself, and of collapse operators."""
-    total, functions = qutip.QobjEvo(H if H.issuper else qutip.liouvillian(H)), []
-    for k, c_op in enumerate(c_ops):
-        if isinstance(c_op, qutip.QobjEvo) and not c_op.issuper:
-            if any(map(is_function, elements := elements_of(c_op))):
-                functions.append(Varying(f"c_ops[{k}]", Dissipator(elements)))
-                continue
-        total += c_op if c_op.issuper else qutip.lindblad_dissipator(c_op)
+    total = qutip.QobjEvo(qutip.qzero_like(H) if H.issuper else qutip.spre(qutip.qzero_like(H)))
+    functions = []
+    for label, operator in {"H": H, **{f"c_ops[{k}]": c for k, c in enumerate(c_ops)}}.items():
+        elements = elements_of(operator) if isinstance(operator, qutip.QobjEvo) else []
+        if operator.issuper:
+            total += operator
+        elif any(map(is_function, elements)):
+            functions.append(Varying(label, (Commutator if label == "H" else Dissipator)(elements)))
+        else:
+            total += (qutip.liouvillian if label == "H" else qutip.lindblad_dissipator)(operator)
     return generator_of(terms_from(elements_of(total)) + functions, total.shape[0], True, checked)
 
 

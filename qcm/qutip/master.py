@@ -83,6 +83,8 @@ def _check_spaces(H: Any, operands: dict[str, Any]) -> None:
         return rows[0] if isinstance(rows[0], list) else rows
 
     for name, operand in {"H": H, **operands}.items():
+        if operand is not H and operand._dims is H._dims:
+            continue
         is_state = name == "rho0" and operand.isoperket
         if not is_state and operand.dims[0] != operand.dims[1]:
             raise ValueError(f"{name}: expected an operator on one space, got dims {operand.dims}")

@@ -66,7 +66,7 @@ class Generator:
         def build() -> Powers:
             return Powers(-1j * math.copysign(1, step) * self._matrix, abs(step))
 
-        if self.equation.dim > _KEPT_UP_TO:
+        if self.equation.dim > _KEPT_UP_TO and not self.equation.is_restarted:
             return build()
         return self.equation.kept(Powers, step, build, 2)
 
@@ -128,7 +128,10 @@ class ConstantRun:
             roundings = _EIGENVALUE_ERROR * generator.norm * abs(duration) + products
         else:
             if (duration > 0) not in self._powers:
-                mantissa, exponent = math.frexp(duration / outputs)
+                step = duration / outputs
+                if outputs == 1 and self._equation.is_restarted:  # One serves for every length.
+                    step = math.copysign(1 / (generator.norm or 1), duration)
+                mantissa, exponent = math.frexp(step)
                 step = math.ldexp(round(mantissa * 2**_STEP_DIGITS), exponent - _STEP_DIGITS)
                 self._powers[duration > 0] = step, generator.powers(step)
             roundings = legs * self._powers[duration > 0][1].roundings(abs(duration) / legs)

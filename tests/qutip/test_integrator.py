@@ -14,7 +14,13 @@ from qcm.linalg.series.powers import Powers
 
 X, Y, Z, UP = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.basis(2, 0)
 OURS = {"method": "qcm", "normalize_output": False}
-TIGHT = {"method": "vern9", "atol": 1e-13, "rtol": 1e-12, "normalize_output": False}
+TIGHT = {
+    "method": "dop853",
+    "nsteps": 10**5,
+    "atol": 1e-13,
+    "rtol": 1e-12,
+    "normalize_output": False,
+}
 
 
 def distance(a, b):
@@ -73,7 +79,10 @@ def test_a_replaced_part_is_noticed():
 def test_a_constant_generator_costs_one_exponential(monkeypatch, levels):
     a = qutip.destroy(levels)
     liouvillian = qutip.liouvillian(0.731 * (a + a.dag()), [0.3 * a])
-    solver, made = qutip.MESolver(liouvillian, options=OURS), calls_of(monkeypatch, Powers, "__init__")
+    solver, made = (
+        qutip.MESolver(liouvillian, options=OURS),
+        calls_of(monkeypatch, Powers, "__init__"),
+    )
     for k, times in enumerate([np.arange(1, 40) / 8, [0.3, 0.7, 2.0], [1.7], [0.11, 3.0]]):
         solver.start(rho := qutip.fock_dm(levels, k % 2), 0)
         last = [solver.step(t) for t in times][-1]
@@ -89,7 +98,9 @@ def test_even_steps_are_taken_together(monkeypatch, levels, sign):
     times = sign * np.r_[np.linspace(0, 5, 101), 5.0, 5.013, np.linspace(5.1, 6, 10), 5.5]
     solver, calls = qutip.SESolver(h, options=OURS), calls_of(monkeypatch, Stepper, "further")
     solver.start(start := qutip.basis(levels, 0), 0)
-    for t, state in [(t, solver.step(t)) for t in times][1::4] + [(times[-1], solver.step(times[-1]))]:
+    for t, state in [(t, solver.step(t)) for t in times][1::4] + [
+        (times[-1], solver.step(times[-1]))
+    ]:
         assert distance(state, qutip.sesolve(h, start, [0, t], options=TIGHT).final_state) < 1e-8
     assert len(calls) < 12
 

@@ -61,7 +61,9 @@ def test_a_cascade_is_recognised_up_to_its_limit():
     "liouvillian",
     [
         qutip.QobjEvo([qutip.liouvillian(N + A + A.dag()), [D(A), lambda t: 1 - t]]),
-        qutip.liouvillian(qutip.QobjEvo([A + A.dag(), [N, lambda t: 0.3j * (t > 1) * (t - 1)]]), [A]),
+        qutip.liouvillian(
+            qutip.QobjEvo([A + A.dag(), [N, lambda t: 0.3j * (t > 1) * (t - 1)]]), [A]
+        ),
     ],
     ids=["a rate turns negative", "gain sets in"],
 )
@@ -71,7 +73,13 @@ def test_a_form_that_is_lost_on_the_way(liouvillian):
     with pytest.raises(NotLindbladError):
         equation.weights(np.array([0.5, 1.01]))
     given = liouvillian, qutip.fock_dm(4, 2), np.linspace(0, 2, 5)
-    options = {"method": "vern9", "atol": 1e-13, "rtol": 1e-12, "normalize_output": False}
+    options = {
+        "method": "dop853",
+        "nsteps": 10**5,
+        "atol": 1e-13,
+        "rtol": 1e-12,
+        "normalize_output": False,
+    }
     exact = qutip.mesolve(*given, options=options).states
     for solve in (qcm.qutip.mesolve, qutip.mesolve):
         ours = solve(*given, options={"method": "qcm", "normalize_output": False}).states

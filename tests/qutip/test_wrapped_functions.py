@@ -26,10 +26,15 @@ CASES = {
     "a jump that is a function": (N, [TURNING]),
     "its adjoint, times a coefficient": (N, [TURNING.dag() * F]),
     "H as a function": (TURNING + TURNING.dag(), [A]),
-    "H as a product": (TURNING.dag() * TURNING, [A]),
     "a pulse with long tails": (PULSE + N, [A]),
     "a Liouvillian": (qutip.liouvillian(PULSE, [TURNING, 0.2 * A]), []),
 }
+
+
+def plain(operator):
+    """QuTiP 5.3 cannot integrate some products of functions, but it can evaluate them."""
+    is_product = isinstance(operator, qutip.QobjEvo) and not operator.issuper
+    return qutip.QobjEvo(lambda t: operator(t)) if is_product else operator
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -45,10 +50,20 @@ def test_they_are_traced_and_have_lindblads_form(case):
 @pytest.mark.parametrize("case", CASES)
 def test_they_keep_their_meaning(case):
     h, c_ops = CASES[case]
-    exact = qutip.mesolve(h, KET, TIMES, c_ops, options=TIGHT).states
+    exact = qutip.mesolve(plain(h), KET, TIMES, list(map(plain, c_ops)), options=TIGHT).states
     for solve in (qcm.qutip.mesolve, qutip.mesolve):
         ours = solve(h, KET, TIMES, c_ops, options={"method": "qcm"}).states
         assert max((a - b).norm("fro") for a, b in zip(ours, exact, strict=True)) < 1e-8
+
+
+@pytest.mark.parametrize("jump", [qutip.QobjEvo(A), TURNING * TURNING.dag()])
+def test_products_of_functions(jump):
+    """QuTiP 5.3's own Liouvillian of such an H has a wrong sign."""
+    h = TURNING.dag() * TURNING
+    assert not master_generator(h, [jump], True).equation.traced(0, 2).varying
+    ours = qcm.qutip.mesolve(h, KET, TIMES, [jump]).final_state
+    exact = qutip.mesolve(plain(h), KET, TIMES, [plain(jump)], options=TIGHT).final_state
+    assert (ours - exact).norm("fro") < 1e-8
 
 
 def test_closed_systems_and_the_older_signature():
