@@ -1,4 +1,4 @@
-"""The right side A(t) of x' = A(t)x as QuTiP's solvers hold it, −iH or a Liouvillian, as a model."""
+"""Models for x' = A(t)x with A as QuTiP's solvers hold it: −iH, or a Liouvillian."""
 
 import math
 from collections.abc import Sequence

@@ -88,7 +88,7 @@ def bound(function: Callable[..., Any], args: dict[str, Any], pythonic: bool) ->
 
 
 class Element(NamedTuple):
-    """A term of a QobjEvo. It has a `qobj`, a `function` or `factors`; or none, if it is unknown."""
+    """A term of a QobjEvo. It has a `qobj`, a `function` or `factors`, unless it is unknown."""
 
     qobj: Any = None
     coefficient: Any = None  # of the Qobj, unless that is constant

@@ -5,6 +5,8 @@ repeats, the states at the next few times are computed together. Each is handed 
 time is then asked for, and if nothing that the model's functions refer to has changed meanwhile.
 """
 
+from typing import Any
+
 import numpy as np
 
 from qcm.arrays import EPS, Array

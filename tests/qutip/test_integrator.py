@@ -98,9 +98,8 @@ def test_even_steps_are_taken_together(monkeypatch, levels, sign):
     times = sign * np.r_[np.linspace(0, 5, 101), 5.0, 5.013, np.linspace(5.1, 6, 10), 5.5]
     solver, calls = qutip.SESolver(h, options=OURS), calls_of(monkeypatch, Stepper, "further")
     solver.start(start := qutip.basis(levels, 0), 0)
-    for t, state in [(t, solver.step(t)) for t in times][1::4] + [
-        (times[-1], solver.step(times[-1]))
-    ]:
+    states = [(t, solver.step(t)) for t in times]
+    for t, state in states[1:100:9] + states[100:]:
         assert distance(state, qutip.sesolve(h, start, [0, t], options=TIGHT).final_state) < 1e-8
     assert len(calls) < 12
 
@@ -165,11 +164,13 @@ def test_bloch_redfield(cutoff, is_driven):
 
 def test_floquet_markov():
     h = qutip.QobjEvo([Z, [X, lambda t: 0.5 * np.sin(2.2 * t)]])
-    basis, bath = qutip.FloquetBasis(h, 2 * np.pi / 2.2), [(X, lambda w: 0.02 * w * (w > 0))]
+    basis, bath = qutip.FloquetBasis(h, 2 * np.pi / 2.2), lambda w: 0.02 * w * (w > 0)
+    stored = {"store_floquet_states": True, "progress_bar": ""}
     ours, default, tight = (
-        qutip.FMESolver(basis, bath, options=o).run(UP, np.linspace(0, 9, 5), floquet=True)
+        qutip.fmmesolve(basis, UP, np.linspace(0, 9, 5), [X], spectra_cb=[bath], options=o | stored)
         for o in (OURS, {}, TIGHT)
     )
     assert ours.stats["method"] == "qcm"
     assert max(map(distance, ours.states, default.states)) < 1e-4
-    assert max(map(distance, ours.states, tight.states)) < 1e-8
+    # The way back from the Floquet basis has only the accuracy of QuTiP's default.
+    assert max(map(distance, ours.floquet_states, tight.floquet_states)) < 1e-8
