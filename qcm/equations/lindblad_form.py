@@ -89,14 +89,14 @@ class LindbladForm:
         elif has_constant and not flaws[1:].any():
             return None
         else:
-            flaws = np.linalg.qr(np.hstack([flaws.real, flaws.imag]).T, mode="r")
+            flaws = np.asarray(np.linalg.qr(np.hstack([flaws.real, flaws.imag]).T, mode="r"))
         if not rates[int(has_constant) :].any():
             if has_constant and not _is_positive(rates[0], _ROUNDING * sizes[0]):
                 return None
             return cls(sizes, flaws, rates[:, :0, :0])
         if rates.shape[1] > _MOST_ROWS:
             return None
-        vectors, weights, _ = np.linalg.svd(np.hstack(rates / sizes[:, None, None]), False)
+        vectors, weights, _ = np.linalg.svd(np.hstack([*rates / sizes[:, None, None]]), False)
         basis = vectors[:, weights > _ROUNDING * weights[0]]
         if basis.shape[1] > _MOST_RATES:
             return None
