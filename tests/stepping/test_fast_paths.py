@@ -173,7 +173,7 @@ class TestCost:
         before, after = (expm(-1j * Z * time) for time in (0.5, 0.5 - 2**-20))
         cycle = after @ expm(-1j * (X + Z * 2**-20)) @ before
         assert np.linalg.norm(result.final_state - np.linalg.matrix_power(cycle, 20)[:, 0]) < 1e-6
-        assert result.stats["steps"] < 10**5
+        assert result.stats["steps"] < 2**20 / 4  # Creeping would take that many for each kick.
 
     def cascade(self, coupling):
         down = np.eye(6, k=1)
