@@ -17,10 +17,11 @@ from qcm.correlations.table import Request, Settler, correlations, read_delays
 from qcm.engine.run import read_times
 from qcm.equations.conservation import NotHermitianError
 from qcm.equations.operands import as_operator
-from qcm.qutip.convert import dissipator_of, from_liouvillian, lindblad_of, single_jump
+from qcm.qutip.convert import lindblad_of, single_jump
+from qcm.qutip.generators import master_generator
 from qcm.qutip.settings import options_from
 from qcm.qutip.solve import read_options, with_expressions
-from qcm.qutip.steady import common_space, liouvillian_of
+from qcm.qutip.steady import common_space, liouvillian_of, superoperator_of
 from qcm.stationary import constant
 from qcm.stationary.liouvillian import Liouvillian, of_matrix
 from qcm.stationary.solver import NotUniqueError, Solution, Watcher
@@ -233,8 +234,7 @@ def _flow(H: Any, c_ops: list[Any], hermitian: bool) -> OperatorFlow:
     jumps = [single_jump(c_op) for c_op in c_ops]
     if not H.issuper and all(jump is not None for jump in jumps):
         return operator_flow(lindblad_of(H, jumps, hermitian))
-    total = sum(map(dissipator_of, c_ops), H if H.issuper else qutip.liouvillian(H))
     liouvillian = None
-    if total.isconstant:
-        liouvillian = of_matrix(total(0).to("csr").data_as("csr_matrix"), stacked_columns=True)
-    return OperatorFlow(from_liouvillian(total), liouvillian)
+    if all(each.isconstant for each in (H, *c_ops)):
+        liouvillian = of_matrix(superoperator_of(H(0), [c(0) for c in c_ops]), stacked_columns=True)
+    return OperatorFlow(master_generator(H, c_ops, hermitian), liouvillian)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import qutip
+from scipy import sparse
 
 from qcm.alerts import AccuracyWarning, warn
 from qcm.arrays import Array
@@ -105,6 +106,13 @@ def _initial_state(rho: Any, dims: list[int]) -> Array:
     return normalised(hermitian_parts(matrix), "rho")
 
 
+def superoperator_of(A: Any, c_ops: list[Any]) -> sparse.csr_matrix:
+    """Return the constant Liouvillian as a matrix that acts on stacked columns."""
+    parts = (c_op if c_op.issuper else qutip.lindblad_dissipator(c_op) for c_op in c_ops)
+    total = sum(parts, A if A.issuper else qutip.liouvillian(A))
+    return total.to("csr").data_as("csr_matrix")
+
+
 def liouvillian_of(A: Any, c_ops: list[Any], name: str = "A") -> Liouvillian:
     if not any(operand.issuper for operand in (A, *c_ops)):
         if not A.isherm:
@@ -113,9 +121,7 @@ def liouvillian_of(A: Any, c_ops: list[Any], name: str = "A") -> Liouvillian:
                 "write each loss as a collapse operator"
             )
         return of_model(Lindblad(hamiltonian=[A], jumps=c_ops))
-    parts = (c_op if c_op.issuper else qutip.lindblad_dissipator(c_op) for c_op in c_ops)
-    total = sum(parts, A if A.issuper else qutip.liouvillian(A))
-    matrix = as_operator(total.to("csr").data_as("csr_matrix"), name)
+    matrix = as_operator(superoperator_of(A, c_ops), name)
     liouvillian = of_matrix(matrix, stacked_columns=True)
     places = np.arange(matrix.shape[0]).reshape(liouvillian.levels, -1)
     allowed = _ROUNDING * np.abs(matrix.data).max(initial=0)
