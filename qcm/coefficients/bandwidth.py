@@ -78,6 +78,11 @@ def features_of(root: Node) -> Features:
     ends = [-math.inf, *edges, math.inf]
     own = [t for k, band in enumerate(bands) for t in band.peaks if ends[k] < t < ends[k + 1]]
     jumps, peaks = distinct(jumps, np.array(edges)), distinct(peaks, np.array(own))
+    if any(is_call(node) and not line(node[1]) for node in operations(root)):
+        # An argument such as |t − 3| is linear only within each piece.
+        for piece, low, high in zip(pieces, ends, ends[1:], strict=False):
+            inner = (marks[(low < marks) & (marks < high)] for marks in _marks_of_calls(piece))
+            jumps, peaks = map(distinct, (jumps, peaks), inner)
     rate = _by_piece(np.array(edges), [band.rate for band in bands])
     return Features(False, max(band.degree for band in bands), jumps, peaks, (), rate)
 
