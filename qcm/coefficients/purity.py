@@ -59,8 +59,11 @@ _HARMLESS = {
         *(np.linalg.norm, reduce),
     )
 }
+# These can put symbols into a plain array of objects, or into a sequence that NumPy makes one of.
+_GATHERING = {"literal", "list", "tuple", "array", "asarray", "diag", "kron", "outer", "dot"}
+_GATHERING |= {"where", "polyval", "linspace"}
 _HARMLESS_MODULES = ("qutip.core.operators", "qutip.core.states", "qutip.core.tensor")
-_ATOMS = {float, int, complex, bool, str, type(None), range, np.ufunc}
+_ATOMS = {float, int, complex, bool, str, type(None), range}
 _ATOMS |= {np.float64, np.complex128, np.int64, np.int32, np.bool_}
 # A class may define these. Any other special method would run without being named in the code.
 _INERT_METHODS = {
@@ -79,7 +82,9 @@ class _Code(NamedTuple):
 
     paths: tuple[tuple[int | None, str, tuple[str, ...]], ...]  # (cell or None, name, attributes)
     attributes: frozenset[str]  # those that are read from local variables and from results
-    habits: frozenset[str]  # "+=" and "sequence", if it adds in place or builds a list or tuple
+    # "+=" if it adds in place, "literal" if it writes out a list or tuple, and "sequence" if it
+    # may build one in any way.
+    habits: frozenset[str]
 
 
 def snapshot(function: Callable[..., object]) -> list[Any] | None:
@@ -125,6 +130,10 @@ def _read(code: CodeType) -> _Code | None:
                 chain = None
             if name in ("BUILD_LIST", "BUILD_TUPLE") or inner is not code:
                 habits.add("sequence")
+            # A tuple that is followed by code is only the closure of an inner function.
+            is_built = before and before.opname in ("BUILD_LIST", "BUILD_TUPLE")
+            if is_built and not isinstance(value, CodeType):
+                habits.add("literal")
             if name == "BINARY_OP" and step.argrepr in ("+=", "|="):
                 habits.add(step.argrepr)
             before = step
@@ -152,8 +161,11 @@ class _Walk:
             found += kind, value
         elif id(value) in _HARMLESS:
             found.append(value)
-            if kind is not type(abs):
-                self._habits.add(getattr(value, "__name__", ""))
+            self._habits.add(getattr(value, "__name__", ""))
+        elif kind is np.ufunc:
+            if value.ntypes == 1 and "O" in value.types[0]:  # `np.frompyfunc` hides any code.
+                raise _ImpureError
+            found.append(value)
         elif id(value) in self._seen:
             found.append(self._seen[id(value)])
         elif len(found) > _MOST_VALUES:
@@ -165,6 +177,7 @@ class _Walk:
             self._visit_all(kind, *((*value, *value.values()) if kind is dict else value))
         elif kind is partial:
             self._visit_all(kind, value.func, value.args, *value.keywords.items())
+            self._note_own_attributes(value)
         elif kind is MethodType:
             self._visit_all(kind, value.__func__, value.__self__)
         elif kind is np.ndarray and not value.dtype.hasobject:
@@ -201,6 +214,7 @@ class _Walk:
         self.found.append(function.__code__)
         self._attributes |= code.attributes
         self._habits |= code.habits
+        self._note_own_attributes(function)
         if function.__defaults__ or function.__kwdefaults__:
             keywords = (function.__kwdefaults__ or {}).items()
             self._visit_all(FunctionType, function.__defaults__, *keywords)
@@ -219,6 +233,12 @@ class _Walk:
             if chain:
                 self._attributes.update(chain)
             self.visit(value)
+
+    def _note_own_attributes(self, function: Callable[..., object]) -> None:
+        """A function can hold its own settings, as after `pulse.amplitude = 2`."""
+        if vars(function):
+            self._seen.setdefault(id(function), len(self.found))
+            self._objects.append((function, set()))
 
     def _visit_object(self, value: object) -> None:
         """Note an instance of a plain class. Its attributes are visited as they are named."""
@@ -246,7 +266,7 @@ class _Walk:
         may_update = {"|=", "a dict"} <= habits
         # NumPy takes an array of symbols for its own real part, and says nothing.
         parts = {"real", "imag"} & (self._attributes | habits)
-        may_drop_a_part = parts and {"array", "asarray"} & habits
+        may_drop_a_part = parts and _GATHERING & habits
         if may_extend or may_update or may_drop_a_part or self._attributes & _FORBIDDEN_ATTRIBUTES:
             raise _ImpureError
 

@@ -151,7 +151,8 @@ def _is_never_negative(node: Node) -> bool:
     if not isinstance(node, tuple):
         return not varies(node) and bool(node >= 0)
     if node[0] in (operator.add, operator.mul, operator.truediv):
-        return node[1] is node[2] or all(map(_is_never_negative, node[1:]))
+        is_square = node[0] is operator.mul and node[1] is node[2]
+        return is_square or all(map(_is_never_negative, node[1:]))
     if node[0] is operator.pow:
         return _is_never_negative(node[1]) or (not varies(node[2]) and node[2] % 2 == 0)
     return node[0] in (np.abs, np.exp, np.cosh, np.sqrt)
@@ -164,7 +165,8 @@ def _is_whole(node: Node) -> bool:
 def _kind_of(function: Callable[..., object], operands: Sequence[Operand]) -> str:
     kinds = {each.kind for each in operands}
     if "c" in kinds:
-        if function in _OF_REALS or function in _TESTS.values():
+        # `np.linalg.norm` takes an array of symbols to be real, and ends with the root of Σ z².
+        if function in _OF_REALS or function in _TESTS.values() or function is np.sqrt:
             raise UntraceableError
         return "f" if function in _ANY_TO_REAL else "c"
     if function in _TESTS.values():

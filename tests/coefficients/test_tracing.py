@@ -130,6 +130,8 @@ DECLARED = {
     "unlike branches": (lambda t: 2 * t if t < 1 else np.sin(t) * t, [1]),
     "table in a branch": (lambda t: RAMP(t) if 0 <= t <= 1 else 0, [0, 1]),
     "interp": (lambda t: np.interp(2 * t, KNOTS, KNOTS**2), KNOTS / 2),
+    "table of a distance": (lambda t: np.interp(abs(t - 1), [0, 0.25], [1, 0]), [0.75, 1, 1.25]),
+    "real parts": (lambda t: sum(np.real(np.exp(1j * k * t)) for k in range(3)), []),
     "modes": (lambda t: np.sum(KNOTS * np.cos(KNOTS * t)), []),
     "loop": (harmonics, []),
     "object": (Drive(2.0, log=print), []),
@@ -192,6 +194,7 @@ LEFT_ALONE = {
     "sum of truths": lambda t: 1.0 * ((np.sin(t) > 0) + (np.sin(t) > 0.999999)),
     "single precision": lambda t: np.float32(0.1) * t,
     "real part of an array": lambda t: np.array([1j * (1 < t < 1.001)]).real[0],
+    "root of a sum": lambda t: abs((t + t) ** 0.5) if t > -1e-3 else 0.0,
     "wrapper": untraceable(np.cos),
 }
 
@@ -199,6 +202,46 @@ LEFT_ALONE = {
 @pytest.mark.parametrize("function", LEFT_ALONE.values(), ids=LEFT_ALONE)
 def test_what_a_symbol_might_change_is_left_alone(function):
     assert traced(function) is None
+
+
+def faint(t):
+    """A pulse that is zero, to rounding, at every time at which a trace without it is checked."""
+    return np.exp(-1e4 * (t - 1) ** 2 + 1j * t)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t: np.asarray(faint(t)).imag,
+        lambda t: np.imag((faint(t), 0))[0],
+        lambda t: np.diag([faint(t), 0]).imag[0, 0],
+        lambda t: np.diag(np.exp(faint(t) * KNOTS)).imag[0, 0],
+        lambda t: ([faint(t)] * KNOTS).imag[0],
+        lambda t: 1 + np.linalg.norm([faint(t), 1j * faint(t)]),
+    ],
+)
+def test_an_array_of_complex_symbols_is_not_taken_to_be_real(function):
+    assert traced(function) is None
+
+
+def test_a_pulse_of_a_folded_time_declares_its_peaks():
+    pulse = qcm.Gaussian(1, 2, 1e-3)
+    assert {-2, 2} <= set(traced(lambda t: pulse(abs(t)))._traits().peaks)
+
+
+def test_the_attributes_of_a_function_may_change():
+    def pulse(t):
+        return pulse.amplitude * wrapped.scale if 1 < t < 1.001 else 0.0
+
+    wrapped = partial(pulse)
+    tracer = CoefficientTracer(Function(wrapped))
+    for pulse.amplitude, wrapped.scale in (1, 1), (2, 1), (2, 3):
+        assert tracer(0, 3)(1.0005) == pulse.amplitude * wrapped.scale
+
+
+def test_a_ufunc_that_wraps_python_is_left_alone():
+    hidden = np.frompyfunc(lambda k: KNOTS[k], 1, 1)
+    assert traced(lambda t: hidden(0) * t) is None
 
 
 def test_an_error_is_still_that_of_the_function():
