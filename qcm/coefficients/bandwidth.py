@@ -8,8 +8,8 @@ scan. Any other formula is *opaque*.
 
 import math
 import operator
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ _WAVES = {
 }  # f(u) is made of exp(±factor·u)
 # How far a shape reaches before it is level to rounding, even times a polynomial; in its widths.
 _GAUSSIAN_REACH, _SECH_REACH, _TANH_REACH = 10, 40, 20
+_UNDERFLOW = -746  # Below this, the exponential is exactly zero in double precision.
 
 Rate = float | Callable[[Array], Array | float]  # an angular frequency, which may depend on time
 
@@ -64,6 +65,7 @@ class _Band(NamedTuple):
     degree: int = 0
     peaks: tuple[float, ...] = ()
     grows: bool = False  # exponentially, in one direction of time
+    has_tails: bool = False  # which are taken to be level, though they are not exactly so
 
 
 @lru_cache(256)
@@ -132,9 +134,9 @@ def _band(node: Node) -> _Band:
     if function in (operator.add, operator.sub):
         a, b = _band(first), _band(last)
         rate = _combined(np.maximum, a.rate, b.rate)
-        return _Band(rate, max(a.degree, b.degree), a.peaks + b.peaks, a.grows or b.grows)
+        return _joined(a, b, rate, max(a.degree, b.degree))
     if function is operator.mul:
-        return _product(_band(first), _band(last))
+        return _of_factors(list(_factors(node)))
     if function is operator.truediv:
         return _product(_band(first), _reciprocal(last))
     if function is operator.pow and not varies(last):
@@ -144,6 +146,8 @@ def _band(node: Node) -> _Band:
     powers = polynomial(first)
     if function in _WAVES and powers and len(powers) <= 2:
         exponent = _WAVES[function] * (*powers, 0)[1]
+        if function is np.exp and exponent.real:
+            return _decay(powers[0].real, exponent)
         return _Band(_finite(abs(exponent)), grows=bool(exponent.real))
     if function is np.exp and powers and powers[2].real < 0:
         return _gaussian(powers[1], powers[2])
@@ -162,13 +166,43 @@ def _finite(value: float) -> float:
     return float(value)
 
 
+def _joined(a: _Band, b: _Band, rate: Rate, degree: int) -> _Band:
+    return _Band(rate, degree, a.peaks + b.peaks, a.grows or b.grows, a.has_tails or b.has_tails)
+
+
+def _factors(node: Node) -> Iterator[Node]:
+    if isinstance(node, tuple) and node[0] is operator.mul:
+        yield from _factors(node[1])
+        yield from _factors(node[2])
+    else:
+        yield node
+
+
+def _frequency(node: Node) -> float | None:
+    """Return the ω of exp(iωt + c) or of its conjugate, with its sign; None for anything else."""
+    if not isinstance(node, tuple):
+        return None
+    if node[0] is np.conj:
+        return (inner := _frequency(node[1])) and -inner
+    powers = polynomial(node[1]) if node[0] is np.exp else None
+    return float(powers[1].imag) if powers and len(powers) == 2 and not powers[1].real else None
+
+
+def _of_factors(factors: list[Node]) -> _Band:
+    """Return the band of a product. Its phases may nearly cancel, as in a rotating frame."""
+    frequencies = [_frequency(factor) for factor in factors]
+    waves = _Band(_finite(abs(sum(omega for omega in frequencies if omega))))
+    others = (_band(f) for f, omega in zip(factors, frequencies, strict=True) if not omega)
+    return reduce(_product, others, waves)
+
+
 def _product(a: _Band, b: _Band) -> _Band:
     # An exponential factor could lift the tail of a pulse, far from where its peak is declared.
-    lifts_a_tail = (a.grows and callable(b.rate)) or (b.grows and callable(a.rate))
+    lifts_a_tail = (a.grows and b.has_tails) or (b.grows and a.has_tails)
     if lifts_a_tail or a.degree + b.degree > HIGHEST_DEGREE:
         raise NotSmoothError
-    rate = _combined(operator.add, a.rate, b.rate)
-    return _Band(rate, a.degree + b.degree, a.peaks + b.peaks, a.grows or b.grows)
+    rate = _combined(operator.add, a.rate, b.rate) if a.rate and b.rate else a.rate or b.rate
+    return _joined(a, b, rate, a.degree + b.degree)
 
 
 def _power(base: _Band, exponent: Any) -> _Band:
@@ -176,7 +210,7 @@ def _power(base: _Band, exponent: Any) -> _Band:
         raise NotSmoothError
     if not (count := int(abs(exponent))):
         return _Band()
-    if base.grows and callable(base.rate):
+    if base.grows and base.has_tails:
         raise NotSmoothError
     return base._replace(rate=_combined(operator.mul, base.rate, count), degree=base.degree * count)
 
@@ -205,6 +239,14 @@ def _reciprocal(node: Node) -> _Band:
     raise NotSmoothError
 
 
+def _decay(offset: float, exponent: complex) -> _Band:
+    """Return the band of exp(offset + exponent·t), which needs no samples once it has died out."""
+    slope, rate = float(exponent.real), _finite(abs(exponent))
+    end = _finite((_UNDERFLOW - offset) / slope)
+    is_alive = np.less if slope < 0 else np.greater
+    return _Band(lambda t: np.where(is_alive(t, end), rate, -math.inf), peaks=(end,), grows=True)
+
+
 def _gaussian(linear: complex, quadratic: complex) -> _Band:
     """Return the band of exp(linear·t + quadratic·t²), which may have a carrier and a chirp."""
     center, width = -linear.real / (2 * quadratic.real), (-2 * quadratic.real) ** -0.5
@@ -223,7 +265,9 @@ def _localised(
     center, half = _finite(-offset / slope), _finite(reach / abs(slope))
     inside = _finite(abs(slope) + carrier)
     peaks = center - half, center, center + half
-    return _Band(lambda t: np.where(np.abs(t - center) < half, inside, outside), peaks=peaks)
+    return _Band(
+        lambda t: np.where(np.abs(t - center) < half, inside, outside), peaks=peaks, has_tails=True
+    )
 
 
 def _of_call(coefficient: Any, argument: Node) -> _Band:
@@ -231,4 +275,8 @@ def _of_call(coefficient: Any, argument: Node) -> _Band:
     if traits.opaque or not (linear := line(argument)):
         raise NotSmoothError
     offset, slope = linear
-    return _Band(lambda t: abs(slope) * coefficient._bandwidth(offset + slope * t), traits.degree)
+    return _Band(
+        lambda t: abs(slope) * coefficient._bandwidth(offset + slope * t),
+        traits.degree,
+        has_tails=True,
+    )

@@ -5,6 +5,7 @@
 and on any surprise the function is left as it is, to be scanned.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -20,6 +21,7 @@ from qcm.coefficients.expression import traits_of
 from qcm.coefficients.formula import Node, evaluate, is_call, operations, same_tree, varies
 from qcm.coefficients.purity import snapshot
 from qcm.coefficients.symbols import (
+    ZERO,
     Operand,
     Path,
     Symbol,
@@ -41,7 +43,7 @@ class Tree:
 
     def __init__(self, root: Node) -> None:
         self.root = root
-        self.features: Features = features_of(root)
+        self.features: Features = features_of(_without_zero_terms(root))
         self.is_real = not _may_be_complex(root)
 
     def __eq__(self, other: object) -> bool:
@@ -71,6 +73,17 @@ class Tree:
         while isinstance(node, tuple) and node[0] is np.where:
             node = node[2 if evaluate(node[1], values) else 3]
         return complex(evaluate(node, values))
+
+
+def _without_zero_terms(node: Node) -> Node:
+    """A drive whose amplitude is zero has no features, however fast its carrier is."""
+    if not isinstance(node, tuple):
+        return node
+    parts = [_without_zero_terms(part) for part in node[1:]]
+    factors = parts if node[0] is operator.mul else parts[:1] if node[0] is operator.truediv else []
+    if any(not isinstance(part, tuple | str) and part == 0 for part in factors):
+        return ZERO
+    return node[0], *parts
 
 
 def _may_be_complex(node: Node) -> bool:

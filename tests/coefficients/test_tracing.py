@@ -147,6 +147,31 @@ def test_everyday_functions_declare_their_features(function, jumps):
     assert trace._traits().jumps == pytest.approx(jumps)
 
 
+@pytest.mark.parametrize(
+    ("function", "early", "late"),
+    [
+        (lambda t: (1 - np.exp(-1e5 * t)) * np.cos(t), 1e5 + 1, 1),
+        (lambda t: np.exp(-1e5 * t) * np.exp(-t) + np.cos(2 * t), 1e5 + 1, 2),
+        (lambda t: np.cos(t) + 0.0 * t * np.cos(1e7 * t), 1, 1),
+        (lambda t: t * np.exp(1e3j * t) * np.exp(-998j * t), 2, 2),
+        (lambda t: np.exp(1e3j * t) * np.conj(np.exp(998j * t)), 2, 2),
+        (lambda t: np.exp(1e3j * t) * np.conj(np.exp(-998j * t)), 1998, 1998),
+    ],
+)
+def test_no_frequency_is_declared_that_is_not_there(function, early, late):
+    """The samples before a run follow the bandwidth, so one that is far too high stalls it."""
+    trace = traced(function, 0, 3)
+    assert not trace._traits().opaque
+    assert trace._bandwidth(np.array([1e-3, 2])) + np.zeros(2) == pytest.approx([early, late])
+
+
+def test_a_fast_rise_in_a_long_run_is_neither_missed_nor_followed_throughout():
+    terms = [([[1]], lambda t: 1 - np.exp(-1e5 * t))]
+    result = qcm.propagate(terms, [1], [0, 200], tol=1e-8)
+    assert abs(result.final_state[0] - np.exp(-1j * (200 - 1e-5))) < 1e-8
+    assert result.stats["steps"] < 5000
+
+
 def test_a_constant_is_known_as_one():
     assert traced(lambda t: 5 * math.tau if t > 1 else 10 * math.pi) == Constant(10 * math.pi)
     assert traced(lambda t: 1.5) == Constant(1.5)
