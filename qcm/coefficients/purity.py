@@ -131,7 +131,7 @@ def _read(code: CodeType) -> _Code | None:
             if name in ("BUILD_LIST", "BUILD_TUPLE") or inner is not code:
                 habits.add("sequence")
             # A tuple that is followed by code is only the closure of an inner function.
-            is_built = before and before.opname in ("BUILD_LIST", "BUILD_TUPLE")
+            is_built: bool = before is not None and before.opname in ("BUILD_LIST", "BUILD_TUPLE")
             if is_built and not isinstance(value, CodeType):
                 habits.add("literal")
             if name == "BINARY_OP" and step.argrepr in ("+=", "|="):
