@@ -20,7 +20,7 @@ from qcm.stepping.flow import most_frames
 from qcm.stepping.legs import Driver, Goal, Leg, Pace, Position
 from qcm.stepping.options import DEFAULT_TOL, Options
 from qcm.stepping.periodicity import SLIP, check_period
-from qcm.stepping.times import spread_over
+from qcm.stepping.times import spread_over, telling_times
 
 _LARGEST = 4096  # rows of a propagator
 _WHOLE, _PARTIAL = 0.7, 0.25  # of tol, for the whole periods and for the rest of the way
@@ -38,6 +38,7 @@ class Cycle(NamedTuple):
     end: Position  # of the run that found it
     asked: float  # the tolerance of that run
     peak: float | None  # the largest ‖U(τ)‖ seen within the period; None if there is no gain
+    samples: list[tuple[Array, Array]]  # times, and what functions of t returned at them
 
 
 class PeriodicSteps:
@@ -63,6 +64,8 @@ class PeriodicSteps:
         self._work = start  # It counts the steps of the runs within a period.
 
     def legs(self, goal: Goal, at: Position) -> Iterator[Leg]:
+        if self._has_changed():
+            self._start, self._cycles, self._checked = at, {}, (at.t, at.t)
         (low, high), t = self._checked, goal.times.item(-1)
         if not low <= t <= high:
             known = abs((high if t > high else low) - self._start.t)
@@ -71,6 +74,14 @@ class PeriodicSteps:
         if not self._pays(goal.times):
             return self._plain.legs(goal, at)
         return self._by_powers(goal, at)
+
+    def _has_changed(self) -> bool:
+        """Return whether a function of t differs from the one for which U(T) was found.
+
+        Between two calls of a `Propagator`, the user may change a variable that it refers to.
+        """
+        samples = (sample for cycle in self._cycles.values() for sample in cycle.samples)
+        return not all(np.array_equal(self._equation.signals(t), seen) for t, seen in samples)
 
     def _pays(self, times: Array) -> bool:
         """Return whether a propagator has fewer steps of a column to take than the plain run.
@@ -154,7 +165,10 @@ class PeriodicSteps:
             for leg in self._legs(identity, np.linspace(first, last, _USUAL_STEPS + 1), _ROUGH):
                 peak = max(peak, _largest_norm(leg.frames))
                 yield leg.unseen(at)
-        self._cycles[sign] = Cycle([self._kept_unitary(end.x)], end, tol, peak)
+        traits = self._equation.traits
+        looks = telling_times(traits, first, last, self._options) if traits.opaque else ()
+        samples = [(t, self._equation.signals(t)) for t in looks]
+        self._cycles[sign] = Cycle([self._kept_unitary(end.x)], end, tol, peak, samples)
         return self._cycles[sign]
 
     def _kept_unitary(self, u: Array) -> Array:

@@ -194,3 +194,15 @@ def test_an_oscillator_in_unequal_units_gives_no_false_alarm():
     model, times = qcm.LinearSystem(terms=[still, (spring, "cos(100*pi*t)")]), [0, 0.811]
     result = qcm.propagate(model, [1, 0], times, period=0.02, tol=1e-7)
     assert distance(result.states, integrate(model.generator, [1, 0], times)) < 1e-7
+
+
+@pytest.mark.parametrize("wrap", [untraceable, lambda f: f])
+def test_a_stepper_sees_that_a_function_has_changed(wrap):
+    drive = {"amplitude": 0.4}
+    along_x = wrap(lambda t: drive["amplitude"] * np.cos(OMEGA * t))
+    stepper = qcm.Propagator([0.6 * Z, (X, along_x)], UP, period=T)
+    middle, drive["amplitude"] = stepper.advance(20.2 * T), 0.8
+    true = integrate(
+        lambda t: -1j * (0.6 * Z + 0.8 * np.cos(OMEGA * t) * X), middle, [20.2 * T, 40.5 * T]
+    )
+    assert distance([stepper.advance(40.5 * T)], true[1:]) < 1e-8
