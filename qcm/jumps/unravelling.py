@@ -1,0 +1,148 @@
+"""A Lindblad model as kets see it: the equation between jumps, the jumps, and the first kets."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qcm.arrays import Array, SparseArray, require_memory, rows_of
+from qcm.coefficients.base import Conjugate, Constant, Product
+from qcm.engine.observables import Observables
+from qcm.equations.equation import Equation
+from qcm.equations.operands import is_qutip
+from qcm.equations.spaces import Kets
+from qcm.equations.system import System
+from qcm.equations.terms import Term
+from qcm.jumps.streams import chosen
+from qcm.linalg.eigen.levels import eigenpairs
+from qcm.linalg.transforms.spectral import Spectral
+from qcm.models.lindblad import Lindblad
+from qcm.stepping.options import Options
+from qcm.stepping.times import spread_over, telling_times
+
+LOST = -1  # the channel of a ket that the loss in H has taken
+NO_JUMP = -2  # for a ket whose norm has fallen through rounding alone, where nothing can act on it
+
+_ROUNDING = 1e-12  # a weight in ρ, or a rate of gain over ‖H‖, that is taken to be rounding
+_LOOKS = 16  # at a function H, or at the eigenvalues of an H that may have gain
+_FORMED_BYTES = 200.0  # for each entry of the kinetic energy of a spectral grid, with its copies
+
+
+class Start(NamedTuple):
+    """The first state, as a mixture of kets."""
+
+    given: Array  # the ket or the density matrix
+    kets: Array  # (kets, dim), of unit norm
+    weights: Array  # Their sum is the trace.
+
+
+def read_start(model: Lindblad, state: Any) -> Start:
+    if is_qutip(state) and not (state.isket or state.isoper):
+        raise ValueError(f"state: expected a ket or a density matrix, got type {state.type!r}")
+    shape = getattr(state, "shape", None) or np.array(state, object).shape
+    if math.prod(shape) == model.dim and tuple(shape) != (1, model.dim):
+        given = model.hamiltonian._state(state).ravel()
+        weights, kets = np.array([np.vdot(given, given).real]), given[None] + 0j
+    else:
+        weights, columns = np.linalg.eigh(given := model._state(state))
+        is_present = weights > _ROUNDING * weights.sum()
+        weights, kets = weights[is_present], np.ascontiguousarray(columns.T[is_present])
+    if not 1e-200 < weights.sum() < 1e200:
+        raise ValueError(f"state: expected a trace from 1e-200 to 1e200, got {weights.sum():g}")
+    return Start(given, kets / np.linalg.norm(kets, axis=1, keepdims=True), weights)
+
+
+def no_jump_equation(model: Lindblad) -> Equation:
+    """Return x' = Gx with G = −iH/ħ − ½ΣL†L."""
+    closed, terms = model.hamiltonian._system, model.hamiltonian._terms()
+    losses = []
+    for label, matrix, g in model._jumps():
+        loss = sparse.csr_array(matrix.conj().T @ matrix * (-0.5j / closed.factor))
+        loss.sum_duplicates()
+        rate = Constant(abs(g.value) ** 2) if isinstance(g, Constant) else Product((g, Conjugate(g)))
+        losses.append(Term(label, loss, rate))
+    if closed.is_spectral and not all(_is_diagonal(term.matrix) for term in losses):
+        require_memory(
+            _FORMED_BYTES * model.dim**2,
+            "the matrix of this spectral grid, which a jump whose L†L is not diagonal needs,",
+            "use finite differences",
+        )
+        terms = [
+            term._replace(matrix=term.matrix.tocsr())
+            if isinstance(term, Term) and isinstance(term.matrix, Spectral)
+            else term
+            for term in terms
+        ]
+    return System(
+        [*terms, *losses], model.dim, factor=closed.factor, conserved=False, contractive=True
+    )
+
+
+def _is_diagonal(matrix: SparseArray) -> bool:
+    return np.array_equal(rows_of(matrix), matrix.indices)
+
+
+def check_hamiltonian(model: Lindblad, first: float, last: float, options: Options) -> None:
+    """Refuse an H that is not Hermitian though it claims to be, and one that has gain."""
+    hamiltonian, closed = model.hamiltonian, model.hamiltonian._system
+    suspects = [spread_over(first, last, _LOOKS)] if closed.varying else []
+    for t in suspects:
+        closed.check(t)
+    for t in telling_times(closed.traits, first, last, options):
+        weights = closed.weights(t)
+        if not closed.hermitian and len(weights):
+            # Gershgorin's discs clear most times, and point to the worst of the others.
+            bounds = closed.operators.gain(weights.T)
+            doubtful = np.unique(weights, axis=1, return_index=True)[1]
+            doubtful = doubtful[bounds[doubtful] > 0]
+            ranked = doubtful[np.argsort(-bounds[doubtful])]
+            suspects.append(t[ranked[:: len(ranked) // _LOOKS + 1]])
+    for time in [] if closed.hermitian or not suspects else np.concatenate(suspects).tolist():
+        generator = hamiltonian.generator(time)
+        loss = sparse.csr_array(-generator - generator.conj().T)
+        least = loss.diagonal().real.min() if _is_diagonal(loss) else eigenpairs(loss, 0, 1)[0][0]
+        if least < -_ROUNDING * abs(generator).max():
+            raise ValueError(
+                f"hamiltonian: it has gain, at the rate {-least:.3g} at t = {time:.9g}. The norm "
+                "of a trajectory is a probability and cannot grow; use qcm.propagate"
+            )
+
+
+class Jumps:
+    """The jump operators of a model, and any loss in its H, acting on many kets at once."""
+
+    def __init__(self, model: Lindblad) -> None:
+        self._terms, self._dim = model._jumps(), model.dim
+        self._energy = None
+        if not model.hamiltonian._system.hermitian:
+            self._energy = Observables({"H": model.hamiltonian}, model.dim, None, Kets())
+            self._factor = model.hamiltonian._system.factor.real
+
+    def _rates(self, t: Array, x: Array) -> Array:
+        """Return the rates of unit kets x at the times t, as (jumps and then the loss, kets)."""
+        rates, columns = np.zeros((len(self._terms) + 1, len(t))), np.ascontiguousarray(x.T)
+        for row, term in zip(rates, self._terms, strict=False):
+            moved = term.matrix @ columns
+            row[:] = np.abs(term.values(t)) ** 2 * (moved.real**2 + moved.imag**2).sum(axis=0)
+        if self._energy:
+            energies = self._energy(t, x[:, None], x)["H"]
+            rates[-1] = np.maximum(-2 * self._factor * energies.imag, 0)
+        return rates
+
+    def decay(self, t: float, x: Array) -> float:
+        """Return the rate at which a unit ket loses its squared norm."""
+        return float(self._rates(np.array([t]), x[None]).sum())
+
+    def apply(self, t: Array, x: Array, numbers: Array) -> Array:
+        """Let each ket jump, in place, by the channel that its uniform number picks; return those."""
+        rates = self._rates(t, x)
+        channels = chosen(rates, numbers)
+        channels[channels == len(self._terms)] = LOST
+        channels[~rates.any(axis=0)] = NO_JUMP
+        for channel in set(channels.tolist()) - {LOST, NO_JUMP}:
+            is_its = channels == channel
+            moved = (self._terms[channel].matrix @ x[is_its].T).T
+            x[is_its] = moved / np.linalg.norm(moved, axis=1, keepdims=True)
+        x[channels == LOST] = 0
+        return channels
