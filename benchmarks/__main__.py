@@ -39,6 +39,12 @@ SECTIONS = {
         "of the points, and it is not tried on nine spins. The spectrum is against the fastest "
         "solver of `qutip.spectrum`.",
     ),
+    "Trajectories": (
+        "-m benchmarks.trajectories",
+        "`trajectories` at its default `tol`, with the building of its model, against the best "
+        "method of `qutip.mcsolve` at its default tolerances. The error is that of sampling: the "
+        "largest distance of one observable's mean from its true value.",
+    ),
     "Gradients and sweeps": (
         "-m benchmarks.control",
         "`map` is a qubit at 100 × 100 detunings and amplitudes; QuTiP's loop is timed on a "

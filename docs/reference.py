@@ -15,7 +15,7 @@ import qcm.qutip
 PAGE = Path(__file__).with_suffix(".md")
 
 _RESULTS = qcm.Result, qcm.SweepResult, qcm.OptimizeResult, qcm.FloquetResult, qcm.qutip.Comparison
-_RESULTS += (qcm.SteadyStateResult,)
+_RESULTS += (qcm.SteadyStateResult, qcm.TrajectoryResult)
 # Pydantic puts these on each class; the last three only in older versions.
 _PYDANTIC = {
     "copy",

@@ -27,6 +27,8 @@ from qcm.schemes.scheme import Scheme
 if TYPE_CHECKING:
     from qcm.correlations.correlation import correlation
     from qcm.correlations.spectra import spectrum
+    from qcm.jumps.result import TrajectoryResult
+    from qcm.jumps.run import trajectories
     from qcm.stationary.steady import SteadyStateResult, steady_state
     from qcm.studies.floquet import FloquetResult, floquet
     from qcm.studies.gradient import gradient
@@ -69,6 +71,7 @@ __all__ = [
     "SlowRunWarning",
     "SteadyStateResult",
     "SweepResult",
+    "TrajectoryResult",
     "Tridiagonal",
     "correlation",
     "floquet",
@@ -81,12 +84,15 @@ __all__ = [
     "spectrum",
     "steady_state",
     "sweep",
+    "trajectories",
 ]
 
 # The studies are imported on first use, since a single run needs none of them.
 _STUDIES = {
     "correlations.correlation": ("correlation",),
     "correlations.spectra": ("spectrum",),
+    "jumps.result": ("TrajectoryResult",),
+    "jumps.run": ("trajectories",),
     "stationary.steady": ("SteadyStateResult", "steady_state"),
     "studies.floquet": ("FloquetResult", "floquet"),
     "studies.gradient": ("gradient",),

@@ -6,7 +6,7 @@ from typing import Any
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read an archive: a `Result`, a `SweepResult` or an `OptimizeResult`.
+    """Read an archive: a `Result`, `SweepResult`, `OptimizeResult` or `TrajectoryResult`.
 
     The run may have been killed, or may still be going: the result then holds every committed
     output, and `complete` is False. Large states are read only as they are indexed.
@@ -17,11 +17,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     from qcm.archive.hdf5 import Source
     from qcm.engine.streaming import load_run
+    from qcm.jumps.stored import load_trajectories
     from qcm.studies.optimize import load_optimum
     from qcm.studies.sweep import load_sweep
 
     source = Source(path)
-    loaders = {"sweep": load_sweep, "optimization": load_optimum}
+    loaders = {"sweep": load_sweep, "optimization": load_optimum, "trajectories": load_trajectories}
     return loaders.get(source.content, load_run)(source)
 
 
@@ -32,7 +33,7 @@ def resume(
     observables: Mapping[str, object] | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Finish what `propagate` or `optimize` began with `archive=path`, or load it if it is done.
+    """Finish what `propagate`, `optimize` or `trajectories` began in an archive, and return it.
 
     With `dt` a run ends bit for bit as if unbroken, and with `tol` within `tol`. A search must
     learn the curvature again, so it takes another path.
@@ -45,11 +46,14 @@ def resume(
     """
     from qcm.archive.hdf5 import Source
     from qcm.engine.streaming import resume_run
+    from qcm.jumps.resuming import resume_trajectories
     from qcm.studies.optimize import resume_search
 
     if (source := Source(path)).content == "optimization":
         if observables is not None:
             raise ValueError(f"observables: {path} holds an optimisation, which has none")
         return resume_search(source, model, progress)
+    if source.content == "trajectories":
+        return resume_trajectories(source, model, observables, progress)
     source.close()
     return resume_run(path, model, observables, progress)

@@ -25,6 +25,7 @@ def interface():
         qcm.optimize(tuned, *problem[1:], qcm.Penalty("p"), iterations=0),
         qcm.floquet(problem[0].matrix(0), 1),
         qcm.steady_state(qcm.Lindblad(hamiltonian=problem[0].matrix(0), jumps=[[[0, 1], [0, 0]]])),
+        qcm.trajectories(qcm.Lindblad(hamiltonian=problem[0].matrix(0)), *problem[1:], 1),
         qcm.qutip.compare(*problem),
     ):
         names = sorted(name for name in vars(result) if not name.startswith("_"))

@@ -1,5 +1,6 @@
 """What a user has added to an unfinished archive with h5py, which must outlive its rewriting."""
 
+from collections.abc import Container
 from contextlib import closing
 from typing import Any
 
@@ -19,8 +20,11 @@ def has_additions(path: Any, members: set[str]) -> bool:
         return any(foreign) or any(len(member.attrs) for member in root.values())
 
 
-def keep_additions(source: Source, writer: Writer) -> None:
-    """Copy them into the new file, last of all. A name that qcm needs there gains a "_"."""
+def keep_additions(source: Source, writer: Writer, outputs: Container[str] = ()) -> None:
+    """Copy them into the new file, last of all. A name that qcm needs there gains a "_".
+
+    `outputs` are the members that qcm itself has written, if the source is a finished archive.
+    """
     if source.is_being_written():
         warn(
             f"{source.name} is open for writing elsewhere, and qcm must replace it: "
@@ -30,7 +34,7 @@ def keep_additions(source: Source, writer: Writer) -> None:
     with source.reading(), source.hdf5() as old:
         _copy_attributes(old, writer.root, _OWN_ATTRIBUTES, source.name)
         for name in old:
-            if name not in _OWN_MEMBERS:
+            if name not in _OWN_MEMBERS and name not in outputs:
                 _copy_member(old, writer.root, name, source.name)
             elif name in writer.root:
                 _copy_attributes(old[name], writer.root[name], set(), source.name)

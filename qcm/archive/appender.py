@@ -61,15 +61,21 @@ class Appender:
         raise NotImplementedError
 
     def create(
-        self, content: str, request: Request, entries: Entries, notes: object, arrays: list[Array]
+        self,
+        content: str,
+        request: Request,
+        entries: Entries,
+        notes: object,
+        arrays: list[Array],
+        also: Callable[[Writer], None] = lambda _: None,
     ) -> None:
-        """The path appears with its first commit already made."""
+        """The path appears with its first commit already made. `also` may add to its HDF5 part."""
         slot = slot_size(notes, arrays)
         self._archived_request, self._description = request, None
 
         def write(file: BinaryIO, room: Room) -> None:
             with self._writing(file, content, room) as writer:
-                pass
+                also(writer)
             journal = Journal(file, writer.journal_start, slot)
             journal.commit(journal.begin(), entries, notes, arrays)
 

@@ -26,11 +26,12 @@ from qcm.models.tree import Tree
 
 # A file bears the oldest version that describes it, so that older releases read all they can.
 PLAIN_VERSION, NEWEST_VERSION = 1, 3
-JOURNAL_VERSIONS = {"run": 2, "optimization": 2, "sweep": 3}
+JOURNAL_VERSIONS = {"run": 2, "optimization": 2, "sweep": 3, "trajectories": 3}
 _FIXED_ROOM = "arrays/journal"
 _CHUNK = 2**20  # bytes
 _SHARED = 2**14  # bytes, up to which making a dataset takes longer than comparing its contents
 _NOUNS = {"run": "a run", "sweep": "a sweep", "optimization": "an optimisation"}
+_NOUNS["trajectories"] = "trajectories"
 _LIBRARIES = ("qcm", "numpy", "scipy", "numba", "h5py", "pydantic", "qutip")
 
 

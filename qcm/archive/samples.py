@@ -27,6 +27,14 @@ class Sample(NamedTuple):
         return len(self.jump_counts)
 
     @classmethod
+    def empty(cls, names: Sequence[str], outputs: int) -> "Sample":
+        """Return no trajectories, for observables of these names."""
+        none, unknown = np.zeros(0, np.intp), dict.fromkeys(names, np.full(outputs, np.nan))
+        return cls(
+            none, np.zeros(0), none, np.zeros((0, 0)), none, np.zeros(0), unknown, unknown, {}
+        )
+
+    @classmethod
     def joined(cls, samples: Sequence["Sample"]) -> "Sample":
         """Join samples that follow one another."""
         if len(samples) == 1:

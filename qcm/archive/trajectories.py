@@ -4,6 +4,9 @@ import os
 import time
 from contextlib import closing
 
+import numpy as np
+
+from qcm.archive.additions import keep_additions
 from qcm.archive.appender import Appender
 from qcm.archive.files import Claim
 from qcm.archive.hdf5 import Source, Writer, escaped, writing
@@ -30,7 +33,7 @@ def read_samples(source: Source) -> tuple[list[Sample], int]:
         paths = [f"{group}/{escaped(name)}" for group in _GROUPS[: 2 + keep] for name in names]
         with source.hdf5() as root:
             sample = _sample(names, [source.array(root[path]) for path in (*_ARRAYS, *paths)])
-            return [sample] if sample.size else [], int(root.attrs["count"])
+            return [sample] if sample.size else [], int(root["count"][0])
 
 
 def _entry(sample: Sample) -> list[Array]:
@@ -46,7 +49,7 @@ def _sample(names: list[str], entry: list[Array]) -> Sample:
 
 
 def _write(writer: Writer, sample: Sample, wanted: int) -> None:
-    writer.root.attrs["count"] = wanted
+    writer.array("count", np.array([wanted]))
     for path, array in zip(_ARRAYS, sample[:6], strict=True):
         writer.array(path, array)
     for group, arrays in zip(_GROUPS, (sample.means, sample.scatter, sample.each), strict=True):
@@ -59,7 +62,8 @@ def save_sample(
     path: str | os.PathLike[str], request: Request, sample: Sample, wanted: int, overwrite: bool
 ) -> None:
     with Claim(path) as claim:
-        claim.check_free(overwrite)
+        if not overwrite:
+            claim.refuse_existing()
         with (
             claim.replacement() as file,
             writing(file, CONTENT, request, sample.size == wanted) as writer,
@@ -85,7 +89,12 @@ class SampleWriter(Appender):
             self.last = self.committed([], self._notes, [])
         else:
             entries = list(map(_entry, samples))
-            self.create(CONTENT, source.request, entries, self._notes, [], keeps_additions=True)
+            self.create(CONTENT, source.request, entries, self._notes, [], self._keep_additions)
+
+    def _keep_additions(self, writer: Writer) -> None:
+        outputs = {"count", *_GROUPS, *(path.partition("/")[0] for path in _ARRAYS)}
+        with closing(Source(self.claim.path)) as finished:
+            keep_additions(finished, writer, outputs)
 
     def add(self, sample: Sample) -> None:
         self._pending.append(sample)

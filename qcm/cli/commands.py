@@ -88,7 +88,7 @@ def _options(
 
 def _conclude(result: Any) -> None:
     print(summary(result))
-    if isinstance(result, qcm.OptimizeResult) and not result.complete:
+    if isinstance(result, qcm.OptimizeResult | qcm.TrajectoryResult) and not result.complete:
         raise KeyboardInterrupt
 
 
@@ -101,7 +101,7 @@ def new(kind: Annotated[str, typer.Argument(help=", ".join(STARTERS))]) -> None:
 
 @app.command()
 def run(model: ModelFile, output: Output = None, overwrite: Overwrite = False) -> None:
-    """Run a model file, with its sweep or optimisation, and archive the work as it goes."""
+    """Run a model file, with any study that it asks for, and archive the work as it goes."""
     with _reporting(model):
         *problem, options = read_problem(model)
         path = _destination(output, model, ".h5", overwrite)
@@ -111,13 +111,8 @@ def run(model: ModelFile, output: Output = None, overwrite: Overwrite = False) -
                 f"qcm export {path} -o TABLE.csv afterwards",
                 UserWarning,
             )
-    job: Any = (
-        qcm.sweep
-        if "over" in options
-        else qcm.optimize
-        if "objective" in options
-        else qcm.propagate
-    )
+    studies = {"over": "sweep", "objective": "optimize", "count": "trajectories"}
+    job = getattr(qcm, next((studies[key] for key in studies if key in options), "propagate"))
     again = f"qcm run {model} -o {path}" if "over" in options else f"qcm resume {path}"
     with _reporting(model, path, again):
         _conclude(job(*problem, **options, archive=path, overwrite=overwrite))
@@ -152,7 +147,8 @@ def plot(
     what: Annotated[
         str | None,
         typer.Option(
-            help="observables, populations, density, drift, an observable, pulses or convergence."
+            help="observables, populations, density, drift, an observable, jumps, pulses or "
+            "convergence."
         ),
     ] = None,
     output: Output = None,
@@ -168,7 +164,8 @@ def plot(
         is_level = what and what.isdecimal() and what not in getattr(result, "expect", [what])
         view = {"time": time, "log": log} if log or time is not None else {}
         if view and not isinstance(result, qcm.Result):
-            kind = "a sweep" if isinstance(result, qcm.SweepResult) else "an optimisation"
+            kinds = {qcm.SweepResult: "a sweep", qcm.OptimizeResult: "an optimisation"}
+            kind = kinds.get(type(result), "a set of trajectories")
             raise ValueError(f"--time and --log apply to the density of a run, and this is {kind}")
         figure = result.plot(int(what or 0) if is_level else what, **view).figure
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -183,8 +180,10 @@ def compare(model: ModelFile) -> None:
         *problem, options = read_problem(model)
         if isinstance(problem[2], str):
             raise ValueError('compare takes one run in time, and not times = "steady"')
-        if options.keys() & {"over", "objective"}:
-            raise ValueError("compare takes one run; leave out [sweep] or [optimize]")
+        if options.keys() & {"over", "objective", "count"}:
+            raise ValueError(
+                "compare takes one run; leave out [sweep] or [optimize] or [trajectories]"
+            )
         with warnings.catch_warnings(action="ignore"):  # QuTiP remarks on missing extras.
             from qcm.qutip import compare
         print(compare(*problem, **options))
@@ -192,7 +191,7 @@ def compare(model: ModelFile) -> None:
 
 @app.command()
 def resume(archive: Archive) -> None:
-    """Finish a run or an optimisation that was stopped."""
+    """Finish a run, an optimisation or trajectories that were stopped."""
     with _reporting(archive, archive, f"qcm resume {archive}"):
         _conclude(qcm.resume(archive))
 

@@ -14,6 +14,7 @@ from qcm.archive.files import Claim, write_all
 from qcm.arrays import Array
 from qcm.engine.result import Result
 from qcm.equations.density import populations
+from qcm.jumps.result import TrajectoryResult
 from qcm.studies.optimum import OptimizeResult
 from qcm.studies.sweep import SweepResult
 
@@ -77,6 +78,20 @@ def _of_search(result: OptimizeResult) -> Columns:
         yield from _flattened(name, values if values.imag.any() else values.real)
 
 
+def _of_trajectories(result: TrajectoryResult) -> Columns:
+    """The means with their standard errors; without observables, a row for each jump."""
+    if not result.expect:
+        sample = result._sample
+        yield "trajectory", np.arange(result.count).repeat(sample.jump_counts)
+        yield "time", sample.jump_times
+        yield "channel", sample.jump_channels
+        return
+    yield "time", result.times
+    for name, values in result.expect.items():
+        yield from _flattened(name, values)
+        yield from _flattened(f"standard error of {name}", result.standard_error[name])
+
+
 def _text(name: str) -> str:
     return "'" + name if name.lstrip(" ").startswith(_FORMULA) else name
 
@@ -99,6 +114,7 @@ def _cells(values: Array) -> list[Any]:
 def write_table(result: Any, path: Path, overwrite: bool) -> None:
     """With tabs if the name ends in .tsv, and otherwise with commas."""
     kinds: dict[type, Any] = {Result: _of_run, SweepResult: _of_sweep, OptimizeResult: _of_search}
+    kinds[TrajectoryResult] = _of_trajectories
     names, columns = zip(*kinds[type(result)](result), strict=True)
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
 

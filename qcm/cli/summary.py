@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from qcm.engine.result import Result
+from qcm.jumps.result import TrajectoryResult
 from qcm.studies.optimum import OptimizeResult
 from qcm.studies.sweep import SweepResult
 
@@ -83,8 +84,28 @@ def _of_search(result: OptimizeResult) -> Rows:
     ]
 
 
+def _of_trajectories(result: TrajectoryResult) -> Rows:
+    stats, estimate, times = result.stats, result.error_estimate, result.times
+    status = f"unfinished, {result.count} of {result._wanted}; qcm resume goes on"
+    rows = [
+        ("trajectories", f"{result.count}, from the seed {result.seed}"),
+        ("times", f"{len(times)} from {times[0]:g} to {times[-1]:g}"),
+        ("status", "complete" if result.complete else status),
+        ("method", f"{stats['method']}, {stats['steps']} steps"),
+        ("jumps", f"{stats['jumps']}, or {stats['jumps'] / max(result.count, 1):.4g} in each"),
+        ("bias", "not estimated with dt" if estimate is None else f"about {estimate:.1e}"),
+    ]
+    for name, values in result.expect.items():
+        error = np.max(result.standard_error[name][-1])
+        rows.append(
+            (f"final {name}", f"{_shown(values[-1])}, with a standard error of {error:.2g}")
+        )
+    return rows
+
+
 def summary(result: Any) -> str:
     kinds: dict[type, Any] = {Result: _of_run, SweepResult: _of_sweep, OptimizeResult: _of_search}
+    kinds[TrajectoryResult] = _of_trajectories
     rows = kinds[type(result)](result)
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:{width}}  {text}" for name, text in rows)

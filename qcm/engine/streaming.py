@@ -71,9 +71,9 @@ def resume_run(
             options = Options(**{name: from_tree(tree) for name, tree in asked["options"].items()})
             position = Position.restored(checkpoint.state, **checkpoint.position)
         if model is None:
-            model = _restored(source, "model")
+            model = restored(source, "model")
         if observables is None:
-            observables = _restored(source, "observables")
+            observables = restored(source, "observables")
         run = Run(model, request.state, request.times, options, observables, asked["store"])
         _check_same(path, run, request, record)
         run.go_on_from(position, len(record.drift), record.summary)
@@ -81,7 +81,7 @@ def resume_run(
         return _finish(run, writer, progress)
 
 
-def _restored(source: Source, name: str) -> Any:
+def restored(source: Source, name: str) -> Any:
     with source.reading():
         try:
             return from_tree(source.request.description[name])

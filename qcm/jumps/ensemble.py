@@ -82,11 +82,11 @@ class Ensemble:
         self.model, self.options, self.keep = model, options, keep
         self.times, self._path_until = read_times(times), path_until
         refuse_backward(self.times.item(0), self.times.item(-1))
-        self._distinct, self._repeats = np.unique(self.times, return_inverse=True)
+        self.distinct_times, self._repeats = np.unique(self.times, return_inverse=True)
         self.dims = common_dims(model.dims, dims_of(state), "state")
         self.start = read_start(model, state)
         self.given = Observables(observables, model.dim, self.dims, Kets()).given
-        if len(self._distinct) > 1:
+        if len(self.distinct_times) > 1:
             check_hamiltonian(model, self.times.item(0), self.times.item(-1), options)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -103,7 +103,7 @@ class Ensemble:
 
     @cached_property
     def mover(self) -> Mover:
-        times, options, equation = self._distinct, self.options, no_jump_equation(self.model)
+        times, options, equation = self.distinct_times, self.options, no_jump_equation(self.model)
         if options.tol and len(times) > 1:
             options = replace(options, tol=options.tol / (BIAS * _MARGIN))
             equation = equation.traced(times.item(0), times.item(-1))
@@ -127,12 +127,16 @@ class Ensemble:
         """Return the observables of unit kets, each at its own output time."""
         if abs((trace := self.start.weights.sum()) - 1) > 1e-15:
             x = math.sqrt(trace) * x
-        return self.observables(self._distinct[outputs], x[:, None], x)
+        return self.observables(self.distinct_times[outputs], x[:, None], x)
+
+    def with_repeats(self, values: Array) -> Array:
+        """Take (trajectories, distinct times) to the user's times, among which some may repeat."""
+        return values if len(self.distinct_times) == len(self.times) else values[:, self._repeats]
 
     @cached_property
     def path(self) -> SharedPath:
         """The shared path, for a pure first state."""
-        times, x, floor = self._distinct, self.start.kets, self._path_until
+        times, x, floor = self.distinct_times, self.start.kets, self._path_until
         bundle = Bundle.of(x.copy(), times[:1].copy(), np.ones(1, np.intp), np.array([floor]))
         stride = -(-len(times) * self.model.dim // _PATH_ENTRIES)
         survival, values, kets = [np.ones(1)], [self.measure(np.zeros(1, np.intp), x)], [x]
@@ -140,7 +144,9 @@ class Ensemble:
             for passed in self.mover.advance(bundle, np.zeros(1, np.intp)):
                 survival.append(floor / passed.threshold)
                 values.append(self.measure(passed.output, passed.x))
-                kets.append(passed.x[(passed.output % stride == 0) | (passed.output == len(times) - 1)])
+                kets.append(
+                    passed.x[(passed.output % stride == 0) | (passed.output == len(times) - 1)]
+                )
         outputs = np.arange(bundle.kets.output[0])
         return SharedPath(
             np.minimum.accumulate(np.concatenate(survival)),
@@ -162,7 +168,7 @@ class Ensemble:
         `show` gets the part of the work that is done. If they `must_jump`, the trajectories are
         drawn from those that leave the shared path.
         """
-        times, table = self._distinct, _Table(len(keys), len(self._distinct))
+        times, table = self.distinct_times, _Table(len(keys), len(self.distinct_times))
         bundle = self._begin(keys, table, must_jump)
         kets, draws = bundle.kets, np.full(len(keys), 2)
         events = [(np.zeros(0, np.intp), np.zeros(0), np.zeros(0, np.intp))]
@@ -188,7 +194,7 @@ class Ensemble:
 
     def _begin(self, keys: Array, table: "_Table", must_jump: bool) -> Bundle:
         """Put each trajectory at its first ket, or as far along the shared path as it stays."""
-        times, thresholds, everyone = self._distinct, uniform(keys, 1), np.arange(len(keys))
+        times, thresholds, everyone = self.distinct_times, uniform(keys, 1), np.arange(len(keys))
         if len(self.start.kets) > 1:
             x = self.start.kets[chosen(self.start.weights[:, None], uniform(keys, 0))]
             outputs = np.zeros(len(keys), np.intp)
@@ -207,23 +213,21 @@ class Ensemble:
 
     def _emptied(self, bundle: Bundle, lost: Array) -> Iterator[Passed]:
         """Yield the remaining outputs of the kets that are lost, which are zero from now on."""
-        kets, end = bundle.kets, len(self._distinct)
+        kets, end = bundle.kets, len(self.distinct_times)
         for k in lost.tolist():
             rows = max(_BUNDLE_ENTRIES // self.model.dim, 1)
             for first in range(kets.output[k], end, rows):
                 outputs = np.arange(first, min(first + rows, end))
                 zeros = np.zeros((len(outputs), self.model.dim), complex)
                 yield Passed(zeros, np.full(len(outputs), k), outputs, np.ones(len(outputs)))
-            kets.output[k], kets.t[k] = end, self._distinct[-1]
+            kets.output[k], kets.t[k] = end, self.distinct_times[-1]
 
     def _summary(
         self, bundle: Bundle, table: "_Table", owners: Array, times: Array, channels: Array
     ) -> Sample:
         order = np.argsort(owners, kind="stable")
         order = order[channels[order] != NO_JUMP]
-        each = table.values
-        if len(self._distinct) < len(self.times):
-            each = {name: values[:, self._repeats] for name, values in each.items()}
+        each = {name: self.with_repeats(values) for name, values in table.values.items()}
         means = {name: v[0] + (v - v[0]).mean(axis=0) for name, v in each.items()}
         return Sample(
             np.bincount(owners[order], minlength=len(bundle.steps)),

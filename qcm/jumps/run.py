@@ -13,7 +13,7 @@ from qcm.archive.samples import Sample
 from qcm.arrays import require_memory
 from qcm.engine.monitor import Alarms
 from qcm.engine.progress import Progress
-from qcm.jumps.blocks import Blocks
+from qcm.jumps.blocks import Blocks, witness
 from qcm.jumps.ensemble import BIAS, Ensemble
 from qcm.jumps.result import TrajectoryResult
 from qcm.jumps.streams import read_seed
@@ -75,7 +75,7 @@ def trajectories(
             from qcm.jumps.stored import open_archive
 
             request, samples, writer = open_archive(
-                stack, archive, ensemble, request, count, seed is None, overwrite
+                stack, archive, request, count, seed is None, overwrite
             )
         blocks = Blocks(ensemble, request.description["seed"], sum(s.size for s in samples), count)
         try:
@@ -128,5 +128,6 @@ def _request(ensemble: Ensemble, seed: int) -> Request:
         "seed": seed,
         "keep": ensemble.keep,
         "method": ensemble.mover.name,
+        "witness": witness(ensemble),
     }
     return Request(description, ensemble.times, ensemble.start.given)

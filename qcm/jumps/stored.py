@@ -11,8 +11,7 @@ from qcm.archive.samples import Sample
 from qcm.archive.trajectories import SampleWriter, read_samples
 from qcm.engine.fingerprint import same_description, same_numbers
 from qcm.engine.streaming import restored
-from qcm.jumps.blocks import same_witness, witness
-from qcm.jumps.ensemble import Ensemble
+from qcm.jumps.blocks import same_witness
 from qcm.jumps.result import TrajectoryResult
 from qcm.models.tree import from_tree
 
@@ -20,7 +19,6 @@ from qcm.models.tree import from_tree
 def open_archive(
     stack: ExitStack,
     path: str | PathLike[str],
-    ensemble: Ensemble,
     request: Request,
     count: int,
     takes_any_seed: bool,
@@ -30,7 +28,6 @@ def open_archive(
 
     The path stays claimed until `stack` is closed.
     """
-    request.description["witness"] = witness(ensemble)
     writer = stack.enter_context(SampleWriter(path))
     if writer.claim.path.exists() and not overwrite:
         source = Source(path)
@@ -68,7 +65,6 @@ def _difference(now: Request, then: Request, takes_any_seed: bool) -> str | None
         "other options": same_description(*options),
         "other observables": same_description(new["observables"], old["observables"])
         and names[0] == names[1],
-        # A result that `save` wrote has no samples of its functions until it is extended.
         "other functions in the model or the observables": same_witness(
             new["witness"], old["witness"]
         ),
@@ -80,27 +76,6 @@ def load_trajectories(source: Source) -> TrajectoryResult:
     """Read an archive of trajectories, finished or not."""
     samples, wanted = read_samples(source)
     with source.reading():
-        whole = Sample.joined(samples) if samples else Sample.empty(source.request)
+        none = Sample.empty(source.observables, len(source.request.times))
+        whole = Sample.joined(samples or [none])
         return TrajectoryResult(source.request, whole, wanted)
-
-
-def resume_trajectories(
-    source: Source, model: Any, observables: Mapping[str, Any] | None, progress: bool | None
-) -> TrajectoryResult:
-    from qcm.jumps.run import trajectories
-
-    if (result := load_trajectories(source)).complete and source.complete:
-        return result
-    request, asked = source.request, source.request.description
-    return trajectories(
-        restored(source, "model") if model is None else model,
-        request.state,
-        request.times,
-        result._wanted,
-        asked["seed"],
-        observables=restored(source, "observables") if observables is None else observables,
-        keep=asked["keep"],
-        archive=source.name,
-        progress=progress,
-        **{name: from_tree(tree) for name, tree in asked["options"].items()},
-    )

@@ -60,7 +60,9 @@ def no_jump_equation(model: Lindblad) -> Equation:
     for label, matrix, g in model._jumps():
         loss = sparse.csr_array(matrix.conj().T @ matrix * (-0.5j / closed.factor))
         loss.sum_duplicates()
-        rate = Constant(abs(g.value) ** 2) if isinstance(g, Constant) else Product((g, Conjugate(g)))
+        rate = (
+            Constant(abs(g.value) ** 2) if isinstance(g, Constant) else Product((g, Conjugate(g)))
+        )
         losses.append(Term(label, loss, rate))
     if closed.is_spectral and not all(_is_diagonal(term.matrix) for term in losses):
         require_memory(

@@ -1,4 +1,4 @@
-"""A whole model file, as the arguments of `propagate`, `sweep` or `optimize`."""
+"""A whole model file, as the arguments of `propagate`, `sweep`, `optimize` or `trajectories`."""
 
 import re
 from functools import partial
@@ -21,7 +21,9 @@ from qcm.modelfile.readings import read_observable, read_state
 from qcm.modelfile.studies import names_eigenstates, read_optimize, read_sweep, varies
 from qcm.modelfile.tables import build, spelled, under
 from qcm.modelfile.text import read_tables
+from qcm.modelfile.trajectories import read_trajectories
 from qcm.models.base import Model
+from qcm.models.lindblad import hamiltonian_of
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
 from qcm.stepping.options import Options
@@ -29,11 +31,11 @@ from qcm.studies.axes import least_point_bytes
 from qcm.studies.steady import STEADY, steady_options
 
 FORMAT = 1
-STARTERS = (*KINDS, "sweep", "optimize")
+STARTERS = (*KINDS, "sweep", "optimize", "trajectories")
 
 
 class Problem(NamedTuple):
-    """The options have "over" for a sweep, and "objective" for an optimisation."""
+    """The options have "over" for a sweep, "objective" for an optimisation, or "count"."""
 
     model: Model
     state: Any
@@ -51,6 +53,7 @@ class _File(Frozen):
     parameters: dict[str, Any] = Field(default_factory=dict)
     sweep: dict[str, Any] | None = None
     optimize: Any = None
+    trajectories: Any = None
 
 
 class _Times(Frozen):
@@ -114,6 +117,13 @@ def _problem(file: _File, reader: Reader, model: Model) -> Problem:
     }
     observables = {name: read(model) for name, read in readers.items()}
     state_of = partial(read_state, file.state, reader, t=times[0], key="state")
+    if file.trajectories is not None:
+        if is_steady or file.sweep is not None or file.optimize is not None:
+            raise ValueError('trajectories: they cannot go with [sweep], [optimize] or "steady"')
+        options |= read_trajectories(file.trajectories, model, options)
+        ket = state_of(hamiltonian_of(model))  # Its projector may not fit in memory.
+        first = ket if ket.size == model.dim else state_of(model)
+        return Problem(model, first, times, options | {"observables": observables})
     state: Any = None if file.state is None else state_of(model)
     if file.sweep is None and file.optimize is None:
         if is_steady:  # It is archived as a sweep of one point.

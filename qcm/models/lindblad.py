@@ -1,13 +1,15 @@
 """Open systems."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 from scipy import sparse
 
 from qcm.arrays import Array, numbers, require_memory
+from qcm.coefficients.parameter import Parameter, by_name, replaced
 from qcm.equations.density import fault_of, hermitian_parts
 from qcm.equations.equation import Equation
 from qcm.equations.open_system import OpenSystem
@@ -15,7 +17,7 @@ from qcm.equations.operands import Dims, as_dims, common_dims, is_operator, is_q
 from qcm.equations.spaces import DensityMatrices, Kets, OperatorKets
 from qcm.equations.system import System
 from qcm.equations.terms import Term, Varying, read_terms
-from qcm.frozen import cause_of
+from qcm.frozen import cause_of, fields_of
 from qcm.models.base import Model, QuantumModel
 from qcm.models.general import as_model
 
@@ -104,12 +106,28 @@ class Lindblad(Model):
     def _check(self) -> None:
         if self.dims and math.prod(self.dims) != self.dim:
             raise ValueError(f"dims {list(self.dims)} do not make H's dimension, {self.dim}")
-        what = f"a density matrix of {self.dim} levels"
-        require_memory(_BYTES * self.dim**2, what, "use fewer levels")
         if (walls := getattr(self.hamiltonian, "_walls", None)) is not None:
             for label, matrix, _ in self._jumps():
                 if (abs(matrix) @ ~walls.ravel())[walls.ravel()].any():
                     raise ValueError(f"{label}: it leads into a wall; set its rows there to 0")
+
+    def _require_room(self) -> None:
+        what = f"a density matrix of {self.dim} levels"
+        require_memory(_BYTES * self.dim**2, what, "use fewer levels, or qcm.trajectories")
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Name → `Parameter`, for all that the coefficients hold."""
+        # Trajectories need no equation for ρ, which may not fit, so it is not made for this.
+        in_jumps = (p for _, g in self.jumps for p in g._traits().parameters)
+        return by_name((*self.hamiltonian._system.traits.parameters, *in_jumps))
+
+    def _with(self, parameters: Mapping[str, Parameter]) -> Self:
+        try:
+            self._require_room()
+        except ValueError:
+            return self.model_copy(update=replaced(fields_of(self), parameters))
+        return super()._with(parameters)
 
     def _jumps(self) -> list[Term]:
         return [Term(f"jump {k}", *jump) for k, jump in enumerate(self.jumps)]
@@ -122,6 +140,7 @@ class Lindblad(Model):
         return DensityMatrices(self.dim)
 
     def _lower(self) -> Equation:
+        self._require_room()
         closed = self.hamiltonian._system
         if closed.basis:  # The jumps are in the user's basis.
             terms = self.hamiltonian._terms()
@@ -133,6 +152,7 @@ class Lindblad(Model):
         return self.hamiltonian._conserves
 
     def _state(self, value: Any) -> Array:
+        self._require_room()
         if is_qutip(value) and not (value.isket or value.isoper):
             raise ValueError(f"state: expected a ket or a density matrix, got type {value.type!r}")
         value = value.full() if is_qutip(value) else value

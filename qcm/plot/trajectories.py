@@ -37,7 +37,9 @@ def _jumps(result: Any, ax: Any) -> None:
     rows = np.arange(len(records)).repeat([len(record.times) for record in records])
     for channel in np.unique(channels).tolist():
         is_its = channels == channel
-        ax.plot(times[is_its], rows[is_its], "|", label=f"jump {channel}" if channel >= 0 else "loss")
+        ax.plot(
+            times[is_its], rows[is_its], "|", label=f"jump {channel}" if channel >= 0 else "loss"
+        )
     ax.set(xlabel="time", ylabel="trajectory", ylim=(-1, len(records)))
     ax.update_datalim([(result.times[0], 0), (result.times[-1], 0)])
     ax.autoscale_view(scaley=False)

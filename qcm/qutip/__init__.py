@@ -12,6 +12,7 @@ from qcm.qutip.correlations import (
 from qcm.qutip.integrator import register as _register
 from qcm.qutip.master import mesolve
 from qcm.qutip.propagators import propagator
+from qcm.qutip.monte_carlo import mcsolve
 from qcm.qutip.solve import sesolve
 from qcm.qutip.steady import steadystate
 
@@ -24,6 +25,7 @@ __all__ = [
     "correlation_3op_2t",
     "from_qobj",
     "from_qobjevo",
+    "mcsolve",
     "mesolve",
     "propagator",
     "sesolve",

@@ -144,3 +144,11 @@ def same_space(a: Any, b: Any) -> bool:
 def set_final_state(result: Any, state: Any) -> None:
     """`Result.add` would set it too, but would evaluate the e_ops again."""
     result._final_state = state
+
+
+def set_state_sums(
+    result: Any, deterministic: bool, states: list[Any] | None, final_state: Any
+) -> None:
+    """Give an `McResult` the weighted sums of projectors, which it would form one at a time."""
+    if sums := result._sum_det if deterministic else result._sum_rel:
+        sums.sum_states, sums.sum_final_state = states, final_state

@@ -92,8 +92,10 @@ class PowerSeries:
         series[..., 0] += values[..., 0]
         threshold = max(each.scan.threshold for each in sections)
         tails = np.abs(series[..., ::-1]).cumsum(axis=2)[..., ::-1]
-        series[tails < threshold + VALUE_ROUNDING * sizes[..., None]] = 0
-        misfit = 2 * (threshold * operators.count * self._span + VALUE_ROUNDING * widths @ sizes.sum(1))
+        is_dropped = tails < threshold + VALUE_ROUNDING * sizes[..., None]
+        series[is_dropped] = 0
+        dropped = (tails * is_dropped).max(axis=2).sum(axis=1)
+        misfit = widths @ dropped + threshold * operators.count * self._span
         self._inherited = NO_ERROR._replace(truncation=misfit)
         for each in sections:
             self._inherited = self._inherited.plus(each.errors)
@@ -136,7 +138,9 @@ class PowerSeries:
     def advance(self, bundle: Bundle, waiting: Array) -> Iterator[Passed]:
         kets, dim = bundle.kets, len(self._h.ends)
         rows = max(_OUTPUT_ENTRIES // dim, 4 * LANES)
-        passed = Passed(np.empty((rows, dim), complex), *np.empty((2, rows), np.intp), np.empty(rows))
+        passed = Passed(
+            np.empty((rows, dim), complex), *np.empty((2, rows), np.intp), np.empty(rows)
+        )
         spent, before = np.zeros((len(kets.t), 2)), kets.t.copy()
         arguments = self._times, self._allowed, self._rounds, Work.of(self._h), passed, spent
         filled = advance(self._h, kets, waiting, *arguments)

@@ -1,6 +1,6 @@
 """A pytest plugin that sends QuTiP's own tests of its solvers through qcm.
 
-THROUGH=function replaces `mesolve`, `steadystate`, `spectrum` and the correlation functions;
+THROUGH=function replaces `mesolve`, `mcsolve`, `steadystate`, `spectrum` and the correlations;
 THROUGH=integrator makes "qcm" the default method.
 With this folder on PYTHONPATH: pytest --pyargs qutip.tests.solver.test_mesolve -p through_qcm
 """
@@ -24,5 +24,6 @@ if os.environ.get("THROUGH") == "function":
     for name in qcm.qutip.__all__:
         if name.startswith(("steadystate", "spectrum", "correlation_")):
             setattr(qutip, name, getattr(qcm.qutip, name))
+    sys.modules["qutip.solver.mcsolve"].mcsolve = qcm.qutip.mcsolve
 elif os.environ.get("THROUGH") == "integrator":
     qutip.MESolver.solver_options["method"] = "qcm"

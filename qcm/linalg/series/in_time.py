@@ -205,15 +205,18 @@ def _stop_at_thresholds(work: Work, dim: int, thresholds: Array, s: Array, squar
         for lane in range(LANES):
             if high[lane] - low[lane] <= EPS:
                 continue
-            if abs(gap := math.log(squares[lane] / thresholds[lane])) <= _ROOT:
-                high[lane] = low[lane]
+            here, gap = s[lane], math.log(squares[lane] / thresholds[lane])
+            if gap >= -_ROOT:
+                low[lane] = here
+            if gap <= _ROOT:
+                high[lane] = here
+            if low[lane] == high[lane]:
                 continue
-            (low if gap > 0 else high)[lane] = here = s[lane]
             secant = here - gap * (here - before[lane]) / (gap - gap_before[lane])
             s[lane] = secant if low[lane] < secant < high[lane] else (low[lane] + high[lane]) / 2
             before[lane], gap_before[lane], has_moved = here, gap, True
         if not has_moved:
-            return
+            break
         _sum(work, dim, s, squares)
 
 
