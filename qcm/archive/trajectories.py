@@ -1,4 +1,4 @@
-"""Archives of quantum trajectories. Until all are there, each commit adds a sample to the journal."""
+"""Archives of quantum trajectories. Until all are there, each commit adds some to the journal."""
 
 import os
 import time

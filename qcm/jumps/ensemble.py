@@ -5,6 +5,7 @@ fallen to r. There it jumps, by a channel that a second number picks, and draws 
 random numbers is used in this order: one for the first ket, and then two for each jump.
 """
 
+import copy
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -92,6 +93,12 @@ class Ensemble:
     def __getstate__(self) -> dict[str, Any]:
         """Another process prepares for itself what this one has cached."""
         return {name: value for name, value in vars(self).items() if not hasattr(Ensemble, name)}
+
+    def starting_from(self, ket: Array) -> "Ensemble":
+        """Return the same problem from another ket. The two share the scan of the coefficients."""
+        twin = copy.copy(self)
+        twin.start, twin.mover = read_start(self.model, ket), self.mover
+        return twin
 
     @cached_property
     def observables(self) -> Observables:

@@ -1,19 +1,15 @@
-"""Going on from the trajectories that an archive holds, once they are seen to be of this problem."""
+"""Going on from the trajectories that an archive holds, if they belong to this problem."""
 
-from collections.abc import Mapping
 from contextlib import ExitStack
 from os import PathLike
-from typing import Any
 
 from qcm.archive.hdf5 import Source
 from qcm.archive.record import Request
 from qcm.archive.samples import Sample
 from qcm.archive.trajectories import SampleWriter, read_samples
 from qcm.engine.fingerprint import same_description, same_numbers
-from qcm.engine.streaming import restored
 from qcm.jumps.blocks import same_witness
 from qcm.jumps.result import TrajectoryResult
-from qcm.models.tree import from_tree
 
 
 def open_archive(

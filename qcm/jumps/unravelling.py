@@ -137,7 +137,7 @@ class Jumps:
         return float(self._rates(np.array([t]), x[None]).sum())
 
     def apply(self, t: Array, x: Array, numbers: Array) -> Array:
-        """Let each ket jump, in place, by the channel that its uniform number picks; return those."""
+        """Let each ket jump in place, and return the channels that the uniform numbers picked."""
         rates = self._rates(t, x)
         channels = chosen(rates, numbers)
         channels[channels == len(self._terms)] = LOST

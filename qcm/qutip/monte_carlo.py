@@ -184,10 +184,8 @@ class _Job:
         if self._stores or len(self._names) < len(self._given):
             observables[_KETS] = _ket
         until = _NEVER if self._options["improved_sampling"] else RARE
-        return [
-            _Part(Ensemble(model, ket, self._times, observables, options, True, until), *more)
-            for ket, *more in zip(kets, weights.tolist(), sizes, strict=True)
-        ]
+        ensemble = Ensemble(model, kets[-1], self._times, observables, options, True, until)
+        return list(map(_Part, map(ensemble.starting_from, kets), weights.tolist(), sizes))
 
     def run(
         self, parts: list[_Part], seeds: _Seeds, ntraj: int, deadline: float, may_end_early: bool

@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import qutip
 from scipy import sparse
 
 from qcm.arrays import Array, SparseArray, require_memory
 from qcm.coefficients.base import Coefficient
-from qcm.equations.operands import as_operator
 from qcm.equations.terms import ONE
 from qcm.frozen import cause_of
 from qcm.models.lindblad import Lindblad
@@ -38,15 +38,19 @@ def _jump(c_op: Any, name: str, times: Array) -> Any:
     if (jump := single_jump(c_op)) is not None:
         return jump
     looks = spread_over(times.item(0), times.item(-1), _LOOKS).tolist()
-    largest = max((as_operator(c_op(t), name) for t in looks), key=lambda m: abs(m).sum())
-    return largest, partial(_multiple, c_op, largest, name)
+    largest = max(map(c_op, looks), key=_size)
+    return largest, partial(_multiple, c_op, largest / (_size(largest) ** 2 or 1), largest, name)
 
 
-def _multiple(c_op: Any, matrix: SparseArray, name: str, t: float) -> complex:
-    """Return g, where c_op(t) = g·matrix."""
-    value = as_operator(c_op(float(t)), name)
-    g = complex(matrix.conj().multiply(value).sum() / ((abs(matrix.data) ** 2).sum() or 1))
-    if abs(value - g * matrix).max() > _ROUNDING * abs(value).max():
+def _size(operator: Any) -> float:
+    return float(qutip.data.norm.frobenius(operator.data))
+
+
+def _multiple(c_op: Any, dual: Any, fixed: Any, name: str, t: float) -> complex:
+    """Return g, where c_op(t) = g·fixed. The overlap of `dual` with `fixed` is 1."""
+    value = c_op(float(t))
+    g = complex(qutip.data.expect(dual.data.adjoint(), value.data))
+    if _size(value - g * fixed) > _ROUNDING * _size(value):
         raise ValueError(
             f"{name} is not one fixed operator times a coefficient at t = {t:.9g}, as qcm's "
             "trajectories need; qcm.qutip.mesolve takes it"
@@ -59,9 +63,11 @@ def _split_terms(liouvillian: Any) -> tuple[list[Any], list[Any]]:
     terms, jumps = [], []
     for part in terms_of(liouvillian):
         qobj, f = part if isinstance(part, tuple) else (part, ONE)
-        if not hasattr(qobj, "issuper") or not hasattr(qobj, "full"):
+        if not isinstance(qobj, qutip.Qobj):
             raise ValueError("H: a Liouvillian must be given as terms, and not as a function")
-        hamiltonian, operators = split_liouvillian(as_operator(qobj, "H"))
+        hamiltonian, operators = split_liouvillian(
+            sparse.csr_array(qobj.to("csr").data_as("csr_matrix"))
+        )
         terms.append((hamiltonian, f))
         amplitude: Coefficient | Callable[[Any], Any] = ONE if f is ONE else partial(_root, f)
         jumps += [(operator, amplitude) for operator in operators]
@@ -115,4 +121,7 @@ def split_liouvillian(superoperator: SparseArray) -> tuple[SparseArray, list[Spa
     lost = sum((jump.conj().T @ jump for jump in jumps), left + right)
     if max(abs(lost).max(), np.abs(rest - rest.conj().T).max()) > rounding * len(places):
         raise ValueError("H: a term of the Liouvillian is not in Lindblad's form; use mesolve")
-    return sparse.csr_array(0.5j * (left - right)), jumps
+    hamiltonian = sparse.csr_array(0.5j * (left - right))
+    if abs(skew := (hamiltonian - hamiltonian.conj().T) / 2).max() <= rounding:
+        hamiltonian = hamiltonian - skew  # This is only what the splitting itself has left.
+    return hamiltonian, jumps

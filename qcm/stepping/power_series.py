@@ -138,9 +138,8 @@ class PowerSeries:
     def advance(self, bundle: Bundle, waiting: Array) -> Iterator[Passed]:
         kets, dim = bundle.kets, len(self._h.ends)
         rows = max(_OUTPUT_ENTRIES // dim, 4 * LANES)
-        passed = Passed(
-            np.empty((rows, dim), complex), *np.empty((2, rows), np.intp), np.empty(rows)
-        )
+        owners, outputs = np.empty((2, rows), np.intp)
+        passed = Passed(np.empty((rows, dim), complex), owners, outputs, np.empty(rows))
         spent, before = np.zeros((len(kets.t), 2)), kets.t.copy()
         arguments = self._times, self._allowed, self._rounds, Work.of(self._h), passed, spent
         filled = advance(self._h, kets, waiting, *arguments)

@@ -1,9 +1,9 @@
 """Power series in t for eight kets at once, each at its own time and with its own step.
 
-Where x' = −iH(t)x and H is a polynomial in t, the Taylor coefficients of x follow from a recurrence.
-They give the ket anywhere in the step, so outputs, and the time at which the norm falls to a
-threshold, need no further products with H. The cut series solves the equation but for a defect, and
-each step is as long as a bound on that defect allows. So no step is ever rejected.
+Where x' = −iH(t)x and H is a polynomial in t, the Taylor coefficients of x follow from a
+recurrence. They give the ket anywhere in the step, so outputs, and the time at which the norm falls
+to a threshold, need no further products with H. The cut series solves the equation but for a
+defect, and each step is as long as a bound on that defect allows. So no step is ever rejected.
 
 No lane's arithmetic depends on another's, so a ket's path does not depend on its companions.
 """
@@ -236,7 +236,7 @@ def advance(
 
     A lane whose ket falls to its threshold, or passes the last time, takes the next ket. The call
     ends when `passed` is nearly full, or after `rounds[1]` steps. After `rounds[0]` steps it also
-    ends if a lane is idle and a ket has fallen, since that ket can fill the lane once it has jumped.
+    ends if a lane is idle and a ket has fallen, since after its jump that ket can fill the lane.
     `allowed` is the error in a unit of time. Each ket's error and steps are added to `spent`.
     """
     dim, rows, defect = len(h.ends), work.lanes, np.empty((h.degrees.max() + 1, LANES))
