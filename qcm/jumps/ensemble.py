@@ -14,11 +14,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from qcm.archive.samples import Sample
 from qcm.arrays import Array, require_memory
 from qcm.engine.observables import Observables
 from qcm.engine.run import read_times
+from qcm.equations.expectations import Brackets, Observable
 from qcm.equations.operands import common_dims, dims_of
 from qcm.equations.spaces import Kets, refuse_backward
 from qcm.jumps.streams import chosen, uniform
@@ -31,6 +33,7 @@ from qcm.jumps.unravelling import (
     read_start,
 )
 from qcm.linalg.kernels.lanes import LANES
+from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.series.in_time import ORDER, Passed
 from qcm.models.lindblad import Lindblad
 from qcm.stepping.falling import Bundle, ByDrivers, Mover
@@ -44,6 +47,7 @@ _MARGIN = 2.0  # for the runs that look for a root, and for trajectories that ju
 RARE = 1e-3  # The shared path ends where so few trajectories are still on it.
 _PATH_ENTRIES = 2**22  # of the kets that are kept along the shared path: 64 MB
 _BUNDLE_ENTRIES = 2**22  # of the kets and the values of one bundle, likewise
+_SPARSE = 128  # entries of an observable, up to which a dense product is never the faster
 _KET_BYTES = 16.0 * LANES * (ORDER + 12)  # for each level: the terms of the series, and outputs
 
 Values = dict[str, Array]
@@ -57,6 +61,16 @@ class SharedPath(NamedTuple):
     outputs: Array  # those at which the ket is kept
     kets: Array
     errors: Array  # of the whole path
+
+
+class _ManyKets(Kets):
+    """With so many kets, even a small operator repays the compiled kernel if it is sparse."""
+
+    def expectation(self, operator: Observable, hermitian: bool = False) -> Brackets:
+        if not isinstance(operator, sparse.csr_array) or operator.nnz > _SPARSE:
+            return super().expectation(operator, hermitian)
+        entries = Operators.of([operator], operator.shape[0], hermitian)
+        return lambda frames: entries.brackets(frames[:, 0])[:, None]
 
 
 class Ensemble:
@@ -102,7 +116,7 @@ class Ensemble:
 
     @cached_property
     def observables(self) -> Observables:
-        return Observables(self.given, self.model.dim, self.dims, Kets())
+        return Observables(self.given, self.model.dim, self.dims, _ManyKets())
 
     @cached_property
     def _jumps(self) -> Jumps:
@@ -154,6 +168,7 @@ class Ensemble:
                 kets.append(
                     passed.x[(passed.output % stride == 0) | (passed.output == len(times) - 1)]
                 )
+        self.mover.settle(bundle)
         outputs = np.arange(bundle.kets.output[0])
         return SharedPath(
             np.minimum.accumulate(np.concatenate(survival)),
@@ -186,9 +201,9 @@ class Ensemble:
                     return None
             if len(fallen := np.flatnonzero(kets.has_fallen)):
                 t, x = kets.t[fallen], kets.x[fallen]
-                channels = self._jumps.apply(t, x, uniform(keys[fallen], draws[fallen]))
+                picks, kets.threshold[fallen] = uniform(keys[fallen], draws[fallen] + [[0], [1]])
+                channels = self._jumps.apply(t, x, picks)
                 kets.x[fallen], kets.has_fallen[fallen] = x, False
-                kets.threshold[fallen] = uniform(keys[fallen], draws[fallen] + 1)
                 draws[fallen] += 2
                 events.append((fallen, t, channels))
                 for passed in self._emptied(bundle, fallen[channels == LOST]):
@@ -197,6 +212,7 @@ class Ensemble:
                 return None
             if show:
                 show(float((kets.t.mean() - times[0]) / (times[-1] - times[0])))
+        self.mover.settle(bundle)
         return self._summary(bundle, table, *map(np.concatenate, zip(*events, strict=True)))
 
     def _begin(self, keys: Array, table: "_Table", must_jump: bool) -> Bundle:

@@ -16,6 +16,7 @@ from qcm.equations.system import System
 from qcm.equations.terms import Term
 from qcm.jumps.streams import chosen
 from qcm.linalg.eigen.levels import eigenpairs
+from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.transforms.spectral import Spectral
 from qcm.models.lindblad import Lindblad
 from qcm.stepping.options import Options
@@ -58,8 +59,7 @@ def no_jump_equation(model: Lindblad) -> Equation:
     closed, terms = model.hamiltonian._system, model.hamiltonian._terms()
     losses = []
     for label, matrix, g in model._jumps():
-        loss = sparse.csr_array(matrix.conj().T @ matrix * (-0.5j / closed.factor))
-        loss.sum_duplicates()
+        loss = _square(matrix) * (-0.5j / closed.factor)
         rate = (
             Constant(abs(g.value) ** 2) if isinstance(g, Constant) else Product((g, Conjugate(g)))
         )
@@ -79,6 +79,13 @@ def no_jump_equation(model: Lindblad) -> Equation:
     return System(
         [*terms, *losses], model.dim, factor=closed.factor, conserved=False, contractive=True
     )
+
+
+def _square(jump: SparseArray) -> SparseArray:
+    """Return L†L."""
+    square = sparse.csr_array(jump.conj().T @ jump)
+    square.sum_duplicates()
+    return square
 
 
 def _is_diagonal(matrix: SparseArray) -> bool:
@@ -115,22 +122,23 @@ class Jumps:
     """The jump operators of a model, and any loss in its H, acting on many kets at once."""
 
     def __init__(self, model: Lindblad) -> None:
-        self._terms, self._dim = model._jumps(), model.dim
+        self._terms, dim = model._jumps(), model.dim
+        self._operators = [Operators.of([term.matrix], dim, False) for term in self._terms]
+        self._squares = Operators.of([_square(term.matrix) for term in self._terms], dim, True)
         self._energy = None
         if not model.hamiltonian._system.hermitian:
-            self._energy = Observables({"H": model.hamiltonian}, model.dim, None, Kets())
+            self._energy = Observables({"H": model.hamiltonian}, dim, None, Kets())
             self._factor = model.hamiltonian._system.factor.real
 
     def _rates(self, t: Array, x: Array) -> Array:
         """Return the rates of unit kets x at the times t, as (jumps and then the loss, kets)."""
-        rates, columns = np.zeros((len(self._terms) + 1, len(t))), np.ascontiguousarray(x.T)
+        rates, frames = np.zeros((len(self._terms) + 1, len(t))), x[:, None]
+        rates[:-1] = self._squares.between(frames, frames).real.T
         for row, term in zip(rates, self._terms, strict=False):
-            moved = term.matrix @ columns
-            row[:] = np.abs(term.values(t)) ** 2 * (moved.real**2 + moved.imag**2).sum(axis=0)
+            row *= np.abs(term.values(t)) ** 2
         if self._energy:
-            energies = self._energy(t, x[:, None], x)["H"]
-            rates[-1] = np.maximum(-2 * self._factor * energies.imag, 0)
-        return rates
+            rates[-1] = -2 * self._factor * self._energy(t, frames, x)["H"].imag
+        return np.maximum(rates, 0)
 
     def decay(self, t: float, x: Array) -> float:
         """Return the rate at which a unit ket loses its squared norm."""
@@ -143,8 +151,12 @@ class Jumps:
         channels[channels == len(self._terms)] = LOST
         channels[~rates.any(axis=0)] = NO_JUMP
         for channel in set(channels.tolist()) - {LOST, NO_JUMP}:
-            is_its = channels == channel
-            moved = (self._terms[channel].matrix @ x[is_its].T).T
-            x[is_its] = moved / np.linalg.norm(moved, axis=1, keepdims=True)
+            which = np.flatnonzero(channels == channel)
+            moved = self._operators[channel].apply(np.ones(1), 0.0, x[which])
+            norms = np.sqrt(np.vecdot(moved, moved).real)
+            if not norms.all():  # The rate was nothing but rounding.
+                channels[which[norms == 0]] = NO_JUMP
+                which, moved, norms = which[norms > 0], moved[norms > 0], norms[norms > 0]
+            x[which] = moved * (1 / norms)[:, None]
         x[channels == LOST] = 0
         return channels

@@ -12,6 +12,7 @@ from scipy import sparse
 from qcm.arrays import Array, SparseArray, require_memory
 from qcm.coefficients.base import Coefficient
 from qcm.equations.terms import ONE
+from qcm.equations.traced_operators import traced_terms
 from qcm.frozen import cause_of
 from qcm.models.lindblad import Lindblad
 from qcm.qutip.convert import from_terms, single_jump, terms_of
@@ -37,6 +38,11 @@ def _jump(c_op: Any, name: str, times: Array) -> Any:
         raise ValueError(f"{name}: expected an operator, since a ket cannot take a superoperator")
     if (jump := single_jump(c_op)) is not None:
         return jump
+    parts = terms_of(c_op)
+    if len(parts) == 1 and times[0] < times[-1]:
+        traced = traced_terms(parts[0], times.item(0), times.item(-1))
+        if traced and len(traced) == 1:
+            return traced[0]
     looks = spread_over(times.item(0), times.item(-1), _LOOKS).tolist()
     largest = max(map(c_op, looks), key=_size)
     return largest, partial(_multiple, c_op, largest / (_size(largest) ** 2 or 1), largest, name)

@@ -8,7 +8,7 @@ short runs. `power_series` is the shortcut for an H that is not stiff.
 
 import math
 from collections.abc import Callable, Generator, Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -34,22 +34,29 @@ class Bundle(NamedTuple):
     kets: Kets
     errors: Array  # (kets, the fields of `ErrorTerms`)
     steps: Array
+    workspace: dict[str, Any]  # for what the mover keeps from one call to the next
 
     @classmethod
     def of(cls, x: Array, t: Array, output: Array, threshold: Array) -> "Bundle":
         n = len(x)
         kets = Kets(x, t, threshold, np.zeros(n, bool), output, np.full(n, np.inf), np.zeros(n))
-        return cls(kets, np.zeros((n, len(ErrorTerms._fields))), np.zeros(n, np.int64))
+        return cls(kets, np.zeros((n, len(ErrorTerms._fields))), np.zeros(n, np.int64), {})
 
 
 class Mover(Protocol):
-    """Moves kets through distinct, rising times. It keeps nothing from one call to the next."""
+    """Moves kets through distinct, rising times. It is never changed, so threads can share it."""
 
     name: str
     together: int  # the number of kets that are worth moving in one bundle
 
     def advance(self, bundle: Bundle, waiting: Array) -> Iterator[Passed]:
-        """Move some of the `waiting` kets on, and yield the outputs that they pass."""
+        """Move some of the `waiting` kets on, and yield the outputs that they pass.
+
+        The next call may write over those.
+        """
+
+    def settle(self, bundle: Bundle) -> None:
+        """Complete the bundle's errors and steps, once it has gone as far as it will."""
 
 
 class ByDrivers:
@@ -69,6 +76,9 @@ class ByDrivers:
     def advance(self, bundle: Bundle, waiting: Array) -> Iterator[Passed]:
         for k in waiting.tolist():
             yield from self._until_it_falls(bundle, k)
+
+    def settle(self, bundle: Bundle) -> None:
+        """The drivers have accounted for each run as it was made."""
 
     def _until_it_falls(self, bundle: Bundle, k: int) -> Iterator[Passed]:
         """The ket stays before the root, and `beyond` is the earliest time known to be after it."""

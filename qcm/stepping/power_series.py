@@ -136,28 +136,37 @@ class PowerSeries:
         return bool(self._steps > _STIFF * (self._integrals @ rates + len(self._h.edges)))
 
     def advance(self, bundle: Bundle, waiting: Array) -> Iterator[Passed]:
-        kets, dim = bundle.kets, len(self._h.ends)
-        rows = max(_OUTPUT_ENTRIES // dim, 4 * LANES)
-        owners, outputs = np.empty((2, rows), np.intp)
-        passed = Passed(np.empty((rows, dim), complex), owners, outputs, np.empty(rows))
-        spent, before = np.zeros((len(kets.t), 2)), kets.t.copy()
-        arguments = self._times, self._allowed, self._rounds, Work.of(self._h), passed, spent
-        filled = advance(self._h, kets, waiting, *arguments)
-        elapsed, (truncation, steps) = kets.t - before, spent.T
+        kets, kept, dim = bundle.kets, bundle.workspace, len(self._h.ends)
+        if not kept:
+            rows = max(_OUTPUT_ENTRIES // dim, 4 * LANES)
+            owners, outputs = np.empty((2, rows), np.intp)
+            kept["passed"] = Passed(np.empty((rows, dim), complex), owners, outputs, np.empty(rows))
+            kept["work"], kept["first"] = Work.of(self._h), kets.t.copy()
+            kept["spent"] = np.zeros((len(kets.t), 3))
+        limits = self._times, self._allowed, self._rounds
+        filled = advance(
+            self._h, kets, waiting, *limits, kept["work"], kept["passed"], kept["spent"]
+        )
+        if filled:
+            yield Passed(*(column[:filled] for column in kept["passed"]))
+
+    def settle(self, bundle: Bundle) -> None:
+        if not bundle.workspace:
+            return
+        elapsed = bundle.kets.t - bundle.workspace["first"]
+        truncation, steps, falls = bundle.workspace["spent"].T
         errors = account(
             truncation=truncation,
             unresolved=0 * elapsed,
             roundings=ORDER * steps + self._largest * elapsed,
             latest=max(abs(self._times.item(0)), abs(self._times.item(-1))),
             # The time of a jump is rounded, and the ket's clock slips by that much.
-            variation=self._variation * elapsed / self._span + self._largest * kets.has_fallen,
+            variation=self._variation * elapsed / self._span + self._largest * falls,
             inherited=ErrorTerms(*np.outer(self._inherited, elapsed / self._span)),
             amplification=1.0,
         )
         bundle.errors[:] += np.array(errors).T
         bundle.steps[:] += steps.astype(np.int64)
-        if filled:
-            yield Passed(*(column[:filled] for column in passed))
 
 
 def _side_by_side(operators: Operators, members: Array) -> tuple[Array, Array, Array]:

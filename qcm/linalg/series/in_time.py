@@ -30,7 +30,7 @@ from qcm.linalg.kernels.lanes import (
     times_i,
 )
 
-ORDER = 20  # A higher order takes longer steps, but loses more digits to cancellation.
+ORDER = 20  # It is even. A higher one takes longer steps, but loses more digits to cancellation.
 _ROW = 2 * LANES
 _GROWTH, _SHRINKAGE = 1.25, 0.92  # of the trial step: from one step to the next, and until it fits
 _ROOT = 1e-13  # the logarithm of the squared norm over the threshold, at which the search ends
@@ -171,9 +171,12 @@ def _sum(work: Work, dim: int, places: Array, squares: Array) -> None:
     """Sum the series at s = `places` into `work.mixed`, and its squared norms into `squares`."""
     s, square, stride = load(places, 0), splat(0.0), work.terms.shape[1]
     for at in range(0, dim * _ROW, _ROW):
-        total = splat(0j)
-        for n in range(ORDER, -1, -1):
-            total = s * total + load_complex(work.terms, n * stride + at)
+        # The even and the odd powers are summed apart, so that neither waits for the other.
+        even, odd = load_complex(work.terms, ORDER * stride + at), splat(0j)
+        for n in range(ORDER - 2, -1, -2):
+            even = s * s * even + load_complex(work.terms, n * stride + at)
+            odd = s * s * odd + load_complex(work.terms, (n + 1) * stride + at)
+        total = even + s * odd
         store(work.mixed, at, flush(total, _NEGLIGIBLE))
         square += abs2(total)
     store(squares, 0, square)
@@ -237,7 +240,7 @@ def advance(
     A lane whose ket falls to its threshold, or passes the last time, takes the next ket. The call
     ends when `passed` is nearly full, or after `rounds[1]` steps. After `rounds[0]` steps it also
     ends if a lane is idle and a ket has fallen, since after its jump that ket can fill the lane.
-    `allowed` is the error in a unit of time. Each ket's error and steps are added to `spent`.
+    `allowed` is the error in a unit of time. Each ket's error, steps and falls add to `spent`.
     """
     dim, rows, defect = len(h.ends), work.lanes, np.empty((h.degrees.max() + 1, LANES))
     steps, ends, angles, turns = rows[0], rows[1], rows[2], rows[3]
@@ -298,6 +301,7 @@ def advance(
                 if kets.has_fallen[k]:
                     ends[lane] = min(kets.t[k] + s[lane] * steps[lane], ends[lane])
                     spent[k, 0] += abs(kets.threshold[k] - 1)
+                    spent[k, 2] += 1
 
         has_output = True
         while has_output:  # Each lane takes its next output within the step, if it has one.
