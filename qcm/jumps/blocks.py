@@ -99,19 +99,19 @@ class Blocks:
         or a run that is stopped would be biased.
         """
         self._show = show if executor is None else None
-        early: dict[int, Sample] = {}
+        early: dict[int, Sample | Exception] = {}
         due, done = 0, self._first
         with closing(dispatcher(self, executor)(range(self.count))) as outcomes:
             for index, outcome in outcomes:
-                if not isinstance(outcome, Sample):
-                    numbers = self._range(index)
-                    raise RuntimeError(
-                        f"the worker with trajectories {numbers[0]} to {numbers[-1]} was lost: "
-                        f"{outcome!r}"
-                    )
-                early[index], done = outcome, done + outcome.size
+                early[index], done = outcome, done + len(self._range(index))
                 while due in early:
-                    yield early.pop(due)
+                    if not isinstance(sample := early.pop(due), Sample):
+                        numbers = self._range(due)
+                        raise ChildProcessError(
+                            f"the worker with trajectories {numbers[0]} to {numbers[-1]} was lost "
+                            f"({sample!r})"
+                        )
+                    yield sample
                     due += 1
                 if show:
                     show(done)

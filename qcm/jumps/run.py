@@ -86,14 +86,15 @@ def trajectories(
                         writer.add(sample)
                     if len(samples) > _MERGED and ensemble.entries > sample.size and not keep:
                         samples = [Sample.joined(samples)]
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, ChildProcessError) as error:
             if not samples:
                 raise
+            cause = str(error) or "interrupted"
         whole = Sample.joined(samples)
         if writer and whole.size == count:
             writer.finish(whole)
     if whole.size < count:
-        warn(f"interrupted: the result holds {whole.size} of {count} trajectories", UserWarning)
+        warn(f"{cause}: the result holds {whole.size} of {count} trajectories", UserWarning)
     check_bias(ensemble, whole)
     return TrajectoryResult(request, whole, count)
 

@@ -1,16 +1,21 @@
 """The pictures of quantum trajectories."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qcm.plot.figures import axes_or_new, legend, literal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from qcm.jumps.result import TrajectoryResult
+
 _MOST_LINES = 8  # of an observable that has many values
 _MOST_ROWS = 50  # trajectories whose jumps are drawn
 
 
-def _means(result: Any, names: list[str], ax: Any) -> None:
+def _means(result: "TrajectoryResult", names: list[str], ax: "Axes") -> None:
     """Draw each mean in a band of one standard error."""
     labels = []
     for name in names:
@@ -23,14 +28,14 @@ def _means(result: Any, names: list[str], ax: Any) -> None:
             for k, (mean, error) in enumerate(zip(part.T, errors.T, strict=True)):
                 labels.append(f"{prefix}{name}{f'[{k}]' if part.shape[1] > 1 else ''}")
                 (line,) = ax.plot(result.times, mean)
-                style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-                ax.fill_between(result.times, mean - error, mean + error, **style)
+                band = mean - error, mean + error
+                ax.fill_between(result.times, *band, color=line.get_color(), alpha=0.25, lw=0)
     ax.set(xlabel="time", ylabel=literal(names[0]) if len(names) == 1 else "expectation value")
     if len(labels) > 1:
         legend(ax, labels)
 
 
-def _jumps(result: Any, ax: Any) -> None:
+def _jumps(result: "TrajectoryResult", ax: "Axes") -> None:
     """Draw a row for each of the first trajectories, with a mark at each jump."""
     records = result.jumps[:_MOST_ROWS]
     times, channels = map(np.concatenate, zip(*records, strict=True))
@@ -47,7 +52,7 @@ def _jumps(result: Any, ax: Any) -> None:
         ax.legend()
 
 
-def plot_trajectories(result: Any, what: str | None, ax: Any) -> Any:
+def plot_trajectories(result: "TrajectoryResult", what: str | None, ax: "Axes | None") -> "Axes":
     if not result.count:
         raise ValueError("no trajectory is finished, so there is nothing to draw")
     known = ["observables"] * bool(result.expect) + ["jumps", *result.expect]

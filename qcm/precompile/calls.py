@@ -142,6 +142,14 @@ def steady_state(more: int) -> None:
         qcm.steady_state(model, observables={"n": a.T @ a})
 
 
+def trajectories(more: int) -> None:
+    for levels in 4 + more, 40 + 9 * more:
+        a = _lowering(levels)
+        model = qcm.Lindblad(hamiltonian=_oscillator(levels, more), jumps=[a])
+        state, observables = np.eye(levels)[3], {"n": a.T @ a}
+        qcm.trajectories(model, state, [0, 0.5, 1], 8, seed=1, observables=observables)
+
+
 def _line(more: int, **fields: Any) -> None:
     drives = [("x", "0.3*cos(2*t)"), *[("x**2", "0.01*sin(t)")] * more]
     model = qcm.Schrodinger1D(
@@ -252,6 +260,7 @@ CALLS: tuple[Callable[[int], None], ...] = (
     gradient,
     sweep,
     steady_state,
+    trajectories,
     qubit_with_a_table,
     spins,
     full_matrices,

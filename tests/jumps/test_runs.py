@@ -1,10 +1,11 @@
 """Seeds, executors, bad input, archives, Ctrl-C, plots and the command line."""
 
 import csv
+import math
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -82,6 +83,34 @@ def test_any_executor_gives_the_same(monkeypatch):
     monkeypatch.setattr("qcm.studies.pool._PATIENCE", 0)
     with threads.granting(2):
         assert_same(run(observables=observables), expected)
+
+
+def test_a_lost_worker_leaves_the_trajectories_before_it(small_blocks):
+    class Failing(ThreadPoolExecutor):
+        def submit(self, work, job, indices):
+            if indices == [2]:
+                raise BrokenExecutor("gone")
+            return super().submit(work, job, indices)
+
+    with Failing(1) as executor, pytest.warns(UserWarning, match="16 to 23 was lost.*16 of 40"):
+        assert_same(run(executor=executor), run(16))
+
+
+def test_trajectories_share_the_coefficients_and_the_path_before_a_jump():
+    calls = []
+
+    def drive(t):
+        calls.append(t)
+        return math.cos(t)
+
+    def work(count):
+        calls.clear()
+        model = qcm.Lindblad(hamiltonian=[EXCITED, (X, drive)], jumps=[0.05 * LOWER])
+        runs = run(count, model=model)
+        return len(calls), runs.stats["steps"]
+
+    (few, _), (many, steps) = work(1), work(1000)
+    assert few == many and 0 < steps < 200
 
 
 def test_many_blocks_join_to_the_same_means(small_blocks):
