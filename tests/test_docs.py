@@ -128,6 +128,8 @@ def test_mollow():
     assert omegas[side.argmax()] == pytest.approx(rabi, rel=0.02)
     assert light.max() / side.max() == pytest.approx(3, rel=0.05)
     assert names["coherences"][-1][[0, -1]] == pytest.approx([0, 1], abs=0.01)
+
+
 def test_quantum_jumps():
     names = example("quantum_jumps")
     runs, exact = names["runs"], names["exact"]
