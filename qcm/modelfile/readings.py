@@ -60,8 +60,8 @@ class _Population(Frozen):
     through: Whole | None = None
 
 
-def _level(level: int, model: Model) -> int:
-    if not 0 <= level < model.dim:
+def _level(level: int | None, model: Model) -> int:
+    if level is None or not 0 <= level < model.dim:
         raise ValueError(f"expected a level from 0 to {model.dim - 1}, got {level}")
     return level
 
