@@ -23,8 +23,10 @@ from benchmarks.cases import function
 from benchmarks.timing import fastest, print_race, run_on_one_core
 
 _METHODS = ("vern7", "vern9", "tsit5", "dop853", "adams", "lsoda", "diag")
+# "diag" refuses an H that depends on time. Others may overflow, or fail to find a jump.
+_GIVING_UP = ValueError, OverflowError, RuntimeError, qutip.solver.integrator.IntegratorException
 _TRIAL = 12  # A method's trial run has this many times fewer trajectories.
-_FINALISTS = 2
+_FINALISTS = 3
 _LARGEST_MASTER = 200  # levels
 
 Mean = Callable[[], np.ndarray]
@@ -129,8 +131,7 @@ def _finalists(case: Case) -> list[tuple[str, str]]:
     short, trials = case._replace(count=max(case.count // _TRIAL, 2)), []
     for method in _METHODS:
         for layout in ("csr", "dia"):
-            # "diag" refuses an H that depends on time, and others may take a problem for stiff.
-            with suppress(ValueError, qutip.solver.integrator.IntegratorException):
+            with suppress(*_GIVING_UP):
                 trials.append(
                     (fastest(partial(with_qutip, short, method, layout), 0)[0], method, layout)
                 )
@@ -150,7 +151,8 @@ def race(case: Case) -> Iterator[tuple[str, str, float, float]]:
 
     yield "qcm", "", *entry(lambda: partial(with_qcm, case))
     for method, layout in _finalists(case):
-        yield "QuTiP", f"{method}, {layout}", *entry(partial(with_qutip, case, method, layout))
+        with suppress(*_GIVING_UP):
+            yield "QuTiP", f"{method}, {layout}", *entry(partial(with_qutip, case, method, layout))
     for method in ("Tsit5", "Dopri8") if find_spec("dynamiqs") else ():
         compiled = with_dynamiqs(case, method)
         yield "dynamiqs", method, *entry(lambda compiled=compiled: compiled)

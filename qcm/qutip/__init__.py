@@ -11,8 +11,8 @@ from qcm.qutip.correlations import (
 )
 from qcm.qutip.integrator import register as _register
 from qcm.qutip.master import mesolve
-from qcm.qutip.propagators import propagator
 from qcm.qutip.monte_carlo import mcsolve
+from qcm.qutip.propagators import propagator
 from qcm.qutip.solve import sesolve
 from qcm.qutip.steady import steadystate
 
