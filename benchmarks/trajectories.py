@@ -105,6 +105,7 @@ def with_dynamiqs(case: Case, method: str) -> Mean:
     import dynamiqs as dq
     import jax
     import jax.numpy as jnp
+    import optimistix
 
     dq.set_precision("double")
     dq.set_progress_meter(False)
@@ -116,7 +117,10 @@ def with_dynamiqs(case: Case, method: str) -> Mean:
     )
     problem = sum(rest, first), jumps, dq.asqarray(case.ket.full()), case.times
     keys = jax.random.split(jax.random.key(1), case.count)
-    steps = dq.method.Event(noclick_method=getattr(dq.method, method)(max_steps=10**7))
+    # It has no default for finding a jump, so it gets the tolerance of QuTiP's search.
+    finder = optimistix.Newton(1e-4, 1e-4, optimistix.rms_norm)
+    between = getattr(dq.method, method)(max_steps=10**7)
+    steps = dq.method.Event(noclick_method=between, root_finder=finder)
 
     def mean() -> np.ndarray:
         result = dq.jssesolve(*problem, keys, exp_ops=[observable], method=steps, save_states=False)
