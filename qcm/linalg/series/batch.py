@@ -16,6 +16,7 @@ from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.transforms.phases import cosine_and_sinc
 
 _ROW = 2 * LANES
+_QUBIT_ENDS, _QUBIT_COLUMNS = np.array([2, 4], np.intp), np.array([0, _ROW, 0, _ROW], np.intp)
 
 
 class Pattern(NamedTuple):
@@ -43,14 +44,20 @@ class Pattern(NamedTuple):
 
     @classmethod
     def _of_stack(cls, stack: Array) -> "Pattern":
-        centers = stack.trace(axis1=1, axis2=2).real / stack.shape[1]
-        stack = stack - centers[:, None, None] * np.eye(stack.shape[1])
-        is_qubit = stack.shape[1] == 2 and np.array_equal(stack, stack.mT.conj())
-        row, col = (stack.any(axis=0) | is_qubit).nonzero()
-        ends = row.searchsorted(np.arange(stack.shape[1]), "right")
+        count, dim, _ = stack.shape
+        flat = stack.reshape(count, dim * dim)
+        centers = flat[:, :: dim + 1].real.sum(axis=1) / dim
+        flat[:, :: dim + 1] -= centers[:, None]
+        if dim == 2 and not np.count_nonzero(stack - stack.mT.conj()):
+            # A singular value decomposition would take a tenth of the time of a short run.
+            radii = np.hypot(flat[:, 0].real, np.abs(flat[:, 1]))
+            values = np.multiply(flat.T, -1j, order="C")
+            return cls(_QUBIT_ENDS, _QUBIT_COLUMNS, values, centers, radii, True)
+        row, col = stack.any(axis=0).nonzero()
+        ends = row.searchsorted(np.arange(dim), "right")
         values = np.ascontiguousarray(-1j * stack[:, row, col].T)
-        radii = np.linalg.norm(stack, 2, axis=(1, 2))
-        return cls(ends, col * _ROW, values, centers, radii, is_qubit)
+        radii = np.linalg.svd(stack, compute_uv=False)[:, 0].copy()
+        return cls(ends, col * _ROW, values, centers, radii, False)
 
 
 @routine
