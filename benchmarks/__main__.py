@@ -45,6 +45,11 @@ SECTIONS = {
         "method of `qutip.mcsolve` at its default tolerances. The error is that of sampling: the "
         "largest distance of one observable's mean from its true value.",
     ),
+    "Trajectories": (
+        "-m benchmarks.trajectories",
+        "A number of trajectories with one observable, at each solver's default tolerances. The "
+        "error is that of sampling: the largest distance of the mean from the master equation's.",
+    ),
     "Gradients and sweeps": (
         "-m benchmarks.control",
         "`map` is a qubit at 100 × 100 detunings and amplitudes; QuTiP's loop is timed on a "
@@ -54,9 +59,11 @@ SECTIONS = {
     ),
     "Everyday calls": (
         "-m benchmarks.everyday",
-        "Short calls through the bridge, against QuTiP with its default options; here a ratio "
-        "above 1 means that qcm is slower. H is 0.7σz + cos(3t)σx, with 201 times to t = 20, "
-        "unless a row says otherwise. The second table has qcm's own calls.",
+        "The first table has qcm's own calls. The second has qcm's time over that of QuTiP with "
+        "its default options, so a ratio above 1 means that qcm is slower. One column is for the "
+        "functions of `qcm.qutip`, and one for QuTiP's own with qcm as their integrator. The "
+        "calls down to the squeezed light are shaped like those of QuTiP's tutorials. After them, "
+        "H is 0.7σz + cos(3t)σx, with 201 times to t = 20, unless a row says otherwise.",
     ),
     "The price of the bound": (
         "-m benchmarks.scaling control",
