@@ -10,6 +10,7 @@ terms. The build uses 0, and the check also 1 and 2, which must need no further 
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from typing import Any
 
@@ -150,6 +151,17 @@ def trajectories(more: int) -> None:
         qcm.trajectories(model, state, [0, 0.5, 1], 8, seed=1, observables=observables)
 
 
+def steady_sweep(more: int) -> None:
+    """A sweep of several hundred points has a kernel of its own for the factors."""
+    levels = 12 + 3 * more
+    still, (drive, _) = _oscillator(levels, 0)
+    terms = [still, (drive, qcm.Parameter("drive", 1))]
+    model = qcm.Lindblad(hamiltonian=terms, jumps=[_lowering(levels)])
+    # With an executor, the sweep starts no processes, and so compiles in this one.
+    with ThreadPoolExecutor(1) as here:
+        qcm.sweep(model, None, "steady", {"drive": np.linspace(0.1, 1, 300)}, executor=here)
+
+
 def _line(more: int, **fields: Any) -> None:
     drives = [("x", "0.3*cos(2*t)"), *[("x**2", "0.01*sin(t)")] * more]
     model = qcm.Schrodinger1D(
@@ -261,6 +273,7 @@ CALLS: tuple[Callable[[int], None], ...] = (
     sweep,
     steady_state,
     trajectories,
+    steady_sweep,
     qubit_with_a_table,
     spins,
     full_matrices,
