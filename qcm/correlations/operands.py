@@ -23,7 +23,19 @@ def read_operator(value: Any, name: str, model: Model) -> sparse.csr_array:
     if operator.shape != shape:
         raise ValueError(f"{name}: expected shape {shape} like H, got {operator.shape}")
     common_dims(getattr(model, "dims", None), dims_of(value), name)
-    return operator
+    return _outside_walls(operator, model)
+
+
+def _outside_walls(operator: sparse.csr_array, model: Model) -> sparse.csr_array:
+    """Leave out the points in the walls of a grid, as if the grid ended there.
+
+    A difference operator reaches into a wall. What it put there would never move or decay.
+    """
+    walls = getattr(getattr(model, "hamiltonian", model), "_walls", None)
+    if walls is None:
+        return operator
+    outside = sparse.diags_array(~walls.ravel(), dtype=float)
+    return sparse.csr_array(outside @ operator @ outside)
 
 
 def at_time(operand: Operand, t: float) -> sparse.csr_array:

@@ -169,3 +169,27 @@ def test_bad_input(change, message):
 def test_an_unknown_option():
     with pytest.raises(TypeError, match="unknown option 'rtol'"):
         qcm.correlation(ATOM, None, [0], S.T, S, rtol=1e-3)
+
+
+def test_operators_that_reach_into_a_wall_act_as_if_the_grid_ended_there():
+    grid = qcm.Schrodinger1D(
+        x_min=-3, x_max=3, points=10, potential=lambda x: np.where(x > 2, np.inf, 0)
+    )
+    outside = grid.x <= 2
+    inner, hop = np.ix_(outside, outside), np.eye(10, k=-1)
+    p, jump, ket = 1j * (hop.T - hop), hop * np.outer(outside, outside), grid.eigenstate(0)
+    h = grid.matrix(0).toarray()[inner]
+    walled = qcm.Lindblad(hamiltonian=grid, jumps=[jump])
+    short = qcm.Lindblad(hamiltonian=[h], jumps=[jump[inner]])
+    for found, expected in [
+        (
+            qcm.correlation(walled, None, DELAYS, p, p),
+            qcm.correlation(short, None, DELAYS, p[inner], p[inner]),
+        ),
+        (
+            qcm.correlation(grid, ket, DELAYS, p, p, p),
+            qcm.correlation([h], ket[outside], DELAYS, p[inner], p[inner], p[inner]),
+        ),
+        (qcm.spectrum(walled, DELAYS, p, p), qcm.spectrum(short, DELAYS, p[inner], p[inner])),
+    ]:
+        assert np.abs(found - expected).max() < 1e-7
