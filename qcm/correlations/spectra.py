@@ -15,12 +15,12 @@ from scipy import sparse
 
 from qcm.alerts import AccuracyWarning, warn
 from qcm.arrays import EPS, Array, vector
-from qcm.correlations.operands import norm_bound, read_operator
+from qcm.correlations.operands import read_operator
 from qcm.correlations.shifted import ShiftedSystems
+from qcm.correlations.source import Source
 from qcm.engine.progress import Progress
 from qcm.models.general import as_model
 from qcm.models.lindblad import Lindblad
-from qcm.stationary import constant
 from qcm.stationary.liouvillian import Liouvillian, of_model, time_dependent_term
 from qcm.stationary.solver import NotUniqueError, Watcher
 from qcm.stationary.steady import open_model
@@ -29,7 +29,6 @@ from qcm.stepping.options import DEFAULT_TOL, Options
 _ROUGH = 1e-4  # the relative residual of y. A line with less weight in a may go unnoticed in ‖y‖.
 _SHARE = 0.25  # of the allowed error, for the residual and again for the error of ρ
 _FIRST_STATE_TOL = 1e-4  # of tol, which is enough unless the light is weak or a line is narrow
-_BEST_STATE_TOL = 1e-14
 _FIRST_PART = 0.35  # of the work, which goes into y
 _CAUSES = (
     "the iteration does not converge for so large a model with such narrow lines",
@@ -40,7 +39,7 @@ _CAUSES = (
 
 class Spectrum(NamedTuple):
     values: Array
-    error: float  # the largest estimate, relative to the largest of the values
+    error: float  # the largest estimate among the frequencies
     cause: str  # of most of that error
 
 
@@ -99,13 +98,20 @@ def checked_spectrum(
             f"model: {refusal.finding}. So the spectrum depends on how the system began. Add the "
             "weak decay that decides it, or transform the result of qcm.correlation from your state"
         ) from None
-    if not error <= tol:
-        size = f"{error:.1e} of its largest value" if error < 1 else "as large as its values"
-        warn(
-            f"the error of the spectrum may be {size}, above tol = {tol:g}: {cause}",
-            AccuracyWarning,
-        )
+    if not error <= tol * (peak := float(np.abs(values).max(initial=0))):
+        warn(_shortfall(error, peak, tol, cause), AccuracyWarning)
     return values[order]
+
+
+def _shortfall(error: float, peak: float, tol: float, cause: str) -> str:
+    """Word the warning. If the spectrum may be zero, only the absolute error says anything."""
+    if peak <= error < math.inf:
+        return (
+            f"the spectrum cannot be told from zero, since its error may be {error:.1e} and its "
+            f"largest value is {peak:.1e}. If it is not zero, then {cause}"
+        )
+    size = f"{error / peak:.1e} of its largest value" if error < peak else "as large as its values"
+    return f"the error of the spectrum may be {size}, above tol = {tol:g}: {cause}"
 
 
 def solve(
@@ -121,17 +127,10 @@ def solve(
     def waiting(_: float) -> None:
         watch(0.0)
 
-    state_tol = max(_FIRST_STATE_TOL * tol, _BEST_STATE_TOL)
-    rho, state_error, *_ = constant.solve(liouvillian, None, state_tol, waiting)
-    places = _places(liouvillian, rho, b)
-    trace = (places % (liouvillian.levels + 1) == 0).astype(float)
-    steady = rho.ravel()[places] * trace.any()
-
-    def source(rho: Array) -> Array:
-        x = (b @ rho).ravel()[places]
-        return x - (trace @ x) * rho.ravel()[places]
-
-    x, row = source(rho), a.T.toarray().ravel()[places]
+    source = Source(liouvillian, b, _FIRST_STATE_TOL * tol, waiting)
+    x, places, trace = source.x, source.places, source.trace
+    steady = source.solution.state.ravel()[places] * trace.any()
+    row = a.T.toarray().ravel()[places]
     row = row - (row @ steady) * trace
     if not (len(omegas) and x.any() and row.any()):
         return Spectrum(np.zeros(len(omegas)), 0.0, "")
@@ -144,36 +143,20 @@ def solve(
     y = systems.solve(omegas, row, x, rough, True, lambda done: watch(_FIRST_PART * done))
     sensitivities = np.where(y.residuals <= rough, y.norms, np.inf)
 
-    # An error in ρ enters x through bρ, and through the mean that is taken from it.
-    leverage = 2 * norm_bound(b)
     values, peak = y.values.real, np.inf
     # The rough values may be mostly error. Then the first accurate ones ask for a second pass.
     while (seen := float(np.abs(values).max())) < peak / 2:
         peak = seen
         goals = (_SHARE * tol * peak / y.norms.clip(EPS)).clip(EPS * norm(x), _ROUGH * norm(x))
-        if (needed := max(goals.min() / leverage, _BEST_STATE_TOL)) < min(state_error, state_tol):
-            state_tol = needed
-            rho, state_error, *_ = constant.solve(liouvillian, None, state_tol, waiting)
-            x = source(rho)
+        source.improve(goals.min())
+        x = source.x
         z = systems.solve(
             omegas, x, row, goals, False, lambda done: watch(_FIRST_PART + (1 - _FIRST_PART) * done)
         )
         values = z.values.real
 
-    terms = np.array([z.residuals, z.roundings, np.full(len(omegas), leverage * state_error)])
+    terms = np.array([z.residuals, z.roundings, np.full(len(omegas), source.error)])
     errors = sensitivities * terms.sum(axis=0)
     worst = int(errors.argmax())
     cause = _CAUSES[terms[:, worst].argmax() if np.isfinite(errors[worst]) else 0]
-    return Spectrum(2 * values / unit, float(errors[worst]) / seen if seen else np.inf, cause)
-
-
-def _places(liouvillian: Liouvillian, rho: Array, b: sparse.csr_array) -> Array:
-    """Return the entries that bρ can reach. If there are populations, those of ρ are included."""
-    seeds = abs(b) @ np.abs(rho)
-    if not seeds.any():
-        return np.zeros(0, np.intp)
-    places = liouvillian.reachable(seeds)
-    has_populations = (places % (liouvillian.levels + 1) == 0).any()
-    if has_populations and len(places) < rho.size:
-        return liouvillian.reachable(seeds + np.abs(rho))
-    return places
+    return Spectrum(2 * values / unit, 2 * float(errors[worst]) / unit, cause)

@@ -12,7 +12,7 @@ from qcm.stationary.iterative import Iterative
 from qcm.stationary.liouvillian import Liouvillian
 from qcm.stationary.orderings import is_plane, plane_width
 from qcm.stationary.patterns import all_pairs, closed_classes
-from qcm.stationary.refinement import limit, refined
+from qcm.stationary.refinement import Extended, extended, limit, refined
 from qcm.stationary.solver import NotUniqueError, Solution, Solver, Watcher, unwatched
 from qcm.stationary.waiting import interruptibly
 
@@ -110,6 +110,20 @@ def solve(
     if solution.error > tol and part.width <= _LAST_RESORT:
         return min(factored(), solution, key=lambda each: each.error)
     return solution
+
+
+def in_extended_precision(
+    liouvillian: Liouvillian, solution: Solution, watch: Watcher
+) -> Extended:
+    """Improve what `solve` has found without an initial state, by the solver that found it."""
+    part = _part(liouvillian.family, None)
+    if solution.solver == Iterative.name:
+        return extended(Iterative(liouvillian, part.coordinates, watch), solution.state)
+
+    def by_factors() -> Extended:
+        return extended(Direct(liouvillian, part.form, False), solution.state)
+
+    return interruptibly(by_factors, watch) if part.width > _LONG else by_factors()
 
 
 def _solve_with(solver: Solver, state: Array | None, tol: float) -> Solution:

@@ -15,6 +15,8 @@ _UNRESOLVED = 0.03  # If rounding changes the slowest rate by this fraction, no 
 _SHIFTS = (1e-5, 1e-8, 1e-11)  # of ‖ℒ‖: each smaller one follows slower modes, with more rounding
 _STILL = 8 * EPS  # A mode whose rate is below this fraction of ‖ℒ‖ counts as conserved.
 _ONE_SOLVE = 1e-13  # the most by which one iterative solve is asked to reduce a residual
+_EXTENDED_STEPS = 3  # Two remove the error of a state in doubles, and the third measures the rest.
+_ROUGH = 1e-4  # the tolerance of a solve that is made only for its sensitivity
 _SURVIVES = 1e-3  # A probe has a component of about 1 along any mode that does not decay.
 
 
@@ -41,6 +43,29 @@ def refined(solver: Solver, first: Approximation, tol: float) -> tuple[Array, fl
             break
         previous = size
     return x / solver.coordinates.trace(x), min(error, WORST_ERROR)
+
+
+class Extended(NamedTuple):
+    """A steady state in extended precision, whose small entries are known better than its norm."""
+
+    state: Array  # ρ
+    change: Array  # made by the last step. It shows in which entries an error remains.
+    hidden: float  # the norm of the error that no step can show
+
+
+def extended(solver: Solver, rho: Array) -> Extended:
+    """Refine a unique steady state that is already good, without rounding it to doubles."""
+    coordinates, sensitivity = solver.coordinates, solver.approximate(_ROUGH).sensitivity
+    start = coordinates.vector(rho)
+    noise = solver.liouvillian.family.precision * solver.term_size(start)
+    x = start.astype(np.longdouble)
+    for _ in range(_EXTENDED_STEPS):
+        residual = solver.residual(x).astype(float)
+        target = max(noise / 8, _ONE_SOLVE * float(norm(residual)))
+        step, left = solver.correction(residual, start, target)
+        x = x + step
+    state = coordinates.matrix(x / coordinates.trace(x))
+    return Extended(state, coordinates.matrix(step), sensitivity * (noise + 2 * left))
 
 
 class Limit(NamedTuple):

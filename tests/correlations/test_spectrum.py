@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import qcm
 from benchmarks.correlation_survey import FAMILIES, dense_spectrum, trial
@@ -9,6 +10,8 @@ from benchmarks.steady import jc
 from benchmarks.steady_survey import lowering, on_site
 from qcm.correlations import shifted, spectra
 from qcm.engine.progress import Progress
+from qcm.stationary.liouvillian import of_model
+from qcm.stationary.solver import unwatched
 
 S = lowering(2)
 
@@ -87,6 +90,38 @@ def test_a_narrow_line_is_resolved_or_warned_of():
     for rate in (1e-8, 1e-12):
         with pytest.warns(qcm.AccuracyWarning, match="narrow"):
             qcm.spectrum(warm_qubit(1, rate), [1 - rate, 1, 1 + rate], S.T, S)
+
+
+@pytest.mark.parametrize("rabi", [6e-3, 2e-3, 1e-3])
+def test_weak_light_needs_no_warning(rabi):
+    omegas = np.linspace(-2, 2, 9)
+    assert_close(qcm.spectrum(atom(rabi), omegas, S.T, S), mollow(omegas, rabi))
+
+
+def test_weak_light_from_one_of_several_atoms():
+    s, omegas = [on_site(S, k, [2] * 5) for k in range(5)], np.linspace(-2, 2, 9)
+    model = qcm.Lindblad(hamiltonian=[sum(2e-3 * (x + x.T) for x in s)], jumps=s)
+    assert qcm.steady_state(model).stats["solver"] == "GMRES"
+    assert_close(qcm.spectrum(model, omegas, s[0].T, s[0]), mollow(omegas, 4e-3))
+
+
+def test_a_cold_qubit_needs_no_warning():
+    model, omegas = qcm.Lindblad(hamiltonian=[S.T @ S], jumps=[S, 1e-5 * S.T]), np.arange(3.0)
+    assert_close(qcm.spectrum(model, omegas, S.T, S), lorentzian(omegas - 1, 1e-10, 0.5))
+
+
+@pytest.mark.parametrize("rabi", np.geomspace(1e-7, 1e-2, 11))
+def test_the_estimate_covers_the_error_in_weak_light(rabi):
+    omegas, s = np.linspace(-2, 2, 9), sparse.csr_array(np.exp(0.7j) * S)
+    found = spectra.solve(of_model(atom(rabi)), omegas, s.T.conj().tocsr(), s, 1e-10, unwatched)
+    assert np.abs(found.values - mollow(omegas, rabi)).max() <= found.error
+
+
+def test_coherent_light_is_said_to_have_no_fluctuations():
+    a = lowering(24)
+    with pytest.warns(qcm.AccuracyWarning, match="cannot be told from zero"):
+        values = qcm.spectrum(qcm.Lindblad(hamiltonian=[(a + a.T) / 2], jumps=[a]), [0, 1], a.T, a)
+    assert np.abs(values).max() < 1e-14
 
 
 def test_no_light_and_no_frequencies():
