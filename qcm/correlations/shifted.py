@@ -40,7 +40,7 @@ class Solutions(NamedTuple):
     values: Array  # the product of z with the row that reads it
     norms: Array  # ‖z‖, or an upper bound after restarts
     residuals: Array  # ‖b − (iω − A)z‖ in exact arithmetic
-    roundings: Array  # what rounding adds to that
+    roundings: Array  # what rounding adds to that. The transposed solves are rough, and omit it.
 
     @classmethod
     def zero(cls, count: int, size: float) -> Self:
@@ -61,6 +61,9 @@ class ShiftedSystems:
         self._band = narrow_order(Pattern(rows_of(matrix), matrix.indices), self._size)
         self._factor_work = self._size * float(self._band[1]) ** 2
         self._needs_factors = self._band[1] <= _PLANE * self._size**0.5
+        # The size of the rounding error in each column of the matrix.
+        squares = np.bincount(matrix.indices, np.abs(matrix.data) ** 2, self._size)
+        self._entry_errors = EPS * np.sqrt(squares)
         self._factors: tuple[complex, Solve] | None = None
         self.products = self.solves = self.factorisations = 0  # the work so far
 
@@ -100,25 +103,19 @@ class ShiftedSystems:
     def _null_vectors(self, transposed: bool) -> tuple[Array, Array]:
         return (self._trace, self._steady) if transposed else (self._steady, self._trace)
 
-    def _entry_errors(self, transposed: bool) -> Array:
-        """Return the size of the rounding error in each column of the matrix."""
-        columns = rows_of(self._matrix) if transposed else self._matrix.indices
-        return EPS * np.sqrt(np.bincount(columns, np.abs(self._matrix.data) ** 2, self._size))
-
     def _by_products(
         self, omegas: Array, start: Array, row: Array, goals: Array, transposed: bool, tick: Watcher
     ) -> Solutions:
         """Use K = A, with restarts, for as long as factors would not have been cheaper."""
         matrix = sparse.csr_array(self._matrix.T) if transposed else self._matrix
         right, left = self._null_vectors(transposed)
-        entry_errors = self._entry_errors(transposed)
         damping = float(np.abs(matrix.diagonal().real).mean())
 
         def step(v: Array) -> tuple[Array, float]:
             self.products += 1
             # The steady state is made to decay, so that rounding cannot excite a pole at ω = 0.
             image = blas.zaxpy(right, matrix @ v, a=-damping * (left @ v))
-            return image, blas.dznrm2(entry_errors * v)
+            return image, 0.0 if transposed else blas.dznrm2(self._entry_errors * v)
 
         found = Solutions.zero(len(omegas), 1.0)
         active, amplitudes = np.arange(len(omegas)), np.ones(len(omegas), complex)
@@ -147,16 +144,17 @@ class ShiftedSystems:
         """Use K = (σ − A)⁻¹. Then (iω − A)⁻¹ = sK(s − K)⁻¹, where s = 1/(σ − iω)."""
         low, high = omegas[[0, -1]].clip(-1, 1)  # There is no line beyond ‖A‖.
         pole = max(_POLE_DISTANCE * (high - low), _NEAREST_POLE) + 0.5j * (low + high)
-        solve, matrix = self._factored(pole, tick), self._matrix.T if transposed else self._matrix
+        solve = self._factored(pole, tick)
         right, left = self._null_vectors(transposed)
-        entry_errors = self._entry_errors(transposed)
 
         def step(v: Array) -> tuple[Array, float]:
             self.solves += 1
-            w = solve(v, transposed)
-            # The residual shows the error of the factors, but not the rounding of A itself.
-            residual = blas.dznrm2(pole * w - matrix @ w - v) + blas.dznrm2(entry_errors * w)
-            return blas.zaxpy(right, w, a=-(left @ w)), residual + EPS
+            w, rounding = solve(v, transposed), 0.0
+            if not transposed:
+                # The residual shows the error of the factors, but not the rounding of A itself.
+                residual = blas.dznrm2(pole * w - self._matrix @ w - v)
+                rounding = residual + blas.dznrm2(self._entry_errors * w) + EPS
+            return blas.zaxpy(right, w, a=-(left @ w)), rounding
 
         s = 1 / (pole - 1j * omegas)
         cycle = arnoldi(step, start, s, goals, _LONGEST_CYCLE, tick)
