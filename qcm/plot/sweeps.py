@@ -65,4 +65,5 @@ def _plot_one_state(rho: Array, what: str | int | None, ax: "Axes | None") -> "A
     ax = axes_or_new(ax)
     ax.bar(np.arange(len(rho)), rho.diagonal().real)
     ax.set(xlabel="basis state", ylabel="steady population")
+    ax.locator_params(axis="x", integer=True)
     return ax
