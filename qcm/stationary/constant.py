@@ -112,9 +112,7 @@ def solve(
     return solution
 
 
-def in_extended_precision(
-    liouvillian: Liouvillian, solution: Solution, watch: Watcher
-) -> Extended:
+def in_extended_precision(liouvillian: Liouvillian, solution: Solution, watch: Watcher) -> Extended:
     """Improve what `solve` has found without an initial state, by the solver that found it."""
     part = _part(liouvillian.family, None)
     if solution.solver == Iterative.name:
