@@ -45,11 +45,6 @@ SECTIONS = {
         "method of `qutip.mcsolve` at its default tolerances. The error is that of sampling: the "
         "largest distance of one observable's mean from its true value.",
     ),
-    "Trajectories": (
-        "-m benchmarks.trajectories",
-        "A number of trajectories with one observable, at each solver's default tolerances. The "
-        "error is that of sampling: the largest distance of the mean from the master equation's.",
-    ),
     "Gradients and sweeps": (
         "-m benchmarks.control",
         "`map` is a qubit at 100 × 100 detunings and amplitudes; QuTiP's loop is timed on a "

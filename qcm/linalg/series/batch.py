@@ -51,9 +51,9 @@ class Pattern(NamedTuple):
         if dim == 2 and not np.count_nonzero(stack - stack.mT.conj()):
             # A singular value decomposition would take a tenth of the time of a short run.
             radii = np.hypot(flat[:, 0].real, np.abs(flat[:, 1]))
-            values = np.multiply(flat.T, -1j, order="C")
+            values = np.ascontiguousarray(-1j * flat.T)
             return cls(_QUBIT_ENDS, _QUBIT_COLUMNS, values, centers, radii, True)
-        row, col = stack.any(axis=0).nonzero()
+        row, col = np.nonzero(stack.any(axis=0))
         ends = row.searchsorted(np.arange(dim), "right")
         values = np.ascontiguousarray(-1j * stack[:, row, col].T)
         radii = np.linalg.svd(stack, compute_uv=False)[:, 0].copy()
