@@ -1,6 +1,6 @@
 """Does `tol` hold? Seeded random problems against independent answers.
 
-python -m benchmarks.survey [count] [first seed]
+python -m benchmarks.survey [problems in each family] [first seed]
 """
 
 import sys
@@ -33,8 +33,8 @@ METHODS = (
 )
 FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES, *spectral.FAMILIES)
 FAMILIES += lindblad.FAMILIES
-# Each group numbers its own seeds.
-GROUPS = FAMILIES, structured.FAMILIES, fast_paths.FAMILIES, functions.TRACED, sectors.FAMILIES
+# The ablation draws from the families above, and the survey from these too.
+ALL = (*FAMILIES, *structured.FAMILIES, *fast_paths.FAMILIES, *functions.TRACED, *sectors.FAMILIES)
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 
@@ -120,8 +120,8 @@ class Trial:
         return Outcome(*what, *errors, warned, seconds)
 
 
-def trial(seed: int, group: int = 0) -> Outcome:
-    return Trial(seed, GROUPS[group][seed % len(GROUPS[group])]).run()
+def trial(seed: int, family: int) -> Outcome:
+    return Trial(seed, ALL[family]).run()
 
 
 def on_all_cores(function: Callable[[int], Any], seeds: range) -> list[Any]:
@@ -132,7 +132,7 @@ def on_all_cores(function: Callable[[int], Any], seeds: range) -> list[Any]:
 def report(outcomes: list[Outcome]) -> None:
     print("| family | problems | warned | of those, within `tol` | error/tol: median | largest |")
     print("| --- | --- | --- | --- | --- | --- |")
-    groups = {f.__name__: [o for o in outcomes if o.family == f.__name__] for f in sum(GROUPS, ())}
+    groups = {f.__name__: [o for o in outcomes if o.family == f.__name__] for f in ALL}
     groups |= {"through `Propagator`": [o for o in outcomes if o.stepped], "all": outcomes}
     for name, group in groups.items():
         warned = [o.error <= o.tol for o in group if o.warned]
@@ -149,11 +149,10 @@ def report(outcomes: list[Outcome]) -> None:
     )
 
 
-def main(count: int = 900, first: int = 0) -> int:
+def main(count: int = 20, first: int = 0) -> int:
     outcomes = []
-    for k, group in enumerate(GROUPS):
-        seeds = range(first, first + count * len(group) // sum(map(len, GROUPS)))
-        outcomes += on_all_cores(partial(trial, group=k), seeds)
+    for k in range(len(ALL)):
+        outcomes += on_all_cores(partial(trial, family=k), range(first, first + count))
     report(outcomes)
     violations = [o for o in outcomes if o.is_violation]
     for violation in violations:
