@@ -32,7 +32,10 @@ def is_matrix_form(system: Any) -> bool:
 def as_superoperator(system: Any) -> Any:
     """Return the Liouvillian of a system in the matrix form."""
     jumps = (qutip.sprepost(c_op, c_op.dag()) for c_op in system.c_ops)
-    return sum(jumps, 1j * (qutip.spost(system.H_nh.dag()) - qutip.spre(system.H_nh)))
+    # The factor −i comes as an operator. QuTiP 5.3 would conjugate a number that multiplies the
+    # adjoint of a product with a function, such as c†c.
+    drift = (-1j * qutip.qeye_like(system.H_nh)) @ system.H_nh
+    return sum(jumps, qutip.spre(drift) + qutip.spost(drift.dag()))
 
 
 def elements_of(operator: Any) -> list[Any]:

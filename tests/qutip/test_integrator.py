@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import qutip
 
-import qcm.qutip  # noqa: F401
+import qcm.qutip
 from qcm.engine.stepper import Stepper
 from qcm.equations.system import System
 from qcm.linalg.series.powers import Powers
@@ -174,3 +174,16 @@ def test_floquet_markov():
     assert max(map(distance, ours.states, default.states)) < 1e-4
     # The way back from the Floquet basis has only the accuracy of QuTiP's default.
     assert max(map(distance, ours.floquet_states, tight.floquet_states)) < 1e-8
+
+
+@pytest.mark.parametrize("place", ["H", "c_ops"])
+def test_matrix_form_with_products_of_functions(place):
+    """QuTiP misplaces a complex factor on the adjoint of such a product."""
+    F = qutip.QobjEvo(lambda t: np.exp(-1j * t) * qutip.sigmam() + 0.3 * t * Y)
+    H, c_op = (Z * F + (Z * F).dag(), qutip.QobjEvo(0.4 * X)) if place == "H" else (Z + 0 * F, F)
+    times = [0, 1.5]
+    by_samples = qutip.QobjEvo(lambda t: qutip.liouvillian(H(t), [c_op(t)]))
+    true = qutip.mesolve(by_samples, UP, times, options=TIGHT).final_state
+    inside = qutip.mesolve(H, UP, times, [c_op], options=OURS | {"matrix_form": True})
+    assert distance(inside.final_state, true) < 1e-8
+    assert distance(qcm.qutip.mesolve(H, UP, times, [c_op]).final_state, true) < 1e-8
