@@ -60,9 +60,9 @@ def _block(arrays: Sequence[Array]) -> memoryview:
     buffer.seek(_HEAD.size)
     for array in arrays:
         np.save(buffer, array, allow_pickle=False)
-    view = buffer.getbuffer()
-    _HEAD.pack_into(view, 0, len(view) - _HEAD.size, zlib.crc32(view[_HEAD.size :]))
-    return view
+    with buffer.getbuffer() as view:
+        _HEAD.pack_into(view, 0, len(view) - _HEAD.size, zlib.crc32(view[_HEAD.size :]))
+    return memoryview(buffer.getvalue())
 
 
 class Journal:

@@ -36,7 +36,8 @@ def measured_order(steps, **options):
 def rosen_zener_exactly(v0, omega):
     """Each level of the coupling R is a qubit of its own."""
     levels, basis = np.linalg.eigh(np.eye(50, k=1) + np.eye(50, k=-1))
-    detuning, mixing = sparse.kron(Z, np.eye(50), "csr"), sparse.kron(X, np.diag(levels), "csr")
+    detuning = sparse.kron(Z, sparse.eye_array(50), "csr")
+    mixing = sparse.kron(X, sparse.diags_array(levels), "csr")
     terms = [
         (detuning, lambda t: v0 * np.cos(omega * t) / np.cosh(t)),
         (mixing, lambda t: -v0 * np.sin(omega * t) / np.cosh(t)),

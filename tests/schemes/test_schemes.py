@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qcm
-from qcm.methods.runge_kutta import Collocation
+from qcm.methods.runge_kutta import collocation
 from qcm.schemes import order, pade, tables
 from qcm.schemes.quadrature import sampling
 
@@ -95,4 +95,4 @@ def test_rules_are_real_where_numpy_gives_complex_roots(monkeypatch):
     monkeypatch.setattr(np.linalg, "eigvals", lambda matrix: eigvals(matrix) + 0j)
     inner = (1 - 0.2**0.5) / 2
     assert qcm.Quadrature.lobatto(4).nodes == pytest.approx([0, inner, 1 - inner, 1])
-    assert Collocation(2, damped=True)._weights == pytest.approx([3 / 4, 1 / 4])
+    assert collocation.__wrapped__(2, damped=True)._weights == pytest.approx([3 / 4, 1 / 4])
