@@ -8,8 +8,9 @@ of sampling. It shows that all solve the same problem. For the spins, qcm's own 
 trajectories stands in for the master equation.
 """
 
+import signal
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ _METHODS = ("vern7", "vern9", "tsit5", "dop853", "adams", "lsoda", "diag")
 _GIVING_UP = ValueError, OverflowError, RuntimeError, qutip.solver.integrator.IntegratorException
 _TRIAL = 12  # A method's trial run has this many times fewer trajectories.
 _FINALISTS = 3
+_PATIENCE = 4  # times the fastest trial. Without a limit, lsoda can take many minutes.
 _LARGEST_MASTER = 200  # levels
 
 Mean = Callable[[], np.ndarray]
@@ -130,15 +132,30 @@ def with_dynamiqs(case: Case, method: str) -> Mean:
     return mean
 
 
+@contextmanager
+def _stopped_after(seconds: float) -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, seconds, 0.1)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
 def _finalists(case: Case) -> list[tuple[str, str]]:
     """Return QuTiP's fastest methods and layouts, by a trial with few trajectories."""
-    short, trials = case._replace(count=max(case.count // _TRIAL, 2)), []
+    short = case._replace(count=max(case.count // _TRIAL, 2))
+    trials: list[tuple[float, str, str]] = []
     for method in _METHODS:
         for layout in ("csr", "dia"):
-            with suppress(*_GIVING_UP):
-                trials.append(
-                    (fastest(partial(with_qutip, short, method, layout), 0)[0], method, layout)
-                )
+            with suppress(TimeoutError, *_GIVING_UP):
+                prepare = partial(with_qutip, short, method, layout)
+                with _stopped_after(_PATIENCE * min(trials)[0] if trials else 0):
+                    seconds = fastest(prepare, 0)[0]
+                trials.append((seconds, method, layout))
     return [(method, layout) for _, method, layout in sorted(trials)[:_FINALISTS]]
 
 
