@@ -9,6 +9,7 @@ A wheel gets the kernels as data files, and stays valid everywhere, since qcm ig
 not fit the machine. An editable install gets them in the source tree's own cache.
 
 Nothing that goes wrong here fails the build, and QCM_SKIP_COMPILE=1 skips it all.
+QCM_COMPILE_SECONDS replaces the limit on the time for compiling.
 """
 
 import base64
@@ -106,9 +107,11 @@ def _environment(package_root: Path) -> dict[str, str]:
 def _compile(package_root: Path, **variables: str) -> None:
     """Compile the kernels of the package in this folder. Those that were finished are kept."""
     with _never_failing():
-        command = [sys.executable, "-m", "qcm.precompile", "--seconds", str(_SECONDS)]
+        seconds = float(os.environ.get("QCM_COMPILE_SECONDS") or _SECONDS)
+        command = [sys.executable, "-m", "qcm.precompile", "--seconds", str(seconds)]
         environment = _environment(package_root) | variables
-        subprocess.run(command, cwd=package_root, env=environment, timeout=2 * _SECONDS, check=True)
+        limit = seconds + _SECONDS
+        subprocess.run(command, cwd=package_root, env=environment, timeout=limit, check=True)
 
 
 def _record_line(name: str, data: bytes) -> bytes:
