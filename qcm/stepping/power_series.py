@@ -32,6 +32,7 @@ _OVERFLOWING = 1e3  # a step·‖H‖ at which the squared terms of the series a
 _RADIANS_IN_A_STEP = 4.0  # of the radius of H
 _ENTRY_COST, _STEP_COST = 1.0, 1500.0  # nanoseconds, in all lanes: for each term, and once a step
 _STIFF = 50  # H is stiff if it asks for so many times the steps that the motion does.
+_UNFORESEEN_JUMPS = 1e4  # With 50 times as many steps, the series takes a second for eight kets.
 _NEGLIGIBLE = 3e7  # nanoseconds for one ket, which the general drivers spend on a few jumps
 _CALL = 2e5, 1e8  # nanoseconds: the least that repays a return to Python, and the wait for Ctrl-C
 _BUNDLE, _MOST_TOGETHER = 3e8, 1024  # the nanoseconds of work in a bundle, and its most kets
@@ -128,12 +129,18 @@ class PowerSeries:
         if self._cost < _NEGLIGIBLE:
             return False
         operators, bounds = equation.operators, equation.operators.bounds
-        rates = np.maximum(-bounds.low_gain, bounds.high_gain)
+        moved = np.array([operators.apply(w, 0.0, x[None])[0] for w in np.eye(operators.count)])
+        means = moved @ x.conj()
+        motion = self._integrals @ np.linalg.norm(moved - np.outer(means, x), axis=1)
+        # A fast decay may mean many jumps, but hardly many more than the first ket suggests.
+        jumps = min(
+            self._integrals @ np.maximum(-bounds.low_gain, bounds.high_gain),
+            _UNFORESEEN_JUMPS + motion + self._integrals @ np.abs(means.imag),
+        )
         # Under a small, constant H the general drivers take any step at the same cost.
-        if not (equation.is_constant and equation.dim <= constant.LARGEST):
-            moved = np.array([operators.apply(w, 0.0, x[None])[0] for w in np.eye(operators.count)])
-            rates = rates + np.linalg.norm(moved - np.outer(moved @ x.conj(), x), axis=1)
-        return bool(self._steps > _STIFF * (self._integrals @ rates + len(self._h.edges)))
+        if equation.is_constant and equation.dim <= constant.LARGEST:
+            motion = 0.0
+        return bool(self._steps > _STIFF * (jumps + motion + len(self._h.edges)))
 
     def advance(self, bundle: Bundle, waiting: Array) -> Iterator[Passed]:
         kets, kept, dim = bundle.kets, bundle.workspace, len(self._h.ends)

@@ -193,3 +193,16 @@ def test_sixteen_spins():
     assert runs.expect["n"][-1] == pytest.approx(16 - runs.stats["jumps"] / 2) != 16
     with pytest.raises(ValueError, match=r"density matrix of 65536 levels.*qcm.trajectories"):
         qcm.propagate(model, up, [0, 1])
+
+
+@pytest.mark.parametrize("coupling", [0, 3e3])
+def test_a_very_fast_decay_of_a_nearly_empty_level(coupling):
+    """Level 2 decays at 10⁸, so level 0 leaks through it to level 1 at 4·coupling²/10⁸."""
+    ket = np.eye(3)
+    h = coupling * (np.outer(ket[0], ket[2]) + np.outer(ket[2], ket[0]))
+    jumps = [0.5 * np.outer(ket[1], ket[0]), 1e4 * np.outer(ket[1], ket[2])]
+    model, observed = qcm.Lindblad(hamiltonian=[h], jumps=jumps), {"left": np.diag(ket[0])}
+    runs = qcm.trajectories(model, ket[0], [0, 2], 100, seed=1, observables=observed, tol=1e-4)
+    left = np.exp(-2 * (0.25 + 4e-8 * coupling**2))
+    assert abs(runs.expect["left"][-1] - left) < 3 * runs.standard_error["left"][-1]
+    assert runs.stats["steps"] < 1e5
