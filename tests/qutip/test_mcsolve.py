@@ -1,14 +1,10 @@
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import qutip
 
 import qcm.qutip
 from qcm.qutip import mcsolve
+from tests.qutip.own_tests import assert_qutips_tests_pass
 
 A, TIMES = qutip.destroy(4), np.linspace(0, 2, 5)
 N, H, KET = A.dag() * A, 0.3 * A.dag() ** 2 * A**2 + 0.5 * (A + A.dag()), qutip.basis(4, 2)
@@ -86,13 +82,5 @@ def test_what_kets_cannot_do_is_refused(h, c_op, message):
 
 def test_qutips_own_tests(tmp_path):
     """Those that take a moment. `through_qcm` says how to run them all."""
-    file = Path(qutip.__file__).parent / "tests" / "solver" / "test_mcsolve.py"
     chosen = "_outputs or target_tol or timeout or bad_seed or unnormalized"
-    command = [sys.executable, "-m", "pytest", file, "-p", "through_qcm", "-k", chosen, "-q"]
-    path = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
-    environment = {**os.environ, "THROUGH": "function", "PYTHONPATH": path}
-    (tmp_path / "pytest.ini").touch()
-    run = subprocess.run(
-        [*command, "-c", "pytest.ini"], cwd=tmp_path, env=environment, capture_output=True
-    )
-    assert run.returncode == 0, run.stdout.decode()
+    assert_qutips_tests_pass("test_mcsolve.py", chosen, tmp_path)

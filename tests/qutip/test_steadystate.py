@@ -1,13 +1,9 @@
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import qutip
 
 from qcm.qutip import steadystate
+from tests.qutip.own_tests import assert_qutips_tests_pass
 
 A, S = qutip.destroy(5) & qutip.qeye(2), qutip.qeye(5) & qutip.sigmam()
 H = A.dag() * S + S.dag() * A + 0.4j * (A - A.dag()) + 0.3 * S.dag() * S
@@ -62,13 +58,5 @@ def test_refusals(arguments, kind, words):
 
 def test_qutips_own_tests(tmp_path):
     """One expects a method not to converge, and the slow one never calls `steadystate`."""
-    file = Path(qutip.__file__).parent / "tests" / "solver" / "test_steadystate.py"
     chosen = "not np_convergence and not fourier and (not qubit or csr)"
-    command = [sys.executable, "-m", "pytest", file, "-p", "through_qcm", "-k", chosen, "-q"]
-    path = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
-    environment = {**os.environ, "THROUGH": "function", "PYTHONPATH": path}
-    (tmp_path / "pytest.ini").touch()
-    run = subprocess.run(
-        [*command, "-c", "pytest.ini"], cwd=tmp_path, env=environment, capture_output=True
-    )
-    assert run.returncode == 0, run.stdout.decode()
+    assert_qutips_tests_pass("test_steadystate.py", chosen, tmp_path)
