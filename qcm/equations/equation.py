@@ -125,12 +125,6 @@ class Equation(ABC):
         is_seed = x[0] != 0 if len(x) == 1 else x.any(axis=0)
         if self.varying or self.is_spectral or not 0 < np.count_nonzero(is_seed) < self.dim:
             return self, None
-        if (
-            self.dim == 2
-            and self.hermitian
-            and np.count_nonzero(self.operators.row - self.operators.col)
-        ):
-            return self, None  # Two coupled levels are too common, and too quick, for a search.
         return self.kept(
             "restricted",
             is_seed.tobytes(),
