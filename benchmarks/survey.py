@@ -16,6 +16,7 @@ from loky import get_reusable_executor
 import qcm
 from benchmarks import (
     assumptions,
+    cancellation,
     families,
     fast_paths,
     functions,
@@ -35,6 +36,7 @@ FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES, *spe
 FAMILIES += lindblad.FAMILIES
 # The ablation draws from the families above, and the survey from these too.
 ALL = (*FAMILIES, *structured.FAMILIES, *fast_paths.FAMILIES, *functions.TRACED, *sectors.FAMILIES)
+ALL += cancellation.FAMILIES
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 

@@ -9,12 +9,12 @@ in its `estimate`. docs/error-model.md derives the formulas.
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import EPS, Array
 from qcm.equations.spaces import ErrorNorm
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import Operators
@@ -26,7 +26,7 @@ SAFETY = 2.5  # Two unit vectors differ by at most 2; the rest is for the estima
 RESONANCE = 6.0  # Near h·ΔE = 2π, the errors of successive steps add in phase.
 NEGLIGIBLE = 1e-2  # of a window's share of tol: a term this small is not measured more closely
 COINCIDENCE = 20  # Past a resonance, the difference is seldom a smaller part of the error.
-_HIGHEST_ORDER = 6  # No method is trusted to gain more than 2⁶ from halving its step.
+_DEGREES = 4  # of the polynomials in H² that bound a resonant part; each takes two products with H
 
 
 class Snapshot:
@@ -45,11 +45,31 @@ class Snapshot:
             self._radius = self.family.size(self.weights)
         return self._radius
 
-    def weight_of(self, x: Array, energy: float, factor: float) -> float:
-        """Return ‖(factor·(H − energy))²x‖/‖x‖, which is small if x holds only low levels."""
-        apply, weights = self.family.operators.apply, factor * self.weights
-        moved = apply(weights, factor * energy, apply(weights, factor * energy, x))
-        return float(frobenius(moved) / (frobenius(x) or 1))
+    def weight_of(self, x: Array, energy: float, factor: float, enough: float = math.inf) -> float:
+        """Return a bound on the part of ‖x‖ in levels with |K| > 1, for K = factor·(H − energy).
+
+        Any polynomial p that is at least K² in those levels gives the bound ‖p(K²)x‖/‖x‖. The first
+        is K² itself. While the bound is above `enough`, Lanczos's recurrence finds the best one of
+        each degree, which is given by Christoffel's function.
+        """
+        times_k = partial(self.family.operators.apply, factor * self.weights, factor * energy)
+        v, earlier, beta = x / (frobenius(x) or 1), 0.0, 0.0
+        weight = float(frobenius(moved := times_k(times_k(v))))
+        value, previous, total = 1.0, 0.0, 1.0  # of the orthonormal polynomials at K = 1
+        for degree in range(_DEGREES):
+            if weight <= enough:
+                break
+            moved = times_k(times_k(v)) if degree else moved
+            alpha = np.vdot(v, moved).real
+            value, previous = (1 - alpha) * value - beta * previous, value
+            if not value > 0:  # The polynomial has a zero among the levels that it is to bound.
+                break
+            moved -= alpha * v + beta * earlier
+            beta = float(frobenius(moved)) + EPS
+            value, v, earlier = value / beta, moved / beta, v
+            total += value**2
+            weight = min(weight, total**-0.5)
+        return weight
 
 
 class Drive(Protocol):
@@ -78,6 +98,7 @@ class Setting:
 
     start: Array  # the state
     steps: int  # of the fine run
+    compared: int  # steps since the fine and the coarse run last had the same state
     longest: float  # step
     first_step: float
     duration: float  # which is negative when time runs backwards
@@ -111,9 +132,9 @@ class Setting:
             self._size = float(max(frobenius(self.start), frobenius(end))) / self.norm.frobenius
         return self._size
 
-    def resonance_weight(self, d: Array, resolved: float = math.inf) -> float:
-        """Return w = ‖(hH/z)²d‖/‖d‖, for the least z = h·E at which Richardson's estimate fails."""
-        return self.snapshot.weight_of(d, self.energy, self.longest / min(resolved, RESONANCE))
+    def resonance_weight(self, d: Array, phase: float, enough: float) -> float:
+        """Bound the part of ‖d‖ with h·E above the `phase` at which Richardson's estimate fails."""
+        return self.snapshot.weight_of(d, self.energy, self.longest / phase, enough)
 
     def crossing_factor(self) -> float:
         """A level crossing lasts 1/√‖Ḣ‖. A longer step sees only that part of the transition."""
@@ -137,6 +158,7 @@ class Evidence(NamedTuple):
 
     end: Array  # the last state of the fine run
     difference: Array | None  # the fine run less the coarse, at the output where that is largest
+    size: float  # of that, relative to the first state
     probe: Array  # the state at the time of the snapshot, if the method asked for it
     own_error: float  # as `Stepped.error`
 
@@ -151,4 +173,4 @@ class Estimate(NamedTuple):
 
 def richardson(difference: Size, order: int) -> Size:
     """Return the error of the fine run, from its difference to the coarse one."""
-    return SAFETY * difference / (2 ** min(order, _HIGHEST_ORDER) - 1)
+    return SAFETY * difference / (2**order - 1)

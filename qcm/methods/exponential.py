@@ -16,7 +16,6 @@ from qcm.methods.evidence import (
     Evidence,
     Setting,
     Snapshot,
-    richardson,
 )
 from qcm.methods.product import MILD_LOSS, Product
 from qcm.methods.rational import go_back_in_closed_form
@@ -56,13 +55,13 @@ class SeriesMethod(Method):
         roundings, d = setting.series_roundings(evidence.end, self.maps), evidence.difference
         if d is None:
             return Estimate(0.0, 0.0, roundings)
-        size, width = setting.norm.relative(d), 2 * setting.longest * setting.snapshot.radius
+        width = 2 * setting.longest * setting.snapshot.radius
         if width > _ALIASING * self.aliased_phase:
             return Estimate(math.inf, 0.0, roundings)
         weight = min((width / _RESONANCE) ** 4, SAFETY)
         if width > RESONANCE:
-            weight *= min(max(setting.resonance_weight(d), 1), COINCIDENCE)
-        truncation = max(richardson(size, self.order), weight * size) * setting.crossing_factor()
+            weight *= min(max(setting.resonance_weight(d, RESONANCE, 1.0), 1), COINCIDENCE)
+        truncation = max(self.richardson, weight) * evidence.size * setting.crossing_factor()
         return Estimate(truncation, 0.0, roundings)
 
 

@@ -67,7 +67,7 @@ class RationalMethod(Method):
         return family.energies(x, self.rational)
 
     def needs_probe(self, setting: Setting) -> bool:
-        return unresolved.has_levels_above(setting, self.resolved_phase(setting.steps))
+        return unresolved.has_levels_above(setting, self.resolved_phase(setting.compared))
 
     def estimate(self, setting: Setting, evidence: Evidence) -> Estimate:
         """A solve perturbs each entry of H in its last digit, so only occupied rows count."""

@@ -22,12 +22,15 @@ from qcm.linalg.splits.dressed import Dressed
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.splits.spins import Spins
 from qcm.methods.base import Candidate, Family, Local, Method, Mode, Situation, Stepped
-from qcm.methods.evidence import COINCIDENCE, Estimate, Evidence, Setting, Snapshot, richardson
+from qcm.methods.evidence import COINCIDENCE, RESONANCE, Estimate, Evidence, Setting, Snapshot
 from qcm.methods.product import MILD_LOSS
 from qcm.schemes.splittings import FOR_WEAK_DRIVES, SPLITTINGS, TABLES
 
 _STAGE = 1.5  # times an equal share of the step, in one stage: some weights are negative
 _PASSAGE = 24.0  # h·ΔT: a packet then moves less than its width between two stages
+# The stages of a splitting are the nodes of a rule for ∫exp(iEt)dt. With eight or more of them, the
+# rule errs as a power of h up to this h·E, even through the resonance at 2π.
+_LATE_RESONANCE = 8.0
 _FAINT = 0.1  # of tol: a piece of the state that may jump a barrier unseen
 # Guesses of the step, over that of a rational method. The two parts have no Padé error, and a weak
 # drive gains more, up to a limit. The splitting of order 4 has a small error constant.
@@ -94,9 +97,10 @@ class Split(Method):
     def estimate(self, setting: Setting, evidence: Evidence) -> Estimate:
         """A resonant step leaves its trace in the difference, at the energy of the resonance."""
         assert evidence.difference is not None
-        size = setting.norm.relative(evidence.difference)
-        weight = min(setting.resonance_weight(evidence.difference), COINCIDENCE)
-        truncation = max(richardson(size, self.order), weight * size) * setting.crossing_factor()
+        phase = RESONANCE if self.alphas < 3 else _LATE_RESONANCE
+        weight = setting.resonance_weight(evidence.difference, phase, self.richardson)
+        factor = max(self.richardson, min(weight, COINCIDENCE)) * setting.crossing_factor()
+        truncation = factor * evidence.size
         return Estimate(truncation, 0.0, setting.series_roundings(evidence.end, self.maps))
 
     def promoted(self) -> Method | None:

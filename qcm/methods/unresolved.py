@@ -144,35 +144,32 @@ def has_levels_above(setting: Setting, resolved: float) -> bool:
     return _farthest_level(setting) >= resolved / setting.longest
 
 
-def _truncation(setting: Setting, d: Array, order: int, weight: float) -> float:
-    """Near a resonance it is all of d, for the coarse run meets each one that the fine run does."""
-    size = setting.norm.relative(d)
-    return max(richardson(size, order), min(weight, 1) * size)
-
-
 def _held(
-    setting: Setting, filters: Filters, d: Array, x: Array, resolved: float
-) -> tuple[float, Array, float]:
-    """Return the most that x or d has above the cutoff; d below it; and its resonance weight."""
-    relative = setting.norm.relative
-    held = relative(filters.above(x))
-    if (weight := setting.resonance_weight(d, resolved)) > _MIXED:
-        size, d = relative(d), filters.below(d)
-        held = max(held, math.sqrt(max(size**2 - relative(d) ** 2, 0)))
-        weight = setting.resonance_weight(d, resolved)
-    return held, d, weight
+    setting: Setting, filters: Filters, evidence: Evidence, weigh: Callable[[Array], float]
+) -> tuple[float, float, float]:
+    """Return the most that x or d has above the cutoff, and the size and weight of the rest of d."""
+    relative, d, size = setting.norm.relative, evidence.difference, evidence.size
+    assert d is not None
+    held = relative(filters.above(evidence.probe))
+    if (weight := weigh(d)) > _MIXED:
+        size = relative(d := filters.below(d))
+        held, weight = max(held, math.sqrt(max(evidence.size**2 - size**2, 0))), weigh(d)
+    return held, size, weight
 
 
 def errors_of(method: Method, setting: Setting, evidence: Evidence) -> tuple[float, float]:
-    """Return the truncation error below the cutoff, and the unresolved error above it."""
-    d, x, resolved = evidence.difference, evidence.probe, method.resolved_phase(setting.steps)
+    """Return the truncation error below the cutoff, and the unresolved error above it.
+
+    What d has near a resonance counts in full, for the coarse run meets each one that the fine
+    does.
+    """
+    d, x, resolved = evidence.difference, evidence.probe, method.resolved_phase(setting.compared)
     assert d is not None
-    if not has_levels_above(setting, resolved):
-        # The weight for resonance is at most this, which often spares two products with H.
-        weight = (_farthest_level(setting) * setting.longest / min(resolved, RESONANCE)) ** 2
-        if weight > richardson(1.0, method.order):
-            weight = setting.resonance_weight(d, resolved)
-        return _truncation(setting, d, method.order, weight), 0.0
+    usual, phase = method.richardson, min(resolved, RESONANCE)
+    weigh = partial(setting.resonance_weight, phase=phase, enough=usual)
+    if (farthest := _farthest_level(setting) * setting.longest) < resolved:
+        weight = weigh(d) if farthest > phase else 0.0
+        return max(usual, min(weight, 1)) * evidence.size, 0.0
     cutoff = math.copysign(resolved / setting.longest, setting.duration)
     damping = survivors(setting.snapshot, setting.first_step) if method.damps else None
     order = max(_LEAST_ORDER, method.order + _ORDER_MARGIN)
@@ -181,16 +178,15 @@ def errors_of(method: Method, setting: Setting, evidence: Evidence) -> tuple[flo
     relative, norm = setting.norm.relative, setting.norm.frobenius
     ranges = setting.drive.ranges[: len(setting.slopes)]
     moved = (setting.slopes[ranges > 0] / ranges[ranges > 0, None]).max(initial=0)  # h‖Ḣ‖/‖ΔH‖
-    exposure = moved**2 * abs(setting.duration) / (float(frobenius(x)) or 1)
-    (fed, shift), (held, d, weight) = side_by_side(
+    duration = abs(setting.duration) * setting.compared / setting.steps
+    exposure = moved**2 * duration / (float(frobenius(x)) or 1)
+    (fed, shift), (held, size, weight) = side_by_side(
         partial(_recent_excitation, filters, setting, x, exposure),
-        partial(_held, setting, filters, d, x, resolved),
+        partial(_held, setting, filters, evidence, weigh),
         order * setting.snapshot.family.solve_cost() * _FILTERS * (len(x) == 1),
     )
-    reduced = richardson(relative(d), min(method.order, _REDUCED_ORDER))
-    below = max(
-        _truncation(setting, d, method.order, weight), min(shift * exposure / norm, reduced)
-    )
+    reduced = richardson(size, min(method.order, _REDUCED_ORDER))
+    below = max(max(usual, min(weight, 1)) * size, min(shift * exposure / norm, reduced))
     if damping:  # The method destroys all that is unresolved, whether H damps it or not.
         below += relative(filters._replace(snapshot=setting.first_snapshot()).above(setting.start))
     return below, SAFETY * held + fed / norm

@@ -15,6 +15,7 @@ from qcm.linalg.solves.rational import SingularMapError
 from qcm.methods.base import Method, Mode, Stepped
 from qcm.methods.evidence import NEGLIGIBLE, Drive, Evidence, Setting
 from qcm.stepping.accounting import NO_ERROR, ErrorTerms, account
+from qcm.stepping.comparison import Comparison
 from qcm.stepping.flow import Flow
 from qcm.stepping.legs import RecordedSteps
 from qcm.stepping.mesh import Window
@@ -23,6 +24,10 @@ OVERFLOW = 1e150  # Squares of this are still finite.
 _HUGE = 1e120  # A state that starts a window above this has truly grown, and no step is to blame.
 _SERIES_CUT = 0.003  # of the window's share: the coarse run's series need not reach rounding
 _BIAS = 0.25  # of ε·t: the nodes of equal steps can all be rounded the same way
+# The level of a comparison may by chance not rise. The step then answers to its fall, or to this
+# part of its mean rise. Those can hold the step, at this part of the share, but never shorten it.
+_STEADY, _HOLD = 0.5, 0.5
+_CANCELLED = 0.25  # of the largest error of the quadrature within a window counts in any case
 _FINE = Mode(centred=True)
 
 
@@ -34,6 +39,8 @@ class Trial(NamedTuple):
     difference: Array | None  # the fine run less the coarse, at the end
     errors: ErrorTerms
     solver: str
+    signal: float = math.inf  # the truncation error, as far as it tells of this window's own step
+    comparison: Comparison | None = None
 
 
 class Attempt:
@@ -80,12 +87,22 @@ class Attempt:
         flow, method, laid = self.flow, self.method, (self.window.points, self.window.counts)
         return RecordedSteps(flow.equation, method, *laid, method.check, flow.workspace)
 
-    def run(self, x: Array, norm: ErrorNorm, share: float, drive: Drive) -> Trial:
+    def run(
+        self,
+        x: Array,
+        norm: ErrorNorm,
+        share: float,
+        drive: Drive,
+        before: Comparison | None = None,
+    ) -> Trial:
         """`share` is about the error that would be accepted."""
         window = self.window
+        if not (before and before.may_go_on(self.method, share)):
+            before = Comparison(self.method, x)
         setting = Setting(
             start=x,
             steps=window.fine,
+            compared=before.steps + window.fine,
             longest=window.longest,
             first_step=window.steps.sizes[0],
             duration=window.steps.last - window.steps.first,
@@ -100,24 +117,32 @@ class Attempt:
         )
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                return self._run(setting)
+                return self._run(setting, before)
         except (SingularMapError, OverflowError):
             return Trial(x[None], x, None, ErrorTerms(truncation=math.inf), "")
 
-    def _run(self, setting: Setting) -> Trial:
-        fine_run = partial(self._fine_run, setting.start, self.method.needs_probe(setting))
-        worst = difference = None
-        if self.window.coarse_stops is None:
+    def _run(self, setting: Setting, before: Comparison) -> Trial:
+        method, (steps, _, coarse_stops, *_), norm = self.method, self.window, setting.norm
+        fine_run = partial(self._fine_run, setting.start, method.needs_probe(setting))
+        if coarse_stops is None:
             fine, probe = fine_run()
+            end, difference, after = fine.frames[-1], None, None
+            estimate = method.estimate(setting, Evidence(end, None, 0.0, probe, fine.error))
+            truncation = signal = estimate.truncation
         else:
-            coarse_run = partial(self._coarse_run, setting, self.window.coarse_stops)
+            coarse_run = partial(self._coarse_run, setting, before.coarse, coarse_stops)
             (fine, probe), coarse = side_by_side(fine_run, coarse_run, self._coarse_work)
-            worst, difference = self._differences(fine.frames, coarse)
-        end, steps = fine.frames[-1], self.window.steps
-        estimate = self.method.estimate(setting, Evidence(end, worst, probe, fine.error))
+            end, (worst, difference) = fine.frames[-1], self._differences(fine.frames, coarse)
+            evidence = Evidence(end, worst, norm.relative(worst), probe, fine.error)
+            estimate = method.estimate(setting, evidence)
+            after = before.after(coarse[-1], setting.steps, evidence.size, estimate.truncation)
+            rise = after.level - before.level
+            truncation = max(rise, self._quadrature(setting, end, rise))
+            steady = _STEADY * after.level * setting.steps / after.steps
+            signal = max(truncation, min(max(-rise, steady), _HOLD * setting.share))
         latest = max(abs(steps.first), abs(steps.last))
         errors = account(
-            truncation=estimate.truncation,
+            truncation=truncation,
             unresolved=estimate.unresolved,
             roundings=estimate.roundings,
             latest=latest,
@@ -125,7 +150,7 @@ class Attempt:
             inherited=NO_ERROR,  # The section has already paid for the coefficients.
             amplification=1.0,  # Under gain, the error is carried along as a vector.
         )
-        return Trial(fine.frames, end, difference, errors, fine.solver)
+        return Trial(fine.frames, end, difference, errors, fine.solver, signal, after)
 
     def _fine_run(self, x: Array, is_probed: bool) -> tuple[Stepped, Array]:
         """Return the states at the stops; and if `is_probed`, that at the time of the snapshot."""
@@ -145,16 +170,16 @@ class Attempt:
             done = done._replace(frames=np.concatenate([done.frames[:k], done.frames[k + 1 :]]))
         return done, probe
 
-    def _coarse_run(self, setting: Setting, stops: Array) -> Array:
+    def _coarse_run(self, setting: Setting, start: Array, stops: Array) -> Array:
         _ = setting.energy  # The estimate will need it, and this core may have time to spare.
         cut = max(_SERIES_CUT * setting.share / (self.window.fine * self.method.maps), _FINE.cut)
         samples = self._both.part(slice(self.window.fine, None))
-        return self.flow.run(self.method, setting.start, samples, stops, Mode(True, cut)).frames
+        return self.flow.run(self.method, start, samples, stops, Mode(True, cut)).frames
 
     def _differences(self, frames: Array, coarse: Array) -> tuple[Array, Array]:
         """Return the fine run less the coarse, where that is largest and at the end."""
         shared = frames if len(frames) == len(coarse) else frames[self.window.steps.stops % 2 == 0]
-        differences = np.subtract(shared, coarse, out=coarse)
+        differences = shared - coarse
         worst = differences[frobenius(differences).argmax() if len(coarse) > 1 else 0]
         if not frobenius(worst) < OVERFLOW:  # `argmax` finds a NaN too.
             raise OverflowError
@@ -164,13 +189,52 @@ class Attempt:
         """Return the error for a unit slip of the nodes in time. One off by δ errs by h·δ·Ḣ."""
         if self.method.check == "exact":  # H is constant between jumps, which have been paid for.
             return 0.0
-        travel, operators = self._travel, self.snapshot.family.operators
-        size = sum(travel.tolist()) * setting.size_with(end)
-        # With a function H, the signals are not those of the snapshot's operators.
-        if EPS * latest * size < NEGLIGIBLE * setting.share or len(travel) != operators.count:
-            return size
-        moved = operators.apply(travel / operators.norms, 0.0, end)
+        return self._effect(setting, end, self._travel, NEGLIGIBLE * setting.share / (EPS * latest))
+
+    def _quadrature(self, setting: Setting, end: Array, known: float) -> float:
+        """Return a least error, from how far the two runs' ∫H dt differ at any time in the window.
+
+        Where H commutes with itself, the error is a single number. Its terms in hᵖ and hᵖ⁺² can
+        then cancel in the difference at the end, but not all along the way.
+        """
+        steps, family, rates, _ = self._both
+        gaps = _largest_gaps(rates.transpose(1, 0, 2), steps.sizes, family.operators.norms)
+        factor = _CANCELLED * self.method.richardson
+        return factor * self._effect(
+            setting, end, gaps, max(known, NEGLIGIBLE * setting.share) / factor
+        )
+
+    def _effect(self, setting: Setting, end: Array, sizes: Array, enough: float) -> float:
+        """Return ‖ΔH·x‖ for a ΔH whose terms have these sizes, or a bound if that is small `enough`."""
+        operators, bound = (
+            self.snapshot.family.operators,
+            sum(sizes.tolist()) * setting.size_with(end),
+        )
+        # With a function H, the sizes are not those of the snapshot's operators.
+        if bound <= enough or len(sizes) != operators.count:
+            return bound
+        moved = operators.apply(sizes / operators.norms, 0.0, end)
         return float(frobenius(moved)) / setting.norm.frobenius
+
+
+@kernel
+def _largest_gaps(rates: Array, sizes: Array, norms: Array) -> Array:
+    """Return, for each term of H, the most that its integral differs between the two runs.
+
+    `rates` is (terms, α's, steps), with the fine steps and after them the coarse ones.
+    """
+    pairs, gaps = len(sizes) // 3, np.zeros(len(rates))
+    for j in range(len(rates)):
+        gap = 0.0
+        for k in range(pairs):
+            first, second, both = 2 * k, 2 * k + 1, 2 * pairs + k
+            for power in range(0, rates.shape[1], 2):
+                g, mean = rates[j, power], 0.5**power / (power + 1)  # of sᵖ over the step
+                gap += mean * (
+                    (g[first] - g[both]) * sizes[first] + (g[second] - g[both]) * sizes[second]
+                )
+            gaps[j] = max(gaps[j], abs(gap) * norms[j])
+    return gaps
 
 
 @kernel

@@ -48,10 +48,13 @@ class Budget:
         share = max(self._rest * fraction, _WITHDRAWAL * self._reserve)
         return min(share, _ONE_WINDOW * self._total)
 
-    def judge(self, errors: ErrorTerms, noise: float, fraction: float) -> tuple[bool, float]:
+    def judge(
+        self, errors: ErrorTerms, signal: float, noise: float, fraction: float
+    ) -> tuple[bool, float]:
         """Return whether to accept a window, and by what factor its error could have been larger.
 
-        `noise` is the error that noise in the coefficients makes within the window.
+        `signal` is the truncation error that its step answers to, and `noise` is the error that
+        noise in the coefficients makes within it.
         """
         rounding, share, rest = errors.floor, self.share(fraction), self._rest
         floor = 2 * rounding + noise + 8 * EPS  # Shorter steps cannot get below this.
@@ -61,11 +64,11 @@ class Budget:
         left = max(rest, share) - max(errors.unresolved - self._unresolved, 0)
         most = min(most, _ONE_WINDOW * self._total, left)
         accepted = errors.unresolved <= ceiling and errors.truncation <= max(most - rounding, floor)
-        if errors.truncation + errors.unresolved < _INVISIBLE * floor:
+        if signal + errors.unresolved < _INVISIBLE * floor:
             return accepted, math.inf
         # A window that misses its aim can borrow, but not past a hard limit.
         aim = min(share, _AIM * max(min(rest, _ONE_WINDOW * self._total), share))
-        room = max(aim - rounding, floor / 2) / max(errors.truncation, _TINY)
+        room = max(aim - rounding, floor / 2) / max(signal, _TINY)
         spare = _AIM * ceiling / max(errors.unresolved, _TINY)
         # The unresolved part need not shrink with the step, so one that fits does not cut it.
         spare = max(spare, 1.0) if errors.unresolved <= ceiling else spare

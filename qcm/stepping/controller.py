@@ -15,7 +15,11 @@ _HIGHEST_ORDER = 10  # A higher one holds only at errors below rounding.
 _CAUTION = 3  # times the order when the step grows, for a longer step reaches higher levels
 _MOST_GROWTH = 4.0
 _LEAST_SHRINK, _MOST_SHRINK = 0.9, 0.1
-_STEEPEST_TREND = 0.7  # Gustafsson's prediction: a step that has been falling will fall again.
+# While h times the radius of H's spectrum lies between these, the error grows with that radius.
+# Below, the coefficients set the step; above, the far levels are empty. The step is cut by the
+# square root of the radius's growth, which lies between no effect and a fixed h·‖H‖, and by this
+# much at most.
+_TIED, _MOST_FORESIGHT = (0.3, 10.0), 0.4
 _SETTLED = 2.0  # A step that wants to grow by less than this is about right.
 # When stability and not accuracy limits the step, the reference step grows by this factor in each
 # window, so that a method that damps is soon tried. It stays within `_STIFFEST` times the step.
@@ -31,17 +35,31 @@ class Controller:
     is_settled: bool = False  # whether it asked for little growth
     _ratios: dict[Candidate, float] = field(default_factory=dict)  # those that have been corrected
     _last: Candidate | None = None  # what the reference step was last learnt from
-    _wished: float | None = None  # the step that the last accepted window asked for
+    _tried: frozenset[Candidate] = frozenset()
+    _taken: float = 0.0  # the step of the last window
+    _turn: float = math.inf  # that times the radius of the spectrum there
     _rejections: int = 0  # in a row
     _wait: float = 0.0  # nanoseconds of work before damping is tried again
 
     def step_for(self, candidate: Candidate) -> float:
         return self._ratios.get(candidate, candidate.ratio) * self.step
 
+    def is_new(self, candidate: Candidate) -> bool:
+        return candidate not in self._tried
+
+    def has_proven(self, candidate: Candidate) -> bool:
+        return self.is_proven and candidate in self._tried
+
+    def foresight(self, radius: float) -> float:
+        """Return the factor for the step, where the spectrum of H has grown to this radius."""
+        growth = min(radius * self._taken, _TIED[1]) / max(self._turn, _TIED[0])
+        return max(growth**-0.5, _MOST_FORESIGHT) if growth > 1 else 1.0
+
     def update(
         self,
         candidate: Candidate,
         taken: float,
+        radius: float,
         room: float,
         work: float,
         *,
@@ -58,16 +76,16 @@ class Controller:
         growth = 1.0 if self._rejections and method.is_explicit else _MOST_GROWTH
         self.is_proven = accepted
         self._rejections = 0 if accepted else self._rejections + 1
-        order = min(method.order, _HIGHEST_ORDER) * (_CAUTION if room > 1 else 1)
+        order = min(method.order, _HIGHEST_ORDER) * (
+            _CAUTION if room > 1 and not (self._last and self.is_new(candidate)) else 1
+        )
         # An error that does not follow the order is met by ever larger cuts.
         most = growth if accepted else _LEAST_SHRINK ** (self._rejections**2)
         factor = max(min(room ** (1 / order), most), _MOST_SHRINK)
         self.is_settled = factor < _SETTLED
         step = taken * factor
-        if accepted:
-            wished, self._wished = self._wished, step if room < math.inf else None
-            if wished and candidate is self._last and factor < most:
-                step *= min(max(step / wished, _STEEPEST_TREND), 1)
+        self._taken, self._turn = taken, taken * radius
+        self._tried |= {candidate}
         if factor >= 1:  # A step that an output has cut short says nothing against a longer one.
             step = max(step, planned)
         if is_stiff and accepted and self._wait <= 0:

@@ -10,6 +10,7 @@ from qcm.methods.evidence import Snapshot
 from qcm.stepping.amplification import CarriedError
 from qcm.stepping.attempt import Attempt
 from qcm.stepping.budget import Budget
+from qcm.stepping.comparison import Comparison
 from qcm.stepping.flow import Flow
 from qcm.stepping.legs import ARRIVED, Leg, Pace, Position, Work
 from qcm.stepping.mesh import Place
@@ -51,18 +52,21 @@ class March:
         )
         mesh, stalled, here = section.mesh, 0, section.mesh.place(at.t)
         snapshot: Snapshot | None = None
+        comparison: Comparison | None = None
         while at.t != mesh.last:
             plan, attempt = self._prepare(section, here, at, snapshot)
             method, window, snapshot = plan.method, plan.window, attempt.snapshot
             there = mesh.place(window.steps.last)
             fraction = 1 - there.work_left / here.work_left
-            trial = attempt.run(at.x, self.norm, share := budget.share(fraction), section)
+            share = budget.share(fraction)
+            trial, comparison = attempt.run(at.x, self.norm, share, section, comparison), None
             maps, errors = len(window.steps.sizes) * method.maps, trial.errors
             if self.planner.drops_discovered(plan, errors.rounding, share):
                 at = at._replace(maps=at.maps + maps)
                 continue
-            accepted, room = budget.judge(errors, section.noise * attempt.duration, fraction)
-            self.planner.update(plan, accepted, room)
+            noise = section.noise * attempt.duration
+            accepted, room = budget.judge(errors, trial.signal, noise, fraction)
+            self.planner.update(plan, accepted, room, snapshot.radius)
 
             is_stuck = not accepted or abs(mesh.last - at.t) > _NEVER * window.longest
             if (stalled := stalled + 1 if is_stuck else 0) > _STALLED:
@@ -77,6 +81,8 @@ class March:
             if self.carried:
                 self.carried, size = self.carried.through(attempt, self.norm, x, trial, paid)
                 at = at._replace(error=max(at.error, size))
+            elif not section.equation.variations:  # A gradient's errors do not cancel with these.
+                comparison = trial.comparison
             pace, here = _pace(section, here, there, plan, last), there
             yield Leg(trial.frames[: window.outputs], at, pace, attempt.record())
         return at
@@ -115,8 +121,8 @@ class March:
             if (excess := window.longest / method.stable_step(met)) > _UNSTABLE:
                 # At most halve the step, for the shorter window may end before the rate has risen.
                 snapshot = Snapshot(met.family, met.weights * min(2 / excess, 1), met.has_function)
-            elif (
-                met.radius > snapshot.radius and method.full_cost(met, window.longest) > affordable
+            elif met.radius > snapshot.radius and (
+                plan.is_too_bold(met.radius) or method.full_cost(met, window.longest) > affordable
             ):
                 snapshot = met
             else:

@@ -21,7 +21,7 @@ from qcm.stepping.flow import Steps
 
 _SLACK = 1 - 1e-9  # Rounding must not add a step.
 _ALIKE = 1.01  # Lengths within this ratio count as equal; the estimate does not feel it.
-_OVERRUN = 1.5  # A window takes this many times its steps rather than leave a stub.
+_OVERRUN = 0.5  # A window takes this part of its steps more, rather than leave a stub.
 _FAR = 32  # windows: a stretch so long has steps that its end does not round down
 _JUST_AFTER = 1e-9  # of the time left
 _LOOK_AHEAD = 32  # outputs and breaks, over which their spacing is averaged
@@ -201,8 +201,8 @@ def _steps(
     stretches -= across and stretches % 2
     for k in range(stretches):
         counts[k] += counts[k] % 2 if paired and not across else 0
-        if k + 1 == stretches and counts[k] > _OVERRUN * count:  # too long for this window
-            taken = max(2, (count - total) // 2 * 2)
+        taken = max(2, (count - total) // 2 * 2)
+        if k + 1 == stretches and not across and counts[k] > taken + _OVERRUN * count:
             points[k + 1] = points[k] + (points[k + 1] - points[k]) * (taken / counts[k])
             counts[k] = taken
         total += int(counts[k])

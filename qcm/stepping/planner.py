@@ -18,13 +18,14 @@ from qcm.stepping.sections import Section
 from qcm.stepping.selector import OVERHEAD, Choice, ExactSelector, Selector
 
 _ESTIMATE_COST = 8  # the cost of judging a window, for each entry of H and each further column
-_USUAL_WINDOW = 14, 6  # the most and the least that a window costs, in overheads
+_USUAL_WINDOW = 24, 6  # the most and the least that a window costs, in overheads
 _TRIAL_WINDOW = 2, 2  # the same while the step is a guess, or still grows fast
 _GROWING = 2.0  # times the step before
 _LEAST_WINDOWS = 8  # in a long run: a small part can borrow from the rest, and is seldom wasted
 _FEWEST_STEPS, _MOST_STEPS = 8, 4096  # in a window: enough to average, few enough for the cache
 _LONGEST_WINDOW = 5e8  # so that Ctrl-C and checkpoints come soon
 _LONG_PLATEAU = 30  # steps: a constant H gets windows of its own if it lasts so long
+_BOLD = 0.9  # A window is planned again if a larger H within it cuts its step to this part.
 _NEAR = 10  # A step within this factor of the coefficients' own limit is put down to them.
 _DECAYS = 0.5  # Γ·Δt: an error at one output may then be gone at the next
 _ROUNDED = 0.5  # of a window's share: the most that a discovered method may lose to rounding
@@ -38,6 +39,13 @@ class Plan(NamedTuple):
     choice: Choice
     selector: Selector | None  # which made the choice; None for an exact method
     is_stiff: bool
+    foresight: float  # the factor by which the step has been cut, because H has grown
+
+    def is_too_bold(self, met: float) -> bool:
+        """Return whether the step would be much shorter, had it been planned for the radius `met`."""
+        return bool(
+            self.selector and self.selector.controller.foresight(met) < _BOLD * self.foresight
+        )
 
 
 class Planner:
@@ -82,7 +90,11 @@ class Planner:
         if not growth.is_conservative:
             loss = growth.loss_rate(snapshot.family.operators, mesh.direction * snapshot.weights)
         local = Local(snapshot, x, min(mesh.spacing(here), longest), self._tol)
-        choice, exact = selector.choose(local, mesh.has_jumps(here), loss), None
+        foresight = selector.controller.foresight(snapshot.radius)
+        choice, exact = (
+            selector.choose(local, foresight, mesh.has_jumps(here), loss, abs(mesh.last - here.t)),
+            None,
+        )
         is_stiff = loss > 0 and choice.is_capped
         if is_constant:
             may_grow = not (selector.controller.is_settled or choice.is_capped)
@@ -90,7 +102,9 @@ class Planner:
         if (step := min(choice.step, longest)) < max(4 * EPS * abs(here.t), 1e-300):
             raise step_too_small(here.t, step)
 
-        is_trial = not selector.controller.is_proven or step > _GROWING * self._step
+        is_trial = (
+            not selector.controller.has_proven(choice.candidate) or step > _GROWING * self._step
+        )
         self._step, method = step, choice.candidate.method
         count = _count(choice.cost, None if exact else mesh.length / step, snapshot, is_trial)
         decays = loss * local.spacing > _DECAYS
@@ -106,13 +120,21 @@ class Planner:
         elif limit == "accuracy" and is_stiff:
             limit = "stability"
         return Plan(
-            method, window, choice.cost, limit, choice, None if exact else selector, is_stiff
+            method,
+            window,
+            choice.cost,
+            limit,
+            choice,
+            None if exact else selector,
+            is_stiff,
+            foresight,
         )
 
-    def update(self, plan: Plan, accepted: bool, room: float) -> None:
+    def update(self, plan: Plan, accepted: bool, room: float, radius: float) -> None:
         if plan.selector:
             work = OVERHEAD + plan.cost * plan.window.fine
-            taken = plan.choice.candidate, plan.window.longest, room, work
+            plan.selector.controller.step *= plan.foresight
+            taken = plan.choice.candidate, plan.window.longest, radius, room, work
             plan.selector.controller.update(*taken, accepted=accepted, is_stiff=plan.is_stiff)
             self._spent += work
         elif not accepted:
@@ -169,7 +191,7 @@ def _count(cost: float, steps: float | None, snapshot: Snapshot, is_trial: bool)
     overhead = OVERHEAD + _ESTIMATE_COST * len(family.operators.row) * (family.columns - 1)
     most, least = _TRIAL_WINDOW if is_trial else _USUAL_WINDOW
     count = math.inf if steps is None else min(most * overhead / cost, steps / _LEAST_WINDOWS)
-    count = min(max(count, least * OVERHEAD / cost, _FEWEST_STEPS), _MOST_STEPS)
+    count = min(max(count, least * OVERHEAD / cost, 2 if is_trial else _FEWEST_STEPS), _MOST_STEPS)
     return int(min(count, max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
 
 

@@ -11,7 +11,10 @@ from qcm.stepping.controller import Controller
 from qcm.stepping.mesh import Place
 from qcm.stepping.sections import Section
 
-OVERHEAD = 2e5  # of Python, for each window
+# The ratios of steps are only guesses. So in a run of so many overheads, a candidate that has not
+# been tried counts as this much cheaper, and gets a short window if it is close to the best.
+_LONG_RUN, _UNTRIED = 200, 0.7
+OVERHEAD = 1.2e5  # of Python, for each window
 _CHECKING = 1.5  # times the cost of the steps: the coarse run adds half
 _CHECKING_A_GRADIENT = 4.0  # It goes back twice, and through solves that is dearer than forwards.
 _HEADROOM = 1e3  # An exact method gets so much spare accuracy, since a `Propagator` may go on.
@@ -58,11 +61,18 @@ class Selector:
             unasked += [family] * (found is None)
         self._unasked = unasked
 
-    def choose(self, local: Local, has_jumps: bool, loss: float) -> Choice:
+    def choose(
+        self, local: Local, foresight: float, has_jumps: bool, loss: float, left: float
+    ) -> Choice:
         """`loss` is the highest rate of decay. No pair of steps can span a jump."""
         best: Choice | None = None
+        may_try = (
+            self.controller.is_proven
+            and self.controller.is_settled
+            and self.rate * left > _LONG_RUN * OVERHEAD
+        )
         for candidate in (*self._candidates, *self.discovered):
-            wanted = step = self.controller.step_for(candidate)
+            wanted = step = self.controller.step_for(candidate) * foresight
             if loss * step > candidate.most_loss:
                 step = candidate.most_loss / loss
             step, cost = candidate.method.offer(local, step)
@@ -70,6 +80,8 @@ class Selector:
                 rate = cost / min(step, local.spacing / 2 if has_jumps else local.spacing)
             else:
                 rate = cost / min(step, local.spacing) / self._checking
+            if may_try and self.controller.is_new(candidate):
+                rate *= _UNTRIED
             if best is None or rate < best.rate:
                 best = Choice(candidate, step, cost, rate, step < min(wanted, local.spacing))
         assert best is not None
