@@ -17,8 +17,10 @@ from qcm.equations.system import System
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.adjoints import Cotangent, PulledBack, backwards, retrace
 from qcm.linalg.products.exponentials import Exponentials
+from qcm.linalg.products.mixed import MixedOperators
 from qcm.linalg.splits.bases import TwoBases
 from qcm.linalg.splits.dressed import Dressed
+from qcm.linalg.splits.layers import Layers
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.splits.spins import Spins
 from qcm.methods.base import Candidate, Family, Local, Method, Mode, Situation, Stepped
@@ -47,6 +49,17 @@ def _weights(name: str) -> tuple[Array, Array]:
     return integrals, np.array([*b, 0])[:, None] * times[1:] ** powers
 
 
+@cache
+def _imbalances(name: str) -> Array:
+    """Return how unevenly each stage divides B's weight, if B has several layers: see `Layers`.
+
+    As a composition with the steps s₁, s₂, …, a table has aₖ = s₂ₖ₋₂ + s₂ₖ₋₁ and bₖ = s₂ₖ₋₁ + s₂ₖ.
+    """
+    a, b = np.array(TABLES[name].a[:-1]), np.array(TABLES[name].b)
+    inward = np.cumsum(a) - np.cumsum(b) + b
+    return np.append(inward / b - 0.5, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Split(Method):
     """`kind` says how H comes apart. By default it is in two bases, or else as spins."""
@@ -65,6 +78,8 @@ class Split(Method):
         return equation
 
     def parts(self, operators: Operators) -> Parts:
+        if isinstance(operators, MixedOperators):
+            return Layers.of(operators)
         try:
             return (self.kind or TwoBases).of(operators)
         except NoSplitError as error:
@@ -102,13 +117,16 @@ class Split(Method):
     def promoted(self) -> Method | None:
         return splitting("split6", self.kind) if self.name == "split4" else None
 
-    def _exponents(self, rates: Array, sizes: Array) -> tuple[Array, Array]:
+    def _exponents(self, parts: Parts, rates: Array, sizes: Array) -> tuple[Array, Array]:
         """Return the weights of A and of B, as (steps, stages + 1, operators). B's last are 0."""
         (to_a, to_b), (alphas, members, steps) = _weights(self.name), rates.shape
         flat = (rates * sizes).reshape(alphas, -1)
         a, b = (
             (table @ flat).reshape(-1, members, steps).transpose(2, 0, 1) for table in (to_a, to_b)
         )
+        if isinstance(parts, Layers):
+            imbalances = np.broadcast_to(_imbalances(self.name)[:, None], (*b.shape[:2], 1))
+            b = np.concatenate([b, imbalances], axis=2)
         return a, b
 
     def run(
@@ -117,10 +135,10 @@ class Split(Method):
         parts, members = self.parts(family.operators), family.operators.count
         if not members:
             return Stepped(x[None].repeat(len(stops), axis=0), parts.name)
-        a, b = self._exponents(rates, sizes)
+        a, b = self._exponents(parts, rates, sizes)
         closing = a[stops - 1, -1]
         a[1:, 0] += a[:-1, -1]  # One step's last exponential is joined to the next one's first.
-        a, b = (np.ascontiguousarray(w[:, :-1]).reshape(-1, members) for w in (a, b))
+        a, b = (np.ascontiguousarray(w[:, :-1]).reshape(-1, w.shape[2]) for w in (a, b))
         return Stepped(parts.run(x, a, b, stops * self.maps, closing), parts.name)
 
     def can_undo(self, family: Exponentials, mode: Mode) -> bool:
@@ -131,7 +149,7 @@ class Split(Method):
     ) -> PulledBack:
         """The frames lie after each exponential of A, where both parts' derivatives are local."""
         parts, adjoint = self.parts(family.operators), self.parts(family.operators.adjoint)
-        a, b = (w.reshape(-1, rates.shape[1]).copy() for w in self._exponents(rates, sizes))
+        a, b = (w.reshape(-1, w.shape[2]).copy() for w in self._exponents(parts, rates, sizes))
         earlier_a, earlier_b = np.concatenate([0 * a[:1], a[:-1]]), np.roll(b, 1, axis=0)
         reverse, stops = (backwards(a), backwards(earlier_b)), np.arange(1, len(a) + 2)
 

@@ -20,7 +20,19 @@ from qcm.linalg.solves.rational import Rational
 from qcm.linalg.transforms.spectral import Spectral
 
 
-class SpectralOperators(Operators):
+class MatrixFreeOperators(Operators):
+    """A family that is known by its products with states. `mixed.py` has the second kind."""
+
+    def multiplier(self, weights: Array, offset: float) -> Callable[[Array], Array]:
+        """Return the function that multiplies a state by Σ wⱼHⱼ − offset·I."""
+        raise NotImplementedError
+
+    def product_cost(self, columns: int) -> float:
+        """Return the nanoseconds for one call of that function."""
+        raise NotImplementedError
+
+
+class SpectralOperators(MatrixFreeOperators):
     """H₀ = T + diag(d₀), and Hⱼ = diag(dⱼ). `diagonals` is real unless there is loss."""
 
     kinetic: Spectral
@@ -85,6 +97,23 @@ class SpectralOperators(Operators):
             out += moved
         return out
 
+    def multiplier(self, weights: Array, offset: float) -> Callable[[Array], Array]:
+        kinetic, diagonal = self.kinetic, weights @ self.diagonals - offset
+        levels = weights[0] * kinetic.eigenvalues
+
+        def times(x: Array) -> Array:
+            waves = kinetic.transform(x)
+            waves *= levels
+            out = kinetic.transform(waves, inverse=True, overwrite=True)
+            out += diagonal * x
+            return out
+
+        return times
+
+    def product_cost(self, columns: int) -> float:
+        # A product is two transforms, Python's overhead, and a few passes over the points.
+        return 2 * self.kinetic.cost(columns) + 8e3 + 3 * self.dim
+
     def survey(self, x: Array) -> tuple[Array, Array]:
         """As `Operators.survey`. An FFT's rounding scales with ‖T‖ however smooth the state is."""
         scale = float(frobenius(x)) ** 2 + 1e-300
@@ -102,16 +131,14 @@ def density(x: Array) -> Array:
 class SpectralExponentials(Exponentials):
     """Exact exponentials by Chebyshev's series, for a family without loss."""
 
-    operators: SpectralOperators
+    operators: MatrixFreeOperators
     is_chain = False
 
     def undoer(self, rational: Rational | None, centred: bool) -> None:
         return None
 
     def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
-        # A product is two transforms, Python's overhead, and a few passes over the points.
-        product = 2 * self.operators.kinetic.cost(self.columns) + 8e3 + 3 * self.operators.dim
-        return 3e4 + product * products(size, hermitian=True)
+        return 3e4 + self.operators.product_cost(self.columns) * products(size, hermitian=True)
 
     def run(
         self,
@@ -128,25 +155,12 @@ class SpectralExponentials(Exponentials):
         for k, row in enumerate(weights):
             centre = float(row @ operators.bounds.center)
             if radius := float(np.abs(row) @ operators.bounds.radius):
-                x = _chebyshev(self._scaled(2 * row / radius, 2 * centre / radius), x, radius, cut)
+                twice = operators.multiplier(2 * row / radius, 2 * centre / radius)
+                x = _chebyshev(twice, x, radius, cut)
             x = x * np.exp(-1j * centre)
             if k + 1 == stops[done]:
                 frames[done], done = x, done + 1
         return frames
-
-    def _scaled(self, weights: Array, offset: float) -> Callable[[Array], Array]:
-        """Return the function that multiplies a state by Σ wⱼHⱼ − offset·I."""
-        kinetic, diagonal = self.operators.kinetic, weights @ self.operators.diagonals - offset
-        levels = weights[0] * kinetic.eigenvalues
-
-        def times(x: Array) -> Array:
-            waves = kinetic.transform(x)
-            waves *= levels
-            out = kinetic.transform(waves, inverse=True, overwrite=True)
-            out += diagonal * x
-            return out
-
-        return times
 
 
 def _chebyshev(twice: Callable[[Array], Array], x: Array, size: float, cut: float) -> Array:

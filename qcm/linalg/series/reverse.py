@@ -31,7 +31,7 @@ from qcm.linalg.kernels.lanes import (
     store,
 )
 from qcm.linalg.matrices.operators import Exponents, Operators, times
-from qcm.linalg.products.matrix_free import SpectralOperators
+from qcm.linalg.products.matrix_free import MatrixFreeOperators
 from qcm.linalg.series.expansion import (
     MOST_TERMS,
     ROUNDING,
@@ -91,7 +91,7 @@ class _Reverse:
 
 def _product(operators: Operators, weights: Array, center: float) -> Callable[[Array], Array]:
     """Return the function that multiplies a state by K − center."""
-    if isinstance(operators, SpectralOperators):
+    if isinstance(operators, MatrixFreeOperators):
         return partial(operators.apply, weights, center)
     terms = operators.transposes
     flat = weights @ terms.reshape(len(terms), -1).view(float)  # Real arithmetic serves.
@@ -159,7 +159,7 @@ def reverse_series(operators: Operators, wanted: tuple[int, ...]) -> _Reverse:
     """Return the faster implementation for this family, cached with it."""
     if (key := ("reverse", wanted)) not in operators.analysis:
         is_large = operators.is_dense and operators.dim >= _BLAS_FROM
-        kind = _Reverse if is_large or isinstance(operators, SpectralOperators) else InSegments
+        kind = _Reverse if is_large or isinstance(operators, MatrixFreeOperators) else InSegments
         operators.analysis[key] = kind(operators, wanted)
     return operators.analysis[key]
 

@@ -6,7 +6,7 @@ transforms, and short ones a product with the transform's matrix.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property, lru_cache, reduce
 
 import numpy as np
@@ -48,15 +48,23 @@ class Spectral:
     Args:
         values: f for each axis: in the order of `scipy.fft.fftfreq` if the axis is periodic, and
             otherwise for the sines of 1, 2, … half waves, which vanish one point beyond each end.
+        along: the axes that `transform` acts on, if not all. It is for subclasses.
     """
 
-    def __init__(self, values: Sequence[Array], periodic: Sequence[bool]) -> None:
+    def __init__(
+        self,
+        values: Sequence[Array],
+        periodic: Sequence[bool],
+        along: Collection[int] | None = None,
+    ) -> None:
         self.values, self.periodic = tuple(values), tuple(periodic)
         self.grid = tuple(map(len, values))
         self.shape = (math.prod(self.grid),) * 2
         # Axes count from the end, for states come in stacks.
         self._small, self._fourier, self._sines = list[int](), list[int](), list[int]()
         for a, (f, is_periodic) in enumerate(zip(values, periodic, strict=True), -len(values)):
+            if along is not None and a + len(values) not in along:
+                continue
             if len(f) <= _MATRIX_UP_TO[is_periodic] and (_is_even(f) or not is_periodic):
                 self._small.append(a)
             else:
