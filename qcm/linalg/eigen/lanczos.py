@@ -6,6 +6,7 @@ rounding, picks the vector. ARPACK does neither: it runs on past convergence and
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import EPS, Array, SparseArray
-from qcm.linalg.eigen.subspace import Subspace
+from qcm.linalg.eigen.subspace import Hermitian, InverseSubspace, Subspace
 
 _RESIDUAL = 16 * EPS  # relative to the matrix: just clear of the rounding in a product
 _BASIS = 24  # vectors before the first restart, and solves with one shift
@@ -26,6 +27,11 @@ _CLEARANCE = 1e-9  # of the first shift from Gershgorin's bound, which a ring at
 _FEW, _DOZEN, _CLUSTERED = 4, 12, 0.04
 _PATIENCE = 40  # vectors in the basis, after some 130 steps: most levels have converged by then
 _BLOCK_PRODUCTS = 16  # that the subspace iteration may do for each step of Lanczos on a cluster
+_COSTLY_LEVELS, _COSTLY_SHIFTS = 4, 4  # So many new shifts within so many levels show a cluster.
+_STEEP = (
+    1e3  # A block is accurate relative to ‖H‖, which must not exceed the low levels' scale more.
+)
+_PIVOT = 0.1  # A diagonal entry is the pivot if it is at least this share of its column's largest.
 
 
 class _Ritz(NamedTuple):
@@ -50,17 +56,24 @@ def couplings(matrix: SparseArray) -> Array:
 
 
 def by_products(matrix: SparseArray, levels: int) -> Array:
-    """The lowest eigenvectors, as rows, from products with the matrix.
+    """The lowest eigenvectors, as rows, from products with the matrix."""
+    top = (matrix.diagonal().real + couplings(matrix)).max()
+    return by_bounded_products(matrix, abs(matrix).sum(axis=1).max(), top, levels)
+
+
+def by_bounded_products(
+    matrix: Hermitian | SparseArray, norm: float, top: float, levels: int
+) -> Array:
+    """The same, given bounds on the norm of the matrix and on its highest level.
 
     Once a cluster of levels shows, subspace iteration takes turns with Lanczos, and the first to
     converge gives the level. The one is fast on a cluster that fits its block, however narrow, and
     the other on a band of very many levels that are evenly spread.
     """
     found = np.empty((levels, matrix.shape[0]), matrix.dtype)
-    tolerance = _RESIDUAL * abs(matrix).sum(axis=1).max()
-    subspace = Subspace(matrix, (matrix.diagonal().real + couplings(matrix)).max(), tolerance)
+    subspace = Subspace(matrix, top, tolerance := _RESIDUAL * norm)
     for n in range(levels):
-        start, vector = _start(n, matrix), None
+        vector = subspace.take(start := _start(n, matrix))
         steps = _lanczos(matrix.dot, start, found[:n])
         while vector is None:
             if (pair := next(steps)).residual <= tolerance:
@@ -72,14 +85,27 @@ def by_products(matrix: SparseArray, levels: int) -> Array:
 
 
 def by_solves(matrix: SparseArray, levels: int) -> Array:
-    """The same by shift and invert. The shift climbs, but stays below the next level."""
+    """The same by shift and invert. The shift climbs, but stays below the next level.
+
+    In a cluster, such as a Landau level, each level needs several new shifts, and so several LU
+    factorisations. Subspace iteration then takes over, for as long as it converges.
+    """
     found = np.empty((levels, matrix.shape[0]), matrix.dtype)
     radii = couplings(matrix)
     coupling, bound = radii.max(), (matrix.diagonal().real - radii).min()
     shift = bound - _CLEARANCE * (coupling + abs(bound))
-    solve = _resolvent(matrix, shift)
+    solve, shifts = _resolvent(matrix, shift), np.zeros(levels, int)
+    norm = abs(matrix).sum(axis=1).max()
+    subspace = InverseSubspace(matrix, partial(_resolvent, matrix), _RESIDUAL * norm)
+    may_use_block = norm <= _STEEP * (coupling + abs(bound))
     for n in range(levels):
         vector = _start(n, matrix)
+        is_costly = shifts[1:n][-_COSTLY_LEVELS:].sum() >= _COSTLY_SHIFTS
+        if may_use_block and (is_costly or subspace.is_started):
+            if (level := subspace.next_level(vector, found[:n])) is not None:
+                found[n] = unit(level, found[:n])
+                continue
+            may_use_block = False
         while True:
             for pair in islice(_lanczos(solve, vector, found[:n]), _BASIS):
                 distance = -1 / pair.values[0]
@@ -90,6 +116,7 @@ def by_solves(matrix: SparseArray, levels: int) -> Array:
             vector = pair.vector()
             if settled and distance <= scale:  # A far shift rounds the levels together.
                 break
+            shifts[n] += 1
             shift += (1 - _APPROACH) * distance
             solve = _resolvent(matrix, shift)
         found[n] = unit(-solve(unit(vector, found[:n])), found[:n])  # Clears out high walls.
@@ -100,10 +127,12 @@ def _resolvent(matrix: SparseArray, shift: float) -> Callable[[Array], Array]:
     """x → (shift − H)⁻¹x, whose lowest eigenvalue belongs to the first level above the shift."""
     from scipy.sparse.linalg import splu
 
-    return splu(sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)).solve
+    shifted = sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)
+    # The pattern is symmetric, and an ordering which knows that fills in far less.
+    return splu(shifted, "MMD_AT_PLUS_A", _PIVOT, options={"SymmetricMode": True}).solve
 
 
-def _start(n: int, matrix: SparseArray) -> Array:
+def _start(n: int, matrix: Hermitian | SparseArray) -> Array:
     """From the one generator whose stream NumPy never changes."""
     return np.random.RandomState(n).standard_normal(matrix.shape[0]).astype(matrix.dtype)
 

@@ -15,6 +15,7 @@ from qcm.arrays import EPS, Array, SparseArray, require_memory
 from qcm.linalg.eigen import davidson, lanczos
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.matrices.structure import Structure
+from qcm.linalg.products.mixed import MixedOperators, block_matrix
 from qcm.linalg.transforms.spectral import Spectral
 
 _DENSE_ROWS = 500  # (dim/this)² levels by Lanczos cost about as much as all of them by LAPACK
@@ -59,6 +60,41 @@ def spectral_eigenpairs(
         vectors = np.hstack([vectors, _all_the_rest(matrix(), vectors)])
     rows = vectors.T[first:stop]
     return _tidied(np.array([x @ (kinetic.times(x).real + potential * x) for x in rows]), rows.T)
+
+
+def mixed_eigenpairs(
+    operators: MixedOperators, kinetic: Spectral | None, first: int, stop: int
+) -> tuple[Array, Array]:
+    """The same for a family of one member, on several surfaces or with a vector potential.
+
+    `kinetic` is its kinetic energy on each surface, or None if there is a vector potential.
+    """
+    from scipy.sparse.linalg import LinearOperator
+
+    dim, weights = operators.dim, np.ones(1)
+    if dim < _DENSE_ROWS:
+        return eigenpairs(operators.matrix(weights), first, stop)
+    require_memory(64.0 * dim * stop, f"{stop} eigenstates", "ask for fewer")
+    times, singly = operators.multiplier(weights, 0.0), (dim // _DENSE_ROWS) ** 2
+    if kinetic is None:  # Davidson's method would lack its preconditioner, and meet clusters.
+
+        def on_columns(x: Array) -> Array:
+            return times(np.ascontiguousarray(x.T, complex)).T
+
+        matrix = LinearOperator((dim, dim), on_columns, matmat=on_columns, dtype=complex)
+        top = operators.bounds.center[0] + operators.bounds.radius[0]
+        rows = lanczos.by_bounded_products(matrix, operators.norms[0], top, min(stop, singly))
+    else:
+        potential = block_matrix(operators.blocks[0])
+        coupling = potential - sparse.diags_array(diagonal := potential.diagonal().real)
+        rows = davidson.by_transforms(kinetic, diagonal, min(stop, singly), coupling)
+    if stop > singly:
+        whole = operators.matrix(weights)
+        rows = np.vstack(
+            [rows, _all_the_rest(whole.real if np.isrealobj(rows) else whole, rows.T).T]
+        )
+    rows = rows[first:stop]
+    return _tidied(np.vecdot(rows, times(rows)).real, rows.T)
 
 
 def _tidied(energies: Array, vectors: Array) -> tuple[Array, Array]:
