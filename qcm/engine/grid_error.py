@@ -4,6 +4,7 @@ docs/grids.md gives the formulas.
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.models.grid import Axis
+from qcm.models.kinetic import gauge_of, link_phases
 from qcm.models.particle import Particle
 
 SAMPLES = 19  # at most, besides the ends: each costs about as much as a stage of a step
@@ -21,6 +23,7 @@ _TAIL = 40.0  # times the second missing band: fitted to tails from Gaussian to 
 _BOUND = 3.0  # of the geometric mean of the stencil's two rates; see `_of_stencil`
 _AT_ONCE = 2**15  # entries: small states wait, to be measured together
 _FARTHEST = 2.0  # between two unit vectors
+_FIRST_AXIS = 3  # of the grid, in a stack of states: before it come samples, columns and surfaces
 
 
 @lru_cache(8)
@@ -37,11 +40,24 @@ def _fall(upper: Array, lower: Array) -> Array:
     return np.divide(upper, lower, out=np.ones(len(upper)), where=upper < lower)
 
 
-class GridError:
-    """Each sample gives two rates, which are integrated over time, and two peaks."""
+def _continued(states: Array, a: int, reach: int) -> Array:
+    """Continue a periodic axis by so many points at each end."""
+    places = np.arange(-reach, states.shape[a + _FIRST_AXIS] + reach)
+    return states.take(places, axis=a + _FIRST_AXIS, mode="wrap") if reach else states
 
-    def __init__(self, model: Particle, span: float, x: Array) -> None:
-        self._grid, self._walls = model._grid, model._walls
+
+class GridError:
+    """Each sample gives two rates, which are integrated over time, and two peaks.
+
+    The run starts from x at the time `start`, and `span` is negative if it goes backwards. Within
+    this class, states have the shape (samples, columns, surfaces, *grid).
+    """
+
+    def __init__(self, model: Particle, span: float, x: Array, start: float = 0.0) -> None:
+        self._grid, self._components = model._grid, model._components()
+        self._shape = self._grid.surfaces, *self._grid.shape
+        self._walls = None if model._walls is None else model._walls.reshape(self._shape)
+        self._start, self._direction, span = start, math.copysign(1, span), abs(span)
         self._kinetic = self._grid.kinetic(None) if self._grid.is_spectral else None
         self._span, self._weight = span, float(np.vdot(x, x).real) or 1.0
         self._waiting: list[tuple[float, Array]] = []
@@ -55,9 +71,9 @@ class GridError:
         elapsed = np.abs(times - times[0])
         if np.diff(elapsed).max(initial=0) <= self._span / _STOPS:
             return times[:0]
-        states = x.reshape(1, len(x), *self._grid.shape)
+        states = x.reshape(1, len(x), *self._shape)
         energy = sum(
-            self._grid.unit(axis) * self._weights(np.diff(states, axis=a + 2))[0]
+            self._grid.unit(axis) * self._weights(self._steps(states, a, elapsed[:1]))[0]
             for a, axis in enumerate(self._grid.axes)
         )
         count = int(min(self._span * energy / self._grid.hbar / _STOP_PHASE, _STOPS))
@@ -100,9 +116,9 @@ class GridError:
             self._add(times, np.array(frames))
 
     def _add(self, times: Any, frames: Array) -> None:
-        states = frames.reshape(*frames.shape[:2], *self._grid.shape)
-        inner, tail = self._of_spectrum(frames) if self._kinetic else self._of_stencil(states)
-        shift, turn = self._of_walls(states)
+        states = frames.reshape(*frames.shape[:2], *self._shape)
+        inner, tail = (self._of_spectrum if self._kinetic else self._of_stencil)(states, times)
+        shift, turn = self._of_walls(states, times)
         rates = np.array([inner, shift]).T / self._grid.hbar
         before = np.vstack([rates[0] if self._rates is None else self._rates, rates[:-1]])
         self._integrals += np.diff([self._elapsed, *times]) @ (before + rates) / 2
@@ -113,20 +129,49 @@ class GridError:
         flat = states.reshape(len(states), states[0].size)
         return np.vecdot(flat, flat).real / self._weight
 
-    def _of_spectrum(self, frames: Array) -> tuple[Array, Array]:
-        """The energy and the norm of the waves that are too short for the grid, extrapolated."""
+    def _gauge(self, a: int, elapsed: Iterable[float], reach: int = 0) -> Array | None:
+        """Return exp(i∫A·dx/ħ) along axis a, continued by `reach` points at each end of a ring.
+
+        Divided by this, a state has the derivatives of one without a vector potential.
+        """
+        if self._components is None:
+            return None
+        grid, times = self._grid, (self._start + self._direction * each for each in elapsed)
+        means = np.array([np.broadcast_to(self._components[a].at(t), grid.shape) for t in times])
+        phases = _continued(link_phases(grid, a, means)[:, None, None], a, reach)
+        return np.exp(1j * (phases.cumsum(axis=a + _FIRST_AXIS) - phases))
+
+    def _steps(self, states: Array, a: int, elapsed: Iterable[float]) -> Array:
+        """Return the differences between neighbours along axis a."""
+        gauge = self._gauge(a, elapsed)
+        return np.diff(states if gauge is None else states / gauge, axis=a + _FIRST_AXIS)
+
+    def _waves(self, states: Array, a: int, elapsed: Iterable[float]) -> Array:
+        """Return the states in the waves that the kinetic energy along axis a works with."""
         assert self._kinetic is not None
-        waves = self._kinetic.transform(frames).reshape(*frames.shape[:2], *self._grid.shape)
-        energy, weight = np.zeros((2, len(frames)))
+        if self._components is not None:
+            component, states = self._components[a], states.copy()
+            for state, each in zip(states, elapsed, strict=True):
+                t = self._start + self._direction * each
+                means = component.at(t) if component.general else component.static
+                state *= np.exp(-1j * gauge_of(self._grid, a, means)[1])
+        return self._kinetic.transform(states.reshape(-1, self._grid.size)).reshape(states.shape)
+
+    def _of_spectrum(self, states: Array, elapsed: Sequence[float]) -> tuple[Array, Array]:
+        """The energy and the norm of the waves that are too short for the grid, extrapolated."""
+        energy, weight = np.zeros((2, len(states)))
         for a, axis in enumerate(self._grid.axes):
-            top, second, third = (self._weights(waves.take(k, axis=a + 2)) for k in _bands(axis))
+            if a == 0 or self._components is not None:
+                waves = self._waves(states, a, elapsed)
+            bands = (waves.take(k, axis=a + _FIRST_AXIS) for k in _bands(axis))
+            top, second, third = map(self._weights, bands)
             # The top band can cancel against its own alias, so the next two have a say.
             beyond = np.maximum(top * _fall(top, second) ** 2, second * _fall(second, third) ** 3)
             part = _TAIL * beyond
             energy, weight = energy + np.pi**2 * self._grid.unit(axis) * part, weight + part
         return energy, np.sqrt(weight)
 
-    def _of_stencil(self, states: Array) -> tuple[Array, Array]:
+    def _of_stencil(self, states: Array, elapsed: Sequence[float]) -> tuple[Array, Array]:
         """The energy that the stencil's first missing term D stands for, away from walls.
 
         The error grows at a rate between ⟨D⟩, for an eigenstate, and ‖Dψ‖, for free waves. The two
@@ -137,28 +182,31 @@ class GridError:
         mean = np.zeros(len(states))
         for a, axis in enumerate(self._grid.axes):
             lines = states if self._walls is None else np.where(self._walls, np.nan, states)
-            lines = lines.swapaxes(a + 2, -1)
-            if axis.periodic:
-                lines = lines.take(np.arange(-reach, axis.points + reach), axis=-1, mode="wrap")
+            lines = _continued(lines, a, reach * axis.periodic)
+            gauge = self._gauge(a, elapsed, reach * axis.periodic)
+            lines = (lines if gauge is None else lines * gauge.conj()).swapaxes(a + _FIRST_AXIS, -1)
             half, energy = np.diff(lines, reach), factor * self._grid.unit(axis)
             whole = np.diff(half, reach)
             if self._walls is not None:  # NaN has spread to each difference that meets a wall.
                 half, whole = np.nan_to_num(half), np.nan_to_num(whole)
             mean += energy * self._weights(half)
             inside = slice(None) if axis.periodic else slice(reach, reach + whole.shape[-1])
-            residual.swapaxes(a + 2, -1)[..., inside] += energy * whole
+            if gauge is not None:
+                whole *= gauge.swapaxes(a + _FIRST_AXIS, -1)[..., reach : reach + whole.shape[-1]]
+            residual.swapaxes(a + _FIRST_AXIS, -1)[..., inside] += energy * whole
         norm = np.sqrt(self._weights(residual))
         return np.minimum(norm, _BOUND * np.sqrt(mean * norm)), np.zeros(len(states))
 
-    def _of_walls(self, states: Array) -> tuple[Array, Array]:
+    def _of_walls(self, states: Array, elapsed: Sequence[float]) -> tuple[Array, Array]:
         """What moving each wall or Dirichlet end by one spacing does: the energy, and 2k·dx."""
         shift, turn = np.zeros((2, len(states)))
         for a, axis in enumerate(self._grid.axes):
             if self._walls is not None:
-                beside = np.roll(self._walls, 1, a) | np.roll(self._walls, -1, a)
+                beside = np.roll(self._walls, 1, a + 1) | np.roll(self._walls, -1, a + 1)
                 shift += self._grid.unit(axis) * self._weights(states[:, :, beside])
             if not axis.periodic:
-                shift += self._grid.unit(axis) * self._weights(states.take([0, -1], axis=a + 2))
+                ends = states.take([0, -1], axis=a + _FIRST_AXIS)
+                shift += self._grid.unit(axis) * self._weights(ends)
             if self._walls is not None or not axis.periodic:
-                turn = np.maximum(turn, 2 * np.sqrt(self._weights(np.diff(states, axis=a + 2))))
+                turn = np.maximum(turn, 2 * np.sqrt(self._weights(self._steps(states, a, elapsed))))
         return shift, turn

@@ -4,12 +4,21 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from qcm.arrays import Array, SparseArray
 from qcm.equations.conservation import NotHermitianError
 from qcm.equations.expectations import is_large_diagonal
 from qcm.equations.momentum import SpectralMomentum
-from qcm.equations.operands import DENSE_UP_TO, Dims, as_operator, common_dims, dims_of, is_qutip
+from qcm.equations.operands import (
+    DENSE_UP_TO,
+    Dims,
+    as_operator,
+    common_dims,
+    dims_of,
+    is_operator,
+    is_qutip,
+)
 from qcm.equations.projector import Projector
 from qcm.equations.spaces import Kets
 from qcm.equations.system import System
@@ -19,6 +28,7 @@ from qcm.linalg.transforms.spectral import Spectral
 from qcm.models.base import Model, QuantumModel
 from qcm.models.general import Hamiltonian
 from qcm.models.lindblad import hamiltonian_of
+from qcm.models.particle import Particle
 
 # (times, frames, states) → values. `frames` (n, columns, dim) and `states` (n, …) are the same
 # states in two layouts. A density matrix is one column, flat in C order.
@@ -28,8 +38,15 @@ _ROUNDING = 1e-13  # relative to the largest entry: less skew than this is Hermi
 
 
 class Observables:
+    """Observables by name. Text among them is read off the `model`, if that is given."""
+
     def __init__(
-        self, given: Mapping[str, object] | None, dim: int, dims: Dims | None, space: Kets
+        self,
+        given: Mapping[str, object] | None,
+        dim: int,
+        dims: Dims | None,
+        space: Kets,
+        model: Model | None = None,
     ) -> None:
         self.space = space
         if given is not None and not isinstance(given, Mapping):
@@ -40,11 +57,54 @@ class Observables:
             if not isinstance(name, str) or not name:
                 raise ValueError(f"observables: expected names that are text, got {name!r:.80}")
             label = f"observable {name!r}"
+            value = value if model is None else spelled_out(value, model, label)
             self.given[name] = _read(hamiltonian_of(value), label, dim, dims, space.is_mixed)
             self.measures[name] = _measure(self.given[name], label, space)
 
     def __call__(self, times: Array, frames: Array, states: Array) -> dict[str, Array]:
         return {name: measure(times, frames, states) for name, measure in self.measures.items()}
+
+
+def spelled_out(value: object, model: Model, label: str) -> Any:
+    """Return the operator that text, or a k × k matrix of profiles, stands for in this model.
+
+    Any other observable is returned as it is.
+    """
+    model = hamiltonian_of(model)
+    if not isinstance(value, str):
+        if isinstance(model, Particle) and _is_matrix_of_profiles(value, model):
+            return model._operator(value, label)
+        return value
+    if (word := value.strip().lower()) == "norm":
+        return sparse.eye_array(model.dim)
+    if word == "energy":
+        return model
+    if not isinstance(model, Particle):
+        raise ValueError(
+            f'{label}: expected "norm", "energy", a matrix or terms, got {value!r:.60}; other text '
+            f"is a function of position, and a {type(model).__name__} has no grid"
+        )
+    grid, (word, *rest) = model._grid, value.split() or [""]
+    if (word := word.lower()) not in ("position", "momentum") or word in grid.names:
+        return model._operator(value, label)
+    if (name := " ".join(rest or grid.names)) not in grid.names:
+        known = " or ".join(f'"{word} {axis}"' for axis in grid.names)
+        raise ValueError(f"{label}: expected {known}, got {value!r:.60}")
+    a = grid.names.index(name)
+    return grid.position(a) if word == "position" else grid.momentum(a, model._walls)
+
+
+def _is_matrix_of_profiles(value: object, model: Particle) -> bool:
+    """Whether it has a row for each surface, and is no list of that many terms."""
+    if model.surfaces == 1 or not isinstance(value, list | tuple | np.ndarray):
+        return False
+    if not np.iterable(value) or len(value) != model.surfaces:
+        return False
+    rows = [row for row in value if isinstance(row, list | tuple | np.ndarray) and np.iterable(row)]
+    parts = [*value, *(row[0] for row in rows if len(row))]
+    square = model.dim, model.dim
+    has_operator = any(is_operator(part) and np.shape(part) == square for part in parts)
+    return len(rows) == len(value) and not has_operator
 
 
 def _read(value: Any, label: str, dim: int, dims: Dims | None, is_mixed: bool) -> Any:

@@ -81,6 +81,15 @@ def read_parameters(table: dict[str, Any]) -> dict[str, Parameter]:
     return parameters
 
 
+def _has_kind(value: object) -> bool:
+    return isinstance(value, dict) and any(plain(word) == "kind" for word in value)
+
+
+def _has_tables(value: object) -> bool:
+    """Whether nested lists hold a table, as a matrix of profiles does if one comes from a file."""
+    return isinstance(value, list) and any(isinstance(v, dict) or _has_tables(v) for v in value)
+
+
 class Reader:
     """Files are relative to `folder`, and a coefficient may name the `parameters`."""
 
@@ -119,10 +128,33 @@ class Reader:
                 return read_each(lambda word: spelled(word, _CHOICES[name], name), value)
             if name in ("operator", "form", "coupling") and isinstance(value, str | dict):
                 return data.read_operator(value, self.folder, key)
+            if name == "vector_potential":
+                return self._vector_potential(value, key)
+            if name in ("potential", "profile") and _has_tables(value):
+                return [self._field(name, part, f"{key}[{k}]") for k, part in enumerate(value)]
             if name in ("potential", "profile", "values") and data.names_a_file(value):
                 self.has_curves |= any(plain(word) == "interpolation" for word in value)
                 return data.read_vector(value, self.folder, key, self._places())
             return build(Absorber, value, key) if name == "absorber" else value
+
+    def _vector_potential(self, value: Any, key: str) -> Any:
+        """One component or several. A component is a profile, or a coefficient A(t)."""
+        if data.names_a_file(value) and not _has_kind(value):
+            return self._field("profile", value, key)
+        if _has_kind(value):
+            return self._coefficient(value, key)
+        if self._used(value):
+            try:
+                return self._coefficient(value, key)
+            except ValueError as error:
+                raise ValueError(
+                    f"{error}. A vector potential that holds a parameter can depend on t alone"
+                ) from None
+        if isinstance(value, dict):
+            return {axis: self._vector_potential(v, f"{key}.{axis}") for axis, v in value.items()}
+        if isinstance(value, list):
+            return [self._vector_potential(v, f"{key}[{k}]") for k, v in enumerate(value)]
+        return value
 
     def _term(self, term: Any, part: str, key: str) -> Any:
         if not isinstance(term, dict):  # Written as in Python: an operator, or a pair.

@@ -7,9 +7,9 @@ from pydantic import WrapValidator
 from scipy import sparse
 
 from qcm.alerts import warn
-from qcm.arrays import Array, numbers
+from qcm.arrays import Array
 from qcm.coefficients.fields import Positive, Real, Whole
-from qcm.engine.observables import Observables
+from qcm.engine.observables import Observables, spelled_out
 from qcm.equations.projector import Projector
 from qcm.equations.spaces import Kets
 from qcm.frozen import Frozen, fields_of
@@ -19,8 +19,6 @@ from qcm.modelfile.tables import build, plain, under
 from qcm.models.base import Model, QuantumModel
 from qcm.models.lindblad import hamiltonian_of
 from qcm.models.particle import Particle
-from qcm.models.poles import warn_of_poles_on_grid
-from qcm.models.profiles import formula_on
 from qcm.models.schrodinger import Schrodinger1D
 from qcm.models.schrodinger_nd import SchrodingerND
 
@@ -31,12 +29,14 @@ class _Packet(Frozen):
     center: Real
     width: Positive
     momentum: Real = 0.0
+    surface: Whole = 0
 
 
 class _PacketND(Frozen):
     center: Real | tuple[Real, ...] | dict[str, Real]
     width: Real | tuple[Real, ...] | dict[str, Real]
     momentum: Real | tuple[Real, ...] | dict[str, Real] = 0.0
+    surface: Whole = 0
 
 
 def _one_or_more(value: object, read: Any) -> Any:
@@ -68,7 +68,7 @@ def _level(level: int | None, model: Model) -> int:
 
 def _warn_on_a_grid(model: Model, key: str, first: int, last: int) -> None:
     if isinstance(model, Particle):
-        place = model._grid.place
+        place = model._grid.site
         points = f"the grid point at {place(first)}"
         if last > first:
             end = place(last).removeprefix("x = " if isinstance(model, Schrodinger1D) else "")
@@ -116,7 +116,9 @@ def _state_from_file(table: dict[str, Any], reader: Reader, model: Model, key: s
     source = {name: value for name, value in table.items() if plain(name) != "normalize"}
     normalize = next((value for name, value in table.items() if name not in source), None)
     grid = hamiltonian_of(model)
-    values = data.read_vector(source, reader.folder, key, getattr(grid, "x", None), grid.dim)
+    # A curve in x cannot say which surface it is on, so a table must then list every value.
+    places = grid.x if isinstance(grid, Schrodinger1D) and grid.surfaces == 1 else None
+    values = data.read_vector(source, reader.folder, key, places, grid.dim)
     with under(key):
         if not isinstance(normalize, bool | None):
             raise ValueError(f"normalize: expected true or false, got {normalize!r:.40}")
@@ -140,6 +142,8 @@ def _state_from_file(table: dict[str, Any], reader: Reader, model: Model, key: s
 def read_observable(value: object, reader: Reader, model: Model, start: float, key: str) -> Any:
     with under(key):
         operator = _observable(value, reader, hamiltonian_of(model), start, key)
+    operator = spelled_out(operator, model, key)  # Its errors and warnings name the key.
+    with under(key):
         name = key.removeprefix("observables.")
         return Observables({name: operator}, model.dim, None, Kets()).given[name]
 
@@ -151,32 +155,7 @@ def _observable(value: object, reader: Reader, model: Model, start: float, key: 
         return _population(value, model, start, key)
     if isinstance(value, list) and any(isinstance(term, dict) for term in value):
         return reader.terms(value, key)
-    if not isinstance(value, str):
-        return value
-    if (word := value.strip().lower()) == "norm":
-        return sparse.eye_array(model.dim)
-    if word == "energy":
-        return model
-    if not isinstance(model, Particle):
-        raise ValueError(
-            'expected "norm", "energy", {population = n}, {eigenstate = n}, a matrix or terms, '
-            f"got {value!r:.60}"
-        )
-    return _on_a_grid(value, model, key)
-
-
-def _on_a_grid(text: str, model: Particle, key: str) -> Any:
-    """An expression in the axes; or "position" or "momentum", and the axis if there are several."""
-    grid, (word, *rest) = model._grid, text.split() or [""]
-    if (word := word.lower()) in ("position", "momentum") and word not in grid.names:
-        if (name := " ".join(rest or grid.names)) not in grid.names:
-            known = " or ".join(f'"{word} {axis}"' for axis in grid.names)
-            raise ValueError(f"expected {known}, got {text!r:.60}")
-        a = grid.names.index(name)
-        return grid.position(a) if word == "position" else grid.momentum(a, model._walls)
-    values = numbers(grid.flat(formula_on(text, grid, "on the grid")(**grid.mesh)), "its values")
-    warn_of_poles_on_grid(values.real, key, grid)
-    return sparse.diags_array(values)
+    return value
 
 
 def _population(table: dict[str, Any], model: Model, start: float, key: str) -> Any:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from qcm.alerts import warn
-from qcm.arrays import Array
+from qcm.arrays import Array, Matrix
 from qcm.coefficients.base import Coefficient, Constant
 from qcm.models.grid import Grid
 
@@ -108,12 +108,12 @@ def _is_at_a_pole(side: Array, halvings: int = _HALVINGS) -> bool:
 
 
 def checked_once(
-    profile: Callable[[float], Array], check: Callable[[Array], None]
-) -> Callable[[float], Array]:
+    profile: Callable[[float], Matrix], check: Callable[[Matrix], None]
+) -> Callable[[float], Matrix]:
     """A profile in time, which is looked at when it is first called: no time is known before."""
     is_checked = False
 
-    def values_at(t: float) -> Array:
+    def values_at(t: float) -> Matrix:
         nonlocal is_checked
         values = profile(t)
         if not is_checked:

@@ -29,16 +29,42 @@ _MOMENTUM = (
 )
 
 
-def _split_walls(value: Any, name: str) -> tuple[Array, Array | None]:
-    """Real values, with 0 in the place of +inf; and where that was, if anywhere."""
+def _split_walls(value: Any, name: str, real: bool) -> tuple[Array, Array | None]:
+    """The values, with 0 in the place of +inf; and where that was, if anywhere."""
     walls = None
     with suppress(TypeError, ValueError):  # `numbers` says what is wrong.
         if (is_infinite := np.asarray(value) == np.inf).any():
             value, walls = np.where(is_infinite, 0, value), is_infinite
-    return numbers(value, name, real=True), walls
+    return numbers(value, name, real=real), walls
 
 
-def _read_profile(value: object, may_have_walls: bool = False) -> Any:
+def read_profile(value: object, may_have_walls: bool = False) -> Any:
+    """Check a profile, or a matrix of them, as far as that needs no grid.
+
+    Nested lists become an array if they hold numbers alone, and otherwise a tuple of rows.
+    """
+    try:
+        return _read_single(value, may_have_walls)
+    except ValueError:
+        if not isinstance(value, list | tuple) or not value or _holds_numbers(value):
+            raise
+        if not all(isinstance(row, list | tuple) for row in value):
+            raise ValueError(
+                f"expected numbers, or for several surfaces a matrix of profiles such as "
+                f'[["x", 0], [0, "-x"]]; got {value!r:.80}'
+            ) from None
+    return tuple(tuple(_read_single(entry, may_have_walls) for entry in row) for row in value)
+
+
+def _holds_numbers(value: object) -> bool:
+    """Whether it is a regular array of numbers, of which some may not be finite."""
+    try:
+        return np.asarray(value).dtype.kind in "biufc"
+    except ValueError:
+        return False
+
+
+def _read_single(value: object, may_have_walls: bool) -> Any:
     if isinstance(value, Coefficient) and value._traits().parameters:
         raise ValueError(
             "a Parameter cannot stand here; write that part as a drive, (g(x), parameter)"
@@ -46,17 +72,17 @@ def _read_profile(value: object, may_have_walls: bool = False) -> Any:
     if isinstance(value, str) or callable(value):
         return value
     name = "values on the grid"
-    values, walls = _split_walls(value, name) if may_have_walls else (None, None)
+    values, walls = _split_walls(value, name, False) if may_have_walls else (None, None)
     if values is None or walls is None:
-        values = numbers(value, name, real=True)
+        values = numbers(value, name)
     else:
         values = np.where(walls, np.inf, values)
         values.flags.writeable = False
-    return values if values.ndim else float(values)
+    return values if values.ndim else values.item()
 
 
-Profile = Annotated[Any, PlainValidator(lambda value: _read_profile(value))]
-Potential = Annotated[Any, PlainValidator(lambda value: _read_profile(value, True))]
+Profile = Annotated[Any, PlainValidator(lambda value: read_profile(value))]
+Potential = Annotated[Any, PlainValidator(lambda value: read_profile(value, True))]
 
 
 def _flat(values: Array, grid: Grid, label: str) -> Array:
@@ -70,7 +96,7 @@ def _flat(values: Array, grid: Grid, label: str) -> Array:
 
 
 def _pointwise(function: Callable[..., object], grid: Grid, label: str) -> Pointwise:
-    _check_arguments(function, grid, label)
+    check_arguments(function, grid, label)
     points = np.array([grid.flat(x) for x in grid.mesh.values()])
     return Pointwise(function, points, grid.names, label)
 
@@ -99,9 +125,9 @@ def formula_on(text: str, grid: Grid, label: str, *others: str) -> Formula:
         raise ValueError(f"{label}: {problem}") from error
 
 
-def _check_arguments(function: Callable[..., object], grid: Grid, label: str) -> None:
+def check_arguments(function: Callable[..., object], grid: Grid, label: str) -> None:
     """Coordinates go by position, so a name in another's place would make another model."""
-    parameters = _positional(function)
+    parameters = positional(function)
     for parameter in parameters:
         if parameter.default is parameter.empty and _is_momentum(parameter.name, grid):
             warn(f"{label}: its argument {parameter.name!r} {_MOMENTUM}", UserWarning)
@@ -116,31 +142,32 @@ def _check_arguments(function: Callable[..., object], grid: Grid, label: str) ->
 
 
 def _called(function: Callable[..., object], grid: Grid, label: str) -> Array:
-    pointwise = _pointwise(function, grid, label)
+    at_points = _pointwise(function, grid, label)
     try:
-        return pointwise()
+        return at_points()
     except ValueError as error:
         raise ValueError(f"{label}: {error}") from error
 
 
-def on_grid(profile: object, grid: Grid, label: str) -> Array:
+def on_grid(profile: object, grid: Grid, label: str, real: bool = True) -> Array:
     """The flat values of a profile that has no walls, and does not depend on time."""
     if isinstance(profile, str):
         profile = formula_on(profile, grid, label)(**grid.mesh)
     elif callable(profile):
         profile = _called(profile, grid, label)
-    return _flat(numbers(profile, label, real=True), grid, label)
+    return _flat(numbers(profile, label, real=real), grid, label)
 
 
-def potential_on_grid(potential: object, grid: Grid) -> tuple[Array | Varying, Array | None]:
+def potential_on_grid(
+    potential: object, grid: Grid, label: str = "potential", real: bool = True
+) -> tuple[Array | Varying, Array | None]:
     """Its flat values, 0 in a wall, or a term that gives them; and the flat mask of its walls."""
-    label = "potential"
     if isinstance(potential, str):
         formula = formula_on(potential, grid, label, "t", WALL)
         if "t" in formula.used:
-            return _timed_expression(formula, grid, label)
+            return _timed_expression(formula, grid, label, real)
         if WALL not in formula.used:  # An infinity is then a pole.
-            return on_grid(formula(**grid.mesh), grid, label), None
+            return on_grid(formula(**grid.mesh), grid, label, real), None
         potential = formula(**grid.mesh, inf=np.inf)
         if np.isnan(potential).any():
             raise ValueError(
@@ -148,14 +175,16 @@ def potential_on_grid(potential: object, grid: Grid) -> tuple[Array | Varying, A
                 ", as 0*inf is; write a wall as where(test, inf, 0)"
             )
     elif callable(potential):
-        if _takes_time(potential, len(grid.axes)):
-            return _timed_function(potential, grid, label), None
+        if takes_time(potential, len(grid.axes)):
+            return _timed_function(potential, grid, label, real), None
         potential = _called(potential, grid, label)
-    values, walls = _split_walls(potential, label)
+    values, walls = _split_walls(potential, label, real)
     return _flat(values, grid, label), None if walls is None else _flat(walls, grid, label)
 
 
-def _timed_expression(formula: Formula, grid: Grid, label: str) -> tuple[Varying, Array | None]:
+def _timed_expression(
+    formula: Formula, grid: Grid, label: str, real: bool
+) -> tuple[Varying, Array | None]:
     mesh, walls = {**grid.mesh, WALL: np.inf}, None
     if WALL in formula.used:
         walls = np.broadcast_to(formula(**mesh, t=np.float64(0)) == np.inf, grid.shape)
@@ -176,12 +205,12 @@ def _timed_expression(formula: Formula, grid: Grid, label: str) -> tuple[Varying
         return None
 
     def at(t: float) -> Array:
-        return on_grid(outside_walls(np.float64(t)), grid, label)
+        return on_grid(outside_walls(np.float64(t)), grid, label, real)
 
     @cache
     def as_drives() -> Separated | None:
         with suppress(UntraceableError, ValueError), np.errstate(all="ignore"):
-            return separated(formula.root, grid, mesh, walls)
+            return separated(formula.root, grid, mesh, walls, real)
         return None
 
     traits = Traits(real=True, opaque=True, switches=(formula.switches,))
@@ -189,24 +218,24 @@ def _timed_expression(formula: Formula, grid: Grid, label: str) -> tuple[Varying
     return term, walls.ravel() if walls is not None and walls.any() else None
 
 
-def _timed_function(function: Callable[..., object], grid: Grid, label: str) -> Varying:
-    pointwise = _pointwise(function, grid, label)
+def _timed_function(function: Callable[..., object], grid: Grid, label: str, real: bool) -> Varying:
+    at_points = _pointwise(function, grid, label)
 
     def at(t: float) -> Array:
-        if ((values := pointwise(t)) == np.inf).any():
+        if ((values := at_points(t)) == np.inf).any():
             raise ValueError(
                 "expected finite numbers, not NaN or infinity: a function of time can have no "
                 "walls; write it as an expression, or put what varies into drives"
             )
-        return on_grid(values, grid, label)
+        return on_grid(values, grid, label, real)
 
     def as_drives() -> Separated:
-        return separated(tree_of(function, (*grid.names, "t")), grid, grid.mesh, None)
+        return separated(tree_of(function, (*grid.names, "t")), grid, grid.mesh, None, real)
 
-    return Varying(label, at, True, pointwise.at_times, separated=Tracer(function, as_drives))
+    return Varying(label, at, True, at_points.at_times, separated=Tracer(function, as_drives))
 
 
-def _positional(function: Callable[..., object]) -> list[inspect.Parameter]:
+def positional(function: Callable[..., object]) -> list[inspect.Parameter]:
     """Its parameters that have a place. Some compiled functions have no signature."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -215,8 +244,6 @@ def _positional(function: Callable[..., object]) -> list[inspect.Parameter]:
     return [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
 
-def _takes_time(function: Callable[..., object], axes: int) -> bool:
+def takes_time(function: Callable[..., object], axes: int) -> bool:
     """Whether it has a parameter after the coordinates that is required, or that is named t."""
-    return any(
-        p.default is p.empty or p.name == "t" for p in _positional(function)[axes : axes + 1]
-    )
+    return any(p.default is p.empty or p.name == "t" for p in positional(function)[axes : axes + 1])

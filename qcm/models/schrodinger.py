@@ -1,9 +1,9 @@
 """One particle on a line."""
 
 from functools import cached_property
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainValidator
 from scipy import sparse
 
 from qcm.arrays import Array
@@ -12,10 +12,17 @@ from qcm.coefficients.fields import Positive, Real, Whole
 from qcm.models.grid import Axis
 from qcm.models.particle import Absorber, Accuracy, Particle
 from qcm.models.profiles import Potential, Profile
+from qcm.models.vector_potential import read_component
+
+
+def _read_vector_potential(value: object) -> Any:
+    return None if value is None else read_component(value)
 
 
 class Schrodinger1D(Particle):
-    """iħψ' = (p²/2m + V + Σ g(x)·f(t))ψ on a uniform grid. States are unit vectors in the 2-norm.
+    """iħψ' = ((p − A)²/2m + V + Σ g(x)·f(t))ψ on a uniform grid.
+
+    States are flat unit vectors in the 2-norm; an array of `shape` is accepted too.
 
     Args:
         x_min, x_max, points: the grid, with both ends; a periodic one omits the right end.
@@ -25,9 +32,12 @@ class Schrodinger1D(Particle):
         drives: pairs (g, f), with g(x) in those forms and f a real coefficient. They run much
             faster than the same sum written as V(x, t).
         accuracy: the order of the finite differences: 2, 4, 6 or 8. Or "spectral": Fourier waves
-            on a periodic grid, and sines on a Dirichlet one.
+            on a periodic grid, and sines on a Dirichlet one. The default, 2, needs many points.
         boundary: "dirichlet" (ψ = 0 outside the grid) or "periodic".
         absorber: an `Absorber`, which makes the model lossy.
+        surfaces: the number k of coupled surfaces, or spin components. V and each g may then be
+            Hermitian k × k nested lists of profiles; a single profile acts on every surface.
+        vector_potential: A, times the charge: a real profile in x and t, or a coefficient A(t).
     """
 
     x_min: Real
@@ -40,11 +50,13 @@ class Schrodinger1D(Particle):
     accuracy: Accuracy = 2
     boundary: Literal["dirichlet", "periodic"] = "dirichlet"
     absorber: Absorber | None = None
+    surfaces: Whole = Field(default=1, ge=1)
+    vector_potential: Annotated[Any, PlainValidator(_read_vector_potential)] = None
 
     @property
-    def dim(self) -> int:
-        """The number of components of a state, `points`."""
-        return self.points
+    def spacing(self) -> float:
+        """The distance dx between two points. The probability density is |ψ|²/dx."""
+        return float(self._grid.axes[0].spacing)
 
     @cached_property
     def x(self) -> Array:
@@ -64,12 +76,15 @@ class Schrodinger1D(Particle):
         """
         return self._grid.momentum(0, self._walls)
 
-    def gaussian(self, center: float, width: float, momentum: float = 0) -> Array:
+    def gaussian(self, center: float, width: float, momentum: float = 0, surface: int = 0) -> Array:
         """The unit vector ∝ exp(−(x − center)²/4σ² + i·momentum·x/ħ); σ = `width` is Δx.
 
-        It is 0 in any walls.
+        It lies on one `surface`, and is 0 in any walls.
         """
-        return self._packet([center], [width], [momentum])
+        return self._packet([center], [width], [momentum], surface)
+
+    def _vector_potential(self) -> list[Any] | None:
+        return None if self.vector_potential is None else [self.vector_potential]
 
     def _axes(self) -> tuple[Axis, ...]:
         periodic = self.boundary == "periodic"

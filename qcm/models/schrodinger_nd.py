@@ -8,15 +8,16 @@ from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import PlainValidator
+from pydantic import Field, PlainValidator
 
 from qcm.arrays import Array
 from qcm.coefficients.base import AnyCoefficient
-from qcm.coefficients.fields import Positive, scalar
+from qcm.coefficients.fields import Positive, Whole, scalar
 from qcm.coefficients.formula import FUNCTIONS
 from qcm.models.grid import SPECTRAL, Axis
 from qcm.models.particle import Absorber, Accuracy, Particle
 from qcm.models.profiles import WALL, Potential, Profile
+from qcm.models.vector_potential import read_component
 
 _MOST_AXES = 3
 _TAKEN = {"t", "pi", "π", "e", WALL, *FUNCTIONS}
@@ -66,6 +67,10 @@ def read_each(read: Callable[[Any], Any], value: Any) -> Any:
     return tuple(map(read, value)) if _is_sequence(value) else read(value)
 
 
+def _read_vector_potential(value: object) -> Any:
+    return None if value is None else read_each(read_component, value)
+
+
 def _is_sequence(value: object) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
@@ -105,7 +110,7 @@ class _ByAxis(Mapping[str, Any]):
 
 
 class SchrodingerND(Particle):
-    """iħψ' = (Σ p²/2m + V + Σ g·f(t))ψ on a uniform grid of one to three axes.
+    """iħψ' = (Σ (p − A)²/2m + V + Σ g·f(t))ψ on a uniform grid of one to three axes.
 
     States are flat unit vectors, in C order; an array of `shape` is accepted too.
 
@@ -120,6 +125,10 @@ class SchrodingerND(Particle):
             or the order of finite differences: 2, 4, 6 or 8.
         boundary: "dirichlet" (ψ = 0 outside the grid) or "periodic"; or one for each axis.
         absorber: an `Absorber`, which makes the model lossy.
+        surfaces: the number k of coupled surfaces, or spin components. V and each g may then be
+            Hermitian k × k nested lists of profiles; a single profile acts on every surface.
+        vector_potential: A, times the charge: for each axis, in order or by name, a real profile
+            in the axes and t, or a coefficient A(t). It is 0 along an axis that is not named.
     """
 
     axes: Annotated[Any, PlainValidator(_read_axes)]
@@ -130,6 +139,8 @@ class SchrodingerND(Particle):
     accuracy: Accuracy = SPECTRAL
     boundary: Annotated[Any, PlainValidator(lambda v: read_each(_read_boundary, v))] = "dirichlet"
     absorber: Absorber | None = None
+    surfaces: Whole = Field(default=1, ge=1)
+    vector_potential: Annotated[Any, PlainValidator(_read_vector_potential)] = None
 
     def __eq__(self, other: Any) -> bool:
         return super().__eq__(other) and list(self.axes) == list(other.axes)  # Order matters.
@@ -137,14 +148,9 @@ class SchrodingerND(Particle):
     __hash__ = Particle.__hash__
 
     @property
-    def dim(self) -> int:
-        """The number of components of a state: the product of `shape`."""
-        return self._grid.size
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The number of points on each axis; `state.reshape(model.shape)` is ψ on the grid."""
-        return self._grid.shape
+    def spacing(self) -> dict[str, float]:
+        """Name → the distance between two points of that axis."""
+        return {axis.name: float(axis.spacing) for axis in self._grid.axes}
 
     @property
     def coordinates(self) -> dict[str, Array]:
@@ -164,13 +170,30 @@ class SchrodingerND(Particle):
         """
         return _ByAxis(self._grid.names, partial(self._grid.momentum, walls=self._walls))
 
-    def gaussian(self, center: ArrayLike, width: ArrayLike, momentum: ArrayLike = 0) -> Array:
+    def gaussian(
+        self, center: ArrayLike, width: ArrayLike, momentum: ArrayLike = 0, surface: int = 0
+    ) -> Array:
         """The flat unit vector ∝ Π exp(−(x − center)²/4σ² + i·momentum·x/ħ); σ = `width` is Δx.
 
-        Each argument is one number, or one for each axis. The packet is 0 in any walls.
+        Each of these three is one number, or one for each axis. The packet lies on one `surface`,
+        and is 0 in any walls.
         """
         given = {"center": center, "width": width, "momentum": momentum}
-        return self._packet(*(_per_axis(v, self._grid.names, name) for name, v in given.items()))
+        centers, widths, momenta = (_per_axis(v, self._grid.names, k) for k, v in given.items())
+        return self._packet(centers, widths, momenta, surface)
+
+    def _vector_potential(self) -> Sequence[Any] | None:
+        given, names = self.vector_potential, self._grid.names
+        if given is None or (isinstance(given, tuple) and len(given) == len(names)):
+            return given
+        if isinstance(given, Mapping) and given.keys() <= set(names):
+            return [given.get(name, 0.0) for name in names]
+        if len(names) == 1 and not isinstance(given, Mapping | tuple):
+            return [given]
+        raise ValueError(
+            f"vector_potential: expected one component for each of {', '.join(names)}, in order "
+            f"or by name; got {given!r:.80}"
+        )
 
     def _axes(self) -> tuple[Axis, ...]:
         names = list(self.axes)

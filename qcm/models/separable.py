@@ -24,24 +24,30 @@ _LARGEST = 1e100  # of a profile, or of its inverse: its coefficient must not ov
 Products = list[tuple[Node, Node]]  # each is (a formula in position, a formula in t)
 
 
-def separated(root: Node, grid: Grid, mesh: Mapping[str, Any], walls: Array | None) -> Separated:
-    """Return the diagonal terms of a potential, or raise `UntraceableError`."""
+def separated(
+    root: Node, grid: Grid, mesh: Mapping[str, Any], walls: Array | None, real: bool = True
+) -> Separated:
+    """Return the diagonal terms of a potential, or raise `UntraceableError`.
+
+    Only the coupling between two surfaces need not be `real`.
+    """
     parts = []
-    for profile, coefficient in _products(root):
+    for profile, coefficient in products(root):
         values = np.broadcast_to(evaluate(profile, mesh), grid.shape)
         if walls is not None and (not varies(coefficient) or np.isfinite(values).all()):
             values = np.where(walls, 0, values)
         size = np.abs(values).max()
-        if np.iscomplexobj(values) or not (size == 0 or 1 / _LARGEST < size < _LARGEST):
+        if (real and np.iscomplexobj(values)) or not (size == 0 or 1 / _LARGEST < size < _LARGEST):
             raise UntraceableError
         parts.append(Part(stored(sparse.diags_array(values.ravel(), format="csr")), coefficient))
     terms = Separated(list(collected(parts).values()))
-    if not all(coefficient._traits().real for coefficient in terms.coefficients):
+    if real and not all(coefficient._traits().real for coefficient in terms.coefficients):
         raise UntraceableError
     return terms
 
 
-def _products(node: Node) -> Products:
+def products(node: Node) -> Products:
+    """Return a formula as a sum of products, or raise `UntraceableError`."""
     variables = variables_in(node)
     if "t" not in variables:
         return [(node, UNITY)]
@@ -49,23 +55,23 @@ def _products(node: Node) -> Products:
         return [(UNITY, node)]
     function, first, last = node[0], node[1], node[-1]
     if function in (operator.add, operator.pos):
-        return [product for part in node[1:] for product in _products(part)]
+        return [product for part in node[1:] for product in products(part)]
     if function is operator.neg:
-        return [((operator.neg, g), f) for g, f in _products(first)]
+        return [((operator.neg, g), f) for g, f in products(first)]
     if function is operator.sub:
-        return _products((operator.add, first, (operator.neg, last)))
+        return products((operator.add, first, (operator.neg, last)))
     if function is operator.mul:
-        return _multiplied(_products(first), _products(last))
-    if function is operator.truediv and len(divisor := _products(last)) == 1:
+        return _multiplied(products(first), products(last))
+    if function is operator.truediv and len(divisor := products(last)) == 1:
         g, f = divisor[0]
         inverse = (operator.truediv, UNITY, g), _folded(operator.truediv, UNITY, f)
-        return _multiplied(_products(first), [inverse])
+        return _multiplied(products(first), [inverse])
     if function is operator.pow and not varies(last) and last in range(1, _HIGHEST_POWER + 1):
-        return reduce(_multiplied, [_products(first)] * int(last.real))
+        return reduce(_multiplied, [products(first)] * int(last.real))
     if function in (np.sin, np.cos, np.exp):
-        return _by_sum_formula(function, _products(first))
+        return _by_sum_formula(function, products(first))
     if function is np.where:
-        return _by_cases(first, _products(node[2]), _products(last))
+        return _by_cases(first, products(node[2]), products(last))
     raise UntraceableError
 
 

@@ -29,7 +29,7 @@ def grid_of(result: "Result") -> Grid | None:
     model, tree = hamiltonian_of(result.model), result._request.description["model"]
     tree = tree.get("hamiltonian", tree)
     if model is None and tree["kind"] in ("Schrodinger1D", "SchrodingerND"):
-        model = from_tree({**tree, "potential": 0.0, "drives": []})
+        model = from_tree({**tree, "potential": 0.0, "drives": [], "vector_potential": None})
     return getattr(model, "_grid", None)
 
 
@@ -75,10 +75,32 @@ def _colours(peak: float, log: bool) -> dict[str, Any]:
     return {"norm": norm, "cmap": magma.with_extremes(bad=magma(0))}  # log(0) is "bad".
 
 
+def _surface(number: int) -> str:
+    return f"surface {number}"
+
+
+def _panels(ax: "Axes", count: int, side_by_side: bool) -> list["Axes"]:
+    """Divide the place of some axes among the surfaces. The axes themselves show the first."""
+    if count == 1:
+        return [ax]
+    if (place := ax.get_subplotspec()) is None:
+        raise ValueError("ax: several surfaces need axes that are a subplot, to divide its place")
+    cells = place.subgridspec(*((1, count) if side_by_side else (count, 1)))
+    ax.set_subplotspec(cells[0])
+    panels = [ax, *(ax.figure.add_subplot(cells[n], sharex=ax, sharey=ax) for n in range(1, count))]
+    for number, panel in enumerate(panels):
+        panel.text(0.02, 0.96, _surface(number), color="white", va="top", transform=panel.transAxes)
+        if side_by_side:
+            panel.tick_params(labelleft=number == 0)
+        else:
+            panel.tick_params(labelbottom=number == count - 1)
+    return panels
+
+
 class Snapshots:
     """The density at single times: a curve on a line, and otherwise an image of a plane."""
 
-    _artist: Any  # a line or an image, as the grid has one axis or more
+    _artists: list[Any]  # for each surface a line or an image, as the grid has one axis or more
 
     def __init__(self, result: "Result", plane: Sequence[str] | None) -> None:
         if (grid := grid_of(result)) is None:
@@ -91,11 +113,14 @@ class Snapshots:
         self._axes = [grid.axes[a] for a in self._order]
 
     def _planes(self, values: Array) -> Array:
-        """With the axes that are shown first, and then one for the rest."""
-        values = np.moveaxis(values.reshape(self._grid.shape), self._order, range(len(self._order)))
-        return values.reshape(*(axis.points for axis in self._axes), -1)
+        """With the axes that are shown first, then one for the surfaces, and one for the rest."""
+        values = values.reshape(self._grid.surfaces, *self._grid.shape)
+        first = [*(a + 1 for a in self._order), 0]
+        values = np.moveaxis(values, first, range(len(first)))
+        return values.reshape(*values.shape[: len(first)], -1)
 
     def density(self, k: int) -> Array:
+        """Return the density in the plane, with a last axis for the surfaces."""
         cell = np.prod([axis.spacing for axis in self._axes])
         return self._planes(_squares(self._result, k)).sum(axis=-1) / cell
 
@@ -106,7 +131,9 @@ class Snapshots:
             _label(self._result, ", ".join(self._grid.names)),
         )
         if len(axes) == 1:
-            (self._artist,) = ax.plot(axes[0].coordinates, density)
+            self._artists = ax.plot(axes[0].coordinates, density)
+            if self._grid.surfaces > 1:
+                ax.legend(self._artists, map(_surface, range(self._grid.surfaces)))
             ax.set(xlabel=axes[0].name, ylabel=label, yscale="log" if log else "linear")
             ax.set_ylim((_FLOOR * peak, 2 * peak) if log else (0, 1.05 * peak))
         else:
@@ -114,27 +141,34 @@ class Snapshots:
             shorter, longer = sorted(high - low for low, high in ends)
             layout: dict[str, Any] = {"origin": "lower", "extent": np.ravel(ends)}
             layout["aspect"] = "equal" if longer <= _TO_SCALE * shorter else "auto"
-            self._artist = ax.imshow(density.T, **layout, **_colours(peak, log))
+            panels, colours = (
+                _panels(ax, self._grid.surfaces, side_by_side=True),
+                _colours(peak, log),
+            )
+            self._artists = []
+            for surface, panel in enumerate(panels):
+                self._artists.append(panel.imshow(density[..., surface].T, **layout, **colours))
+                panel.set(xlabel=axes[0].name)
+                self._draw_walls(panel, surface, layout)
+            panels[0].set(ylabel=axes[1].name)
             hidden = [name for a, name in enumerate(self._grid.names) if a not in self._order]
             ax.figure.colorbar(
-                self._artist, ax=ax, label=f"∫{label} d{hidden[0]}" if hidden else label
+                self._artists[0], ax=panels, label=f"∫{label} d{hidden[0]}" if hidden else label
             )
-            ax.set(xlabel=axes[0].name, ylabel=axes[1].name)
-            self._draw_walls(ax, layout)
         self.update(k)
 
-    def _draw_walls(self, ax: "Axes", layout: dict[str, Any]) -> None:
+    def _draw_walls(self, ax: "Axes", surface: int, layout: dict[str, Any]) -> None:
         from matplotlib.colors import ListedColormap
 
         if (walls := getattr(hamiltonian_of(self._result.model), "_walls", None)) is not None:
-            solid = np.ma.masked_equal(self._planes(walls).all(axis=-1).T * 1.0, 0)
+            solid = np.ma.masked_equal(self._planes(walls)[:, :, surface].all(axis=-1).T * 1.0, 0)
             ax.imshow(solid, cmap=ListedColormap([_WALL_COLOUR]), interpolation="nearest", **layout)
 
     def update(self, k: int) -> None:
         """Show output k in what was drawn."""
-        show = self._artist.set_ydata if len(self._axes) == 1 else self._artist.set_data
-        show(self.density(k).T)
-        self._artist.axes.set_title(f"t = {self._result.times[k]:.4g}")
+        for artist, density in zip(self._artists, self.density(k).T, strict=True):
+            (artist.set_ydata if len(self._axes) == 1 else artist.set_data)(density)
+        self._artists[0].axes.set_title(f"t = {self._result.times[k]:.4g}")
 
 
 def _nearest(times: Array, time: float | None) -> int:
@@ -167,11 +201,15 @@ def draw_density(
         (axis,) = grid.axes
         x, label, title = axis.coordinates, axis.name, _label(result, f"{axis.name}, t")
         densities = densities / axis.spacing
+    densities = densities.reshape(len(times), -1, len(x))  # The middle axis is for the surfaces.
     starts = np.arange(0, len(x), -(-len(x) // _MOST_POINTS))
     widths = np.diff(starts, append=len(x))
     x, densities = (np.add.reduceat(v, starts, axis=-1) / widths for v in (x, densities))
     ax, colours = axes_or_new(ax), _colours(densities.max(), log)
-    mesh = ax.pcolormesh(times, x, densities.T, shading="nearest", rasterized=True, **colours)
-    ax.figure.colorbar(mesh, ax=ax, label=title)
-    ax.set(xlabel="time", ylabel=label)
+    panels = _panels(ax, densities.shape[1], side_by_side=False)
+    for panel, density in zip(panels, densities.transpose(1, 2, 0), strict=True):
+        mesh = panel.pcolormesh(times, x, density, shading="nearest", rasterized=True, **colours)
+        panel.set(ylabel=label)
+    ax.figure.colorbar(mesh, ax=panels, label=title)
+    panels[-1].set(xlabel="time")
     return ax

@@ -41,6 +41,11 @@ def _populations(result: "Result", ax: "Axes") -> None:
     what, ylabel = (
         ("level", "population") if grid is None else ("grid point", "probability at a point")
     )
+    if grid and grid.surfaces > 1:
+        totals = densities.reshape(len(times), grid.surfaces, -1).sum(axis=2)
+        ax.legend(ax.plot(times, totals), map(str, range(grid.surfaces)), title="surface", ncols=2)
+        ax.set(xlabel="time", ylabel="population")
+        return
     for k in np.sort(np.argsort(-densities.max(axis=0), kind="stable")[:_MOST_LINES]):
         ax.plot(times, densities[:, k], label=str(k) if grid is None else grid.place(k))
     ax.set(xlabel="time", ylabel=ylabel)
