@@ -3,7 +3,8 @@
 python -m benchmarks.grids [case]
 
 Each solver gets the fewest points that serve. The Strang loop also gets its best step, found with
-the answer in hand, and `wavepacket` its loosest tolerance; qcm is only told `tol`.
+the answer in hand, and `wavepacket` its loosest tolerance; qcm is only told `tol`. In `tully`,
+which has two surfaces, the grid is given, and the loop is the only peer.
 """
 
 from collections.abc import Callable, Iterator
@@ -182,8 +183,79 @@ def race(case: Case) -> Iterator[tuple[str, str, float, float]]:
     yield "wavepacket", f"DOP853, {tol:.0e}", seconds, error(state)
 
 
+class Tully:
+    """Tully's single avoided crossing at k = 20. The error is that in time, on the one grid."""
+
+    END, MASS, POINTS = 2200, 2000, 1024
+    RISE, COUPLING = "0.01*sign(x)*(1 - exp(-1.6*abs(x)))", "0.005*exp(-x**2)"
+
+    def __init__(self) -> None:
+        self.model = qcm.Schrodinger1D(
+            x_min=-30,
+            x_max=30,
+            points=self.POINTS,
+            mass=self.MASS,
+            boundary="periodic",
+            accuracy="spectral",
+            surfaces=2,
+            potential=[[self.RISE, self.COUPLING], [self.COUPLING, f"-{self.RISE}"]],
+        )
+        self.start = self.model.gaussian(center=-10, width=0.5, momentum=20)
+
+    def with_qcm(self, tol: float) -> Callable[[], np.ndarray]:
+        return lambda: qcm.propagate(self.model, self.start, [0, self.END], tol=tol).final_state
+
+    def with_strang(self, steps: int) -> Callable[[], np.ndarray]:
+        """With the 2 × 2 exponentials formed once, and the half steps of T joined."""
+        x, h = self.model.x, self.END / steps
+        rise, coupling = 0.01 * np.sign(x) * (1 - np.exp(-1.6 * abs(x))), 0.005 * np.exp(-(x**2))
+        gap = np.hypot(rise, coupling)
+        sine = -1j * np.sin(h * gap) / gap
+        same, other = np.cos(h * gap) + np.array([sine * rise, -sine * rise]), sine * coupling
+        k = 2 * np.pi * fft.fftfreq(self.POINTS, x[1] - x[0])
+        half = np.exp(-0.25j * h * k**2 / self.MASS)
+        whole = half**2
+
+        def run() -> np.ndarray:
+            waves = half * fft.fft(self.start.reshape(2, -1))
+            for _ in range(steps):
+                psi = fft.ifft(waves, overwrite_x=True)
+                waves = fft.fft(same * psi + other * psi[::-1], overwrite_x=True)
+                waves *= whole
+            return fft.ifft(waves / half).ravel()
+
+        return run
+
+    def answer(self) -> np.ndarray:
+        runs = [self.with_strang(steps)() for steps in (2000, 4000, 8000)]
+        return (runs[0] - 20 * runs[1] + 64 * runs[2]) / 45
+
+    def fewest_steps(self, answer: np.ndarray) -> int:
+        """Return about the fewest steps with which the loop reaches the target."""
+
+        def error(steps: int) -> float:
+            return float(np.linalg.norm(self.with_strang(steps)() - answer))
+
+        steps = int(0.98 * 2000 * (error(2000) / TARGET) ** 0.5)
+        while error(steps) > TARGET:
+            steps = int(1.03 * steps)
+        return steps
+
+
+def race_tully() -> Iterator[tuple[str, str, float, float]]:
+    case = Tully()
+    answer = case.answer()
+    seconds, state = fastest(partial(case.with_qcm, TARGET), 3)
+    yield "qcm", f"{case.POINTS} points", seconds, float(np.linalg.norm(state - answer))
+
+    steps = case.fewest_steps(answer)
+    seconds, state = fastest(partial(case.with_strang, steps), 3)
+    yield "Strang", f"{steps} steps", seconds, float(np.linalg.norm(state - answer))
+
+
 def main(wanted: str = "") -> None:
-    print_race({name: partial(race, case) for name, case in CASES.items() if wanted in name})
+    races = {name: partial(race, case) for name, case in CASES.items()} | {"tully": race_tully}
+    print_race({name: each for name, each in races.items() if wanted in name})
 
 
 if __name__ == "__main__":

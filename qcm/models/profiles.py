@@ -25,7 +25,7 @@ from qcm.models.separable import separated
 WALL = "inf"  # its name in an expression
 _MOMENTUM = (
     "looks like a momentum, and this must be a function of position. The operator is "
-    'model.momentum, which can be a term of a Hamiltonian; as an observable in a file, "momentum"'
+    'model.momentum, which can be a term of a Hamiltonian; as an observable, "momentum"'
 )
 
 

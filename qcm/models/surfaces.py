@@ -38,6 +38,11 @@ def entries_of(profile: Any, grid: Grid, label: str) -> Entries | None:
                 f"{label}: with surfaces={k}, expected one profile or {k} rows of {k}; got rows of "
                 f"the lengths {lengths}"
             )
+    elif k == 1 and len(grid.axes) == 1 and len(shape) > 1 and shape[0] == shape[1]:
+        raise ValueError(
+            f"{label}: expected shape {grid.shape}, got {shape}; a matrix that couples surfaces "
+            f"needs surfaces={shape[0]}"
+        )
     elif k == 1 or not shape:
         return None
     elif shape not in ((k, k), (k, k, grid.size), (k, k, *grid.shape)):

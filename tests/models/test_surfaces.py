@@ -236,6 +236,7 @@ def test_trajectories_with_loss_on_one_of_two_coupled_surfaces():
         ({"potential": [["x", "y"], ["y", 0]]}, r"potential\[0\]\[1\]: .*unknown name 'y'"),
         ({"potential": [[0, np.inf], [np.inf, 0]]}, "only be on the diagonal"),
         ({"drives": [([[0, "x"], [0, 0]], "t")]}, "drive 0: it is not Hermitian"),
+        ({"potential": np.eye(2), "surfaces": 1}, "needs surfaces=2"),
         ({"surfaces": 0}, "surfaces"),
     ],
 )

@@ -36,6 +36,28 @@ def test_velocity_and_length_gauge(accuracy, boundary, pulse):
         assert first.grid_error == pytest.approx(second.grid_error, rel=0.2)
 
 
+@pytest.mark.parametrize("ramp", ["0.7*t", qcm.Sampled([0, 200], [0, 140], "linear")])
+def test_bloch_oscillations_under_a_ramp(ramp):
+    """On a ring of spacing 1, the uniform state keeps its shape, with the energy 1 − cos A(t)."""
+    ring = qcm.Schrodinger1D(
+        x_min=0, x_max=50, points=50, boundary="periodic", vector_potential=ramp
+    )
+    start = np.ones(50) / 50**0.5
+    final = qcm.propagate(ring, start, [0, 200], tol=1e-8).final_state
+    assert np.linalg.norm(final - np.exp(-1j * (200 - np.sin(140) / 0.7)) * start) < 1e-8
+
+
+@pytest.mark.parametrize("accuracy", [2, "spectral"])
+def test_a_period_and_a_density_matrix(accuracy):
+    model = line(accuracy, points=12, vector_potential=PULSE)
+    start = model.gaussian(1, 1.5)
+    exact = dense_run(model, start, 7)
+    ket = qcm.propagate(model, start, [0, 7], period=np.pi, tol=1e-7).final_state
+    rho = qcm.propagate(qcm.Lindblad(hamiltonian=model), start, [0, 7], tol=1e-7).final_state
+    assert np.linalg.norm(ket - exact) < 1e-7
+    assert np.linalg.norm(rho - np.outer(exact, exact.conj())) < 1e-7
+
+
 def test_a_line_stays_tridiagonal():
     model = line(2, points=500, vector_potential=f"{PULSE} + x")
     result = qcm.propagate(model, model.gaussian(1, 0.7), [0, 0.1], dt=0.05)

@@ -28,9 +28,7 @@ _FEW, _DOZEN, _CLUSTERED = 4, 12, 0.04
 _PATIENCE = 40  # vectors in the basis, after some 130 steps: most levels have converged by then
 _BLOCK_PRODUCTS = 16  # that the subspace iteration may do for each step of Lanczos on a cluster
 _COSTLY_LEVELS, _COSTLY_SHIFTS = 4, 4  # So many new shifts within so many levels show a cluster.
-_STEEP = (
-    1e3  # A block is accurate relative to ‖H‖, which must not exceed the low levels' scale more.
-)
+_STEEP = 1e3  # A block is accurate relative to ‖H‖, which may be this many times the couplings.
 _PIVOT = 0.1  # A diagonal entry is the pivot if it is at least this share of its column's largest.
 
 
@@ -97,7 +95,7 @@ def by_solves(matrix: SparseArray, levels: int) -> Array:
     solve, shifts = _resolvent(matrix, shift), np.zeros(levels, int)
     norm = abs(matrix).sum(axis=1).max()
     subspace = InverseSubspace(matrix, partial(_resolvent, matrix), _RESIDUAL * norm)
-    may_use_block = norm <= _STEEP * (coupling + abs(bound))
+    may_use_block = norm <= _STEEP * coupling
     for n in range(levels):
         vector = _start(n, matrix)
         is_costly = shifts[1:n][-_COSTLY_LEVELS:].sum() >= _COSTLY_SHIFTS

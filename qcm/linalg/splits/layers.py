@@ -82,7 +82,7 @@ class _Coupled:
     """The exponential of a potential that couples surfaces."""
 
     def __init__(self, blocks: Array) -> None:
-        self._blocks, self._is_present = Blocks(blocks), blocks.any(axis=(1, 2, 3))
+        self._blocks, self._is_present = Blocks(blocks), [each.any() for each in blocks]
 
     def cost(self, columns: int) -> float:
         return self._blocks.cost(columns)
@@ -93,7 +93,7 @@ class _Coupled:
 
     def slopes(self, wanted: list[int], adjoint: Array, x: Array, weights: Array) -> Array:
         def slope(member: int) -> float:
-            return np.vdot(adjoint, self._blocks.derivative(x, weights, member)).real
+            return float(np.vdot(adjoint, self._blocks.derivative(x, weights, member)).real)
 
         return np.array([slope(j) if self._is_present[j] else 0.0 for j in wanted])
 
@@ -104,9 +104,9 @@ class _Factor(NamedTuple):
     layer: int
     way: int  # 1 on the way in, −1 on the way out, and 0 for the innermost, which acts only once
 
-    def share(self, imbalance: float) -> float:
+    def share(self, imbalance: Array) -> Array:
         """Return its part of B's weight."""
-        return 0.5 + self.way * imbalance if self.way else 1.0
+        return 0.5 + self.way * imbalance if self.way else np.ones_like(imbalance)
 
 
 class Layers(Parts):
@@ -155,7 +155,7 @@ class Layers(Parts):
     def run(self, x: Array, a: Array, b: Array, stops: Array, closing: Array) -> Array:
         frames, done = np.empty((len(stops), *x.shape), complex), 0
         y = np.array(x, complex, order="C")
-        weights = [b[:, :-1] * np.reshape(f.share(b[:, -1]), (-1, 1)) for f in self._factors]
+        weights = [b[:, :-1] * f.share(b[:, -1:]) for f in self._factors]
         for k in range(len(b)):
             y = self._a.advance(y, a[k])
             for factor, rows in zip(self._factors, weights, strict=True):
