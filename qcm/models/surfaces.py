@@ -30,7 +30,8 @@ Entries: TypeAlias = dict[tuple[int, int], Any]  # by row and column
 
 def entries_of(profile: Any, grid: Grid, label: str) -> Entries | None:
     """Return the entries of a k × k matrix of profiles, or None if this is a single profile."""
-    k, shape = grid.surfaces, getattr(profile, "shape", ())
+    k = grid.surfaces
+    shape: tuple[int, ...] = getattr(profile, "shape", ())
     if isinstance(profile, tuple):
         lengths = [len(row) for row in profile]
         if lengths != [k] * k:

@@ -26,6 +26,7 @@ from qcm.linalg.solves.strips import Strips
 from qcm.linalg.solves.superlu import SuperLU
 from qcm.linalg.splits.bases import TwoBases
 from qcm.linalg.splits.dressed import Dressed
+from qcm.linalg.splits.layers import Layers
 from qcm.linalg.splits.parts import Parts
 from qcm.linalg.splits.spins import Spins
 from qcm.schemes import pade
@@ -164,6 +165,29 @@ def test_parts_against_dense_algebra(kind):
     check_undo(parts, lambda both: parts.undo(both, *weights, WANTED), product, weights, x, adjoint)
 
 
+def test_layers_against_dense_algebra():
+    """Their family has no stored entries, and B is a product: potential, motion, potential."""
+    operators = qcm.SchrodingerND(
+        axes={"x": (-2, 2, 4), "y": (-2, 2, 3)},
+        surfaces=2,
+        potential=[["x", "1j*y"], ["-1j*y", 0]],
+        drives=[([[0, 1], [1, "x"]], "t")],
+        vector_potential=("-y/2", "x/2"),
+    )._system.operators
+    first, second = (np.multiply.outer([1, 0], m.tocsr().toarray()) for _, m in operators._motions)
+    potential = operators.stack() - first - second
+    rng, (x, _) = np.random.default_rng(2), unit_states(24)
+    a, b, states = rng.normal(size=(3, 2)) / 3, rng.normal(size=(3, 3)) / 3, [x]
+    for in_a, (*in_b, imbalance) in zip(a, b, strict=True):
+        inward, outward = np.outer([0.5 + imbalance, 0.5 - imbalance], in_b)
+        factors = map(
+            exponential, (first, potential, second, potential), (in_a, inward, in_b, outward)
+        )
+        states.append(np.linalg.multi_dot([states[-1], *factors]))
+    frames = Layers.of(operators).run(x, a, b, STOPS, np.zeros((len(STOPS), 2)))
+    assert frames == pytest.approx(np.array(states)[STOPS], abs=1e-12)
+
+
 def test_no_solver_is_left_out():
     """A class counts if it derives from an interface, or if its `run` merely looks like one's."""
     classes = {
@@ -183,4 +207,4 @@ def test_no_solver_is_left_out():
 
     covered = {type(build(family(matrices))) for matrices, build, _ in SOLVERS.values()}
     assert implementations(Solver) == covered
-    assert implementations(Parts) == set(PARTS)
+    assert implementations(Parts) == {*PARTS, Layers}
