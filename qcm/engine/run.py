@@ -77,13 +77,15 @@ class Run:
             raise ValueError(f"store: expected 'all' or 'final', got {store!r:.80}")
         self.times, self.store = read_times(times), store
         self.stepper = stepper = Stepper(model, state, self.times.item(0), options)
-        self.observables = Observables(observables, stepper.model.dim, stepper.dims, stepper.space)
+        self.observables = Observables(
+            observables, stepper.model.dim, stepper.dims, stepper.space, stepper.model
+        )
         self.done = 0  # the number of outputs that have been yielded
         self._distinct, self._marks = _without_repeats(self.times)
         self._grid_error = None
         if gauged and isinstance(model := self.stepper.model, Particle):
-            span = float(abs(self._distinct[-1] - self._distinct[0]))
-            self._grid_error = GridError(model, span, self.stepper.position.x)
+            span = float(self._distinct[-1] - self._distinct[0])
+            self._grid_error = GridError(model, span, self.stepper.position.x, self.times.item(0))
 
     def request(self) -> Request:
         return self.deferred_request()()

@@ -23,7 +23,7 @@ from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.products.liouvillian import Liouvillians
-from qcm.linalg.products.matrix_free import SpectralOperators
+from qcm.linalg.products.matrix_free import MatrixFreeOperators
 
 T = TypeVar("T")
 _KEPT = 8  # restrictions of one equation, for states with different nonzero rows
@@ -210,7 +210,7 @@ class Equation(ABC):
     @property
     def is_spectral(self) -> bool:
         """Whether the kinetic energy is applied by Fourier transform, and has no matrix."""
-        return isinstance(self.operators, SpectralOperators)
+        return isinstance(self.operators, MatrixFreeOperators)
 
     @property
     def needs_blas(self) -> bool:

@@ -16,6 +16,7 @@ from scipy import sparse
 from qcm.arrays import Array, Matrix, SparseArray
 from qcm.coefficients.base import Constant
 from qcm.equations.conservation import Conservation
+from qcm.equations.mixed_lowering import is_mixed, lower_mixed
 from qcm.equations.operands import DENSE_UP_TO
 from qcm.equations.terms import Term
 from qcm.linalg.matrices.operators import Operators
@@ -50,6 +51,8 @@ def lower(
     hermitian: bool,
 ) -> Lowered:
     """`complex_` counts among the terms that are not constant."""
+    if is_mixed(terms):
+        return Lowered(*lower_mixed(terms, complex_, dim, factor.real, conserved))
     if any(isinstance(term.matrix, Spectral) for term in terms):
         return _lower_spectral(terms, complex_, dim, factor.real, conserved)
     arguments = terms, complex_, dim, factor, form, conserved, hermitian

@@ -100,7 +100,7 @@ class Ensemble:
         self.distinct_times, self._repeats = np.unique(self.times, return_inverse=True)
         self.dims = common_dims(model.dims, dims_of(state), "state")
         self.start = read_start(model, state)
-        self.given = Observables(observables, model.dim, self.dims, Kets()).given
+        self.given = Observables(observables, model.dim, self.dims, Kets(), model).given
         if len(self.distinct_times) > 1:
             check_hamiltonian(model, self.times.item(0), self.times.item(-1), options)
 

@@ -19,7 +19,7 @@ from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled, Spline
 from qcm.equations.momentum import SpectralMomentum
 from qcm.equations.projector import Projector
-from qcm.frozen import Frozen
+from qcm.frozen import Frozen, same
 from qcm.models.general import Hamiltonian, LinearSystem
 from qcm.models.lindblad import Lindblad, Liouville
 from qcm.models.particle import Absorber
@@ -43,6 +43,9 @@ _PARTS = (
 )
 # These names are part of the archive format.
 _KINDS: dict[str, type[Frozen]] = {k.__name__: k for k in (*MODELS, *COEFFICIENTS, *_PARTS)}
+# Fields that the first releases did not have. A tree leaves them out while they have their
+# defaults, so that a model which does not use them is described as it always was.
+_LATER_FIELDS = {"surfaces", "vector_potential"}
 
 
 def register(*kinds: type[Frozen]) -> None:
@@ -54,6 +57,10 @@ class HoldsFunctionError(ValueError):
     """The tree names a Python function."""
 
 
+def _is_unused(value: Frozen, key: str) -> bool:
+    return key in _LATER_FIELDS and same(getattr(value, key), type(value).model_fields[key].default)
+
+
 def to_tree(value: Any) -> Tree:
     if value is None or type(value) in (int, float, str):
         return value
@@ -61,7 +68,8 @@ def to_tree(value: Any) -> Tree:
         value = value.function
     for kind in type(value).__mro__:
         if _KINDS.get(kind.__name__) is kind:
-            fields = {key: to_tree(getattr(value, key)) for key in kind.model_fields}
+            keys = (key for key in kind.model_fields if not _is_unused(value, key))
+            fields = {key: to_tree(getattr(value, key)) for key in keys}
             return {"kind": kind.__name__, **fields}
     if sparse.issparse(value):
         parts = {name: getattr(value, name) for name in ("data", "indices", "indptr")}

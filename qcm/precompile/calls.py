@@ -232,6 +232,18 @@ def spectral_plane(more: int) -> None:
     qcm.propagate(model, start, [0, 0.5], tol=1e-6, observables=observables)
 
 
+def coupled_surfaces(more: int) -> None:
+    model = qcm.Schrodinger1D(
+        x_min=-8,
+        x_max=8,
+        points=48,
+        accuracy="spectral",
+        surfaces=2 + more,
+        drives=[(np.ones((2 + more, 2 + more)), "cos(t)")],
+    )
+    qcm.propagate(model, model.gaussian(0, 1), [0, 1], tol=1e-6, method="split6")
+
+
 def gradient(more: int) -> None:
     for levels in 2, 3 + more, 20 + more:
         _differentiate(_oscillator(levels, more), levels)
@@ -279,6 +291,7 @@ CALLS: tuple[Callable[[int], None], ...] = (
     full_matrices,
     matrix_function,
     periodic_grid,
+    coupled_surfaces,
     wide_bands,
     chains,
     two_level_blocks,

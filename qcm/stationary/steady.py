@@ -110,7 +110,7 @@ class Search:
         self.dims = common_dims(self.model.dims, dims_of(state), "state")
         self.initial = None if state is None else normalised(self.model._state(state), "state")
         space = DensityMatrices(self.model.dim)
-        self.observables = Observables(observables, self.model.dim, self.dims, space)
+        self.observables = Observables(observables, self.model.dim, self.dims, space, self.model)
 
     def solve(self, watch: Watcher) -> Solution:
         model, options = self.model, self.options
