@@ -18,6 +18,7 @@ from qcm.linalg.matrices.norms import polished
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.matrix_free import SpectralOperators, density
 from qcm.linalg.splits.parts import NoSplitError, Parts
+from qcm.linalg.splits.split_operator import SplitOperator
 from qcm.linalg.transforms.phases import alternate, as_planes, padded, turn
 from qcm.linalg.transforms.spectral import Spectral
 
@@ -42,14 +43,21 @@ class TwoBases(Parts):
             self._member, levels, diagonals, basis, self._outer = _by_diagonalising(operators)
         self._operators, self._levels = operators, levels
         self._is_trivial = np.isrealobj(diagonals) and not np.ptp(diagonals, axis=1).any()
-        self._a, self._b = padded(levels[None]), padded(diagonals.real)
-        self._gains = diagonals.imag.copy() if np.iscomplexobj(diagonals) else np.zeros((0, 0))
-        if isinstance(basis, Spectral) and len(levels) <= _MATRIX_UP_TO:
-            basis = basis.eigenvectors()
+        self._gains = diagonals.imag if np.iscomplexobj(diagonals) else np.zeros((0, 0))
+        self._in_lanes = None
+        if isinstance(basis, Spectral) and SplitOperator.suits(basis):
+            self._in_lanes = SplitOperator(basis, diagonals.real, self._gains)
+        else:
+            self._a, self._b = padded(levels[None]), padded(diagonals.real)
+            self._gains = self._gains.copy()
+            if isinstance(basis, Spectral) and len(levels) <= _MATRIX_UP_TO:
+                basis = basis.eigenvectors()
         self._basis = basis
         self.name = "spectral transform" if isinstance(basis, Spectral) else "dense transform"
 
     def cost(self, columns: int, weights: Array) -> float:
+        if self._in_lanes:
+            return self._in_lanes.cost(columns)
         dim = self._levels.size
         # A stage computes the phases at each point, and changes basis twice.
         turns = dim * (1.5 + columns + 0.1 * len(self._b) + 3 * bool(len(self._gains)))
@@ -82,8 +90,10 @@ class TwoBases(Parts):
         )
 
     def run(self, x: Array, a: Array, b: Array, stops: Array, closing: Array) -> Array:
-        frames, basis = np.empty((len(stops), *x.shape), complex), self._basis
         a, closing = (weights[:, [self._member]] for weights in (a, closing))
+        if self._in_lanes:
+            return self._in_lanes.run(x, a, b, stops, closing)
+        frames, basis = np.empty((len(stops), *x.shape), complex), self._basis
         if not isinstance(basis, Spectral):
             y = np.ascontiguousarray(x if self._outer is None else x @ self._outer)
             alternate(*self._planes, self._a, self._b, self._gains, y, a, b, stops, closing, frames)
