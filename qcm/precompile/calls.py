@@ -180,9 +180,14 @@ def banded_grid(more: int) -> None:
 
 
 def periodic_grid(more: int) -> None:
-    model = qcm.Schrodinger1D(
-        x_min=-8, x_max=8, points=64 + 16 * more, drives=[("x**2", "cos(t)")], boundary="periodic"
-    )
+    """Sizes of small primes have a kernel of their own. Other sizes are short, or long."""
+    fields: dict[str, Any] = {"drives": [("x**2", "cos(t)")], "boundary": "periodic"}
+    for points, method in product(
+        (64 + 16 * more, 11 * (4 + more), 264 + 11 * more), ("split6", "cf4")
+    ):
+        model = qcm.Schrodinger1D(x_min=-8, x_max=8, points=points, accuracy="spectral", **fields)
+        qcm.propagate(model, model.gaussian(0, 1), [0, 0.1], tol=1e-6, method=method)
+    model = qcm.Schrodinger1D(x_min=-8, x_max=8, points=64 + 16 * more, **fields)
     qcm.propagate(model, model.gaussian(0, 1), [0, 1], tol=1e-6, method="split6")
 
 

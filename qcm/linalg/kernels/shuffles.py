@@ -1,7 +1,7 @@
-"""Copies that move numbers from one SIMD lane to another.
+"""Moving numbers from one SIMD lane to another, and into the cache.
 
-The arithmetic of `lanes` never mixes lanes. These operations do, by the processor's shuffle
-instructions. Each copies between contiguous arrays of doubles, as `f(source, at, target, to)` with
+The arithmetic of `lanes` never mixes lanes. The copies here do, by the processor's shuffle
+instructions. Each goes between contiguous arrays of doubles, as `f(source, at, target, to)` with
 flat indices, and checks no bounds. Only kernels can call them.
 """
 
@@ -11,6 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
+from numba.core.cgutils import get_or_insert_function
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
@@ -75,7 +76,7 @@ def _interleaved(builder: ir.IRBuilder, parts: Vectors) -> Vectors:
 
 @intrinsic
 def transpose(_: Any, source: Any, at: Any, target: Any, to: Any) -> Any:
-    """Transpose an 8 × 8 matrix whose rows are 16 doubles apart, as one part of complex lanes is."""
+    """Transpose an 8 × 8 matrix whose rows are 16 doubles apart, as in complex lanes."""
     return _copy(_transposed, range(0, 2 * LANES**2, 2 * LANES), source, at, target, to)
 
 
@@ -89,3 +90,22 @@ def separate(_: Any, source: Any, at: Any, target: Any, to: Any) -> Any:
 def interleave(_: Any, source: Any, at: Any, target: Any, to: Any) -> Any:
     """The inverse of `separate`."""
     return _copy(_interleaved, range(0, 2 * LANES, LANES), source, at, target, to)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Ask for the cache line of an element that will be read soon. It may lie outside the array."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        element = builder.gep(
+            context.make_array(array)(context, builder, values[0]).data, values[1:]
+        )
+        address, flag = builder.bitcast(element, ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # read, nearest cache, data
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit

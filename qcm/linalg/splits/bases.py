@@ -43,13 +43,12 @@ class TwoBases(Parts):
             self._member, levels, diagonals, basis, self._outer = _by_diagonalising(operators)
         self._operators, self._levels = operators, levels
         self._is_trivial = np.isrealobj(diagonals) and not np.ptp(diagonals, axis=1).any()
-        self._gains = diagonals.imag if np.iscomplexobj(diagonals) else np.zeros((0, 0))
+        self._gains = diagonals.imag.copy() if np.iscomplexobj(diagonals) else np.zeros((0, 0))
         self._in_lanes = None
         if isinstance(basis, Spectral) and SplitOperator.suits(basis):
             self._in_lanes = SplitOperator(basis, diagonals.real, self._gains)
         else:
             self._a, self._b = padded(levels[None]), padded(diagonals.real)
-            self._gains = self._gains.copy()
             if isinstance(basis, Spectral) and len(levels) <= _MATRIX_UP_TO:
                 basis = basis.eigenvectors()
         self._basis = basis

@@ -27,6 +27,7 @@ from qcm.linalg.kernels.lanes import (
     splat,
     store,
 )
+from qcm.linalg.kernels.shuffles import prefetch
 from qcm.linalg.kernels.threads import over_columns
 from qcm.linalg.transforms.phases import padded, phase_at
 from qcm.linalg.transforms.slabs import (
@@ -43,12 +44,16 @@ from qcm.linalg.transforms.slabs import (
 )
 from qcm.linalg.transforms.spectral import Spectral
 
+# A slab takes eight points from each row of a potential, which is not copied into slabs because
+# that would take much memory. They are fetched this many rows ahead, to hide the wait for them.
+_AHEAD = 8
+
 
 class _Energies(NamedTuple):
-    """The two parts of H, as real lanes. Each array has a row for each member that it holds."""
+    """The two parts of H. Each array has a row for each member that it holds."""
 
-    # The kinetic energy of each row and of each column. On a folded axis the first is that of each
-    # wave, and the second is empty.
+    # The kinetic energy of each row and of each column, in the order of the waves. On a folded axis
+    # the first is that of each wave, and the second is empty.
     kinetic_rows: Array
     kinetic_columns: Array
     potentials: Array
@@ -71,8 +76,8 @@ class SplitOperator:
         self._energies = _Energies(
             rows[None].astype(float, copy=False),
             padded(columns[None].astype(float)),
-            plan.per_point(potentials),
-            plan.per_point(gains),
+            _with_margin(potentials, -plan.columns % LANES),
+            _with_margin(gains, -plan.columns % LANES),
             (1 / points, float(Fraction(1, points) - Fraction(1 / points))),
         )
 
@@ -100,6 +105,12 @@ class SplitOperator:
             return frames
 
         return over_columns(run_columns, x, len(b) * self.cost(len(x)))
+
+
+def _with_margin(values: Array, margin: int) -> Array:
+    """Return contiguous rows with `margin` zeros appended, which the last slab reads."""
+    rows = np.pad(values, [(0, 0), (0, margin)]) if margin else values
+    return np.ascontiguousarray(rows)
 
 
 @routine
@@ -132,24 +143,44 @@ def _kinetic(plan: Slabs, energies: _Energies, weight: Array, work: Array, phase
 
 
 @routine
+def _fetch(values: Array, point: int) -> None:
+    """Prefetch eight points of each row of `values`. They may straddle two cache lines."""
+    j = 0
+    while j < len(values):
+        prefetch(values, j * values.shape[1] + point)
+        prefetch(values, j * values.shape[1] + point + LANES - 1)
+        j += 1
+
+
+@routine
+def _gain_at(gains: Array, weights: Array, point: int, scratch: Array) -> Lanes:
+    """Return exp(Σ wⱼ·gainⱼ), for the eight points from `point` on."""
+    exponent, j = splat(0.0), 0
+    while j < len(gains):
+        exponent, j = exponent + weights[j] * load(gains, j * gains.shape[1] + point), j + 1
+    if not any_lane(exponent):  # An absorber leaves most of the grid alone.
+        return splat(1.0)
+    store(scratch, 0, exponent)
+    for lane in range(LANES):
+        scratch[lane] = math.exp(scratch[lane])
+    return load(scratch, 0)
+
+
+@routine
 def _potential(plan: Slabs, energies: _Energies, weights: Array, work: Array, slab: int) -> None:
     """Apply exp(−iΣ wⱼVⱼ) to one slab, which is in the basis of positions."""
-    first, gains = slab * plan.slab_rows, energies.gains
-    rows, scratch = range(first, first + plan.outer * plan.pitch), line_start(plan)
-    for row in rows:
-        phase = phase_at(energies.potentials, weights, row * LANES)
-        store(work, row * ROW, phase * load_complex(work, row * ROW))
-    if not len(gains):
-        return
-    for row in rows:
-        exponent = splat(0.0)
-        for j in range(len(gains)):
-            exponent += weights[j] * load(gains, j * gains.shape[1] + row * LANES)
-        if any_lane(exponent):  # An absorber leaves most of the grid alone.
-            store(work, scratch, exponent)
-            for lane in range(LANES):
-                work[scratch + lane] = math.exp(work[scratch + lane])
-            store(work, row * ROW, load(work, scratch) * load_complex(work, row * ROW))
+    potentials, gains, scratch = energies.potentials, energies.gains, work[line_start(plan) :]
+    for i in range(plan.outer):
+        start = (slab * plan.slab_rows + i * plan.pitch) * ROW
+        first = i * plan.inner * plan.columns + slab * LANES
+        for j in range(plan.inner):
+            at, point = start + j * ROW, first + j * plan.columns
+            _fetch(potentials, point + _AHEAD * plan.columns)
+            store(work, at, phase_at(potentials, weights, point) * load_complex(work, at))
+        for j in range(plan.inner if len(gains) else 0):
+            at, point = start + j * ROW, first + j * plan.columns
+            _fetch(gains, point + _AHEAD * plan.columns)
+            store(work, at, _gain_at(gains, weights, point, scratch) * load_complex(work, at))
 
 
 @routine

@@ -31,6 +31,9 @@ from qcm.linalg.kernels.shuffles import VECTOR, vector_at
 
 # A butterfly of more than eight points would not fit in the 32 vector registers of AVX-512.
 _RADICES = (2, 3, 4, 5, 7, 8)
+# √½ is rounded up in the forward transform and down in the inverse. With one value for both, the
+# norm would grow a little in every pair of transforms.
+_ROOT_OF_HALF = {-1: math.sqrt(0.5), 1: math.nextafter(math.sqrt(0.5), 0)}
 _FUSE = ("contract",)  # This allows fused multiply-adds, but no other reordering.
 _INDEX, _DOUBLES = ir.IntType(64), ir.DoubleType().as_pointer()
 
@@ -114,7 +117,7 @@ def _butterfly(x: list[_Complex], sign: int) -> list[_Complex]:
         if quarters:
             odd[k] = odd[k].times_i(sign)
         if eighths:
-            odd[k] = (odd[k] + odd[k].times_i(sign)) * math.sqrt(0.5)
+            odd[k] = (odd[k] + odd[k].times_i(sign)) * _ROOT_OF_HALF[sign]
     return [even[k] + odd[k] for k in range(half)] + [even[k] - odd[k] for k in range(half)]
 
 

@@ -8,6 +8,7 @@ order of `numpy.fft.fftn`.
 import math
 from collections.abc import Callable
 
+import numba
 import numpy as np
 
 from qcm.arrays import Array
@@ -30,11 +31,16 @@ from qcm.linalg.transforms.slabs import (
 THREADS_FROM = 2**16  # points: below this, waking SciPy's threads costs more than they save
 
 
+def is_in_lanes(grid: tuple[int, ...]) -> bool:
+    """Whether this grid is transformed in the lanes, which exist only in compiled code."""
+    return has_small_primes(grid) and not numba.config.DISABLE_JIT
+
+
 def fourier_transform(
     x: Array, grid: tuple[int, ...], inverse: bool = False, overwrite: bool = False
 ) -> Array:
     """Return the unitary transform of each state in x. With `overwrite`, x may be destroyed."""
-    if not has_small_primes(grid):
+    if not is_in_lanes(grid):
         from scipy import fft
 
         run, axes = fft.ifftn if inverse else fft.fftn, range(1, len(grid) + 1)
@@ -54,7 +60,7 @@ def momentum_multiplier(values: Array) -> Callable[[Array], Array]:
     keep the function. It returns a new array, and several threads may call it at once.
     """
     grid, flat = values.shape, values.astype(complex).ravel()
-    if not has_small_primes(grid):
+    if not is_in_lanes(grid):
 
         def by_scipy(x: Array) -> Array:
             waves = fourier_transform(x, grid)

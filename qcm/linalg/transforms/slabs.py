@@ -24,7 +24,6 @@ from qcm.linalg.kernels.jit import routine
 from qcm.linalg.kernels.lanes import (
     LANES,
     aligned_empty,
-    aligned_zeros,
     conj,
     load_complex,
     splat,
@@ -63,16 +62,6 @@ class Slabs(NamedTuple):
 
     def workspace(self) -> Array:
         return aligned_empty(self.slabs * (self.slab_rows + LANES) * ROW)
-
-    def per_point(self, values: Array) -> Array:
-        """Lay out each row of `values`, a real function of position, as real lanes in slabs."""
-        laid = aligned_zeros(len(values) * self.slabs * self.slab_rows * LANES)
-        laid = laid.reshape(len(values), self.slabs, self.slab_rows, LANES)
-        grid = values.reshape(len(values), self.outer, self.inner, self.columns)
-        for slab, i in np.ndindex(self.slabs, self.outer):
-            part = grid[:, i, :, slab * LANES : (slab + 1) * LANES]
-            laid[:, slab, i * self.pitch : i * self.pitch + self.inner, : part.shape[2]] = part
-        return laid.reshape(len(values), self.slabs * self.slab_rows * LANES)
 
     def per_wave(self, values: Array) -> Array:
         """Lay out a flat function of momentum as lanes, in the order (bands, columns)."""
