@@ -203,6 +203,12 @@ def chains(more: int) -> None:
         _run(_band(sites, 1, more, phase), sites, [0, 1], method=method, tol=1e-4)
 
 
+def long_chain(more: int) -> None:
+    """A chain that does not fit in the cache is solved in blocks."""
+    sites = 140_000 + more
+    _run(_band(sites, 1, more), sites, [0, 0.1], **_BY_SOLVES)
+
+
 def wide_bands(more: int) -> None:
     dim = 40 + 9 * more
     terms = _band(dim, 5 + more, more)
@@ -290,4 +296,5 @@ CALLS: tuple[Callable[[int], None], ...] = (
     finite_difference_plane,
     gradient_by_solves,
     gradient_of_a_chain,
+    long_chain,
 )

@@ -28,6 +28,9 @@ T = TypeVar("T")
 
 # The nanoseconds of work in one compiled call. Ctrl-C is noticed only between calls.
 _SLICE = 1e8
+# A call with fewer exponentials than this would spend much of its time on copying the state, and
+# would leave empty some of the lanes in which a band is factored.
+_FEW = 16
 # I + i·scale·K has a positive definite Hermitian part while scale times the gain of K is below 1.
 # Pivoting starts at half of that, which leaves a margin.
 _PIVOT_FROM_GAIN = 0.5
@@ -265,8 +268,8 @@ def _in_slices(
         )
 
     weights, offsets, stops, _ = exponents
-    # Handing many columns to a kernel is costly, so their calls may last up to three times as long.
-    length = max(1, int(_SLICE * min(len(x), 3) / cost))
+    # A call with many columns, or with few exponentials, may last up to three times as long.
+    length = max(1, int(min(max(_SLICE * len(x) / cost, _FEW), 3 * _SLICE / cost)))
     if len(weights) <= length:
         return call(x, exponents) if len(x) > 1 else solver.run(x, exponents, rule)
     frames = []

@@ -45,7 +45,7 @@ class _Matrix(NamedTuple):
     tuple, so in the variant for a narrow band their lengths make `width` and `has_lower` constants.
     """
 
-    ends: Array  # where each row's entries end
+    starts: Array  # where each row's entries start, and then where the last row's end
     term: Array  # each entry's member, as an index into the lanes of weights
     place: Array  # its index within a row of the ring buffer
     value: Array  # its value times i
@@ -64,7 +64,7 @@ class BandLanes:
         kept = np.flatnonzero((col >= row) | (not is_symmetric))
         kept = kept[np.argsort(row[kept], kind="stable")]
         self._matrix = _Matrix(
-            row[kept].searchsorted(np.arange(band.dim + band.below), "right"),
+            row[kept].searchsorted(np.arange(band.dim + band.below + 1)),
             operators.term[kept] * LANES,
             (col - row + band.below)[kept] * _ROW,
             1j * operators.value[kept],
@@ -73,25 +73,33 @@ class BandLanes:
             (),
             (),
         )
-        self._band, self._special = band, self._matrix
-        if band.overrun:
-            self._special = self._matrix._replace(
-                fixed_width=(0,) * band.overrun, fixed_lower=(0,) * (not is_symmetric)
-            )
+        self._band = band
 
-    def run(self, state: Array, exponents: Exponents, rational: Rational, out: Array) -> None:
-        matrix = self._matrix
-        width, rows = matrix.width, len(matrix.ends)
+    def run(
+        self, state: Array, start: int, exponents: Exponents, rational: Rational, out: Array
+    ) -> None:
+        """Apply the maps of the diagonal block that has as many rows as the state, from `start` on.
+
+        The entries that couple the block to other rows are harmless, as they only ever meet zeros.
+        """
+        width, dim = self._matrix.width, state.shape[1] // (1 if np.iscomplexobj(state) else _ROW)
+        rows, overrun = dim + width, self._band.overrun
+        matrix = special = self._matrix._replace(starts=self._matrix.starts[start:][: rows + 1])
+        if overrun:
+            special = matrix._replace(
+                fixed_width=(0,) * overrun, fixed_lower=(0,) * matrix.has_lower
+            )
         ring = aligned_zeros((2 * width + 1) * _ROW << width.bit_length())
         lines = -(-rows * (1 + width * (1 + matrix.has_lower)) // _LINE) | 1
         lu = np.zeros((LANES, lines * _LINE), complex)
         y = aligned_zeros((rows + width) * (2 if np.iscomplexobj(state) else _ROW)).view(
             state.dtype
         )
-        shape = self._band.overrun, matrix.has_lower, state.dtype
-        saving = self._band.saving(len(exponents.weights) * len(rational) * len(state))
+        shape = overrun, matrix.has_lower, state.dtype
+        solves = len(exponents.weights) * len(rational) * len(state)
+        saving = self._band.saving(solves) * dim / self._band.dim
         rest = state, *exponents, rational.maps, ring, lu, y, out
-        _VARIANTS.run(shape, saving, matrix, self._special, *rest)
+        _VARIANTS.run(shape, saving, matrix, special, *rest)
 
 
 @routine
@@ -107,13 +115,13 @@ def _shape(matrix: _Matrix) -> tuple[int, int, int]:
 def _factor(matrix: _Matrix, w: Array, diagonal: Array, ring: Array, row: Array, lu: Array) -> None:
     """Factor eight maps, each into its own row of lu. The factors start with `width` zero rows."""
     width, stored, lower = _shape(matrix)
-    length, e = (2 * width + 1) * _ROW, np.uintp(0)
+    length, e = (2 * width + 1) * _ROW, np.uintp(matrix.starts[0])
     mask = len(ring) // length - 1
-    for i in range(len(matrix.ends)):
+    for i in range(len(matrix.starts) - 1):
         start = (i & mask) * length
         for j in range(width - lower, 2 * width + 1):
             store(ring, start + j * _ROW, load_complex(diagonal, 0) if j == width else splat(0j))
-        while e < np.uintp(matrix.ends[i]):
+        while e < np.uintp(matrix.starts[i + 1]):
             at = start + matrix.place[e]
             weight = load(w, matrix.term[e])
             store(ring, at, plus_product(load_complex(ring, at), weight, matrix.value[e]))
@@ -149,7 +157,7 @@ def _map(matrix: _Matrix, lu: Array, x: Array, y: Array, alpha: complex, beta: c
     used last, and kept in registers.
     """
     width, stored, lower = _shape(matrix)
-    rows = len(matrix.ends)
+    rows = len(matrix.starts) - 1
     value = before = product(0.0, get(x, 0))
     for i in range(width, rows):
         total = get(x, i - width)

@@ -20,6 +20,9 @@ from qcm.linalg.solves.elements import get, mapped, put
 UNROLLED = 4  # A band up to this width is narrow, and has a variant of each kernel to itself.
 _SAVED = 4.0  # nanoseconds that such a variant saves on each row of a solve
 _MOST_IN_LANES = 2**19  # entries: the factors of eight maps then take 64 MB
+# A narrow band may have this many times more. Its entries take about as much memory as those
+# factors, and factoring its maps one by one moves three times as many bytes.
+_NARROW_ALLOWANCE = 16
 
 
 class Band(NamedTuple):
@@ -45,9 +48,16 @@ class Band(NamedTuple):
         return (self.dim + self.overrun) * (self.below + 1 + self.above)
 
     @property
+    def longest_in_lanes(self) -> int:
+        """The most rows for which eight maps' factors stay small, or 0 if lanes cannot serve."""
+        if self.pivoted or not self.below:
+            return 0
+        return _MOST_IN_LANES // (self.below + 1 + self.above)
+
+    @property
     def factors_in_lanes(self) -> bool:
         """Whether `band_lanes` can factor eight such matrices at once."""
-        return not self.pivoted and self.below > 0 and self.size <= _MOST_IN_LANES
+        return self.dim <= self.longest_in_lanes * (_NARROW_ALLOWANCE if self.overrun else 1)
 
     def special(self) -> "Band":
         """Return this band as the kernel's variant for its width takes it."""

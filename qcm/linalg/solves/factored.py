@@ -3,8 +3,10 @@
 A run needs a great many factorisations with one pattern, and calling a library for each would cost
 more than the arithmetic. This solver runs the whole product in one kernel. It forms and factors
 each map once, and applies it to every column. The factorisations themselves are in `banded`,
-`band_lanes` and `sparse_lu`.
+`band_lanes` and `sparse_lu`. A very long band is first divided by `blocks`.
 """
+
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solver import Solver
 from qcm.linalg.solves.band_lanes import BandLanes
 from qcm.linalg.solves.banded import UNROLLED, Band, factor_band, map_band
+from qcm.linalg.solves.blocks import Blocks
 from qcm.linalg.solves.elements import from_lanes, to_lanes
 from qcm.linalg.solves.rational import Rational, SingularMapError, dither
 from qcm.linalg.solves.sparse_lu import Fill, factor_fill, map_fill
@@ -35,14 +38,12 @@ class Factored(Solver[Rational]):
     def __init__(
         self, operators: Operators, place: Array, layout: Band | Fill, in_lanes: bool
     ) -> None:
-        self._place, self._order = place, np.argsort(place)
+        self._operators, self._place, self._order = operators, place, np.argsort(place)
         self._layout, self._in_lanes = layout, in_lanes
-        slots = layout.slots(place[operators.row], place[operators.col])
-        rows = np.arange(operators.dim)
-        self._entries = (operators.term, slots, 1j * operators.value, layout.slots(rows, rows))
-        self._is_reordered, self._band_lanes = bool((place != np.arange(len(place))).any()), None
-        if isinstance(layout, Band) and layout.factors_in_lanes:
-            self._band_lanes = BandLanes(operators, place, layout)
+        self._is_reordered = bool((place != np.arange(len(place))).any())
+        longest = layout.longest_in_lanes if isinstance(layout, Band) else 0
+        self._blocks = Blocks(operators, place, longest) if longest else None
+        self._fits_lanes = isinstance(layout, Band) and layout.factors_in_lanes
         if isinstance(layout, Fill):
             self.name = "sparse LU"
         elif layout.pivoted:
@@ -50,32 +51,59 @@ class Factored(Solver[Rational]):
         else:
             self.name = "tridiagonal columns" if in_lanes and layout.below == 1 else "banded"
 
+    @cached_property
+    def _entries(self) -> tuple[Array, Array, Array, Array]:
+        """Each entry's member, its slot and its value times i; and the slots of the diagonal."""
+        operators, place, rows = self._operators, self._place, np.arange(len(self._place))
+        slots = self._layout.slots(place[operators.row], place[operators.col])
+        return operators.term, slots, 1j * operators.value, self._layout.slots(rows, rows)
+
+    @cached_property
+    def _band_lanes(self) -> BandLanes:
+        assert isinstance(self._layout, Band)
+        return BandLanes(self._operators, self._place, self._layout)
+
     def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
-        layout = self._layout
-        require_memory(16.0 * len(rational) * layout.size, "the LU factors", 'use method="cf6"')
-        state = x.take(self._order, axis=1)
-        if self._in_lanes:
-            state = to_lanes(state)
-        out = np.empty((len(exponents.stops), *state.shape), state.dtype)
-        if self._band_lanes and not _are_reused(exponents.weights):
-            self._band_lanes.run(state, exponents, rational, out)
+        blocks = self._blocks if self._blocks and not _are_reused(exponents.weights) else None
+        if blocks and (layout := blocks.layout(exponents, rational)):
+            solve = partial(self._eight_at_once, exponents, rational)
+            return blocks.run(solve, x, len(exponents.stops), *layout)
+        placed = x.take(self._order, axis=1) if self._is_reordered else x.copy()
+        if blocks and self._fits_lanes:
+            frames = self._eight_at_once(exponents, rational, placed, 0)
         else:
-            length = (len(self._place) + 2 * UNROLLED) * 2 * (LANES if self._in_lanes else 1)
-            y = aligned_zeros(length).view(state.dtype)
-            lu = np.empty((len(rational), layout.size), complex)
-            rest = self._entries, state, *exponents, rational.maps, lu, y, out
-            if isinstance(layout, Band):
-                shape = layout.overrun, state.dtype
-                saving = layout.saving(len(exponents.weights) * len(rational) * len(state))
-                singular = _VARIANTS.run(shape, saving, layout, layout.special(), None, *rest)
-            else:
-                singular = _run(None, layout, *rest)
-            if singular >= 0:
-                raise SingularMapError(singular)
-        frames = from_lanes(out, len(x)) if self._in_lanes else out
+            frames = self._one_by_one(exponents, rational, placed)
         if self._is_reordered:
             return frames.take(self._place, axis=2)
         return np.ascontiguousarray(frames)
+
+    def _eight_at_once(
+        self, exponents: Exponents, rational: Rational, x: Array, start: int
+    ) -> Array:
+        """Factor eight maps at a time, for the rows from `start` on that x holds. x is spoilt."""
+        state = to_lanes(x) if self._in_lanes else x
+        out = np.empty((len(exponents.stops), *state.shape), state.dtype)
+        self._band_lanes.run(state, start, exponents, rational, out)
+        return from_lanes(out, len(x)) if self._in_lanes else out
+
+    def _one_by_one(self, exponents: Exponents, rational: Rational, x: Array) -> Array:
+        """Factor each map on its own, and reuse the factors where K repeats. x is spoilt."""
+        layout, state = self._layout, to_lanes(x) if self._in_lanes else x
+        require_memory(16.0 * len(rational) * layout.size, "the LU factors", 'use method="cf6"')
+        out = np.empty((len(exponents.stops), *state.shape), state.dtype)
+        length = (len(self._place) + 2 * UNROLLED) * 2 * (LANES if self._in_lanes else 1)
+        y = aligned_zeros(length).view(state.dtype)
+        lu = np.empty((len(rational), layout.size), complex)
+        rest = self._entries, state, *exponents, rational.maps, lu, y, out
+        if isinstance(layout, Band):
+            shape = layout.overrun, state.dtype
+            saving = layout.saving(len(exponents.weights) * len(rational) * len(state))
+            singular = _VARIANTS.run(shape, saving, layout, layout.special(), None, *rest)
+        else:
+            singular = _run(None, layout, *rest)
+        if singular >= 0:
+            raise SingularMapError(singular)
+        return from_lanes(out, len(x)) if self._in_lanes else out
 
 
 def _are_reused(weights: Array) -> bool:

@@ -18,6 +18,7 @@ separators: its separator's diagonal and right-hand side, the couplings below an
 diagonal, and the corrections to the next separator's diagonal and right-hand side.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from qcm.linalg.kernels.lanes import (
     LANES,
     Lanes,
     abs2,
+    aligned_empty,
     any_lane,
     conj,
     flush,
@@ -55,6 +57,7 @@ from qcm.linalg.matrices.chain import (
 )
 from qcm.linalg.matrices.operators import Exponents, Operators
 from qcm.linalg.solver import Solver
+from qcm.linalg.solves.blocks import Blocks
 from qcm.linalg.solves.rational import Rational, centred_slopes, dither
 
 # Fill-in decays along a strip. Once |fill|² is below this it cannot change a digit, and is dropped.
@@ -64,6 +67,7 @@ _NEGLIGIBLE_FILL = 1e-40
 _FLOOR = 1e-150
 # Entries below this multiple of the floor may consist of it alone, and are returned as zero.
 _ZERO_BELOW = 1e20
+_LONGEST = 2**17  # rows, which take about 12 MB. A longer chain is solved in blocks if it can be.
 
 
 class _Matrix(NamedTuple):
@@ -86,23 +90,43 @@ class Strips(Solver[Rational]):
     def __init__(self, operators: Operators, place: Array) -> None:
         self._operators, self._place = operators, place
         self._chain = lay_out(operators, place)
+        self._blocks = Blocks(operators, place, _LONGEST)
         self._wanted: dict[tuple[int, ...], Chain] = {}  # the layouts of some members, and of I
 
-    def _buffers(self) -> tuple[Array, _Matrix]:
-        """Allocate the planes of K, and return them both as one array and as a `_Matrix`."""
-        chain, formed = self._chain, self._chain.buffers(4, LANES, 1)
-        stride, imag_coupling = (
-            LANES * int(chain.first[LOSS] < chain.first[COUPLING]),
-            chain.imag_coupling(formed),
-        )
-        planes = formed[DIAGONAL], formed[LOSS], stride, formed[COUPLING], imag_coupling
-        return formed, _Matrix(chain.depth, *planes)
-
     def run(self, x: Array, exponents: Exponents, rational: Rational) -> Array:
+        if layout := self._blocks.layout(exponents, rational):
+            return self._in_blocks(x, exponents, rational, *layout)
         chain, out = self._chain, np.empty((len(exponents.stops), *x.shape), complex)
-        (formed, matrix), work = self._buffers(), chain.buffers(4, ROW, 0)
-        _run(chain, formed, matrix, x, *exponents, rational.maps, work, out)
+        (formed, matrix), work = _buffers(chain), chain.buffers(4, ROW, 0)
+        _run(chain, formed, matrix, x, x, *exponents, rational.maps, work, out)
         return out
+
+    @cached_property
+    def _planes_by_row(self) -> Array:
+        """The chain's planes with their rows in order, so that a block is one stretch of each."""
+        depth = self._chain.depth
+        by_strip = self._chain.planes.reshape(-1, depth, LANES).transpose(0, 2, 1)
+        return by_strip.copy().reshape(-1, LANES * depth)
+
+    def _in_blocks(
+        self, x: Array, exponents: Exponents, rational: Rational, halo: int, length: int
+    ) -> Array:
+        """Lay out each block in turn as a chain of its own. All of them use the same buffers."""
+        depth, count = length // LANES, len(self._chain.planes)
+        lane, i = np.divmod(np.arange(length), depth)
+        planes = aligned_empty(count * length).reshape(count, length)
+        chain = self._chain._replace(depth=depth, slots=i * ROW + lane, planes=planes)
+        (formed, matrix), work = _buffers(chain), chain.buffers(4, ROW, 0)
+        out = np.empty((len(exponents.stops), len(x), length), complex)
+        parts = np.ascontiguousarray(x).view(float)
+        peaks = np.maximum(parts.max(axis=1), -parts.min(axis=1))[:, None] + 0j
+
+        def solve(part: Array, start: int) -> Array:
+            _cut_into_strips(self._planes_by_row, start, planes)
+            _run(chain, formed, matrix, part, peaks, *exponents, rational.maps, work, out)
+            return out
+
+        return self._blocks.run(solve, x, len(out), halo, length)
 
     def undo(
         self,
@@ -120,9 +144,28 @@ class Strips(Solver[Rational]):
         inverses = -weights[::-1], -offsets[::-1]
         work = chain.buffers(8, ROW, 1).reshape(2, 4, -1), chain.buffers(4, LANES, 0)
         overlaps = np.zeros((len(weights), members.terms))
-        _undo(chain, *self._buffers(), both, *inverses, rational.maps, members, *work, overlaps)
+        _undo(chain, *_buffers(chain), both, *inverses, rational.maps, members, *work, overlaps)
         phase_slope = np.vdot(both[1], both[0]).imag
         return centred_slopes(overlaps[::-1], phase_slope, energies[list(wanted)])
+
+
+def _buffers(chain: Chain) -> tuple[Array, _Matrix]:
+    """Allocate the planes of K, and return them both as one array and as a `_Matrix`."""
+    formed = chain.buffers(4, LANES, 1)
+    stride = LANES * int(chain.first[LOSS] < chain.first[COUPLING])
+    planes = formed[DIAGONAL], formed[LOSS], stride, formed[COUPLING], chain.imag_coupling(formed)
+    return formed, _Matrix(chain.depth, *planes)
+
+
+@kernel
+def _cut_into_strips(by_row: Array, start: int, planes: Array) -> None:
+    """Fill each plane with the rows from `start` on."""
+    depth = planes.shape[1] // LANES
+    for p in range(len(planes)):
+        source, plane = by_row[p, start:], planes[p]
+        for i in range(depth):
+            for lane in range(LANES):
+                plane[np.uintp(i * LANES + lane)] = source[np.uintp(lane * depth + i)]
 
 
 @routine
@@ -273,6 +316,7 @@ def _run(
     formed: Array,
     matrix: _Matrix,
     x: Array,
+    peaks: Array,
     weights: Array,
     offsets: Array,
     stops: Array,
@@ -281,11 +325,12 @@ def _run(
     work: Array,
     out: Array,
 ) -> None:
+    """Apply the maps to x. The largest entry in each row of `peaks` sets that column's floor."""
     scale, shift, alpha, beta = maps
     ends, small = np.empty(6 * ROW), np.empty((2, LANES), np.complex128)
     for column in range(len(x)):
         scatter(chain, x[column], work[0])
-        floor, frame = _floor(x[column]), 0
+        floor, frame = _floor(peaks[column]), 0
         for k in range(len(weights)):
             dithered = dither(first + k)
             turn = (first + k) * len(scale) % len(alpha)
