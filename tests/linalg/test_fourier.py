@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 import pytest
 
+import qcm
 from qcm.arrays import EPS
 from qcm.linalg.kernels.threads import granting
 from qcm.linalg.splits.split_operator import SplitOperator
@@ -83,16 +84,16 @@ def test_the_stages_and_their_outputs(grid, lossy):
         moved = by_numpy(states[-1], np.exp(-1j * a[k] * levels))
         states.append(np.exp(-1j * b[k] @ diagonals) * moved)
     exact = [by_numpy(states[k], np.exp(-1j * closing[n] * levels)) for n, k in enumerate(stops)]
-    assert roundings(solver.run(x, a, b, stops, closing), np.array(exact)) < 20
+    assert roundings(solver.alternate(x, a, b, stops, closing), np.array(exact)) < 20
 
 
 def test_threads_do_not_change_a_bit():
     solver, x = split_operator((48, 20))[0], random(5, 960)
     tables = np.full((200, 1), 0.1), np.full((200, 2), 0.2), np.array([200]), np.ones((1, 1))
     with granting(1):
-        alone = solver.run(x, *tables)
+        alone = solver.alternate(x, *tables)
     with granting(3):
-        assert np.array_equal(solver.run(x, *tables), alone)
+        assert np.array_equal(solver.alternate(x, *tables), alone)
 
 
 @pytest.mark.parametrize("grid", [(56,), (270,), (1024,), (24, 20), (8, 7, 6)], ids=str)
@@ -102,6 +103,25 @@ def test_rounding_stays_below_one_epsilon_a_stage(grid):
     a, b = (np.random.default_rng(n).normal(size=(stages, n)) for n in (1, 2))
     a = np.concatenate([a, [[0]], -a[:0:-1]])
     b = np.concatenate([b, -b[::-1]])
-    (end,) = solver.run(x, a, b, np.array([2 * stages]), -a[:1])
+    (end,) = solver.alternate(x, a, b, np.array([2 * stages]), -a[:1])
     assert abs(np.linalg.norm(end) / np.linalg.norm(x) - 1) < 2 * stages * EPS
     assert roundings(end, x) < 2 * stages
+
+
+@pytest.mark.parametrize("points", [(60,), (270,), (20, 18), (6, 10, 9)], ids=str)
+def test_a_run_is_the_same_by_other_transforms(points, monkeypatch):
+    """Without the kernel, a short grid uses a matrix, and a longer one goes stage by stage."""
+
+    def run():
+        model = qcm.SchrodingerND(
+            axes={name: (-6, 6, n) for name, n in zip("xyz", points, strict=False)},
+            potential="x**2/2",
+            drives=[("sin(x)", "cos(3*t)")],
+            boundary="periodic",
+        )
+        state, times = random(model.dim, 2), [0, 0.1, 0.3]
+        return qcm.propagate(model, state, times, method="split6", dt=0.05).states
+
+    in_lanes = run()
+    monkeypatch.setattr(SplitOperator, "suits", lambda kinetic: False)
+    assert 0 < roundings(in_lanes, run()) < 500

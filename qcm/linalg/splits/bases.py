@@ -2,7 +2,8 @@
 
 Kinetic and potential energy do not commute, but each has an exponential of mere phases in its own
 basis. A stage therefore changes basis twice, as in the split-operator method. The change is a fast
-transform on a spectral grid, and otherwise a product with a matrix of eigenvectors.
+transform on a spectral grid, and otherwise a product with a matrix of eigenvectors. Most periodic
+grids are handed to `split_operator`. Those with walls, or with a large prime in a size, use SciPy.
 
 Part A is the Hermitian part of one member, or on a grid its kinetic energy. Part B is all the rest,
 including any loss.
@@ -23,7 +24,7 @@ from qcm.linalg.transforms.phases import alternate, as_planes, padded, turn
 from qcm.linalg.transforms.spectral import Spectral
 
 _LARGEST = 2048  # Beyond this many rows, a dense matrix of eigenvectors is too costly.
-_MATRIX_UP_TO = 256  # points: a product with the transform's matrix beats the call of an FFT
+_MATRIX_UP_TO = 256  # points: a product with the transform's matrix beats the call of SciPy's FFT
 _BINS = 1024  # `spread` sorts A's levels into this many bins, since it needs only a rough range.
 
 
@@ -91,7 +92,7 @@ class TwoBases(Parts):
     def run(self, x: Array, a: Array, b: Array, stops: Array, closing: Array) -> Array:
         a, closing = (weights[:, [self._member]] for weights in (a, closing))
         if self._in_lanes:
-            return self._in_lanes.run(x, a, b, stops, closing)
+            return self._in_lanes.alternate(x, a, b, stops, closing)
         frames, basis = np.empty((len(stops), *x.shape), complex), self._basis
         if not isinstance(basis, Spectral):
             y = np.ascontiguousarray(x if self._outer is None else x @ self._outer)

@@ -93,7 +93,7 @@ class SplitOperator:
         per_point = 0.2 * math.log2(points) + 0.8 + 1.3 * phases + 2 * bool(len(energies.gains))
         return columns * (150 + points * per_point)
 
-    def run(self, x: Array, a: Array, b: Array, stops: Array, closing: Array) -> Array:
+    def alternate(self, x: Array, a: Array, b: Array, stops: Array, closing: Array) -> Array:
         """As `Parts.run`, where `a` and `closing` have one column, for the kinetic energy."""
         plan, (a, b, closing) = self._plan, (np.array(w, order="C") for w in (a, b, closing))
 

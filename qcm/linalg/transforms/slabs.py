@@ -94,6 +94,7 @@ def _folded(points: int) -> tuple[int, int]:
     return min(((points // n, n) for n in divisors), key=work)
 
 
+@lru_cache(64)
 def has_small_primes(grid: tuple[int, ...]) -> bool:
     """Whether `slabs_of` can lay out this grid: up to three axes, with no prime factor above 7."""
     return len(grid) <= 3 and all(radices(points) is not None for points in grid)
