@@ -180,9 +180,14 @@ def banded_grid(more: int) -> None:
 
 
 def periodic_grid(more: int) -> None:
-    model = qcm.Schrodinger1D(
-        x_min=-8, x_max=8, points=64 + 16 * more, drives=[("x**2", "cos(t)")], boundary="periodic"
-    )
+    """Sizes of small primes have a kernel of their own. Other sizes are short, or long."""
+    fields: dict[str, Any] = {"drives": [("x**2", "cos(t)")], "boundary": "periodic"}
+    for points, method in product(
+        (64 + 16 * more, 11 * (4 + more), 264 + 11 * more), ("split6", "cf4")
+    ):
+        model = qcm.Schrodinger1D(x_min=-8, x_max=8, points=points, accuracy="spectral", **fields)
+        qcm.propagate(model, model.gaussian(0, 1), [0, 0.1], tol=1e-6, method=method)
+    model = qcm.Schrodinger1D(x_min=-8, x_max=8, points=64 + 16 * more, **fields)
     qcm.propagate(model, model.gaussian(0, 1), [0, 1], tol=1e-6, method="split6")
 
 
@@ -196,6 +201,12 @@ def chains(more: int) -> None:
     sites = 600 + 301 * more
     for phase, method in product((1, 1j), ("cf4", "pade6_4")):
         _run(_band(sites, 1, more, phase), sites, [0, 1], method=method, tol=1e-4)
+
+
+def long_chain(more: int) -> None:
+    """A chain that does not fit in the cache is solved in blocks."""
+    sites = 140_000 + more
+    _run(_band(sites, 1, more), sites, [0, 0.1], **_BY_SOLVES)
 
 
 def wide_bands(more: int) -> None:
@@ -298,4 +309,5 @@ CALLS: tuple[Callable[[int], None], ...] = (
     finite_difference_plane,
     gradient_by_solves,
     gradient_of_a_chain,
+    long_chain,
 )
