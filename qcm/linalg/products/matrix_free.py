@@ -19,6 +19,8 @@ from qcm.linalg.series.expansion import ROUNDING, products
 from qcm.linalg.solves.rational import Rational
 from qcm.linalg.transforms.spectral import Spectral
 
+_BLOCK = 2**14  # points at a time, so that a product needs no temporary as large as the state
+
 
 class MatrixFreeOperators(Operators):
     """A family that is known by its products with states. `mixed.py` has the second kind."""
@@ -90,21 +92,21 @@ class SpectralOperators(MatrixFreeOperators):
         return Bounds((low + high) / 2, (high - low) / 2 + np.abs(gains).max(axis=0), *gains)
 
     def apply(self, weights: Array, offset: float, x: Array) -> Array:
-        out = (weights @ self.diagonals - offset) * x
-        if weights[0]:
-            moved = self.kinetic.times(x)
-            moved *= weights[0]
-            out += moved
+        if not weights[0]:
+            return (weights @ self.diagonals - offset) * x
+        out = self.kinetic.times(x)
+        out *= weights[0]
+        for start in range(0, self.dim, _BLOCK):
+            some = slice(start, start + _BLOCK)
+            out[..., some] += (weights @ self.diagonals[:, some] - offset) * x[..., some]
         return out
 
     def multiplier(self, weights: Array, offset: float) -> Callable[[Array], Array]:
         kinetic, diagonal = self.kinetic, weights @ self.diagonals - offset
-        levels = weights[0] * kinetic.eigenvalues
+        moved = kinetic.multiplier(weights[0] * kinetic.eigenvalues)
 
         def times(x: Array) -> Array:
-            waves = kinetic.transform(x)
-            waves *= levels
-            out = kinetic.transform(waves, inverse=True, overwrite=True)
+            out = moved(x)
             out += diagonal * x
             return out
 

@@ -6,20 +6,25 @@ transforms, and short ones a product with the transform's matrix.
 """
 
 import math
-from collections.abc import Collection, Sequence
-from functools import cached_property, lru_cache, reduce
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property, lru_cache, partial, reduce
 
 import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array, SparseArray, require_memory
 from qcm.linalg.kernels.threads import available_threads
+from qcm.linalg.transforms.fourier import (
+    THREADS_FROM,
+    fourier_transform,
+    is_in_lanes,
+    momentum_multiplier,
+)
 from qcm.linalg.transforms.sines import sine_matrix
 
 # Up to this many points on a periodic axis (True) or on one with walls (False), a product with the
 # matrix beats the fast transform.
 _MATRIX_UP_TO = {True: 32, False: 160}
-_THREADS_FROM = 2**16  # points: below this, waking the threads costs more than they save
 
 
 def _is_even(values: Array) -> bool:
@@ -69,6 +74,7 @@ class Spectral:
                 self._small.append(a)
             else:
                 (self._fourier if is_periodic else self._sines).append(a)
+        self.is_in_lanes = len(self._fourier) == len(self.grid) and is_in_lanes(self.grid)
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -77,6 +83,8 @@ class Spectral:
 
     def transform(self, x: Array, inverse: bool = False, overwrite: bool = False) -> Array:
         """The unitary change to an eigenbasis, or back, along the last axis of x."""
+        if self.is_in_lanes:
+            return fourier_transform(x, self.grid, inverse, overwrite)
         y = np.ascontiguousarray(x, complex) if self._small else x
         for a in self._small:  # A real matrix acts on the real and imaginary parts alike.
             points, after = self.grid[a], math.prod(self.grid[a:][1:])
@@ -95,7 +103,7 @@ class Spectral:
 
         options = {
             "norm": "ortho",
-            "workers": available_threads() if y.size >= _THREADS_FROM else 1,
+            "workers": available_threads() if y.size >= THREADS_FROM else 1,
         }
         if self._sines:
             y, overwrite = fft.dstn(y, 1, axes=self._sines, overwrite_x=overwrite, **options), True
@@ -118,6 +126,8 @@ class Spectral:
         For each point, an axis of n points costs in proportion to n by its matrix, and to log n by
         an FFT. A fast sine transform counts as three FFTs, since it works on twice the length.
         """
+        if self.is_in_lanes:
+            return 6e3 + columns * self.shape[0] * (1.2 + 0.1 * math.log2(self.shape[0]))
         per_point = sum(0.15 * self.grid[a] for a in self._small)
         per_point += sum(0.6 * math.log2(self.grid[a]) for a in [*self._fourier, *self._sines * 3])
         return (2e4 if self._fourier or self._sines else 4e3) + columns * self.shape[0] * per_point
@@ -127,8 +137,20 @@ class Spectral:
 
     def times(self, x: Array) -> Array:
         """Apply the operator to each row of x."""
+        return self._times(self.eigenvalues, x)
+
+    def multiplier(self, factors: Array) -> Callable[[Array], Array]:
+        """Return the function that multiplies each wave of a state by its own factor.
+
+        The factors are in the order of `eigenvalues`. Keep the function for many products.
+        """
+        if self.is_in_lanes:
+            return momentum_multiplier(factors.reshape(self.grid))
+        return partial(self._times, factors)
+
+    def _times(self, factors: Array, x: Array) -> Array:
         waves = self.transform(x)
-        waves *= self.eigenvalues
+        waves *= factors
         return self.transform(waves, inverse=True, overwrite=True)
 
     def __matmul__(self, x: Array) -> Array:
