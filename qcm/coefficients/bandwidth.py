@@ -26,7 +26,7 @@ from qcm.coefficients.formula import (
     switches_in,
     varies,
 )
-from qcm.coefficients.pieces import NotSmoothError, line, polynomial, smooth_pieces
+from qcm.coefficients.pieces import NotSmoothError, is_stepwise, line, polynomial, smooth_pieces
 
 HIGHEST_DEGREE = 12  # A polynomial that a panel cannot fit could be a spike.
 _SAME = (operator.neg, operator.pos, np.real, np.imag, np.conj)
@@ -68,8 +68,7 @@ class _Band(NamedTuple):
     has_tails: bool = False  # which are taken to be level, though they are not exactly so
 
 
-@lru_cache(256)
-def features_of(root: Node) -> Features:
+def read_features(root: Node) -> Features:
     jumps, peaks = _marks_of_calls(root)
     try:
         with np.errstate(all="ignore"):
@@ -87,6 +86,9 @@ def features_of(root: Node) -> Features:
             jumps, peaks = map(distinct, (jumps, peaks), inner)
     rate = _by_piece(np.array(edges), [band.rate for band in bands])
     return Features(False, max(band.degree for band in bands), jumps, peaks, (), rate)
+
+
+features_of = lru_cache(256)(read_features)
 
 
 def _marks_of_calls(root: Node) -> tuple[Array, Array]:
@@ -129,6 +131,8 @@ def _band(node: Node) -> _Band:
     function, first, last = node[0], node[1], node[-1]
     if is_call(node):
         return _of_call(function, first)
+    if is_stepwise(node):
+        return _Band()
     if function in _SAME:
         return _band(first)
     if function in (operator.add, operator.sub):
@@ -149,6 +153,11 @@ def _band(node: Node) -> _Band:
         if function is np.exp and exponent.real:
             return _decay(powers[0].real, exponent)
         return _Band(_finite(abs(exponent)), grows=bool(exponent.real))
+    # The jumps of a phase, as in cos(ωt + φ) with a table φ, leave the frequency as it is.
+    if function in _WAVES and (slope := _slope_between_steps(first)) is not None:
+        exponent = _WAVES[function] * slope
+        if not exponent.real:
+            return _Band(_finite(abs(exponent)))
     if function is np.exp and powers and powers[2].real < 0:
         return _gaussian(powers[1], powers[2])
     if function is sech:
@@ -158,6 +167,24 @@ def _band(node: Node) -> _Band:
     if function in (ERF, ERFC):  # Its slope is a Gaussian of the width 1/√2.
         return _localised(line((operator.mul, np.sqrt(2), first)), _GAUSSIAN_REACH, 0.0)
     raise NotSmoothError
+
+
+def _slope_between_steps(node: Node) -> complex | None:
+    """Return the ω of a formula ωt + φ(t) whose φ is stepwise; None for any other formula."""
+    if is_stepwise(node):
+        return 0.0
+    if not isinstance(node, tuple):
+        return 1.0
+    function, parts = node[0], node[1:]
+    if function is operator.mul:
+        parts = tuple(sorted(parts, key=varies, reverse=True))
+    if function in (operator.mul, operator.truediv) and not varies(parts[1]):
+        arguments = [_slope_between_steps(parts[0]), parts[1]]
+    elif function in (operator.add, operator.sub, *_SAME):
+        arguments = list(map(_slope_between_steps, parts))
+    else:
+        return None
+    return None if any(each is None for each in arguments) else function(*arguments)
 
 
 def _finite(value: float) -> float:

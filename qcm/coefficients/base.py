@@ -1,8 +1,9 @@
 """What all coefficients share, and how they combine."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 from numbers import Number as AnyNumber
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -14,6 +15,7 @@ from qcm.arrays import Array, distinct
 from qcm.coefficients.bandwidth import HIGHEST_DEGREE
 from qcm.coefficients.elementwise import Entries
 from qcm.coefficients.fields import Number, scalar
+from qcm.coefficients.formula import Node, applied
 from qcm.coefficients.symbols import Symbol
 from qcm.coefficients.traits import Traits as Traits
 from qcm.coefficients.vectorise import Vectorised
@@ -92,6 +94,19 @@ class Coefficient(Frozen):
         """Itself, if it can multiply an operator."""
         return self
 
+    @property
+    def _is_stepwise(self) -> bool:
+        """Whether it is constant between its jumps."""
+        return False
+
+    def _tree(self) -> Node:
+        """Return it as part of a formula in t, so that an `Expression` can read its features."""
+        return self, "t"
+
+    def conj(self) -> "Coefficient":
+        """The complex conjugate, as in the Hermitian pair of terms (A, g) and (A†, g.conj())."""
+        return self if self._traits().real else Conjugate(self)
+
     def __call__(self, t: ArrayLike) -> Any:
         if isinstance(t, Symbol):
             return t.passed_to(self._as_factor())
@@ -167,6 +182,12 @@ class Constant(Coefficient):
     def _traits(self) -> Traits:
         return Traits(real=self.value.imag == 0)
 
+    def _tree(self) -> Node:
+        return np.asarray(self.value)[()]
+
+    def conj(self) -> Coefficient:
+        return Constant(self.value.conjugate())
+
 
 class Sum(Coefficient):
     parts: tuple[AnyCoefficient, ...] = Field(min_length=1)
@@ -183,6 +204,9 @@ class Sum(Coefficient):
 
     def _traits(self) -> Traits:
         return merge_traits(part._traits() for part in self.parts)
+
+    def _tree(self) -> Node:
+        return _balanced(operator.add, self.parts)
 
 
 class Product(Coefficient):
@@ -204,6 +228,17 @@ class Product(Coefficient):
     def _traits(self) -> Traits:
         return product_traits([part._traits() for part in self.parts])
 
+    def _tree(self) -> Node:
+        return _balanced(operator.mul, self.parts)
+
+
+def _balanced(function: Callable[[Any, Any], Any], parts: tuple[Coefficient, ...]) -> Node:
+    """Return the tree of a sum or product. It is split in halves, so a long one is not deep."""
+    if len(parts) == 1:
+        return parts[0]._tree()
+    halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+    return applied(function, *map(partial(_balanced, function), halves))
+
 
 class Conjugate(Coefficient):
     of: AnyCoefficient
@@ -219,6 +254,12 @@ class Conjugate(Coefficient):
 
     def _traits(self) -> Traits:
         return self.of._traits()
+
+    def _tree(self) -> Node:
+        return applied(np.conj, self.of._tree())
+
+    def conj(self) -> Coefficient:
+        return self.of
 
 
 class Function(Coefficient):

@@ -1,14 +1,14 @@
-"""The derivatives of a `Formula`'s tree by its real variables other than t, by the chain rule."""
+"""The derivatives of a `Formula`'s tree by real parameters, by the chain rule."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qcm.coefficients.formula import FUNCTIONS, Node, sech
 
-Slopes = dict[str, Any]
+Slopes = dict[Hashable, Any]  # a key for each real parameter → the derivative by it
 
 
 def _bell(x: Any) -> Any:
@@ -60,18 +60,21 @@ _AFTERWARDS: dict[Any, Any] = {np.abs: np.real, **{f: f for f in (np.real, np.im
 _POLYNOMIAL = (operator.add, operator.sub, operator.mul, operator.neg, operator.pos, np.conj)
 
 
-def derivatives(root: Node, values: Mapping[str, object]) -> Slopes:
+def derivatives(root: Node, values: Mapping[str, object], seeds: Mapping[str, Slopes]) -> Slopes:
+    """Return the derivatives of the tree, given those of its variables as `seeds`."""
     with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
-        return _with_slopes(root, values)[1]
+        return _with_slopes(root, values, seeds)[1]
 
 
-def _with_slopes(node: Node, values: Mapping[str, object]) -> tuple[Any, Slopes]:
+def _with_slopes(
+    node: Node, values: Mapping[str, object], seeds: Mapping[str, Slopes]
+) -> tuple[Any, Slopes]:
     if isinstance(node, str):
-        return values[node], {} if node == "t" else {node: 1.0}
+        return values[node], seeds.get(node, {})
     if not isinstance(node, tuple):
         return node, {}
     function, total = node[0], Slopes()
-    arguments, inner = zip(*(_with_slopes(part, values) for part in node[1:]), strict=True)
+    arguments, inner = zip(*(_with_slopes(part, values, seeds) for part in node[1:]), strict=True)
     if function in _PARTIALS and any(inner):
         for partial, slopes in zip(_PARTIALS[function](*arguments), inner, strict=True):
             for name, slope in slopes.items():

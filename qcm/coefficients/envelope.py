@@ -52,7 +52,7 @@ def _enveloped(part: object, amplitudes: Mapping[str, Array], factors: Iterator[
     if isinstance(part, Expression):
         swept = {key for key, p in part._tuned.items() if p.name in amplitudes}
         values = {key: amplitudes.get(p.name, present(p)) for key, p in part._tuned.items()}
-        return _Envelope(part, _largest(part._general.root, values, swept, factors))
+        return _Envelope(part, _largest(part._timed.root, values, swept, factors))
     if isinstance(part, tuple):
         return tuple(_enveloped(item, amplitudes, factors) for item in part)
     if isinstance(part, Coefficient) and part._traits().parameters:

@@ -5,10 +5,11 @@ NumPy call. Every number is a float, so no operation can take long or fill memor
 """
 
 import ast
+import copy
 import difflib
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property, lru_cache, partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -94,30 +95,48 @@ Node = Any  # a NumPy scalar, the name of a variable, or (function, *nodes)
 
 
 class Formula:
-    """A function of `variables`, which it takes by keyword. `params` names further constants."""
+    """A function of `variables`, which it takes by keyword. `params` names further constants.
+
+    The variables are real, except those that are also listed in `complex_variables`.
+    """
 
     def __init__(
-        self, text: str, variables: tuple[str, ...], params: Mapping[str, complex] | None = None
+        self,
+        text: str,
+        variables: tuple[str, ...],
+        params: Mapping[str, complex] | None = None,
+        complex_variables: Collection[str] = (),
     ) -> None:
+        self._ones = {
+            v: np.ones(1, complex if v in complex_variables else float) for v in variables
+        }
         self._variables, self._constants = variables, {**CONSTANTS, **(params or {})}
         self.used: set[str] = set()
         try:
             if clash := set(params or ()) & {*variables, *FUNCTIONS}:
                 raise ValueError(f"{clash.pop()!r} cannot be the name of a parameter")
             self.root = self._read(_parse(text), 0)
-            self.is_complex = np.iscomplexobj(self(**dict.fromkeys(variables, np.ones(1))))
+            self.is_complex = np.iscomplexobj(self(**self._ones))
         except TypeError:
             raise ValueError(f"expression {text!r:.80}: a function needs real values") from None
         except ValueError as error:
             raise ValueError(f"expression {text!r:.80}: {error}") from None
 
-    def __call__(self, **values: object) -> Any:
+    def __call__(self, /, **values: object) -> Any:
         with np.errstate(all="ignore"):  # Callers check the result, and can say where it failed.
             return evaluate(self.root, values)
 
     def at(self, t: float) -> complex:
         """The value at one time, as cheaply as may be."""
         return complex(evaluate(self.root, {"t": np.float64(t)}))
+
+    def composed(self, trees: Mapping[str, Node]) -> "Formula":
+        """Return the formula with these trees in the place of some of its variables."""
+        formula = copy.copy(self)
+        vars(formula).pop("switches", None)
+        formula.root = _substituted(self.root, trees)
+        formula.used = variables_in(formula.root)
+        return formula
 
     @cached_property
     def switches(self) -> tuple[Switch, ...]:
@@ -128,7 +147,7 @@ class Formula:
             raise ValueError(f"nested more than {MAX_DEPTH} operations deep")
 
         def call(function: Callable[..., object], *parts: ast.expr) -> Node:
-            return _apply(function, *[self._read(part, depth + 1) for part in parts])
+            return applied(function, *[self._read(part, depth + 1) for part in parts])
 
         match node:
             case ast.Constant(value=int() | float() | complex() as v) if not isinstance(v, bool):
@@ -167,15 +186,20 @@ class Formula:
 
     def _chain(self, ops: list[ast.cmpop], sides: list[Node]) -> Node:
         """Return a < b < c as the product of a < b and b < c."""
-        ones = dict.fromkeys(self._variables, np.ones(1))
         with np.errstate(all="ignore"):
-            if any(np.iscomplexobj(evaluate(side, ones)) for side in sides):
+            if any(np.iscomplexobj(evaluate(side, self._ones)) for side in sides):
                 raise TypeError
         if len(ops) > MAX_DEPTH:
             raise ValueError(f"nested more than {MAX_DEPTH} operations deep")
         pairs = zip(ops, pairwise(sides), strict=True)
-        tests = (_apply(_OPERATORS[type(op)], *pair) for op, pair in pairs)
-        return reduce(partial(_apply, operator.mul), tests)
+        tests = (applied(_OPERATORS[type(op)], *pair) for op, pair in pairs)
+        return reduce(partial(applied, operator.mul), tests)
+
+
+def _substituted(node: Node, trees: Mapping[str, Node]) -> Node:
+    if isinstance(node, tuple):
+        return applied(node[0], *(_substituted(part, trees) for part in node[1:]))
+    return trees.get(node, node) if isinstance(node, str) else node
 
 
 def switches_in(root: Node) -> tuple[Switch, ...]:
@@ -272,7 +296,7 @@ def _finite(value: Any) -> Node:
     return np.complex128(value) if np.iscomplexobj(value) else np.float64(value)
 
 
-def _apply(function: Callable[..., object], *parts: Node) -> Node:
+def applied(function: Callable[..., object], *parts: Node) -> Node:
     """The call as a node, worked out at once if it is constant."""
     if any(map(varies, parts)):
         return (function, *parts)

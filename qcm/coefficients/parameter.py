@@ -94,6 +94,9 @@ class Parameter(Coefficient):
     def _traits(self) -> Traits:
         return Traits(real=True, parameters=(self,))
 
+    def _tree(self) -> np.float64:
+        return np.float64(self.value)
+
 
 def _number_or_parameter(value: object, read: Any) -> Any:
     if isinstance(value, Parameter):
@@ -102,7 +105,7 @@ def _number_or_parameter(value: object, read: Any) -> Any:
     if isinstance(value, Coefficient):
         raise ValueError(
             f"expected a number or a Parameter, got a {type(value).__name__}; "
-            "multiply the whole coefficient, or write an Expression"
+            "multiply the whole coefficient, or name it among the params of an Expression"
         )
     return read(value)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qcm.coefficients.formula import COMPARISONS, KINKED, Node, evaluate, varies
+from qcm.coefficients.formula import COMPARISONS, KINKED, Node, evaluate, is_call, varies
 
 _MOST_PIECES = 256  # Each takes a pass over the whole formula.
 # A jump must land on a double. If that moves more than this area, the formula is left to the scan,
@@ -60,6 +60,15 @@ def line(node: Node) -> tuple[float, float] | None:
     return (offset, slope) if math.isfinite(offset / slope) and math.isfinite(slope) else None
 
 
+def is_stepwise(node: Node) -> bool:
+    """Return whether a formula depends on t only through tables that hold their values."""
+    if not isinstance(node, tuple):
+        return not varies(node)
+    if is_call(node):
+        return getattr(node[0], "_is_stepwise", False) and line(node[1]) is not None
+    return all(map(is_stepwise, node[1:]))
+
+
 def smooth_pieces(root: Node) -> tuple[list[float], list[Node]]:
     """Return the rising times of the jumps, and the formulas before, between and after them."""
     edges, pieces, slips = [-math.inf], list[Node](), dict[float, float]()
@@ -100,7 +109,7 @@ def _resolved(node: Node, low: float, high: float) -> Node:
             return np.asarray(function(*parts) + 0.0)[()]
         except ValueError:
             raise NotSmoothError from None
-    if function not in _SWITCHES:
+    if function not in _SWITCHES or all(map(is_stepwise, parts)):
         return function, *parts
     side = _side((operator.sub, *parts) if len(parts) == 2 else parts[0], low, high)
     if function is np.abs:

@@ -1,5 +1,6 @@
 """Smooth coefficients with a formula."""
 
+import operator
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.coefficients.base import Coefficient, Slope, Traits
-from qcm.coefficients.formula import sech
+from qcm.coefficients.formula import Node, applied, sech
 from qcm.coefficients.parameter import (
     Parameter,
     TunableNumber,
@@ -50,6 +51,13 @@ class Cosine(Coefficient):
 
     def _traits(self) -> Traits:
         return _traits_of(self.amplitude, self.omega, self.phase)
+
+    def _tree(self) -> Node:
+        """Spell it out, so that the edges of a square wave that is made from it can be found."""
+        fields = self.amplitude, self.omega, self.phase
+        amplitude, omega, phase = (np.asarray(present(field))[()] for field in fields)
+        angle = operator.add, (operator.mul, omega, "t"), phase
+        return applied(operator.mul, amplitude, (np.cos, angle))
 
 
 class _Pulse(Coefficient):

@@ -76,6 +76,10 @@ class Piecewise(Table):
     def _knots(self) -> Array:
         return self.edges
 
+    @property
+    def _is_stepwise(self) -> bool:
+        return True
+
     def _basis(self, t: Array) -> tuple[Array, Array]:
         k = self.edges.searchsorted(t, side="right")[None] - 1
         return k, (k >= 0) & (k < self._count)
@@ -145,6 +149,10 @@ class Sampled(Table):
 
     def _knots(self) -> Array:
         return self.times
+
+    @property
+    def _is_stepwise(self) -> bool:
+        return self.interpolation == "hold"
 
     def _values(self, t: Array) -> Array:
         first, last = self.times[0], self.times[-1]

@@ -63,9 +63,7 @@ def _is_constant(coefficient: Coefficient) -> bool:
         case Conjugate():
             return _is_constant(coefficient.of)
         case Expression():
-            values: list[object] = list(coefficient.params.values())
-            inner = (v for v in values if isinstance(v, Coefficient))
-            return all(map(_is_constant, inner)) and "t" not in coefficient._formula.used
+            return "t" not in coefficient._formula.used
     return False
 
 

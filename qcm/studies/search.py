@@ -156,7 +156,9 @@ class Search:
         variables, shaping = self._variables, self._members[0]._system.traits.shaping
         free, reach = variables.parameters, self._sensitivities(point)
         counts = variables.flat({name: np.size(p.value) for name, p in free.items()})
-        is_shape = variables.flat({name: any(p.name == name for p in shaping) for name in free}) > 0
+        # The entries of a table, such as a phase, are no widths: one near zero is like any other.
+        shapes = {p.name for p in shaping if not np.ndim(p.value)}
+        is_shape = variables.flat({name: name in shapes for name in free}) > 0
         with np.errstate(divide="ignore"):
             scales = np.minimum(1 / (reach * np.sqrt(counts)), variables.upper - variables.lower)
         # The width of a weak pulse hardly turns the state, but must not change beyond recognition.
