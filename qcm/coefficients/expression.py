@@ -23,6 +23,8 @@ from qcm.coefficients.fields import scalar
 from qcm.coefficients.formula import FUNCTIONS, Formula, Node
 from qcm.coefficients.parameter import Parameter, jump_error, present
 
+_RESERVED = {"t", *FUNCTIONS}
+
 
 @lru_cache(256)
 def _formula_of(
@@ -108,18 +110,20 @@ class Expression(Coefficient):
     @cached_property
     def _features(self) -> Features:
         # Tables are slow to compare, and an optimisation never meets the same one twice.
-        return (read_features if self._inner else features_of)(self._formula.root)
+        is_new = self._variables and self._inner
+        return (read_features if is_new else features_of)(self._formula.root)
 
     @model_validator(mode="after")
     def _parse(self) -> Self:
-        if clash := self.params.keys() & {"t", *FUNCTIONS}:
+        if clash := self.params.keys() & _RESERVED:
             raise ValueError(
                 f"expression {self.text!r:.80}: {min(clash)!r} cannot be the name of a parameter"
             )
         _ = self._formula
-        if self._inner:
-            _ = self._is_real
-        for key in sorted(_roles_in(self._timed).in_jumps) if self._variables else ():
+        if not self._variables:
+            return self
+        _ = self._is_real
+        for key in sorted(_roles_in(self._timed).in_jumps):
             if held := self.params[key]._traits().parameters:
                 raise jump_error(f"expression {self.text!r:.80}: the parameter {held[0].name!r}")
         return self
@@ -127,7 +131,7 @@ class Expression(Coefficient):
     @cached_property
     def _is_real(self) -> bool:
         """Whether it is sure to be real. A complex value where a real one is needed is refused."""
-        if not self._inner:
+        if not (self._variables and self._inner):
             return not self._formula.is_complex
         doubtful = {k: each for k, f in self._inner.items() if not (each := f._traits()).real}
         # Only its values can tell whether a Python function is real.

@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import qcm
+import qcm.qutip
 from qcm import Expression, Parameter
 from tests.helpers import UP, X, Z
 
@@ -127,6 +128,13 @@ def test_other_uses_of_a_table_are_scanned(text):
 def test_narrow_features_inside_are_found(text, inner, area):
     final = qcm.propagate([(X, Expression(text, {"f": inner}))], UP, [0, 1], tol=1e-6).states[-1]
     assert final == pytest.approx([np.cos(area), -1j * np.sin(area)], abs=1e-6)
+
+
+def test_qutip_may_step_past_the_end_of_an_inner_table():
+    model = phased(qcm.Sampled([0, 1], Parameter("u", [0, 2]), "linear"))
+    operator = qcm.qutip.to_qobjevo(model)
+    for t in (0.3, 1.5):
+        assert operator(t).full() == pytest.approx(model.matrix(min(t, 1)).toarray())
 
 
 U = Parameter("u", PHASES)
