@@ -1,5 +1,6 @@
 """Random open systems. The reference integrates the superoperator, built here from its formula."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -87,6 +88,68 @@ def stiff_decays(rng: Generator) -> Problem:
     return open_problem(
         rng, terms, [(fall, swell), (0.3 * c, one)], rng.uniform(0.5, 2), 3, auto_only=True
     )
+
+
+def _with_rates(
+    rng: Generator, terms: Terms, jumps: list[Terms], rates: list[Any], span: float, rate: float
+) -> Problem:
+    """Each jump is a list of terms. The reference has AρB† − ½{B†A, ρ} for each two of them."""
+    unit = np.eye(len(terms[0][0]))
+
+    def product(gamma: Any, g: Any, h: Any) -> Callable[[Any], Any]:
+        return lambda t: gamma(t) * g(t) * np.conj(h(t))
+
+    flat = [(np.kron(h, unit) - np.kron(unit, h.conj()), f) for h, f in terms]
+    for jump, gamma in zip(jumps, rates, strict=True):
+        for (a, g), (b, h) in itertools.product(jump, repeat=2):
+            decay = np.kron(b.conj().T @ a, unit) + np.kron(unit, a.T @ b.conj())
+            flat.append((1j * (np.kron(a, b.conj()) - decay / 2), product(gamma, g, h)))
+    is_traced = bool(rng.integers(2))
+    given = [[m if f is one else (m, f) for m, f in each] for each in (terms, *jumps)]
+    *given, rates = [*given, rates] if is_traced else scanned([*given, rates])
+    model = qcm.Lindblad(hamiltonian=given[0], jumps=given[1:], rates=rates)
+    ket = rng.normal(size=(len(unit), 2)) @ [1, 1j] * (np.arange(len(unit)) < rng.choice([2, 99]))
+    state = np.outer(ket, ket.conj()).ravel() / np.vdot(ket, ket).real
+    shape = unit.shape
+    return Problem(
+        flat, span, rate, state, hermitian=False, given=model, shape=shape, methods=_NAMED
+    )
+
+
+def negative_rates(rng: Generator) -> Problem:
+    """Rates that turn negative, and jumps that are sums of terms.
+
+    In some draws a pure dephasing comes back, and with it every error made while it was strong.
+    """
+    a, b, c, d = _small(rng)
+    span, omega = log_uniform(rng, 0.5, 6), log_uniform(rng, 0.3, 8)
+    size, mean = log_uniform(rng, 0.05, 2) / span, rng.uniform(-0.5, 1)
+    terms = [(a * log_uniform(rng, 0.1, 10), one), (b, wave(rng, 2, omega))]
+
+    def turning(t: Any) -> Any:
+        return np.exp(1j * omega * t)
+
+    def swinging(t: Any) -> Any:
+        return size * (mean + np.cos(omega * t))
+
+    c, d = c / np.linalg.norm(c, 2), d / np.linalg.norm(d, 2)
+    mixed = [(np.triu(c), one), (d * log_uniform(rng, 1e-3, 1), turning), (c, wave(rng, 1, 1))]
+    match rng.integers(4):
+        case 0:  # The sum itself has the rate that turns negative.
+            jumps, rates = [mixed[: rng.integers(2, 4)], [(d, one)]], [swinging, lambda t: 0.3]
+        case 1:
+            jumps, rates = [mixed, [(d, one)]], [lambda t: 1 + np.sin(t), swinging]
+        case 2:  # A ladder that only decays, so that few entries of ρ are reached.
+            lower, n = np.diag(np.sqrt(np.arange(1.0, 8)), 1), np.diag(np.arange(8.0))
+            terms = [(n * log_uniform(rng, 0.1, 30), one), (n @ n / 8, wave(rng, 1, omega))]
+            jumps = [[(lower / 2, one), (lower @ n / 16, turning)], [(n / 8, one)]]
+            rates = [swinging, lambda t: -size]
+        case _:
+            depth, levels = log_uniform(rng, 1, 12), np.diag(np.linspace(-1, 1, len(a)))
+            terms = [(np.diag(a.diagonal()), one), (b * log_uniform(rng, 1e-4, 0.1), terms[1][1])]
+            jumps = [[(levels, one)]]
+            rates = [lambda t: depth * np.pi / (2 * span) * np.cos(np.pi * t / span)]
+    return _with_rates(rng, terms, jumps, rates, span, 2 * omega + 3)
 
 
 FAMILIES = (decays, cavities, stiff_decays)

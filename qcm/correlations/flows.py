@@ -18,16 +18,19 @@ from scipy import sparse
 from qcm.archive.record import Batch
 from qcm.arrays import Array
 from qcm.correlations.operands import Operand
+from qcm.engine.rates import negative_rate
 from qcm.engine.run import Run
 from qcm.equations.density import traces_with
 from qcm.models.base import Model
 from qcm.models.general import Hamiltonian
 from qcm.models.lindblad import Liouville
 from qcm.stationary.liouvillian import Liouvillian
-from qcm.stationary.solver import Watcher
+from qcm.stationary.solver import Watcher, unwatched
 from qcm.stepping.options import Options
 
 _NOWHERE = np.zeros(0, np.intp)
+# A run that only shows how far an error can grow needs this tolerance, and so many outputs.
+_PROBE_TOL, _PROBE_TIMES = 1e-3, 65
 
 
 class Error(NamedTuple):
@@ -77,6 +80,10 @@ class Flow(ABC):
             return self._unpacked(batch.states)
 
         return _follow(self.model, self._packed(state), times, read, self.effect, options, watch)
+
+    def leverage(self, starts: Array, ends: Array, options: Options) -> float:
+        """Return by how much a negative rate may amplify an error between such pairs of times."""
+        return 1.0
 
     def _packed(self, state: Array) -> Array:
         return state
@@ -134,6 +141,20 @@ class OperatorFlow(Flow):
         # |tr(aX)| is at most ‖a‖ times the trace norm of X. Under a Lindblad model, step control
         # bounds that norm. Under a bare matrix it bounds the Frobenius norm, which can be smaller.
         self.effect = 1.0 if isinstance(model, Liouville) else math.sqrt(self.levels)
+
+    def leverage(self, starts: Array, ends: Array, options: Options) -> float:
+        """Follow a generic operator, which has a part of about 1/levels along every mode."""
+        if not isinstance(self.model, Liouville) or not (starts < ends).any():
+            return 1.0
+        if not negative_rate(self.model.lindblad, float(starts.min()), float(ends.max()), options):
+            return 1.0
+        probe, gain = np.exp(1j * np.arange(self.model.dim) ** 2 * 2**0.5), 1.0
+        rough = replace(options, tol=_PROBE_TOL)
+        for start, end in zip(starts[starts < ends], ends[starts < ends], strict=True):
+            times = np.linspace(start, end, _PROBE_TIMES)
+            run = _follow(self.model, probe, times, lambda b: b.times, 1.0, rough, unwatched)
+            gain = max(gain, run.gain)
+        return self.levels * gain
 
     def _packed(self, state: Array) -> Array:
         return state.ravel("F")

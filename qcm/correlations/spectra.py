@@ -21,7 +21,7 @@ from qcm.correlations.source import Source
 from qcm.engine.progress import Progress
 from qcm.models.general import as_model
 from qcm.models.lindblad import Lindblad
-from qcm.stationary.liouvillian import Liouvillian, of_model, time_dependent_term
+from qcm.stationary.liouvillian import Liouvillian, of_model, require_stable, time_dependent_term
 from qcm.stationary.solver import NotUniqueError, Watcher
 from qcm.stationary.steady import open_model
 from qcm.stepping.options import DEFAULT_TOL, Options
@@ -76,7 +76,7 @@ def spectrum(
     model = open_model(model, None)
     a, b = read_operator(a, "a", model), read_operator(b, "b", model)
     assert checked_tol is not None
-    return checked_spectrum(of_model(model), omegas, a, b, checked_tol, progress)
+    return checked_spectrum(require_stable(of_model(model)), omegas, a, b, checked_tol, progress)
 
 
 def checked_spectrum(

@@ -62,17 +62,23 @@ def correlations(
 
     with Progress(progress) as bar:
         is_stationary = callable(start) and flow.is_constant
+        # An error of the state at t is carried through the delays, where it may grow.
+        leverage, starts = 1.0, times[:1] if flow.is_constant else times
+        if callable(start) or len(times) > 1:
+            leverage = flow.leverage(
+                starts, np.minimum(starts + delays[-1], request.latest), options
+            )
         if callable(start):
             # The trace norm of an error is at most this many times its Frobenius norm.
             effect = flow.model.dim**0.25
-            start, error, *_ = start(_SHARE * tol / effect, lambda _: bar.show(0.0))
+            start, error, *_ = start(_SHARE * tol / (effect * leverage), lambda _: bar.show(0.0))
             left, settling = left - _SHARE * tol, effect * error
         if is_stationary or len(times) == 1:
             count = 1 if request.has_constant_operators else len(times)
             states, done = np.broadcast_to(start, (count, *start.shape)), 0.0
         else:
             done = 0.5 if _suits_adjoint(flow, request, options) else 1 / (len(times) + 1)
-            share = replace(options, tol=_SHARE * tol)
+            share = replace(options, tol=_SHARE * tol / leverage)
             states, moving, _ = flow.states(start, times, share, lambda f: bar.show(done * f))
             left -= _SHARE * tol
 
@@ -88,7 +94,7 @@ def correlations(
         bar.show(1.0)
 
     # Unless H has gain, any growth only reflects the difference between two norms.
-    gain = 1.0 if flow.model._conserves else max(gain, 1.0)
+    gain = leverage if flow.model._conserves else max(gain, leverage)
     total = gain * (settling + moving.size) + following.size
     if total > tol and settling > max(moving.size, following.size):
         warn(

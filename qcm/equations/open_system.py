@@ -1,14 +1,16 @@
 """The Lindblad equation as the engine sees it: a linear system for ρ, flat in C order."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
 
 from qcm.arrays import Array, SparseArray
-from qcm.coefficients.base import Constant, Slope, Traits, merge_traits
+from qcm.coefficients.base import Slope, Traits, merge_traits
+from qcm.equations.dissipators import Dissipator, Jump
 from qcm.equations.equation import Equation
+from qcm.equations.growth import Growth
 from qcm.equations.sectors import Sector, sector_of
 from qcm.equations.system import System
 from qcm.equations.terms import Change, Term, Varying
@@ -22,39 +24,53 @@ _FEW_ENTRIES = 64  # of ρ, up to which a constant equation is exponentiated, an
 
 
 class OpenSystem(Equation):
-    """Each jump is a `Term` g(t)·L, with the rate |g|². `hamiltonian` is in the user's basis.
+    """`hamiltonian` is in the user's basis.
 
-    The first operator holds all that is constant. Then comes one for each jump that varies, and
-    then the rest of the Hamiltonian's.
+    The first operator holds the constant terms of H, and the constant jumps whose rates are not
+    negative. Then come the operators of each other jump, and then the rest of the Hamiltonian's.
     """
 
-    def __init__(self, hamiltonian: System, jumps: Sequence[Term]) -> None:
+    def __init__(self, hamiltonian: System, jumps: Sequence[Jump]) -> None:
         closed = hamiltonian.formed if hamiltonian.is_spectral else hamiltonian
         self._closed, self._jumps, self.levels = closed, jumps, closed.dim
         self.dim, self.varying, self.factor = closed.dim**2, closed.varying, closed.factor
         self.conserved = self.hermitian = False
-        self.contractive = closed.hermitian
         self.slack = closed.slack
-        jumps = [jump for jump in jumps if jump.matrix.nnz]
-        fixed = [jump for jump in jumps if isinstance(jump.coefficient, Constant)]
-        self._moving = [jump for jump in jumps if not isinstance(jump.coefficient, Constant)]
+
+        first, channels = int(closed.has_constant), list[tuple[int, SparseArray]]()
+        constant, self._dissipators = closed.labels[:first], list[Dissipator]()
+        for jump in (jump for jump in map(Jump.simplified, jumps) if jump.terms):
+            if (matrix := jump.as_matrix()) is None:
+                self._dissipators.append(Dissipator(jump))
+            else:
+                channels.append((0, matrix))
+                constant.append(jump.label)
+        owned = [(each.jump, matrix) for each in self._dissipators for matrix in each.matrices]
+        channels += [(k, matrix) for k, (_, matrix) in enumerate(owned, 1) if matrix.nnz]
+        # The operators whose weights may make the flow amplify.
+        self._signed = [k for k, (jump, _) in enumerate(owned, 1) if jump.may_be_negative]
+        self.contractive = closed.hermitian and not self._signed
         self.traits = self._merged_traits()
 
-        h, first, shift = closed.operators, int(closed.has_constant), len(self._moving)
-        member = np.where(h.term < first, 0, h.term + 1 + shift - first)
-        count = h.count + 1 + shift - first
-        channels = [(0, _scaled(jump)) for jump in fixed]
-        channels += [(k, jump.matrix) for k, jump in enumerate(self._moving, 1)]
-        hamiltonians = Operators(h.dim, count, member, h.row, h.col, h.value, h.hermitian)
-        self.operators = Liouvillians(hamiltonians, channels)
-        self.real_channels = closed.real_channels + 1 + shift - first
-        constant = ", ".join([*closed.labels[:first], *(jump.label for jump in fixed)])
-        self.labels = [constant, *(jump.label for jump in self._moving), *closed.labels[first:]]
+        h, shift = closed.operators, 1 + len(owned) - first
+        member = np.where(h.term < first, 0, h.term + shift)
+        hamiltonians = Operators(h.dim, h.count + shift, member, h.row, h.col, h.value, h.hermitian)
+        self.operators = self._liouvillians = Liouvillians(hamiltonians, channels)
+        self.real_channels, self._shift = closed.real_channels + shift, shift
+        self.labels = [", ".join(constant), *(j.label for j, _ in owned), *closed.labels[first:]]
 
     def _merged_traits(self) -> Traits:
-        amplitudes = (jump.coefficient._traits() for jump in self._moving)
-        rates = (traits._replace(degree=2 * traits.degree) for traits in amplitudes)
-        return merge_traits([self._closed.traits, *rates])
+        return merge_traits([self._closed.traits, *(each.traits() for each in self._dissipators)])
+
+    @cached_property
+    def growth(self) -> Growth:
+        """Under a Hermitian H only a negative rate amplifies, even once ℒ has been formed."""
+        gains = None
+        if self._signed and self._closed.hermitian:
+            gains = np.zeros(self._liouvillians.count)
+            gains[self._signed] = -self._liouvillians.bounds.low_gain[self._signed]
+            gains = gains if self._members is None else gains[self._members]
+        return Growth(self.operators, False, self.contractive, False, self.may_gain_unseen, gains)
 
     def with_terms(self, terms: Sequence[Term], slack: float) -> "OpenSystem":
         closed = self._closed.with_terms(terms, slack)
@@ -65,26 +81,26 @@ class OpenSystem(Equation):
 
     @property
     def term_lists(self) -> list[Sequence[Term | Varying]]:
-        return [*self._closed.term_lists, self._jumps]
+        return [*self._closed.term_lists, [part for jump in self._jumps for part in jump.parts]]
 
     def with_term_lists(self, lists: Sequence[Sequence[Term | Varying]]) -> "OpenSystem":
         closed = self._closed.with_term_lists(lists)
-        jumps = [jump for jump in lists[1] if isinstance(jump, Term)]
+        parts = (part for part in lists[1] if isinstance(part, Term))
+        jumps = [jump.with_parts(parts) for jump in self._jumps]
         return OpenSystem(closed, jumps).with_variations(self.variations)
 
     def with_coefficients(self, change: Change, points: int = 0, checked: bool = True) -> Self:
         twin = self._twin()
         twin._closed = self._closed.with_coefficients(change, points, checked)
-        twin._jumps, twin._moving = (
-            [jump.changed(change) for jump in jumps] for jumps in (self._jumps, self._moving)
-        )
+        twin._jumps = [jump.changed(change) for jump in self._jumps]
+        twin._dissipators = [each.changed(change) for each in self._dissipators]
         twin.points = twin._closed.points
         twin.traits = self.traits if points else twin._merged_traits()
         return twin
 
     @property
     def moving(self) -> list[Term]:
-        return [*self._moving, *self._closed.moving]
+        return [*(term for each in self._dissipators for term in each.moving), *self._closed.moving]
 
     @property
     def may_gain_unseen(self) -> bool:
@@ -114,7 +130,8 @@ class OpenSystem(Equation):
         levels, entries = self._sector(seeds)
         # With loss in H, only the matrices of H can show that nothing is amplified.
         is_few = len(entries) * _FORMED_COST <= len(levels) ** 2
-        if self.contractive and (is_few or (self.is_constant and len(entries) <= _FEW_ENTRIES)):
+        is_few = is_few or (self.is_constant and len(entries) <= _FEW_ENTRIES)
+        if self._closed.hermitian and is_few:
             return self._formed_on(entries), entries if len(entries) < self.dim else None
         if len(levels) == self.levels:
             return self, None
@@ -136,19 +153,20 @@ class OpenSystem(Equation):
         return self.kept("with entries", is_seed.tobytes(), build, 2)
 
     def _all_weights(self, t: Array) -> Array:
-        closed, first = self._closed.weights(t)[self._closed.has_constant :], 1 + len(self._moving)
-        g = np.ones((first + len(closed), *closed.shape[1:]))
-        for j, jump in enumerate(self._moving, 1):
-            g[j] = np.abs(jump.values(t)) ** 2
-        g[first:] = closed
+        closed = self._closed.weights(t)[self._closed.has_constant :]
+        of_jumps = [weight for each in self._dissipators for weight in each.weights(t)]
+        g = np.ones((1 + len(of_jumps) + len(closed), *closed.shape[1:]))
+        for j, weight in enumerate(of_jumps, 1):
+            g[j] = weight
+        g[1 + len(of_jumps) :] = closed
         return g
 
     def _all_slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
-        for j, jump in enumerate(self._moving, 1):
-            for slope in jump.slopes(t):
-                yield j, slope._replace(factor=2 * (jump.values(t).conj() * slope.factor).real)
-        shift = 1 + len(self._moving) - self._closed.has_constant
-        yield from ((j + shift, slope) for j, slope in self._closed.slopes(t))
+        first = 1
+        for each in self._dissipators:
+            yield from ((first + m, slope) for m, slope in each.slopes(t))
+            first += len(each.matrices)
+        yield from ((j + self._shift, slope) for j, slope in self._closed.slopes(t))
 
     def check_slopes(self, t: Array) -> None:
         self._closed.check_slopes(t)
@@ -160,12 +178,5 @@ class OpenSystem(Equation):
         return self._closed.elements(t)
 
     def bandwidth(self, t: Array) -> Array:
-        rates = (2 * jump.coefficient._bandwidth(t) for jump in self._moving)
+        rates = (each.bandwidth(t) for each in self._dissipators)
         return reduce(np.maximum, rates, self._closed.bandwidth(t))
-
-
-def _scaled(jump: Term) -> SparseArray:
-    """Return a constant jump as one matrix."""
-    assert isinstance(jump.coefficient, Constant)
-    size = abs(jump.coefficient.value)
-    return jump.matrix if size == 1 else size * jump.matrix

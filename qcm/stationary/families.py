@@ -125,7 +125,7 @@ class LindbladFamily(Family):
         self, operators: Liouvillians, present: Array, allowed: Array, has_negative_rate: bool
     ) -> None:
         h = operators.hamiltonians
-        self.levels, self.allowed = h.dim, allowed
+        self.levels, self.allowed, self.has_negative_rate = h.dim, allowed, has_negative_rate
         is_small = h.dim <= _DENSE_UP_TO
         hamiltonians = h.stack() if is_small else h.matrices()
         self._hamiltonians = {j: hamiltonians[j] for j in np.flatnonzero(present).tolist()}

@@ -12,6 +12,8 @@ reach:
 """
 
 import math
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +23,13 @@ from qcm.arrays import Array, SparseArray
 from qcm.coefficients.base import Coefficient, Conjugate, Constant, Product, Sum
 from qcm.coefficients.expression import Expression
 from qcm.coefficients.parameter import Parameter
+from qcm.equations.dissipators import Jump
 from qcm.equations.terms import Term
 from qcm.linalg.products.liouvillian import Liouvillians
 from qcm.models.lindblad import Lindblad
+from qcm.stationary import stability
 from qcm.stationary.families import Action, Family, LindbladFamily, MatrixFamily
+from qcm.stationary.patterns import all_pairs
 
 _NOW = np.zeros(1)
 
@@ -86,7 +91,33 @@ def allowed_levels(model: Lindblad) -> Array:
 
 def of_model(model: Lindblad) -> Liouvillian:
     """Return the Liouvillian of a model that has no `time_dependent_term`."""
+    if has_tunable_sums(model):
+        model = model.model_copy(update={"jumps": [_summed(jump) for jump in model._jumps()]})
     return at_weights(model, model._system.weights(_NOW)[:, 0])
+
+
+def has_tunable_sums(model: Lindblad) -> bool:
+    """Whether some jump is a sum whose coefficients are not all plain numbers.
+
+    The equation holds such a jump as differences of dissipators. Their rounding would spoil a dark
+    state or a very slow mode, so a steady state is found from the summed jump instead.
+    """
+    return any(len(jump.simplified().terms) > 1 for jump in model._jumps())
+
+
+def _summed(jump: Jump) -> SparseArray:
+    return reduce(add, (term.values(_NOW)[0] * term.matrix for term in jump.terms))
+
+
+def require_stable(liouvillian: Liouvillian) -> Liouvillian:
+    """Return the Liouvillian of a model, unless a negative rate keeps it from relaxing."""
+    family = liouvillian.family
+    if isinstance(family, LindbladFamily) and family.has_negative_rate:
+        finding, levels = "one of them is negative", family.allowed
+        stability.require_few_levels(finding, len(levels), stability.MOST_LEVELS)
+        matrix = liouvillian.matrix(all_pairs(levels, levels, family.levels))
+        stability.require_decay(finding, matrix.toarray())
+    return liouvillian
 
 
 def at_weights(model: Lindblad, weights: Array) -> Liouvillian:

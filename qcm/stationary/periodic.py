@@ -14,9 +14,11 @@ from numpy.linalg import norm
 from scipy import linalg
 
 from qcm.arrays import EPS, Array, require_memory
+from qcm.engine.rates import negative_rate
 from qcm.engine.run import Collector, Run
 from qcm.models.base import Model
 from qcm.models.lindblad import Lindblad, Liouville
+from qcm.stationary import stability
 from qcm.stationary.constant import require_one_class
 from qcm.stationary.coordinates import Coordinates
 from qcm.stationary.gmres import Map, work_bytes
@@ -58,8 +60,12 @@ class _Period:
         self._any_operator = Liouville(lindblad=model)
         self.allowed = allowed_levels(model)
         self.weights = model._system.weights(spread_over(*self.span, _SAMPLES))
+        self.negative_rate = negative_rate(model, *self.span, options)
+        if self.negative_rate:
+            stability.require_few_levels(self.negative_rate, len(self.allowed), _WHOLE_UP_TO)
         # Jumps that are never switched off can prove that there is just one periodic state.
-        self.is_unique = at_weights(model, self.weights.min(axis=1)).family.common_level is not None
+        least = at_weights(model, self.weights.min(axis=1))
+        self.is_unique = least.family.common_level is not None and not self.negative_rate
         self.coordinates = Coordinates(all_pairs(self.allowed, self.allowed, model.dim), model.dim)
         rows, columns = self.coordinates.rows, self.coordinates.columns
         self._stacked = columns * model.dim + rows  # A `Liouville` model stacks the columns of ρ.
@@ -129,6 +135,8 @@ def _by_whole_map(period: _Period, start: Array | None, tol: float) -> tuple[Arr
     coordinates, one = period.coordinates, np.eye(period.coordinates.size)
     whole, map_error = period.advance(one, min(_MAP_TOL, tol))
     matrix = one - whole.real - whole.imag[:, coordinates.mirror]
+    if period.negative_rate:
+        stability.require_contraction(period.negative_rate, one - matrix, map_error)
     left, gains, right = np.linalg.svd(matrix)
     moving = min(int(np.count_nonzero(gains > 10 * (map_error + EPS * len(one)))), len(one) - 1)
     if period.is_unique and moving < len(one) - 1:

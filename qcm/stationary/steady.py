@@ -15,7 +15,7 @@ from qcm.equations.spaces import DensityMatrices
 from qcm.models.general import as_model
 from qcm.models.lindblad import Lindblad
 from qcm.stationary import constant, periodic
-from qcm.stationary.liouvillian import of_model, time_dependent_term
+from qcm.stationary.liouvillian import of_model, require_stable, time_dependent_term
 from qcm.stationary.solver import WORST_ERROR, Solution, Watcher
 from qcm.stepping.options import DEFAULT_TOL, Options
 
@@ -116,7 +116,7 @@ class Search:
         model, options = self.model, self.options
         # A constant model repeats after any time, and a sweep may mix such points with driven ones.
         if options.period is None or not time_dependent_term(model):
-            return constant.solve(of_model(model), self.initial, self.tol, watch)
+            return constant.solve(require_stable(of_model(model)), self.initial, self.tol, watch)
         periodic.require_period(model, self.t0, options)
         return periodic.solve(model, self.initial, self.t0, options, watch)
 

@@ -18,7 +18,12 @@ from qcm.engine.run import Run
 from qcm.models.base import Model
 from qcm.models.lindblad import Lindblad
 from qcm.stationary import constant
-from qcm.stationary.liouvillian import at_weights, time_dependent_term
+from qcm.stationary.liouvillian import (
+    at_weights,
+    has_tunable_sums,
+    require_stable,
+    time_dependent_term,
+)
 from qcm.stationary.solver import Solution, Watcher
 from qcm.stationary.steady import Search, open_model, shortfall
 from qcm.stepping.options import Options
@@ -86,7 +91,8 @@ class SteadyPoints(Points):
             return None
         search = Search(self._model, self._state, self._observables, self.options)
         follows = any(isinstance(each, Model) for each in search.observables.given.values())
-        return None if follows or time_dependent_term(search.model) else search
+        is_own = follows or time_dependent_term(search.model) or has_tunable_sums(search.model)
+        return None if is_own else search
 
     def _weights(self, model: Lindblad, index: int) -> Array | None:
         """Return the weights at a point, which are evaluated for a block of points at once.
@@ -107,7 +113,10 @@ class SteadyPoints(Points):
 
     def _solve(self, index: int, watch: Watcher) -> tuple[Search, Solution]:
         if (search := self._shared) and (weights := self._weights(search.model, index)) is not None:
-            liouvillian, is_long = at_weights(search.model, weights), self.count > _BLOCK
+            liouvillian, is_long = (
+                require_stable(at_weights(search.model, weights)),
+                self.count > _BLOCK,
+            )
             return search, constant.solve(liouvillian, search.initial, search.tol, watch, is_long)
         search = Search(*self._checked_problem(index), self.options)
         return search, search.solve(watch)

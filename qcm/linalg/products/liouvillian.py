@@ -27,7 +27,7 @@ _NO_NORM = 1e-100
 class Liouvillians(Operators):
     """ℒⱼρ = −i(Hⱼρ − ρHⱼ†) + Σ (LρL† − ½{L†L, ρ}), over the `jumps` (j, L) of member j.
 
-    The weight of member 0 is always 1, and no weight of a member with jumps is negative.
+    The weight of member 0 is always 1. That of any other may be negative, even if it has jumps.
     """
 
     hamiltonians: Operators
@@ -110,7 +110,10 @@ class Liouvillians(Operators):
 
     @cached_property
     def bounds(self) -> Bounds:
-        """Bounds on each member. The gains hold in the trace norm, which the jumps cannot raise."""
+        """Bounds on each member.
+
+        The gains hold in the trace norm, which jumps can raise only at a negative weight.
+        """
         _, radius, low, high = self.hamiltonians.bounds
         decay = np.array([abs(matrix).sum(axis=1).max() for matrix in self._decays])
         return Bounds(0 * radius, 2 * (radius + decay), 2 * (low - decay), 2 * high)
