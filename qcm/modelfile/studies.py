@@ -1,7 +1,7 @@
 """The tables [sweep] and [optimize], as the arguments of those functions."""
 
 from collections.abc import Callable, Container
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from operator import add
 from typing import Any
@@ -10,17 +10,18 @@ import numpy as np
 from pydantic import Field
 from scipy import sparse
 
-from qcm.alerts import warn
+from qcm.alerts import silenced, warn
 from qcm.arrays import Array
 from qcm.coefficients.fields import Real, Whole, scalar
 from qcm.coefficients.parameter import require_known
+from qcm.equations.density import fault_of
 from qcm.equations.projector import Projector
 from qcm.frozen import Frozen
 from qcm.modelfile.model import Reader
 from qcm.modelfile.readings import read_observable, read_state
 from qcm.modelfile.tables import build, plain, spelled, split_kind, under, with_keys
 from qcm.models.base import Model, QuantumModel
-from qcm.models.lindblad import hamiltonian_of
+from qcm.models.lindblad import Lindblad, hamiltonian_of
 from qcm.studies.axes import Axes, require_ensemble_fits, require_sweep_fits
 from qcm.studies.objectives import Average, Cost, Expectation, Infidelity, Penalty
 from qcm.studies.points import updated
@@ -130,6 +131,37 @@ def names_eigenstates(table: object) -> bool:
     return isinstance(table, dict) and any(plain(key) == "eigenstate" for key in table)
 
 
+def is_open_gate(table: object, reader: Reader, model: Model, times: Array) -> bool:
+    """Whether the model is open and a target has several columns, so that the state has too."""
+    if not isinstance(model, Lindblad):
+        return False
+    given = build(_Optimize, table, "optimize").objective
+    for k, part in enumerate(given if isinstance(given, list) else [given]):
+        kind, rest = split_kind(part, _OBJECTIVES, key := f"optimize.objective[{k}]")
+        if kind is Infidelity:
+            fields = with_keys(rest, ["target", "weight"], key)
+            fields.pop("weight", None)
+            with silenced():  # The target is read again, and gives its warnings then.
+                infidelity = build(Infidelity, _with_target(fields, reader, model, times, key), key)
+            with under(f"{key}.target"):
+                return len(infidelity._open_kets(model)) > 1
+    return False
+
+
+def _with_target(
+    fields: dict[str, Any], reader: Reader, model: Model, times: Array, key: str
+) -> dict[str, Any]:
+    """Return the fields of an objective, with a target that is a table turned into a state."""
+    if not isinstance(target := fields.get("target"), dict):
+        return fields
+    read = partial(read_state, target, reader, t=times[-1], key=f"{key}.target")
+    with silenced():  # Read as columns, a density matrix would draw a warning.
+        columns = read(hamiltonian_of(model))
+    is_square = columns.shape == (model.dim, model.dim)
+    is_mixed = is_square and not fault_of(columns) and round(columns.trace().real) == 1
+    return fields | {"target": read(model if is_mixed else hamiltonian_of(model))}
+
+
 def read_optimize(
     table: object,
     state: object,
@@ -151,10 +183,7 @@ def read_optimize(
         fixed.extend([(f"{key}.target", times[-1])] * names_eigenstates(fields.get("target")))
         fixed.extend([(f"{key}.operator", times[0])] * names_eigenstates(fields.get("operator")))
         weight = build(_Weight, {"weight": fields.pop("weight", 1)}, key).weight
-        if isinstance(target := fields.get("target"), dict):
-            fields["target"] = read_state(
-                target, reader, hamiltonian_of(model), times[-1], f"{key}.target"
-            )
+        fields = _with_target(fields, reader, model, times, key)
         if (operator := fields.get("operator")) is not None:
             if isinstance(operator, str) and operator in observables:
                 unused.pop(operator, None)

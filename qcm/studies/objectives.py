@@ -12,14 +12,16 @@ from qcm.arrays import Array, numbers, real_number
 from qcm.coefficients.fields import Real, Whole
 from qcm.coefficients.parameter import Parameter, require_known
 from qcm.engine.stepper import Stepper
+from qcm.equations.density import fault_of
 from qcm.equations.momentum import SpectralMomentum
-from qcm.equations.operands import as_operator, is_qutip
+from qcm.equations.operands import as_operator, common_dims, dims_of, is_qutip
 from qcm.equations.projector import Projector
 from qcm.equations.terms import is_list_of_terms
 from qcm.frozen import Frozen
 from qcm.models.base import Model
-from qcm.models.lindblad import hamiltonian_of
+from qcm.models.lindblad import Lindblad, Liouville
 from qcm.models.tree import register
+from qcm.studies.processes import basis_size, dyads, fidelity_form, mean_form
 
 # A function from n states, as (n, columns, dim), to the n values of an objective J and their
 # adjoints g, which are defined by dJ = Re⟨g, dx⟩.
@@ -86,10 +88,12 @@ class Combination(Cost):
 class Infidelity(Cost):
     """1 − |tr(target†ψ)|²/n² for n columns ψ: of a state, or of a gate on a subspace.
 
-    For a density matrix it is 1 − ⟨target|ρ|target⟩.
+    Under a `Lindblad` model it is 1 − ⟨target|ρ|target⟩ for one column. For n > 1 columns, the
+    state is read as n orthonormal columns too, and this is 1 − the process fidelity on them.
 
     Args:
-        target: orthonormal columns, shaped like the state; a ket for a `Lindblad` model.
+        target: orthonormal columns, shaped like the state. For a `Lindblad` model it may also be
+            a pure density matrix.
     """
 
     target: Any
@@ -97,38 +101,48 @@ class Infidelity(Cost):
     @field_validator("target")
     @classmethod
     def _read(cls, target: Any) -> Array:
-        if is_qutip(target):
-            target = target.full().ravel() if target.isket else target.full()
-        return numbers(target.toarray() if hasattr(target, "toarray") else target, "target")
+        return _as_array(target, "target")
 
-    def _target_state(self, stepper: Stepper) -> Array:
-        """Check the target, and return it as a state of the shape (columns, dim)."""
-        model, target = hamiltonian_of(stepper.model), self.target
-        count = 1 if stepper.space.is_mixed else len(stepper.position.x)
-        grid = getattr(model, "shape", (model.dim,))
-        shapes = [(*grid, count), (model.dim, count)] + [grid, (model.dim,)] * (count == 1)
-        if target.shape not in shapes:
-            wanted = (model.dim,) if stepper.space.is_mixed else stepper.initial.shape
+    def _kets(self, model: Model, count: int, wanted: tuple[int, ...]) -> Array:
+        """Check the target, and return it as (count, dim). `wanted` is a shape for the message."""
+        if self.target.shape not in _shapes(model, count):
             hint = "; for a gate G on the state's columns, pass state @ G" * (count > 1)
-            hint += "; for a density matrix, the target is a ket" * stepper.space.is_mixed
             raise ValueError(
-                f"Infidelity: expected a target of shape {wanted}, got {target.shape}{hint}"
+                f"Infidelity: expected a target of shape {wanted}, got {self.target.shape}{hint}"
             )
-        rows = target.reshape(model.dim, count).T
-        defects = np.abs(rows.conj() @ rows.T - np.eye(count))
-        if defects.max() > _ORTHONORMAL:
-            i, j = np.unravel_index(defects.argmax(), defects.shape)
-            fault = f"columns {i} and {j} overlap by {defects[i, j]:.3g}"
-            if i == j:
-                fault = f"column {i} has norm {np.linalg.norm(rows[i]):.9g}"
+        rows = self.target.reshape(model.dim, count).T
+        if fault := _fault_of_basis(rows):
             raise ValueError(f"Infidelity: expected a target with orthonormal columns, but {fault}")
         return rows
 
+    def _open_kets(self, model: Lindblad) -> Array:
+        """Return the target as (columns, dim). For an open model, it alone tells their number."""
+        target, dim = self.target, model.dim
+        is_mixed = target.shape == (dim, dim) and not fault_of(target)
+        if is_mixed and abs(target.trace() - 1) <= _ORTHONORMAL:
+            populations, kets = np.linalg.eigh(target)
+            if abs(populations[-1] - 1) > _ORTHONORMAL:
+                raise ValueError(
+                    "Infidelity: expected a pure density matrix as the target, but its largest "
+                    f"eigenvalue is {populations[-1]:.9g}; for a mixed one, write an Objective"
+                )
+            return kets.T[-1:]
+        count = max(target.size // dim, 1)
+        if target.shape not in _shapes(model.hamiltonian, count):
+            raise ValueError(
+                f"Infidelity: expected a target of shape ({dim},) for a ket, ({dim}, n) for a gate "
+                f"or {(dim, dim)} for a pure density matrix, got {target.shape}"
+            )
+        return self._kets(model.hamiltonian, count, target.shape)
+
     def _of_frames(self, stepper: Stepper) -> OfFrames:
-        rows = self._target_state(stepper)
-        if stepper.space.is_mixed:
-            fidelity = _trace_with(np.outer(rows, rows.conj()))
-            return lambda frames: (1 - (both := fidelity(frames))[0], -both[1])
+        model, count = stepper.model, len(stepper.position.x)
+        if isinstance(model, Lindblad):
+            (ket,) = self._open_kets(model)
+            return _linear(-np.outer(ket, ket.conj()).reshape(1, -1), 1.0)
+        if isinstance(model, Liouville):
+            return _linear(-fidelity_form(self._open_kets(model.lindblad)), 1.0)
+        rows = self._kets(model, count, stepper.initial.shape)
 
         def measure(frames: Array) -> tuple[Array, Array]:
             overlaps = np.vecdot(rows, frames).sum(axis=1) / len(rows)
@@ -137,10 +151,68 @@ class Infidelity(Cost):
         return measure
 
 
-def _trace_with(operator: Array) -> OfFrames:
-    """Return the objective tr(operator·ρ), for a Hermitian operator."""
-    flat = operator.reshape(1, -1) + 0j
-    return lambda rho: (np.vecdot(flat, rho[:, 0]).real, np.broadcast_to(flat, rho.shape))
+def _as_array(value: Any, name: str) -> Array:
+    if is_qutip(value):
+        value = value.full().ravel() if value.isket else value.full()
+    return numbers(value.toarray() if hasattr(value, "toarray") else value, name)
+
+
+def _shapes(model: Model, count: int) -> list[tuple[int, ...]]:
+    """Return the shapes that so many columns may have."""
+    grid = getattr(model, "shape", (model.dim,))
+    return [(*grid, count), (model.dim, count)] + [grid, (model.dim,)] * (count == 1)
+
+
+def _fault_of_basis(rows: Array) -> str | None:
+    """Return why these vectors are not orthonormal, or None if they are."""
+    defects = np.abs(rows.conj() @ rows.T - np.eye(len(rows)))
+    if defects.max() <= _ORTHONORMAL:
+        return None
+    i, j = np.unravel_index(defects.argmax(), defects.shape)
+    if i == j:
+        return f"column {i} has norm {np.linalg.norm(rows[i]):.9g}"
+    return f"columns {i} and {j} overlap by {defects[i, j]:.3g}"
+
+
+def _linear(form: Array, constant: float = 0.0) -> OfFrames:
+    """Return the objective constant + Re⟨form, x⟩, where `form` is (columns, dim) like x."""
+    form = form + 0j
+
+    def measure(frames: Array) -> tuple[Array, Array]:
+        values = np.vecdot(form, frames).real.sum(axis=1)
+        return constant + values, np.broadcast_to(form, frames.shape)
+
+    return measure
+
+
+def gate_basis(model: Model, state: object, objective: object) -> Array | None:
+    """Return the state as (dim, n) if the objective is a gate under loss, and otherwise None."""
+    if not (isinstance(model, Lindblad) and isinstance(objective, Cost)):
+        return None
+    parts = (part for _, part in objective._weighted() if isinstance(part, Infidelity))
+    counts = sorted({len(part._open_kets(model)) for part in parts})
+    if len(counts) > 1:
+        raise ValueError(
+            f"Infidelity: the targets of one objective must have as many columns, got {counts}"
+        )
+    if not counts or (count := counts[0]) == 1:
+        return None
+    columns, reason = _as_array(state, "state"), f"since the target is a gate of {count} columns"
+    if columns.shape not in _shapes(model.hamiltonian, count):
+        raise ValueError(
+            f"state: expected the shape {(model.dim, count)}, {reason}; got {columns.shape}"
+        )
+    common_dims(model.dims, dims_of(state), "state")
+    if fault := _fault_of_basis(columns.reshape(model.dim, count).T):
+        raise ValueError(f"state: expected orthonormal columns, {reason}; but {fault}")
+    return model.hamiltonian._state(columns).reshape(model.dim, count)
+
+
+def posed(model: Model, state: object, objective: object) -> tuple[Model, object]:
+    """Return the model and the first state of the run that the objective is a function of."""
+    if (basis := gate_basis(model, state, objective)) is None:
+        return model, state
+    return Liouville(lindblad=model), dyads(basis.T).T
 
 
 class _OfOperator(Cost):
@@ -160,14 +232,17 @@ class _OfOperator(Cost):
         return matrix
 
     def _of_frames(self, stepper: Stepper) -> OfFrames:
-        operator, dim = self.operator, stepper.model.dim
+        operator, model = self.operator, stepper.model
+        dim = model.lindblad.dim if isinstance(model, Liouville) else model.dim
         if (size := getattr(operator, "dim", None) or operator.shape[0]) != dim:
             raise ValueError(
                 f"{type(self).__name__}: expected an operator of shape {(dim, dim)}, "
                 f"got {(size, size)}"
             )
-        if stepper.space.is_mixed:
-            return _trace_with(operator @ np.eye(dim))
+        if isinstance(model, Lindblad):
+            return _linear((operator @ np.eye(dim)).reshape(1, -1))
+        if isinstance(model, Liouville):
+            return _linear(mean_form(operator @ np.eye(dim), basis_size(len(stepper.position.x))))
 
         def measure(frames: Array) -> tuple[Array, Array]:
             moved = (operator @ frames.reshape(-1, dim).T).T.reshape(frames.shape) / frames.shape[1]
@@ -220,6 +295,12 @@ class Objective(Cost):
     function: Callable[..., Any]
 
     def _of_frames(self, stepper: Stepper) -> OfFrames:
+        if isinstance(stepper.model, Liouville):
+            raise ValueError(
+                "Objective: it cannot be added to the Infidelity of a gate under a Lindblad model, "
+                "since that run has no single final state; use Expectation or Average"
+            )
+
         def measure(frames: Array) -> tuple[Array, Array]:
             state = stepper.shaped(frames)[0].copy()
             returned = self.function(state)

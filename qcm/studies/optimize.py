@@ -24,6 +24,7 @@ from qcm.models.general import as_model
 from qcm.models.tree import HoldsFunctionError, from_tree, to_tree
 from qcm.studies.axes import Axes, copied, lengths_of, require_ensemble_fits
 from qcm.studies.gradient import Task
+from qcm.studies.objectives import gate_basis
 from qcm.studies.optimum import OptimizeResult
 from qcm.studies.search import Map, Search, Variables
 
@@ -91,7 +92,8 @@ def _request(model: Model, task: Task, free: list[str], ensemble: Axes) -> Reque
         "ensemble": to_tree(ensemble),
         "fingerprint": fingerprint(model, task.span),
     }
-    state = model._state(task.state)
+    basis = gate_basis(model, task.state, task.objective)
+    state = model._state(task.state) if basis is None else basis
     return Request(description, task.span, state + 0j if is_complex(task.state) else state)
 
 
