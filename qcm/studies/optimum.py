@@ -8,6 +8,7 @@ import numpy as np
 from qcm.archive.record import Descent, Request
 from qcm.arrays import Array, distinct
 from qcm.coefficients.parameter import Parameter
+from qcm.equations.terms import Term
 from qcm.models.base import Model
 from qcm.stepping.times import inside
 
@@ -45,11 +46,11 @@ class OptimizeResult:
         self.value: float = descent.summary["value"]
         self.message: str = descent.summary["message"]
 
-    def _pulses(self, levels: bool) -> tuple[Array, dict[str, Array]]:
-        """Return times, and the values there of each coefficient that has a free parameter.
+    def _controls(self, levels: bool) -> tuple[Array, list[tuple[list[str], Term]]]:
+        """Return times that show the pulses, and each term with the free parameters that it has.
 
-        The coefficients are named after those parameters. One that is just a parameter, such as a
-        detuning, is left out if there are others, unless `levels` is true.
+        A coefficient that is just a parameter, such as a detuning, is left out if there are others,
+        unless `levels` is true.
         """
         if self.model is None:
             raise ValueError(
@@ -67,12 +68,20 @@ class OptimizeResult:
         marks = np.append(0, np.maximum(shares.round(), least).cumsum())
         t = np.interp(np.arange(marks[-1] + 1), marks, edges)
         t = t[np.append(np.diff(t) > 1e-12 * abs(last - first), True)]
-        free, pulses = self._request.description["free"], dict[str, Array]()
+        free, controls = self._request.description["free"], list[tuple[list[str], Term]]()
         for term in sorted(system.moving, key=lambda term: type(term.coefficient) is Parameter):
             held = dict.fromkeys(p.name for p in term.coefficient._traits().parameters)
-            is_left_out = type(term.coefficient) is Parameter and pulses and not levels
-            if (name := " ".join(name for name in held if name in free)) and not is_left_out:
-                pulses[f"{name} ({term.label})" if name in pulses else name] = term.values(t)
+            is_left_out = type(term.coefficient) is Parameter and controls and not levels
+            if (names := [name for name in held if name in free]) and not is_left_out:
+                controls.append((names, term))
+        return t, controls
+
+    def _pulses(self, levels: bool) -> tuple[Array, dict[str, Array]]:
+        """Return times and the values of the `_controls`, named after their parameters."""
+        (t, controls), pulses = self._controls(levels), dict[str, Array]()
+        for names, term in controls:
+            name = " ".join(names)
+            pulses[f"{name} ({term.label})" if name in pulses else name] = term.values(t)
         return t, pulses
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
