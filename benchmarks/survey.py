@@ -37,6 +37,8 @@ FAMILIES += lindblad.FAMILIES
 # The ablation draws from the families above, and the survey from these too.
 ALL = (*FAMILIES, *structured.FAMILIES, *fast_paths.FAMILIES, *functions.TRACED, *sectors.FAMILIES)
 ALL += cancellation.FAMILIES
+
+ALL += (lindblad.negative_rates,)
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 

@@ -34,7 +34,7 @@ class Alarms:
     def __init__(
         self, options: Options, model: Model, report: Callable[[str, type[Warning]], object] = warn
     ) -> None:
-        self._options, self._report = options, report
+        self._options, self._report, self._model = options, report, model
         self.watches_drift, self._error_limit = model._conserves, options.tol or 0.0
         self.watches_growth = (
             options.dt is not None and isinstance(model, Lindblad) and self.watches_drift
@@ -47,7 +47,9 @@ class Alarms:
             self.watches_growth = False
             self._report(
                 f"dt = {self._options.dt:g} is too long for the largest rate or coupling: ρ is no "
-                f"density matrix at t = {times[is_sound.argmin()]:.9g}; shorten it, or pass tol",
+                f"density matrix at t = {times[is_sound.argmin()]:.9g}; shorten it, or pass tol"
+                + ". A negative rate can be the cause too"
+                * self._model._system.growth.may_amplify,
                 AccuracyWarning,
             )
 

@@ -29,6 +29,7 @@ from qcm.jumps.unravelling import (
     NO_JUMP,
     Jumps,
     check_hamiltonian,
+    check_rates,
     no_jump_equation,
     read_start,
 )
@@ -103,6 +104,7 @@ class Ensemble:
         self.given = Observables(observables, model.dim, self.dims, Kets(), model).given
         if len(self.distinct_times) > 1:
             check_hamiltonian(model, self.times.item(0), self.times.item(-1), options)
+            check_rates(model, self.times.item(0), self.times.item(-1), options)
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process prepares for itself what this one has cached."""

@@ -1,14 +1,18 @@
 """A Lindblad model as kets see it: the equation between jumps, the jumps, and the first kets."""
 
 import math
+from collections.abc import Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array, SparseArray, require_memory, rows_of
-from qcm.coefficients.base import Conjugate, Constant, Product
+from qcm.coefficients.base import Coefficient, Conjugate, Constant, Product
 from qcm.engine.observables import Observables
+from qcm.engine.rates import negative_rate
+from qcm.equations.dissipators import Jump
 from qcm.equations.equation import Equation
 from qcm.equations.operands import is_qutip
 from qcm.equations.spaces import Kets
@@ -55,15 +59,13 @@ def read_start(model: Lindblad, state: Any) -> Start:
 
 
 def no_jump_equation(model: Lindblad) -> Equation:
-    """Return x' = Gx with G = −iH/ħ − ½ΣL†L."""
+    """Return x' = Gx with G = −iH/ħ − ½Σ γL†L."""
     closed, terms = model.hamiltonian._system, model.hamiltonian._terms()
-    losses = []
-    for label, matrix, g in model._jumps():
-        loss = _square(matrix) * (-0.5j / closed.factor)
-        rate = (
-            Constant(abs(g.value) ** 2) if isinstance(g, Constant) else Product((g, Conjugate(g)))
-        )
-        losses.append(Term(label, loss, rate))
+    losses = [
+        term._replace(matrix=term.matrix * (-0.5j / closed.factor))
+        for jump in model._jumps()
+        for term in _decay_terms(jump)
+    ]
     if closed.is_spectral and not all(_is_diagonal(term.matrix) for term in losses):
         require_memory(
             _FORMED_BYTES * model.dim**2,
@@ -81,9 +83,20 @@ def no_jump_equation(model: Lindblad) -> Equation:
     )
 
 
-def _square(jump: SparseArray) -> SparseArray:
-    """Return L†L."""
-    square = sparse.csr_array(jump.conj().T @ jump)
+def _decay_terms(jump: Jump) -> Iterator[Term]:
+    """Yield the terms of γL†L."""
+    rate = [jump.rate.coefficient] if jump.rate else []
+    for (_, a, g), (_, b, h) in product(jump.simplified().terms, repeat=2):
+        factors = [h, g.conj() if isinstance(g, Constant) else Conjugate(g), *rate]
+        weight: Coefficient = Product(factors)
+        if all(isinstance(factor, Constant) for factor in factors):
+            weight = Constant(weight(0.0).real)
+        yield Term(jump.label, _product(a, b), weight)
+
+
+def _product(a: SparseArray, b: SparseArray) -> SparseArray:
+    """Return A†B."""
+    square = sparse.csr_array(a.conj().T @ b)
     square.sum_duplicates()
     return square
 
@@ -118,13 +131,21 @@ def check_hamiltonian(model: Lindblad, first: float, last: float, options: Optio
             )
 
 
+def check_rates(model: Lindblad, first: float, last: float, options: Options) -> None:
+    if finding := negative_rate(model, first, last, options):
+        raise ValueError(
+            f"rates: {finding}, and the chance of a jump cannot be negative; use qcm.propagate"
+        )
+
+
 class Jumps:
     """The jump operators of a model, and any loss in its H, acting on many kets at once."""
 
     def __init__(self, model: Lindblad) -> None:
-        self._terms, dim = model._jumps(), model.dim
-        self._operators = [Operators.of([term.matrix], dim, False) for term in self._terms]
-        self._squares = Operators.of([_square(term.matrix) for term in self._terms], dim, True)
+        self._jumps, dim = model._jumps(), model.dim
+        matrices = [[term.matrix for term in jump.terms] for jump in self._jumps]
+        self._operators = [[Operators.of([m], dim, False) for m in each] for each in matrices]
+        self._squares = Operators.of([_product(m, m) for m, *_ in matrices], dim, True)
         self._energy = None
         if not model.hamiltonian._system.hermitian:
             self._energy = Observables({"H": model.hamiltonian}, dim, None, Kets())
@@ -132,13 +153,27 @@ class Jumps:
 
     def _rates(self, t: Array, x: Array) -> Array:
         """Return the rates of unit kets x at the times t, as (jumps and then the loss, kets)."""
-        rates, frames = np.zeros((len(self._terms) + 1, len(t))), x[:, None]
+        rates, frames = np.zeros((len(self._jumps) + 1, len(t))), x[:, None]
         rates[:-1] = self._squares.between(frames, frames).real.T
-        for row, term in zip(rates, self._terms, strict=False):
-            row *= np.abs(term.values(t)) ** 2
+        for channel, jump in enumerate(self._jumps):
+            if len(jump.terms) == 1:
+                rates[channel] *= np.abs(jump.terms[0].values(t)) ** 2
+            else:
+                moved = self._moved(channel, t, x)
+                rates[channel] = np.vecdot(moved, moved).real
+            if jump.rate:
+                rates[channel] *= jump.rates(t)
         if self._energy:
             rates[-1] = -2 * self._factor * self._energy(t, frames, x)["H"].imag
         return np.maximum(rates, 0)
+
+    def _moved(self, channel: int, t: Array, x: Array) -> Array:
+        """Return L(t)x for each ket. A jump of one term leaves out its coefficient."""
+        parts = [operator.apply(np.ones(1), 0.0, x) for operator in self._operators[channel]]
+        if len(parts) == 1:
+            return parts[0]
+        pairs = zip(self._jumps[channel].terms, parts, strict=True)
+        return np.sum([term.values(t)[:, None] * part for term, part in pairs], axis=0)
 
     def decay(self, t: float, x: Array) -> float:
         """Return the rate at which a unit ket loses its squared norm."""
@@ -148,11 +183,11 @@ class Jumps:
         """Let each ket jump in place, and return the channels that the uniform numbers picked."""
         rates = self._rates(t, x)
         channels = chosen(rates, numbers)
-        channels[channels == len(self._terms)] = LOST
+        channels[channels == len(self._jumps)] = LOST
         channels[~rates.any(axis=0)] = NO_JUMP
         for channel in set(channels.tolist()) - {LOST, NO_JUMP}:
             which = np.flatnonzero(channels == channel)
-            moved = self._operators[channel].apply(np.ones(1), 0.0, x[which])
+            moved = self._moved(channel, t[which], x[which])
             norms = np.sqrt(np.vecdot(moved, moved).real)
             if not norms.all():  # The rate was nothing but rounding.
                 channels[which[norms == 0]] = NO_JUMP

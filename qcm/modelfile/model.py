@@ -41,7 +41,6 @@ _COEFFICIENTS = {kind.__name__.lower(): kind for kind in COEFFICIENTS}
 # The fields that are lists of terms → the key that stands beside a term's coefficient.
 _TERMS = {
     "terms": "operator",
-    "jumps": "operator",
     "drives": "profile",
     "diagonal": "values",
     "off_diagonal": "values",
@@ -118,11 +117,15 @@ class Reader:
         with under(key):
             if name == "hamiltonian":
                 return self.model(value, key) if isinstance(value, dict) else self.terms(value, key)
+            if name == "jumps" and isinstance(value, list):
+                return [self._jump(jump, f"{key}[{k}]") for k, jump in enumerate(value)]
+            if name == "rates" and isinstance(value, list):
+                return [self._coefficient(rate, f"{key}[{k}]") for k, rate in enumerate(value)]
             if name in _TERMS and isinstance(value, list):
                 return [
                     self._term(term, _TERMS[name], f"{key}[{k}]") for k, term in enumerate(value)
                 ]
-            if name in ("f1", "f2"):
+            if name in ("f1", "f2", "rates"):
                 return self._coefficient(value, key)
             if name in _CHOICES:
                 return read_each(lambda word: spelled(word, _CHOICES[name], name), value)
@@ -155,6 +158,17 @@ class Reader:
         if isinstance(value, list):
             return [self._vector_potential(v, f"{key}[{k}]") for k, v in enumerate(value)]
         return value
+
+    def _jump(self, jump: Any, key: str) -> Any:
+        """A jump is one term, or a list of terms of which at least one is a table."""
+        if isinstance(jump, list) and any(isinstance(term, dict) for term in jump):
+            return self.terms(jump, key)
+        return self._term(jump, "operator", key)
+
+    def _param(self, value: object, key: str) -> Any:
+        """Text among the params of an expression stays a number, unless it names a parameter."""
+        is_coefficient = isinstance(value, dict) or self._used(value)
+        return self._coefficient(value, key) if is_coefficient else value
 
     def _term(self, term: Any, part: str, key: str) -> Any:
         if not isinstance(term, dict):  # Written as in Python: an operator, or a pair.
@@ -191,7 +205,9 @@ class Reader:
                         self._coefficient(p, f"{key}.parts[{k}]") for k, p in enumerate(given)
                     ]
                 elif name == "params" and isinstance(given, dict):
-                    fields[name] = {word: self._named(number) for word, number in given.items()}
+                    fields[name] = {
+                        w: self._param(v, f"{key}.params.{w}") for w, v in given.items()
+                    }
                 elif name in _CHOICES:
                     fields[name] = self._field(name, given, f"{key}.{name}")
                 elif name != "text":

@@ -18,7 +18,7 @@ from qcm.frozen import Frozen, fields_of
 from qcm.methods.registry import NAMES
 from qcm.modelfile.model import KINDS, ON_A_LINE, Reader, read_parameters
 from qcm.modelfile.readings import read_observable, read_state
-from qcm.modelfile.studies import names_eigenstates, read_optimize, read_sweep, varies
+from qcm.modelfile.studies import is_open_gate, names_eigenstates, read_optimize, read_sweep, varies
 from qcm.modelfile.tables import build, spelled, under
 from qcm.modelfile.text import read_tables
 from qcm.modelfile.trajectories import read_trajectories
@@ -124,7 +124,10 @@ def _problem(file: _File, reader: Reader, model: Model) -> Problem:
         ket = state_of(hamiltonian_of(model))  # Its projector may not fit in memory.
         first = ket if ket.size == model.dim else state_of(model)
         return Problem(model, first, times, options | {"observables": observables})
-    state: Any = None if file.state is None else state_of(model)
+    state: Any = None
+    if file.state is not None:
+        is_gate = file.optimize is not None and is_open_gate(file.optimize, reader, model, times)
+        state = state_of(hamiltonian_of(model) if is_gate else model)
     if file.sweep is None and file.optimize is None:
         if is_steady:  # It is archived as a sweep of one point.
             return Problem(model, state, STEADY, options | {"observables": observables, "over": {}})

@@ -55,6 +55,17 @@ def _pointwise(coefficient: Coefficient) -> Callable[[float], complex]:
             parts = [_pointwise(part) for part in coefficient.parts]
             fold: Any = sum if isinstance(coefficient, Sum) else math.prod
             return lambda t: fold([part(t) for part in parts])
+        case Conjugate():
+            of = _pointwise(coefficient.of)
+            return lambda t: np.conj(of(t))
+        case Expression() if coefficient._inner:
+            inner = {
+                key: _pointwise(f) for key, f in (coefficient._tuned | coefficient._inner).items()
+            }
+            general = coefficient._general
+            return lambda t: complex(
+                general(t=np.float64(t), **{key: np.asarray(f(t)) for key, f in inner.items()})
+            )
         case Expression():
             return coefficient._formula.at
         case Function(function=function):

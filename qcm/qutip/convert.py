@@ -10,6 +10,7 @@ import qutip
 from scipy import sparse
 
 from qcm.arrays import numbers
+from qcm.equations.dissipators import Jump
 from qcm.equations.momentum import SpectralMomentum
 from qcm.equations.operands import as_dims, as_operator, dims_of
 from qcm.equations.terms import ONE, Term, Varying
@@ -61,15 +62,25 @@ def held_outside(model: Any, span: tuple[float, float], dims: Any = None) -> Any
     model = as_model(model)
     dims = dims or getattr(model, "dims", None)
     if isinstance(model, Lindblad):
-        return qutip.liouvillian(*master_equation(model, span, dims))
+        H, c_ops = master_equation(model, span, dims)
+        parts = (c_op if c_op.issuper else qutip.lindblad_dissipator(c_op) for c_op in c_ops)
+        return sum(parts, qutip.liouvillian(H))
     factor = 1 / model._hbar() if isinstance(model, QuantumModel) else 1j
     return _evolving(model._terms(), factor, model.dim, span, dims)
 
 
 def master_equation(model: Lindblad, span: tuple[float, float], dims: Any) -> tuple[Any, list[Any]]:
     """H and c_ops, which are never evaluated outside `span`."""
-    c_ops = [_evolving([jump], 1.0, model.dim, span, dims) for jump in model._jumps()]
-    return held_outside(model.hamiltonian, span, dims), c_ops
+
+    def c_op(jump: Jump) -> Any:
+        operator = _evolving([*jump.terms], 1.0, model.dim, span, dims)
+        if jump.rate is None:
+            return operator
+        # A negative rate has no square root, so it multiplies the superoperator.
+        rate = to_coefficient(Pointwise(jump.rate.coefficient, span))
+        return qutip.lindblad_dissipator(operator) * rate
+
+    return held_outside(model.hamiltonian, span, dims), list(map(c_op, model._jumps()))
 
 
 def _evolving(

@@ -39,10 +39,12 @@ def _jump(c_op: Any, name: str, times: Array) -> Any:
     if (jump := single_jump(c_op)) is not None:
         return jump
     parts = terms_of(c_op)
+    if all(isinstance(part, qutip.Qobj | tuple) for part in parts):
+        return parts
     if len(parts) == 1 and times[0] < times[-1]:
         traced = traced_terms(parts[0], times.item(0), times.item(-1))
-        if traced and len(traced) == 1:
-            return traced[0]
+        if traced:
+            return list(traced)
     looks = spread_over(times.item(0), times.item(-1), _LOOKS).tolist()
     largest = max(map(c_op, looks), key=_size)
     return largest, partial(_multiple, c_op, largest / (_size(largest) ** 2 or 1), largest, name)
@@ -59,7 +61,7 @@ def _multiple(c_op: Any, dual: Any, fixed: Any, name: str, t: float) -> complex:
     if _size(value - g * fixed) > _ROUNDING * _size(value):
         raise ValueError(
             f"{name} is not one fixed operator times a coefficient at t = {t:.9g}, as qcm's "
-            "trajectories need; qcm.qutip.mesolve takes it"
+            "trajectories need of a function; write it as a list of terms, or use qcm.qutip.mesolve"
         )
     return g
 

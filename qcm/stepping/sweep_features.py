@@ -47,13 +47,12 @@ def features_of(
     """Return the features of `count` points, which have these values of the parameters."""
     parameters = by_name(equation.traits.parameters)
     shaping = [name for name in values if name in by_name(equation.traits.shaping)]
-    table = np.array([np.zeros(count), *(values[name] for name in shaping)]).T
-    rows, which = np.unique(table, axis=0, return_inverse=True) if shaping else (table[:1], 0)
-    which, groups = which + np.zeros(count, np.intp), []
-    for k, row in enumerate(rows[:, 1:].tolist()):
-        changed = {
-            name: revalued(parameters[name], v) for name, v in zip(shaping, row, strict=True)
-        }
+    firsts, which, groups = np.zeros(1, np.intp), np.zeros(count, np.intp), []
+    if shaping:
+        table = np.column_stack([values[name] for name in shaping])
+        _, firsts, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    for k, first in enumerate(firsts.tolist()):
+        changed = {name: revalued(parameters[name], values[name][first]) for name in shaping}
         amplitudes = {name: v[which == k] for name, v in values.items() if name not in shaping}
         groups.append(_of_group(equation.with_parameters(changed), amplitudes, times, options))
     breaks, bandwidths, errors = zip(*groups, strict=True)

@@ -32,7 +32,7 @@ from qcm.stepping.periodicity import check_period
 from qcm.stepping.replay import graded, halved, refined
 from qcm.stepping.times import GOLDEN, spread_over, telling_times
 from qcm.studies.adjoint import Evaluation, Passes
-from qcm.studies.objectives import Functional, functional_of
+from qcm.studies.objectives import Functional, functional_of, posed
 
 Report = Callable[[str, type[Warning]], object]
 
@@ -119,7 +119,8 @@ class RecordedRun:
     ) -> None:
         self._task, self._parameters, self._is_graded = task, model.parameters, False
         model._system.check_slopes(spread_over(task.span[0], task.span[1], _SAMPLE_TIMES))
-        stepper = Stepper(model, task.state, float(task.span[0]), task.options)
+        model, state = posed(model, task.state, task.objective)
+        stepper = Stepper(model, state, float(task.span[0]), task.options)
         stepper.engage(task.span.item(1), DerivativeSignal(model._system, task.span, task.options))
         self._functional: Functional = functional_of(task.objective, stepper)
         self._x = stepper.position.x

@@ -3,6 +3,7 @@ import pytest
 import qutip
 
 import qcm.qutip
+from benchmarks.families import untraceable
 from qcm.qutip import mcsolve
 from tests.qutip.own_tests import assert_qutips_tests_pass
 
@@ -72,7 +73,7 @@ def test_a_liouvillian_has_jumps_that_are_not_recorded():
         (qutip.spre(N), A, "not in Lindblad's form"),
         (H + 0.1j * N, A, "gain"),
         (H, qutip.lindblad_dissipator(A), "superoperator"),
-        (H, [A, [N, "t"]], "not one fixed operator"),
+        (H, untraceable(lambda t: A + t * N), "not one fixed operator"),
     ],
 )
 def test_what_kets_cannot_do_is_refused(h, c_op, message):
