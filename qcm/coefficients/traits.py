@@ -21,3 +21,4 @@ class Traits(NamedTuple):
     functions: tuple[Callable[..., Any], ...] = ()  # plain ones, which may look up tables
     parameters: tuple[Any, ...] = ()  # with repeats
     shaping: tuple[Any, ...] = ()  # those of them that do more than weigh fixed functions of time
+    kicks: tuple[Array, ...] = ()  # the times of each `Kicks` that it holds

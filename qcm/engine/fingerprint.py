@@ -5,7 +5,8 @@ Archives store these numbers, so how they are computed is part of the format.
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, distinct
+from qcm.coefficients.kicks import at_kicks
 from qcm.engine.observables import Observables
 from qcm.equations.terms import Term
 from qcm.frozen import same
@@ -33,7 +34,11 @@ def fingerprint(model: Model, times: Array) -> Array:
     probe, rows = 2 + np.sin(np.arange(model.dim)), []
     for term in model._terms():
         if isinstance(term, Term):
-            rows += [term.matrix @ probe, term.values(spread(_COEFFICIENT_SAMPLES))]
+            rows += [term.matrix @ probe, term.between_kicks.values(spread(_COEFFICIENT_SAMPLES))]
+            if kicks := term.coefficient._traits().kicks:
+                kicked = distinct(*kicks)
+                kicked = kicked[(kicked >= times.min()) & (kicked <= times.max())]
+                rows.append(np.append(0, term.changed(at_kicks).values(kicked)))
         else:
             samples = (term.csr(t, model.dim) for t in spread(_OPERATOR_SAMPLES).tolist())
             rows.append(np.concatenate([_pooled(sample @ probe) for sample in samples]))

@@ -21,9 +21,10 @@ from qcm.models.general import as_model
 from qcm.models.particle import Particle
 from qcm.schemes.quadrature import Quadrature
 from qcm.schemes.scheme import Scheme
+from qcm.stepping.kicked import problem_for
 from qcm.stepping.legs import HARMLESS_GROWTH, Goal, Leg, Position
 from qcm.stepping.options import DEFAULT_DRIFT_LIMIT, Options
-from qcm.stepping.problem import Problem, prepare
+from qcm.stepping.problem import Problem
 from qcm.stepping.times import spread_over, telling_times
 
 _SAMPLE_TIMES = 32  # at which A = −iH is checked for being real
@@ -45,7 +46,7 @@ class Stepper:
         require_memory(128.0 * self.initial.size, "the work space", "propagate fewer columns")
         self._dim = (equation := self.model._system).dim
         if options.method != "auto" or options.quadrature:
-            prepare(equation, options)  # A method that cannot serve is refused now.
+            problem_for(equation, options)  # A method that cannot serve is refused now.
         self.space = space = self.model._space(state)
         self.first_frame = x = self.frames(self.initial[None])[0]
         if not 1e-200 < np.vdot(x, x).real < 1e200:
@@ -74,7 +75,7 @@ class Stepper:
         is_grid = isinstance(self.model, Particle)
         if options.tol and options.method == "auto" and not is_grid:
             equation, rows = equation.restricted(x)
-        self.problem, self._equation, self.rows = prepare(equation, options), whole, rows
+        self.problem, self._equation, self.rows = problem_for(equation, options), whole, rows
         self.position = at._replace(x=x if rows is None else x.take(rows, axis=1))
         self.inner_space = self.space if rows is None else self.space.on_rows(rows)
         self.inner_norm = ErrorNorm(*self.norm[:2], self.inner_space.starts)

@@ -4,6 +4,9 @@ Every model is lowered to the linear equation x' = −iH(t)x, with H(t) = Σ g�
 matrices Hⱼ are the *operators*, and their real coefficients gⱼ are the *weights*. F is the sum of
 the terms that are given as functions t → matrix, and most models have none. H need not be
 Hermitian: for an open system, x is the density matrix and H is i times the Liouvillian.
+
+An equation with `Kicks` has no weights, and asking for them is an error. It is the equation
+`between_kicks` together with the schedule `kicks`.
 """
 
 import copy
@@ -16,8 +19,10 @@ import numpy as np
 
 from qcm.arrays import Array
 from qcm.coefficients.base import Slope, Traits
+from qcm.coefficients.kicks import between_kicks
 from qcm.coefficients.parameter import Parameter, replaced
 from qcm.equations.growth import Growth
+from qcm.equations.kicks import Schedule
 from qcm.equations.terms import Change, Term, Varying
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import Operators
@@ -57,6 +62,11 @@ class Equation(ABC):
     @abstractmethod
     def moving(self) -> list[Term]:
         """The terms whose coefficients are not plain numbers."""
+
+    @property
+    @abstractmethod
+    def term_lists(self) -> list[Sequence[Term | Varying]]:
+        """The terms of H and then, for an open system, those of its jumps."""
 
     @property
     @abstractmethod
@@ -111,10 +121,25 @@ class Equation(ABC):
 
     def slopes(self, t: Array) -> Iterator[tuple[int, Slope]]:
         """Yield pairs of j and a real term of the derivative of gⱼ by the parameters."""
+        if self.traits.kicks:
+            return self.between_kicks.slopes(t)
         if self._members is None:
             return self._all_slopes(t)
         place = {member: j for j, member in enumerate(self._members.tolist())}
         return ((place[k], slope) for k, slope in self._all_slopes(t) if k in place)
+
+    @property
+    def kicks(self) -> Schedule:
+        """The times and the weights of the kicks, if `traits` has any."""
+        return self.kept(Schedule, None, lambda: Schedule(self), 1)
+
+    @property
+    def between_kicks(self) -> "Equation":
+        """The equation without its kicks. It has the same operators."""
+        if not self.traits.kicks:
+            return self
+        _ = self.kicks  # It refuses a kick in a jump.
+        return self.kept("between kicks", None, lambda: self.with_coefficients(between_kicks), 1)
 
     def restricted(self, x: Array) -> tuple["Equation", Array | None]:
         """Return the equation on the rows that x can reach, and those rows; or itself and None.
@@ -200,6 +225,8 @@ class Equation(ABC):
         traits = self.traits
         if self.varying or traits.opaque or traits.degree or len(traits.jumps) or len(traits.peaks):
             return False
+        if traits.kicks:
+            return False
         return not self.moving or bool(self.bandwidth(np.zeros(1))[0] <= 0)
 
     @property
@@ -234,7 +261,7 @@ class Equation(ABC):
 
     def check(self, t: Array) -> None:
         """Raise what stepping through these times would raise."""
-        self.weights(t)
+        self.between_kicks.weights(t)
         if self.varying:
             self.samples(t)
 
@@ -244,7 +271,10 @@ class Equation(ABC):
         return np.unique(self.operators.term[self.operators.value.real != 0])
 
     def is_real(self, t: Array) -> bool:
-        """Return whether A = −iH is real at these times."""
+        """Return whether A = −iH is real at these times, and in the kicks between them."""
+        if self.traits.kicks:
+            weights = self.kicks.weights(self.kicks.between(t.min(), t.max()))
+            return not weights[:, self.complex_in_a].any() and self.between_kicks.is_real(t)
         return not self.weights(t)[self.complex_in_a].any() and not (
             self.varying and self.samples(t).value.real.any()
         )

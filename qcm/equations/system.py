@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from qcm.arrays import Array, SparseArray
+from qcm.arrays import Array, SparseArray, distinct
 from qcm.coefficients.base import Constant, Slope, merge_traits
+from qcm.coefficients.kicks import at_kicks
 from qcm.equations.conservation import Conservation
 from qcm.equations.equation import Equation
 from qcm.equations.lowering import hermitian_part, lower
@@ -70,6 +71,17 @@ class System(Equation):
         check = self._conservation
         if check and self._constants and check.faulty.tolist() == [0] and self._all_separate:
             check.check(np.eye(1 + len(self._terms) + len(self._complex), 1), None)
+        self._check_kicks()
+
+    def _check_kicks(self) -> None:
+        """Refuse kicks that have no meaning, or whose sum at some time is not Hermitian."""
+        if not self.traits.kicks:
+            return
+        strengths = self.with_coefficients(at_kicks)
+        if self._conservation and len(self._conservation.faulty):
+            g = strengths._channels(times := distinct(*self.traits.kicks))
+            g[: self._constants] = 0
+            self._conservation.check(g, times)
 
     def with_terms(self, terms: Sequence[Term], slack: float) -> "System":
         system = self._like([*self._separable, *terms])
@@ -98,6 +110,7 @@ class System(Equation):
         else:
             traits = [term.coefficient._traits() for term in twin._terms]
             twin.traits = merge_traits([*traits, *(term.traits for term in self.varying)])
+            twin._check_kicks()
         return twin
 
     @property
@@ -189,6 +202,11 @@ class System(Equation):
 
     def check_slopes(self, t: Array) -> None:
         if not (self._conservation and len(self._conservation.faulty)):
+            return
+        if self.traits.kicks:
+            kicked = self.kicks.given_times(self.kicks.between(t.min(), t.max()))
+            self.with_coefficients(at_kicks).check_slopes(kicked)
+            self.between_kicks.check_slopes(t)
             return
         changes: dict[str, Array] = {}
         for k, slope in self._channel_slopes(t):

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from qcm.arrays import Array, Matrix
 from qcm.coefficients.base import Coefficient, Constant, Slope, Traits, as_coefficient
+from qcm.coefficients.kicks import between_kicks
 from qcm.equations.operands import (
     DENSE_UP_TO,
     Dims,
@@ -59,6 +60,10 @@ class Term(NamedTuple):
 
     def changed(self, change: Change) -> "Term":
         return Term(self.label, self.matrix, change(self.coefficient))
+
+    @property
+    def between_kicks(self) -> "Term":
+        return self.changed(between_kicks)
 
 
 class Varying(NamedTuple):

@@ -37,9 +37,9 @@ from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.series.in_time import ORDER, Passed
 from qcm.models.lindblad import Lindblad
 from qcm.stepping.falling import Bundle, ByDrivers, Mover
+from qcm.stepping.kicked import problem_for
 from qcm.stepping.options import Options
 from qcm.stepping.power_series import PowerSeries
-from qcm.stepping.problem import prepare
 
 # An error δ in a ket is one of 2δ in its projector, and changes the chance of a jump by as much.
 BIAS = 4.0
@@ -129,9 +129,10 @@ class Ensemble:
             options = replace(options, tol=options.tol / (BIAS * _MARGIN))
             equation = equation.traced(times.item(0), times.item(-1))
             likeliest = self.start.kets[self.start.weights.argmax()]
-            if series := PowerSeries.of(equation, times, options, likeliest):
+            is_smooth = not equation.traits.kicks  # A series in t cannot pass a kick.
+            if is_smooth and (series := PowerSeries.of(equation, times, options, likeliest)):
                 return series
-        return ByDrivers(prepare(equation, options), times, self._jumps.decay)
+        return ByDrivers(problem_for(equation, options), times, self._jumps.decay)
 
     @cached_property
     def entries(self) -> int:

@@ -10,6 +10,7 @@ from qcm.arrays import Array, SparseArray, require_memory, rows_of
 from qcm.coefficients.base import Conjugate, Constant, Product
 from qcm.engine.observables import Observables
 from qcm.equations.equation import Equation
+from qcm.equations.kicks import KICKED_JUMP
 from qcm.equations.operands import is_qutip
 from qcm.equations.spaces import Kets
 from qcm.equations.system import System
@@ -94,7 +95,8 @@ def _is_diagonal(matrix: SparseArray) -> bool:
 
 def check_hamiltonian(model: Lindblad, first: float, last: float, options: Options) -> None:
     """Refuse an H that is not Hermitian though it claims to be, and one that has gain."""
-    hamiltonian, closed = model.hamiltonian, model.hamiltonian._system
+    hamiltonian, closed = model.hamiltonian, model.hamiltonian._system.between_kicks
+    _check_kicks(model, first, last)
     suspects = [spread_over(first, last, _LOOKS)] if closed.varying else []
     for t in suspects:
         closed.check(t)
@@ -115,6 +117,24 @@ def check_hamiltonian(model: Lindblad, first: float, last: float, options: Optio
             raise ValueError(
                 f"hamiltonian: it has gain, at the rate {-least:.3g} at t = {time:.9g}. The norm "
                 "of a trajectory is a probability and cannot grow; use qcm.propagate"
+            )
+
+
+def _check_kicks(model: Lindblad, first: float, last: float) -> None:
+    """Refuse kicks that are not unitary."""
+    if any(term.coefficient._traits().kicks for term in model._jumps()):
+        raise ValueError(KICKED_JUMP)
+    closed = model.hamiltonian._system
+    if closed.hermitian or not closed.traits.kicks:
+        return
+    for weights in np.unique(closed.kicks.weights(closed.kicks.between(first, last)), axis=0):
+        if not len(members := np.flatnonzero(weights)):
+            continue
+        kick = closed.operators.some(tuple(members.tolist())).matrix(weights[members])
+        if abs(kick - kick.conj().T).max() > _ROUNDING * abs(kick).max():
+            raise ValueError(
+                "hamiltonian: it has Kicks on a term with loss or gain. A trajectory jumps as its "
+                "norm falls, and needs that to be continuous; use qcm.propagate"
             )
 
 

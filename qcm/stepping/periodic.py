@@ -81,7 +81,16 @@ class PeriodicSteps:
         Between two calls of a `Propagator`, the user may change a variable that it refers to.
         """
         samples = (sample for cycle in self._cycles.values() for sample in cycle.samples)
-        return not all(np.array_equal(self._equation.signals(t), seen) for t, seen in samples)
+        return not all(np.array_equal(self._seen(t), seen) for t, seen in samples)
+
+    def _seen(self, t: Array) -> Array:
+        """Return all that depends on time at these times, and the kicks near the start."""
+        equation = self._equation
+        signals = equation.between_kicks.signals(t)
+        if not equation.traits.kicks:
+            return signals
+        near = equation.kicks.between(self._start.t - self._period, self._start.t + self._period)
+        return np.append(signals, equation.kicks.weights(near))
 
     def _pays(self, times: Array) -> bool:
         """Return whether a propagator has fewer steps of a column to take than the plain run.
@@ -114,14 +123,16 @@ class PeriodicSteps:
                 yield from self._plain.legs(goal, at._replace(maps=self._work.maps))
                 return
         looks = spread_over(self._start.t, self._start.t + sign * self._period, _USUAL_STEPS)
-        size = float(np.abs(self._equation.signals(looks)).sum(axis=0).max())
+        size = float(np.abs(self._equation.between_kicks.signals(looks)).sum(axis=0).max())
         count = most_frames(self._equation, at.x)
         for first in range(0, len(times), count):
             some = slice(first, first + count)
             frames = self._powers(cycle, turns[some], self._start.x)
-            added, gain = yield from self._onward(
-                at, frames, rests[some], cycle, sign, _PARTIAL * tol
-            )
+            stops = self._start.t + sign * rests[some]
+            if self._equation.traits.kicks:  # A late time has more rounding than the first kicks.
+                slips = SLIP * np.maximum(np.abs(times[some]), abs(self._start.t))
+                stops = np.where(rests[some], self._equation.kicks.snapped(stops, slips), stops)
+            added, gain = yield from self._onward(at, frames, stops, cycle, sign, _PARTIAL * tol)
             t, n = float(times[some][-1]), int(turns[some].max())
             errors = added.plus(
                 account(
@@ -167,7 +178,7 @@ class PeriodicSteps:
                 yield leg.unseen(at)
         traits = self._equation.traits
         looks = telling_times(traits, first, last, self._options) if traits.opaque else ()
-        samples = [(t, self._equation.signals(t)) for t in looks]
+        samples = [(t, self._seen(t)) for t in looks]
         self._cycles[sign] = Cycle([self._kept_unitary(end.x)], end, tol, peak, samples)
         return self._cycles[sign]
 
@@ -208,13 +219,13 @@ class PeriodicSteps:
         return turns.astype(np.int64), np.where(rest > slip, rest, 0)
 
     def _onward(
-        self, at: Position, frames: Array, rests: Array, cycle: Cycle, sign: float, tol: float
+        self, at: Position, frames: Array, ends: Array, cycle: Cycle, sign: float, tol: float
     ) -> Generator[Leg, None, tuple[ErrorTerms, float]]:
-        """Move each frame on by its time beyond the whole periods, in place.
+        """Move each frame from the start to its time within the first period, in place.
 
         Return the error that this adds, and the factor by which it can raise that of the frames.
         """
-        stops, which = np.unique(self._start.t + sign * np.append(0, rests), return_inverse=True)
+        stops, which = np.unique(np.append(self._start.t, ends), return_inverse=True)
         stops, which = (stops, which[1:]) if sign > 0 else (stops[::-1], len(stops) - 1 - which[1:])
         dim, moving = frames.shape[2], np.flatnonzero(which)
         if not len(moving):

@@ -19,7 +19,9 @@ from qcm.coefficients.parameter import Parameter
 from qcm.equations.equation import Equation
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import Operators
-from qcm.linalg.products.adjoints import Cotangent
+from qcm.linalg.products.adjoints import Cotangent, through_series
+from qcm.linalg.products.exact import KickMaps
+from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series.expansion import ROUNDING
 from qcm.methods.base import Method, Mode
 from qcm.methods.evidence import RESONANCE
@@ -65,6 +67,11 @@ class _Piece(NamedTuple):
     weights: Array  # of the quadrature for an average over time; empty if there is none
 
 
+def is_kick(record: RecordedSteps) -> bool:
+    """Only the record of a kick has the equation with its kicks."""
+    return bool(record.equation.traits.kicks)
+
+
 class Passes:
     """The forward and the backward pass of a run from x, at given values of the parameters."""
 
@@ -81,15 +88,19 @@ class Passes:
         self._parameters, self._changed = parameters, changed
         self.needs_sensitivity = False  # whether that must be good enough to scale a search
         self._mode, self._equations = Mode(centred=options.tol is not None), dict[int, Equation]()
+        self._kick_maps: KickMaps | None = None
 
-    def _piece(self, record: RecordedSteps) -> _Piece:
+    def _equation_of(self, record: RecordedSteps) -> Equation:
         if (key := id(record.equation)) not in self._equations:
             equation = record.equation
             self._equations[key] = (
                 equation.with_parameters(self._parameters) if self._changed else equation
             )
-        if self._flow.equation is not self._equations[key]:
-            self._flow.follow(self._equations[key])
+        return self._equations[key]
+
+    def _piece(self, record: RecordedSteps) -> _Piece:
+        if self._flow.equation is not (equation := self._equation_of(record)):
+            self._flow.follow(equation)
         steps, weights = laid_out(record, self._functional.running is not None)
         return _Piece(record.method, self._flow.sample(record.method, steps), weights)
 
@@ -99,11 +110,20 @@ class Passes:
         stops = np.array([len(samples.steps.sizes)])
         return self._flow.run(piece.method, x, samples, stops, self._mode).frames[0]
 
+    def _after(self, record: RecordedSteps, x: Array) -> Array:
+        """Return the state after a record of steps, or after a kick."""
+        if not is_kick(record):
+            return self._through(self._piece(record), x)
+        equation, (first, last) = self._equation_of(record), record.points
+        weights = equation.kicks.weights(equation.kicks.between(first, last))[0]
+        maps = self._kick_maps = self._kick_maps or KickMaps(equation.operators, 1.0)
+        return maps.of(tuple((np.sign(last - first) * weights).tolist()))(x)[0]
+
     def forward(self, records: Sequence[RecordedSteps]) -> Array:
         """Return the final state."""
         x = self._x
         for record in records:
-            x = self._through(self._piece(record), x)
+            x = self._after(record, x)
         return x
 
     def resolving(self, records: Sequence[RecordedSteps]) -> list[RecordedSteps]:
@@ -115,6 +135,10 @@ class Passes:
         assert self._tol is not None
         x, resolved = self._x, list[RecordedSteps]()
         for record in records:
+            if is_kick(record):
+                x = self._after(record, x)
+                resolved.append(record)
+                continue
             piece = self._piece(record)
             start, x = x, self._through(piece, x)
             longest = np.inf
@@ -153,11 +177,13 @@ class Passes:
         maps = sum(int(record.counts.sum()) * record.method.maps for record in records)
         cut = max(_SERIES_CUT * (self._tol or 0) / maps, ROUNDING)
         first = None if records[0].equation.hermitian else self._x
-        backwards = _reversed(records, first, lambda each, x: self._through(self._piece(each), x))
-        for record, start in backwards:
+        for record, start in _reversed(records, first, self._after):
+            back = Cotangent(start, end, adjoint, (), None, cut, None)
+            if is_kick(record):
+                end, adjoint = self._back_through_kick(record, back, total, with_sizes)
+                continue
             piece = self._piece(record)
             piece = piece._replace(weights=piece.weights / span)
-            back = Cotangent(start, end, adjoint, (), None, cut, None)
             end, adjoint = self._back(piece, back, total, with_sizes)
         total.value = float(values[0]) + total.average
         total.value += self._functional.penalty(self._parameters, total.slopes)
@@ -192,7 +218,30 @@ class Passes:
             total.slopes[slope.name] = total.slopes[slope.name] + slope.summed(by_node[j], t)
         if with_sizes and slopes:
             members = [(wanted.index(j), slope, by_node[j]) for j, slope in slopes]
-            _add_sizes(total, family.operators.some(wanted), members, samples, pairs)
+            widths = np.tile(np.abs(samples.steps.sizes), len(samples.nodes)) / len(samples.nodes)
+            _add_sizes(total, family.operators.some(wanted), members, t, widths, pairs)
+        return x, adjoint
+
+    def _back_through_kick(
+        self, record: RecordedSteps, back: Cotangent, total: Evaluation, with_sizes: bool
+    ) -> tuple[Array, Array]:
+        """As `_back`. A kick is one exponential, of only the operators that take part in it."""
+        equation, (first, last) = self._equation_of(record), record.points
+        kicks, sign = equation.kicks, np.sign(last - first)
+        weights, t = kicks.weights(one := kicks.between(first, last))[0], kicks.given_times(one)
+        slopes = list(kicks.strengths.slopes(t))
+        if not (members := sorted({*np.flatnonzero(weights).tolist(), *(j for j, _ in slopes)})):
+            return back.end, back.adjoint
+        operators = equation.operators.some(tuple(members))
+        family = Exponentials(operators, len(back.end))
+        back = back._replace(wanted=tuple(range(len(members))))
+        x, adjoint, by_weight = through_series(family, sign * weights[None, members], 1, back)
+        places = [(members.index(j), slope) for j, slope in slopes]
+        terms = [(k, slope, np.full(len(t), sign * by_weight[0, k])) for k, slope in places]
+        for _, slope, by_time in terms:
+            total.slopes[slope.name] = total.slopes[slope.name] + slope.summed(by_time, t)
+        if with_sizes and slopes:
+            _add_sizes(total, operators, terms, t, np.ones(len(t)), [x, adjoint])
         return x, adjoint
 
     def _resonance(self, samples: Samples, x: Array, adjoint: Array) -> float:
@@ -264,15 +313,17 @@ def _add_sizes(
     total: Evaluation,
     operators: Operators,
     members: list[tuple[int, Slope, Array]],
-    samples: Samples,
+    t: Array,
+    widths: Array,
     pairs: list[Array],
 ) -> None:
     """Add one piece's part of the scales in `total`. In `pairs`, states and adjoints alternate.
 
     The slope by θ is at most ‖λ‖·‖x‖·∫|∂gⱼ/∂θ|·σⱼ dt, where σⱼ is the standard deviation of the
-    operator Hⱼ in x or λ. Each of `members` is j, a term of ∂gⱼ/∂θ, and ∂J/∂gⱼ at the nodes.
+    operator Hⱼ in x or λ. Each of `members` is j, a term of ∂gⱼ/∂θ, and ∂J/∂gⱼ at the nodes t.
+    Each node stands for a stretch of time, whose length is among the `widths`.
     """
-    vectors, t = np.array(pairs), samples.nodes.ravel()
+    vectors = np.array(pairs)
     norms = frobenius(vectors)
     units = vectors * (1 / np.where(norms, norms, 1))[:, None, None]
     spreads, product = [], float((norms[::2] * norms[1::2]).max())
@@ -280,7 +331,6 @@ def _add_sizes(
         moved = operators.apply(weights, 0.0, units.reshape(-1, operators.dim)).reshape(units.shape)
         means = np.vecdot(units, moved).sum(axis=1)
         spreads.append(float(frobenius(moved - means[:, None, None] * units).max()))
-    widths = np.tile(np.abs(samples.steps.sizes), len(samples.nodes)) / len(samples.nodes)
     total.adjoint_size = max(total.adjoint_size, product)
     for k, slope, by_node in members:
         factor = np.abs(slope.factor)

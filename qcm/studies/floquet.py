@@ -15,9 +15,8 @@ from qcm.equations.terms import Term, Varying
 from qcm.models.base import QuantumModel
 from qcm.models.general import as_model
 from qcm.stepping.options import Options
-from qcm.stepping.periodicity import check_period
+from qcm.stepping.periodicity import check_first_periods
 
-_CHECKED_PERIODS = 3  # over which H is seen to repeat
 # A mode's phase makes its first entry of at least this part of the largest real and positive. The
 # largest itself would not do, since rounding decides between equal entries.
 _LEADING = 0.5
@@ -71,8 +70,7 @@ def floquet(model: Any, period: float, t0: float = 0, **options: Any) -> Floquet
     terms: list[Term | Varying] = [*system.moving, *system.varying]
     for term in terms:  # Each is checked alone, since one term's table may end before another's.
         alone = System([term], system.dim, factor=system.factor, conserved=False)
-        last = min([t0 + _CHECKED_PERIODS * period, *alone.traits.jumps[-1:]])
-        check_period(alone, t0, max(last, t0), chosen)
+        check_first_periods(alone, t0, chosen)
     require_memory(200.0 * model.dim**2, f"the modes of dimension {model.dim}", "use fewer levels")
 
     identity = model._identity()

@@ -31,7 +31,7 @@ from qcm.stepping.options import Options
 from qcm.stepping.periodicity import check_period
 from qcm.stepping.replay import graded, halved, refined
 from qcm.stepping.times import GOLDEN, spread_over, telling_times
-from qcm.studies.adjoint import Evaluation, Passes
+from qcm.studies.adjoint import Evaluation, Passes, is_kick
 from qcm.studies.objectives import Functional, functional_of
 
 Report = Callable[[str, type[Warning]], object]
@@ -124,13 +124,12 @@ class RecordedRun:
         self._functional: Functional = functional_of(task.objective, stepper)
         self._x = stepper.position.x
         self._steps = [leg.steps for leg in stepper.through(task.span) if leg.steps]
-        workspace = self._steps[-1].workspace  # It holds the eigenbases that the run has found.
+        flights = [record for record in self._steps if not is_kick(record)] or self._steps
+        self._equation = flights[0].equation.between_kicks
         stepper.checked_state(Alarms(task.options, model, report))
         end = stepper.position.x
-        self._flow = Flow(
-            self._steps[0].equation, stepper.inner_space, len(end), task.options.quadrature
-        )
-        self._flow.workspace = workspace
+        self._flow = Flow(self._equation, stepper.inner_space, len(end), task.options.quadrature)
+        self._flow.workspace = flights[-1].workspace  # It holds the eigenbases of the run.
         with reserving_cores(np.broadcast_to(end, (2, *end.shape))):
             self.evaluation = self._converged(end, stepper.error_estimate(), report, with_sizes)
 
@@ -157,7 +156,8 @@ class RecordedRun:
 
     def _has_error(self, record: RecordedSteps) -> bool:
         """Exact steps have none, unless they also serve as the quadrature of an average."""
-        return record.check != "exact" or self._functional.running is not None
+        is_integrated = self._functional.running is not None and not is_kick(record)
+        return record.check != "exact" or is_integrated
 
     def _make_counts_even(self) -> bool:
         """Make it possible, and stable, to take every two steps as one. Return if any changed."""
@@ -232,13 +232,14 @@ class RecordedRun:
         Under stiff loss, the state and the adjoint have boundary layers there. A damping method
         steps over those with little error in the state, but not in the derivatives.
         """
-        self._is_graded, equation, span = True, self._steps[0].equation, self._task.span
+        self._is_graded, equation, span = True, self._equation, self._task.span
         times = spread_over(span[0], span[1], _SAMPLE_TIMES)
         onward = np.sign(span[1] - span[0]) * equation.weights(times)
         loss = equation.growth.loss_rate(equation.operators, onward.T)
         if not loss > 0:
             return False
         marks = np.concatenate([span, equation.traits.jumps, self._task.options.breakpoints])
+        marks = np.append(marks, [record.points[0] for record in self._steps if is_kick(record)])
         before = sum(len(record.counts) for record in self._steps)
         self._steps = [graded(r, marks, 1 / loss) if self._has_error(r) else r for r in self._steps]
         return sum(len(record.counts) for record in self._steps) > before
