@@ -1,4 +1,4 @@
-"""Dynamical localisation: a kicked rotor stops gaining energy, though a classical one never does."""
+"""Dynamical localisation: a kicked rotor stops gaining energy, unlike a classical one."""
 
 from pathlib import Path
 

@@ -122,7 +122,8 @@ def check_hamiltonian(model: Lindblad, first: float, last: float, options: Optio
 
 def _check_kicks(model: Lindblad, first: float, last: float) -> None:
     """Refuse kicks that are not unitary."""
-    if any(term.coefficient._traits().kicks for term in model._jumps()):
+    of_jumps = model._terms()[len(model.hamiltonian._terms()) :]
+    if any(isinstance(term, Term) and term.coefficient._traits().kicks for term in of_jumps):
         raise ValueError(KICKED_JUMP)
     closed = model.hamiltonian._system
     if closed.hermitian or not closed.traits.kicks:

@@ -20,7 +20,7 @@ from qcm.equations.equation import Equation
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import Operators
 from qcm.linalg.products.adjoints import Cotangent, through_series
-from qcm.linalg.products.exact import KickMaps
+from qcm.linalg.products.exact import KickMaps, stored
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.series.expansion import ROUNDING
 from qcm.methods.base import Method, Mode
@@ -232,7 +232,7 @@ class Passes:
         slopes = list(kicks.strengths.slopes(t))
         if not (members := sorted({*np.flatnonzero(weights).tolist(), *(j for j, _ in slopes)})):
             return back.end, back.adjoint
-        operators = equation.operators.some(tuple(members))
+        operators = stored(equation.operators, members)
         family = Exponentials(operators, len(back.end))
         back = back._replace(wanted=tuple(range(len(members))))
         x, adjoint, by_weight = through_series(family, sign * weights[None, members], 1, back)

@@ -102,9 +102,10 @@ def _transforms(kinetic: Spectral) -> tuple[Transform, Transform]:
 
 
 class KickMaps:
-    """The exponentials of Σ wⱼHⱼ for any weights, on states of a given norm.
+    """`of(weights)` gives the map exp(−iΣ wⱼHⱼ), for states of the norm `size`.
 
-    The members that have no stored entries, as a spectral kinetic energy, must have no weight.
+    The kinetic energy of a spectral grid must have no weight. A ρ is multiplied from both sides, so
+    that no superoperator is formed.
     """
 
     def __init__(self, operators: Operators, size: float) -> None:
@@ -125,10 +126,20 @@ class KickMaps:
 
     def _multiples_of(self, direction: tuple[float, ...]) -> Callable[[float], Map]:
         members = np.flatnonzero(direction)
-        some, weights = self._operators.some(tuple(members.tolist())), np.array(direction)[members]
+        some, weights = stored(self._operators, members.tolist()), np.array(direction)[members]
         return eigenphases(some, weights, self._size) or (
             lambda scale: partial(_by_series, some, scale * weights)
         )
+
+
+def stored(operators: Operators, members: list[int]) -> Operators:
+    """Return the family of these members with stored entries, whatever kind the whole one is."""
+    some = operators.some(tuple(members))
+    if type(some) is Operators:
+        return some
+    if stored not in some.analysis:
+        some.analysis[stored] = Operators.of(some.matrices(), some.dim, some.hermitian)
+    return some.analysis[stored]
 
 
 def most_kept(dim: int) -> int:
