@@ -93,6 +93,25 @@ def _is_diagonal(matrix: SparseArray) -> bool:
     return np.array_equal(rows_of(matrix), matrix.indices)
 
 
+def _check_kicks(model: Lindblad, first: float, last: float) -> None:
+    """Refuse kicks that are not unitary."""
+    of_jumps = model._terms()[len(model.hamiltonian._terms()) :]
+    if any(isinstance(term, Term) and term.coefficient._traits().kicks for term in of_jumps):
+        raise ValueError(KICKED_JUMP)
+    closed = model.hamiltonian._system
+    if closed.hermitian or not closed.traits.kicks:
+        return
+    for weights in np.unique(closed.kicks.weights(closed.kicks.between(first, last)), axis=0):
+        if not len(members := np.flatnonzero(weights)):
+            continue
+        kick = closed.operators.some(tuple(members.tolist())).matrix(weights[members])
+        if abs(kick - kick.conj().T).max() > _ROUNDING * abs(kick).max():
+            raise ValueError(
+                "hamiltonian: it has Kicks on a term with loss or gain. A trajectory jumps as its "
+                "norm falls, and needs that to be continuous; use qcm.propagate"
+            )
+
+
 def check_hamiltonian(model: Lindblad, first: float, last: float, options: Options) -> None:
     """Refuse an H that is not Hermitian though it claims to be, and one that has gain."""
     hamiltonian, closed = model.hamiltonian, model.hamiltonian._system.between_kicks
@@ -117,25 +136,6 @@ def check_hamiltonian(model: Lindblad, first: float, last: float, options: Optio
             raise ValueError(
                 f"hamiltonian: it has gain, at the rate {-least:.3g} at t = {time:.9g}. The norm "
                 "of a trajectory is a probability and cannot grow; use qcm.propagate"
-            )
-
-
-def _check_kicks(model: Lindblad, first: float, last: float) -> None:
-    """Refuse kicks that are not unitary."""
-    of_jumps = model._terms()[len(model.hamiltonian._terms()) :]
-    if any(isinstance(term, Term) and term.coefficient._traits().kicks for term in of_jumps):
-        raise ValueError(KICKED_JUMP)
-    closed = model.hamiltonian._system
-    if closed.hermitian or not closed.traits.kicks:
-        return
-    for weights in np.unique(closed.kicks.weights(closed.kicks.between(first, last)), axis=0):
-        if not len(members := np.flatnonzero(weights)):
-            continue
-        kick = closed.operators.some(tuple(members.tolist())).matrix(weights[members])
-        if abs(kick - kick.conj().T).max() > _ROUNDING * abs(kick).max():
-            raise ValueError(
-                "hamiltonian: it has Kicks on a term with loss or gain. A trajectory jumps as its "
-                "norm falls, and needs that to be continuous; use qcm.propagate"
             )
 
 

@@ -67,6 +67,11 @@ class Route(NamedTuple):
         return bool(self.times[-1] > self.times[0])
 
 
+def is_kick(record: RecordedSteps) -> bool:
+    """Only the record of a kick has the equation with its kicks."""
+    return bool(record.equation.traits.kicks)
+
+
 class KickedSteps:
     """The driver for one run. `flights` is the problem of the equation between the kicks."""
 
@@ -205,7 +210,7 @@ class KickedSteps:
         """
         had, waiting = self._schedule.passed(at.t), list[Array]()
         for leg in legs:
-            if leg.steps and leg.steps.equation is self._equation:
+            if leg.steps and is_kick(leg.steps):
                 had = self._schedule.passed(leg.steps.points[-1])
             waiting.append(leg.frames)
             if self._schedule.passed(leg.position.t) == had:

@@ -26,6 +26,7 @@ from qcm.linalg.series.expansion import ROUNDING
 from qcm.methods.base import Method, Mode
 from qcm.methods.evidence import RESONANCE
 from qcm.stepping.flow import Flow, Samples
+from qcm.stepping.kicked import is_kick
 from qcm.stepping.legs import RecordedSteps
 from qcm.stepping.options import Options
 from qcm.stepping.replay import laid_out, refined
@@ -65,11 +66,6 @@ class _Piece(NamedTuple):
     method: Method
     samples: Samples
     weights: Array  # of the quadrature for an average over time; empty if there is none
-
-
-def is_kick(record: RecordedSteps) -> bool:
-    """Only the record of a kick has the equation with its kicks."""
-    return bool(record.equation.traits.kicks)
 
 
 class Passes:

@@ -26,12 +26,13 @@ from qcm.methods.evidence import SAFETY, richardson
 from qcm.models.base import Model
 from qcm.models.general import as_model
 from qcm.stepping.flow import Flow
+from qcm.stepping.kicked import is_kick
 from qcm.stepping.legs import RecordedSteps
 from qcm.stepping.options import Options
 from qcm.stepping.periodicity import check_period
 from qcm.stepping.replay import graded, halved, refined
 from qcm.stepping.times import GOLDEN, spread_over, telling_times
-from qcm.studies.adjoint import Evaluation, Passes, is_kick
+from qcm.studies.adjoint import Evaluation, Passes
 from qcm.studies.objectives import Functional, functional_of
 
 Report = Callable[[str, type[Warning]], object]
