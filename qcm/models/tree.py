@@ -45,7 +45,7 @@ _PARTS = (
 _KINDS: dict[str, type[Frozen]] = {k.__name__: k for k in (*MODELS, *COEFFICIENTS, *_PARTS)}
 # Fields that the first releases did not have. A tree leaves them out while they have their
 # defaults, so that a model which does not use them is described as it always was.
-_LATER_FIELDS = {"surfaces", "vector_potential"}
+_LATER_FIELDS = {"surfaces", "vector_potential", "rates"}
 
 
 def register(*kinds: type[Frozen]) -> None:
