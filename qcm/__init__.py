@@ -7,6 +7,7 @@ from qcm import readers as _readers  # noqa: F401
 from qcm.alerts import AccuracyWarning, DriftWarning, SlowRunWarning
 from qcm.coefficients.bspline import BSpline
 from qcm.coefficients.expression import Expression
+from qcm.coefficients.kicks import Kicks
 from qcm.coefficients.parameter import Parameter
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled
@@ -52,6 +53,7 @@ __all__ = [
     "Gaussian",
     "Hamiltonian",
     "Infidelity",
+    "Kicks",
     "Lindblad",
     "LinearSystem",
     "Objective",

@@ -183,7 +183,9 @@ def _of_operator(operator: SparseArray, space: Kets) -> Measure:
 def _of_model(model: QuantumModel, label: str, space: Kets) -> Measure:
     """⟨H(t)⟩ is real wherever H is Hermitian, and an error if the model wrongly says it is."""
     dim, terms, must_be_hermitian = model.dim, model._terms(), model._system.conserved
-    separable = [(t, space.expectation(t.matrix)) for t in terms if isinstance(t, Term)]
+    separable = [
+        (t.between_kicks, space.expectation(t.matrix)) for t in terms if isinstance(t, Term)
+    ]
     varying = [term for term in terms if not isinstance(term, Term)]
     doubtful = [t for t in terms if not (isinstance(t, Term) and isinstance(t.matrix, Spectral))]
     try:
@@ -195,7 +197,7 @@ def _of_model(model: QuantumModel, label: str, space: Kets) -> Measure:
         if as_hermitian is None:
             return False
         try:
-            as_hermitian.weights(times)
+            as_hermitian.between_kicks.weights(times)
             for k in range(len(times) if varying else 0):  # All at once could fill the memory.
                 as_hermitian.check(times[k : k + 1])
         except NotHermitianError:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from qcm.arrays import Array
+from qcm.arrays import Array, require_memory
 from qcm.coefficients.base import as_coefficient
 from qcm.coefficients.expression import Expression
 from qcm.coefficients.fields import Real, Whole
 from qcm.coefficients.formula import CONSTANTS, FUNCTIONS
+from qcm.coefficients.kicks import Kicks
 from qcm.coefficients.parameter import Parameter
 from qcm.coefficients.tables import Sampled
 from qcm.frozen import Frozen
@@ -54,6 +55,12 @@ class _Parameter(Frozen):
     lower: Any = None
     upper: Any = None
     count: Whole | None = Field(default=None, ge=1, le=10**6)
+
+
+class _EvenTimes(Frozen):
+    start: Real
+    stop: Real
+    count: Whole = Field(ge=2)
 
 
 class _Repeated(Frozen):
@@ -208,6 +215,10 @@ class Reader:
                     fields[name] = {
                         w: self._param(v, f"{key}.params.{w}") for w, v in given.items()
                     }
+                elif kind is Kicks and name == "times" and isinstance(given, dict):
+                    span = build(_EvenTimes, given, f"{key}.times")
+                    require_memory(200.0 * span.count, f"{span.count} kicks", "ask for fewer")
+                    fields[name] = np.linspace(span.start, span.stop, span.count)
                 elif name in _CHOICES:
                     fields[name] = self._field(name, given, f"{key}.{name}")
                 elif name != "text":

@@ -94,7 +94,7 @@ class Model(Frozen):
         total = sparse.csr_array((self.dim, self.dim))
         for term in terms or self._terms():
             if isinstance(term, Term):
-                total = total + term.values(np.array([t]))[0] * term.matrix.tocsr()
+                total = total + term.between_kicks.values(np.array([t]))[0] * term.matrix.tocsr()
             else:
                 total = total + term.csr(t, self.dim)
         return sparse.csr_array(total)

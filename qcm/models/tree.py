@@ -14,6 +14,7 @@ from qcm.arrays import Array
 from qcm.coefficients.base import Conjugate, Constant, Function, Product, Sum
 from qcm.coefficients.bspline import BSpline
 from qcm.coefficients.expression import Expression
+from qcm.coefficients.kicks import Kicks
 from qcm.coefficients.parameter import Parameter
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Piecewise, Sampled, Spline
@@ -36,7 +37,10 @@ MODELS = (
     *(Hamiltonian, LinearSystem, RosenZener, Schrodinger1D, SchrodingerND, Tridiagonal),
     *(Lindblad, Liouville),
 )
-COEFFICIENTS = (BSpline, Cosine, Expression, Gaussian, Piecewise, Product, Sampled, Sech, Sum)
+COEFFICIENTS = (
+    *(BSpline, Cosine, Expression, Gaussian, Kicks),
+    *(Piecewise, Product, Sampled, Sech, Sum),
+)
 _PARTS = (
     *(Absorber, Conjugate, Constant, Parameter, Projector),
     *(Quadrature, Scheme, SpectralMomentum, Spline),

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, distinct
+from qcm.coefficients.kicks import at_kicks
 from qcm.plot.figures import axes_or_new, legend, literal
 
 if TYPE_CHECKING:
@@ -55,10 +56,30 @@ def _phase(values: Array) -> Array:
     return phase
 
 
+def _kicks(result: "OptimizeResult", ax: "Axes") -> list[str]:
+    """Mark the strengths of the kicks that have free parameters, and return their labels."""
+    assert result.model is not None
+    free, (low, high) = result._request.description["free"], sorted(result._request.times)
+    labels: list[str] = []
+    for term in result.model._system.moving:
+        strengths = term.changed(at_kicks)
+        names = list(
+            {p.name: p for p in strengths.coefficient._traits().parameters if p.name in free}
+        )
+        if not names:
+            continue
+        t = distinct(*term.coefficient._traits().kicks)
+        values = strengths.values(t := t[(t >= low) & (t <= high)])
+        is_complex = bool(values.imag.any())
+        ax.plot(t, np.abs(values) if is_complex else values.real, "o", markersize=4)
+        labels.append(f"{_short_name(names, term.label)}: {'size of ' * is_complex}kick")
+    return labels
+
+
 def _pulses(result: "OptimizeResult", ax: "Axes") -> None:
     """Draw a real pulse as it is. A complex one has its amplitude, and its phase on the right."""
     t, pulses = _distinct_pulses(result)
-    labels, phases = [], []
+    labels, phases = _kicks(result, ax), []
     for name, values in pulses.items():
         is_complex = values.imag.any()
         (line,) = ax.plot(t, np.abs(values) if is_complex else values.real, linewidth=1)

@@ -27,11 +27,10 @@ from qcm.stationary.liouvillian import allowed_levels, at_weights
 from qcm.stationary.patterns import all_pairs
 from qcm.stationary.solver import WORST_ERROR, NotUniqueError, Solution, Watcher
 from qcm.stepping.options import Options
-from qcm.stepping.periodicity import check_period
+from qcm.stepping.periodicity import check_first_periods
 from qcm.stepping.times import spread_over
 
 _WHOLE_UP_TO = 10  # levels: the n² columns of Φ then take no longer than the runs of GMRES
-_CHECKED = 3  # periods
 _SAMPLES = 64  # of the coefficients, for their means over a period
 _MAP_TOL = 1e-10  # for the runs that only stand for Φ in a linear solve
 _TIGHTEST = 1e-13  # Below this tolerance, rounding sets the error of a run.
@@ -45,9 +44,7 @@ _SEVERAL = (
 
 def require_period(model: Lindblad, t0: float, options: Options) -> None:
     """Refuse a period after which the model does not repeat, as far as its tables reach."""
-    assert options.period is not None
-    last = min([t0 + _CHECKED * options.period, *model._system.traits.jumps[-1:]])
-    check_period(model._system, t0, max(last, t0), options)
+    check_first_periods(model._system, t0, options)
 
 
 class _Period:
@@ -59,13 +56,14 @@ class _Period:
         self._options, self._watch, self._fraction = options, watch, 0.0
         self._any_operator = Liouville(lindblad=model)
         self.allowed = allowed_levels(model)
-        self.weights = model._system.weights(spread_over(*self.span, _SAMPLES))
+        self.weights = model._system.between_kicks.weights(spread_over(*self.span, _SAMPLES))
         self.negative_rate = negative_rate(model, *self.span, options)
         if self.negative_rate:
             stability.require_few_levels(self.negative_rate, len(self.allowed), _WHOLE_UP_TO)
         # Jumps that are never switched off can prove that there is just one periodic state.
         least = at_weights(model, self.weights.min(axis=1))
         self.is_unique = least.family.common_level is not None and not self.negative_rate
+        self.is_unique &= not model._system.traits.kicks  # The proof does not allow for those.
         self.coordinates = Coordinates(all_pairs(self.allowed, self.allowed, model.dim), model.dim)
         rows, columns = self.coordinates.rows, self.coordinates.columns
         self._stacked = columns * model.dim + rows  # A `Liouville` model stacks the columns of ρ.

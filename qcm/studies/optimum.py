@@ -56,7 +56,7 @@ class OptimizeResult:
             raise ValueError(
                 "the archive only names the model's Python functions, so has no pulses"
             )
-        system, (first, last) = self.model._system, self._request.times
+        system, (first, last) = self.model._system.between_kicks, self._request.times
         radians = system.bandwidth(np.linspace(first, last, _SAMPLES[0])).max() * abs(last - first)
         # Held values read back exactly, since every jump is a sample. Each piece between jumps is
         # divided evenly, and finely enough that a cubic through the samples follows a spline.

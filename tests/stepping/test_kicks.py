@@ -435,4 +435,37 @@ def test_optimize():
     best = qcm.optimize(model, UP, (0, 2), qcm.Infidelity([0, 1]), goal=1e-10)
     kicks = unitaries(X, [1, 2], best.parameters["s"])
     assert abs(reference(lambda t: -1j * Z, kicks, UP, [0, 2])[-1, 0]) < 2e-5
-    assert best.plot().figure
+    assert best.plot().lines[0].get_ydata() == pytest.approx(best.parameters["s"])
+
+
+def test_kicks_between_surfaces():
+    s = qcm.Parameter("s", 0.8)
+    drives = [([[0, "cos(x)"], ["cos(x)", 0]], qcm.Kicks([1, 2], s))]
+    ring = {"x_min": 0, "x_max": 2 * np.pi, "boundary": "periodic", "accuracy": "spectral"}
+    model = qcm.Schrodinger1D(**ring, points=8, surfaces=2, drives=drives, vector_potential=0.3)
+    kick, state, seen = np.kron(X, np.diag(np.cos(model.x))), np.eye(16)[0], np.kron(Z, np.eye(8))
+    check(model, unitaries(kick, [1, 2], [0.8, 0.8]), state)
+    values = []
+    for strength in (0.8 - 1e-5, 0.8 + 1e-5):
+        period = expm(-1j * strength * kick) @ expm(model.generator(0).toarray())
+        values.append(np.vdot(final := period @ period @ state, seen @ final).real)
+    slope = qcm.gradient(model, state, (0, 2), qcm.Expectation(seen))[1]["s"]
+    assert slope == pytest.approx((values[1] - values[0]) / 2e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize("accuracy", [2, "spectral"])
+def test_a_kick_in_a_vector_potential_is_refused(accuracy):
+    with pytest.raises(ValueError, match="Kicks"):
+        model = qcm.Schrodinger1D(
+            x_min=0, x_max=1, points=8, accuracy=accuracy, vector_potential=KICKS
+        )
+        qcm.propagate(model, np.ones(8), [0, 2])
+
+
+def test_kicks_with_rates():
+    jumps = [[LOWER, (Z, "0.3*t")], Z]
+    model = qcm.Lindblad(hamiltonian=[Z, (X, KICKS)], jumps=jumps, rates=["1 + t", -0.2])
+    exact = reference(dense(model), on_rho(unitaries(X)), [1, 0, 0, 0], TIMES)
+    assert distance(qcm.propagate(model, UP, TIMES).states.mT.reshape(5, -1), exact) < 1e-8
+    with pytest.raises(ValueError, match="Kicks"):
+        qcm.propagate(qcm.Lindblad(hamiltonian=[Z], jumps=[LOWER], rates=[KICKS]), UP, TIMES)
