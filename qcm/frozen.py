@@ -9,6 +9,10 @@ import numpy as np
 from pydantic import ConfigDict, ValidationError
 from scipy import sparse
 
+from qcm.printing import brief
+from qcm.refusals import cause_of as cause_of
+from qcm.refusals import reworded
+
 if TYPE_CHECKING:
     # Type checkers would take the stored types of pydantic's fields for those of the arguments,
     # and so refuse the lists, expressions and positions that the validators accept.
@@ -39,7 +43,22 @@ class Frozen(BaseModel):
             known = ", ".join(type(self).model_fields)
             how = "once each" if self._positional else "as keywords"
             raise TypeError(f"{type(self).__name__} takes its fields ({known}) {how}")
-        super().__init__(**dict(zip(names, args, strict=False)), **fields)
+        try:
+            super().__init__(**dict(zip(names, args, strict=False)), **fields)
+        except ValidationError as error:
+            raise reworded(error, type(self).model_fields) from None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        try:
+            super().__setattr__(name, value)
+        except ValidationError as error:
+            raise reworded(error, type(self).model_fields) from None
+
+    def __repr__(self) -> str:
+        return brief(self)
+
+    def __str__(self) -> str:
+        return repr(self)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and same(fields_of(self), fields_of(other))
@@ -86,17 +105,23 @@ def _rebuild(kind: type[Frozen], fields: dict[str, Any]) -> Frozen:
     return kind(**fields)
 
 
-def cause_of(error: Exception) -> Exception:
-    """The error without pydantic's wrapping, which reads badly inside another message."""
-    if not isinstance(error, ValidationError):
-        return error
-    first = error.errors()[0]
-    cause = first.get("ctx", {}).get("error") or ValueError(first["msg"])
-    return ValueError(f"{'.'.join(map(str, first['loc']))}: {cause}") if first["loc"] else cause
-
-
 def fields_of(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name) for name in type(value).model_fields}
+
+
+def given_fields(value: Frozen) -> dict[str, Any]:
+    """Return the fields that differ from their defaults."""
+    return {
+        name: getattr(value, name)
+        for name, field in type(value).model_fields.items()
+        if not same(getattr(value, name), field.get_default(call_default_factory=True))
+    }
+
+
+@brief.register
+def _as_call(value: Frozen) -> str:
+    fields = (f"{name}={brief(field)}" for name, field in given_fields(value).items())
+    return f"{type(value).__name__}({', '.join(fields)})"
 
 
 def same(a: Any, b: Any) -> bool:

@@ -13,7 +13,7 @@ import typer
 
 import qcm
 from qcm.alerts import warn
-from qcm.cli.summary import summary
+from qcm.engine.summary import summary
 from qcm.modelfile.problem import STARTERS, read_problem, starter
 
 app = typer.Typer(

@@ -14,6 +14,7 @@ from qcm.archive.files import Claim, write_all
 from qcm.arrays import Array
 from qcm.engine.result import Result
 from qcm.equations.density import populations
+from qcm.frozen import Frozen
 from qcm.jumps.result import TrajectoryResult
 from qcm.studies.optimum import OptimizeResult
 from qcm.studies.sweep import SweepResult
@@ -61,7 +62,8 @@ def _of_sweep(result: SweepResult) -> Columns:
         try:
             axis = np.array(values, None if is_plain else object) + 0
         except (TypeError, ValueError):
-            axis = np.array([_text(str(value)) for value in values], object)
+            texts = (repr(v) if isinstance(v, Frozen) else str(v) for v in values)
+            axis = np.array(list(map(_text, texts)), object)
         yield from _flattened(name, axis[places])
     finals = {name: values.take(-1, axis=rank) for name, values in result.expect.items()}
     if not finals:

@@ -9,6 +9,7 @@ import numpy as np
 
 from qcm.archive.record import Record, Request
 from qcm.arrays import Array
+from qcm.engine.summary import Summarised, verdict_on_grid
 from qcm.equations.operands import Dims
 from qcm.models.base import Model
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Result:
+class Result(Summarised):
     """The outputs of `propagate`, `load` or `resume`. Every array has time as its first axis.
 
     Attributes:
@@ -33,6 +34,7 @@ class Result:
         error_estimate: the estimated largest error, relative to the first state; None with `dt`.
         grid_error: the estimated distance to the answer on an infinitely fine grid, in the same
             measure; None without a grid, and for `Lindblad`. `tol` does not bound it: add points.
+            Above 0.1, the printed result says that the grid is too coarse.
         stats: "method" and "solver" (those that took most steps), "steps", "maps" (solves or
             exponentials, step control included), "seconds", and "rows": how many entries of a
             column were evolved, since the others could not be reached.
@@ -131,13 +133,13 @@ class Result:
         return animate(self, log, plane)
 
     def __repr__(self) -> str:
-        stats = self.stats
+        stats, grid = self.stats, self.grid_error
         parts = [
             f"{len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}",
             f"state {self.final_state.shape}",
             f"{stats['steps']} steps of {stats['method']} ({stats['solver']})",
             *([] if self.error_estimate is None else [f"error {self.error_estimate:.1e}"]),
-            *([] if self.grid_error is None else [f"grid error {self.grid_error:.1e}"]),
+            *([] if grid is None else [f"grid error {grid:.1e}{verdict_on_grid(grid)}"]),
             " ".join(self._change_of_norm()),
             *([f"expect {list(self.expect)}"] if self.expect else []),
         ]

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from qcm.frozen import Frozen
+from qcm.refusals import complaint, place_of
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Frozen)
@@ -28,11 +29,7 @@ def under(key: str) -> Iterator[None]:
         raise
     except ValidationError as error:
         first = error.errors()[0]
-        key += "".join(
-            f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]
-        )
-        problem = first["msg"].removeprefix("Value error, ").replace("Field required", "missing")
-        raise KeyedError(f"{key.lstrip('.')}: {problem}") from None
+        raise KeyedError(f"{place_of(first, key)}: {complaint(first)}") from None
     except ValueError as error:
         raise KeyedError(f"{key}: {error}" if key else error) from None
 

@@ -18,6 +18,8 @@ from qcm.equations.system import System
 from qcm.equations.terms import Term, Varying
 from qcm.frozen import Frozen, cause_of, fields_of
 from qcm.linalg.eigen.levels import eigenpairs
+from qcm.models.summary import line_of, rows_of, title_of
+from qcm.printing import brief, html_table, text_table
 
 
 class Model(Frozen):
@@ -32,6 +34,12 @@ class Model(Frozen):
     def model_construct(cls, _fields_set: set[str] | None = None, **values: object) -> Self:
         """As the constructor: a model cannot skip the validators, for they read its terms."""
         return cls(**values)
+
+    def __str__(self) -> str:
+        return f"{title_of(self)}\n{text_table(rows_of(self), indent='  ')}"
+
+    def _repr_html_(self) -> str:
+        return html_table(title_of(self), rows_of(self))
 
     def _terms(self) -> list[Term | Varying]:
         raise NotImplementedError
@@ -98,6 +106,9 @@ class Model(Frozen):
             else:
                 total = total + term.csr(t, self.dim)
         return sparse.csr_array(total)
+
+
+brief.register(Model, line_of)
 
 
 class QuantumModel(Model):

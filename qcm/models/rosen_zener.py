@@ -21,6 +21,9 @@ from qcm.models.base import QuantumModel
 class RosenZener(QuantumModel):
     """H(t) = f1(t)·σ₃⊗I + f2(t)·σ₁⊗R on two bands of k levels, in that basis order. ħ = 1.
 
+    This is the many-level test problem of Blanes, Casas and Iserles. The two-level model of the
+    textbooks is `RosenZener(coupling=[[1]], f1=detuning/2, f2=Sech(rabi/2, 0, width))`.
+
     Args:
         k: the size of R.
         v0, omega, width: f1 = v0·cos(omega·t)/cosh(t/width), f2 = −v0·sin(omega·t)/cosh(t/width).

@@ -12,6 +12,7 @@ from qcm.alerts import warn
 from qcm.archive.record import Point, PointArrays
 from qcm.arrays import Array
 from qcm.engine.progress import Progress
+from qcm.engine.summary import Summarised
 from qcm.models.tree import HoldsFunctionError, from_tree
 from qcm.stepping.options import Options
 from qcm.studies.axes import Axes, are_real_numbers
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from qcm.archive.hdf5 import Source
 
 
-class SweepResult:
+class SweepResult(Summarised):
     """The outputs of `sweep`. Every array has one leading axis for each name in `over`.
 
     A point that failed, or is not yet computed, holds NaN.
@@ -133,7 +134,8 @@ def sweep(
     failures: dict[int, Failure] = {}
     alarms: dict[type[Warning], tuple[int, str]] = {}  # the first point's, of each category
     with ExitStack() as stack:
-        bar, run_all = stack.enter_context(Progress(progress)), dispatcher(points, executor)
+        bar = stack.enter_context(Progress(progress, "sweep"))
+        run_all = dispatcher(points, executor)
         if archive is None:
             outputs, writer = Outputs(points.shape), None
         else:

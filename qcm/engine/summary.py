@@ -1,15 +1,36 @@
-"""What the command line prints of a result."""
+"""The summary of each kind of result, which the command line prints and a notebook shows."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qcm.engine.result import Result
-from qcm.jumps.result import TrajectoryResult
-from qcm.studies.optimum import OptimizeResult
-from qcm.studies.sweep import SweepResult
+from qcm.printing import Rows, brief, html_table, size_of, text_table
 
-Rows = list[tuple[str, str]]
+if TYPE_CHECKING:
+    from qcm.engine.result import Result
+    from qcm.jumps.result import TrajectoryResult
+    from qcm.qutip.comparison import Comparison
+    from qcm.stationary.steady import SteadyStateResult
+    from qcm.studies.floquet import FloquetResult
+    from qcm.studies.optimum import OptimizeResult
+    from qcm.studies.sweep import SweepResult
+
+# A state that is off by a tenth of its norm is wrong to the eye, however small `tol` is.
+_COARSE_GRID = 0.1
+
+
+def verdict_on_grid(grid_error: float) -> str:
+    """Return the words that follow a run's `grid_error`; there are none unless it is large."""
+    return " (the grid is too coarse: add points)" * (grid_error > _COARSE_GRID)
+
+
+def _estimate(error: float | None) -> str:
+    return "not estimated with dt" if error is None else f"about {error:.1e}"
+
+
+def _axis_value(value: object) -> str:
+    return f"{value if isinstance(value, str) else brief(value):.40}"
 
 
 def _shown(values: object) -> str:
@@ -20,7 +41,7 @@ def _model(model: Any) -> str:
     return f"{type(model).__name__}, dimension {model.dim}" if model else "with Python functions"
 
 
-def _of_run(result: Result) -> Rows:
+def _of_run(result: "Result") -> Rows:
     stats, estimate, asked = result.stats, result.error_estimate, result._request.times
     kind = type(result.model).__name__ if result.model else "with Python functions"
     status, when = "complete", "final {}"
@@ -32,21 +53,23 @@ def _of_run(result: Result) -> Rows:
             f"{len(asked)} outputs; qcm resume goes on"
         )
         when = f"{{}} at t = {result.times[-1]:g}"
-    grid = [] if result.grid_error is None else [("grid error", f"about {result.grid_error:.1e}")]
+    grid = []
+    if result.grid_error is not None:
+        grid = [("grid error", _estimate(result.grid_error) + verdict_on_grid(result.grid_error))]
     return [
         ("model", f"{kind}, dimension {len(result.final_state)}"),
         ("times", f"{len(asked)} from {asked[0]:g} to {asked[-1]:g}"),
         ("status", status),
         ("method", f"{stats['method']} ({stats['solver']}), {stats['steps']} steps"),
         ("seconds", f"{stats['seconds']:.3g}"),
-        ("error", "not estimated with dt" if estimate is None else f"about {estimate:.1e}"),
+        ("error", _estimate(estimate)),
         *grid,
         result._change_of_norm(),
         *((when.replace("{}", name), _shown(values[-1])) for name, values in result.expect.items()),
     ]
 
 
-def _of_sweep(result: SweepResult) -> Rows:
+def _of_sweep(result: "SweepResult") -> Rows:
     rank, errors = len(result.over), result.error_estimate[~np.isnan(result.error_estimate)]
     is_done = ~np.isnan(result.drift.take(0, axis=rank))
     status = (
@@ -59,13 +82,18 @@ def _of_sweep(result: SweepResult) -> Rows:
     times = f"{len(result.times)} from {result.times[0]:g} to {result.times[-1]:g}"
     rows = [
         *([("sweep", axes)] if axes else []),
-        *((name, f"{v[0]!s:.40} to {v[-1]!s:.40}") for name, v in result.over.items()),
+        *(
+            (name, f"{_axis_value(v[0])} to {_axis_value(v[-1])}")
+            for name, v in result.over.items()
+        ),
         ("times", "steady" if result._is_steady else times),
         ("status", f"complete, {status}" if result.complete else f"unfinished, {status}"),
         ("error", f"at most about {errors.max():.1e}" if len(errors) else "not estimated"),
     ]
     for name, values in result.expect.items():
         final, is_complex = values.take(-1, axis=rank)[is_done], np.iscomplexobj(values)
+        if not final.size:
+            continue
         if not result.over:
             rows.append((f"steady {name}", _shown(final[0])))
             continue
@@ -74,7 +102,7 @@ def _of_sweep(result: SweepResult) -> Rows:
     return rows
 
 
-def _of_search(result: OptimizeResult) -> Rows:
+def _of_search(result: "OptimizeResult") -> Rows:
     return [
         ("model", _model(result.model)),
         ("status", result.message if result.complete else "unfinished; qcm resume goes on"),
@@ -84,7 +112,7 @@ def _of_search(result: OptimizeResult) -> Rows:
     ]
 
 
-def _of_trajectories(result: TrajectoryResult) -> Rows:
+def _of_trajectories(result: "TrajectoryResult") -> Rows:
     stats, estimate, times = result.stats, result.error_estimate, result.times
     status = f"unfinished, {result.count} of {result._wanted}; qcm resume goes on"
     rows = [
@@ -93,7 +121,7 @@ def _of_trajectories(result: TrajectoryResult) -> Rows:
         ("status", "complete" if result.complete else status),
         ("method", f"{stats['method']}, {stats['steps']} steps"),
         ("jumps", f"{stats['jumps']}, or {stats['jumps'] / max(result.count, 1):.4g} in each"),
-        ("bias", "not estimated with dt" if estimate is None else f"about {estimate:.1e}"),
+        ("bias", _estimate(estimate)),
     ]
     for name, values in result.expect.items():
         error = np.max(result.standard_error[name][-1])
@@ -103,9 +131,60 @@ def _of_trajectories(result: TrajectoryResult) -> Rows:
     return rows
 
 
-def summary(result: Any) -> str:
-    kinds: dict[type, Any] = {Result: _of_run, SweepResult: _of_sweep, OptimizeResult: _of_search}
-    kinds[TrajectoryResult] = _of_trajectories
-    rows = kinds[type(result)](result)
-    width = max(len(name) for name, _ in rows)
-    return "\n".join(f"{name:{width}}  {text}" for name, text in rows)
+def _of_steady_state(result: "SteadyStateResult") -> Rows:
+    return [
+        ("state", size_of(result.state.shape)),
+        ("solver", f"{result.stats['solver']}, {result.stats['unknowns']} unknowns"),
+        ("error", _estimate(result.error_estimate)),
+        *((f"steady {name}", _shown(value)) for name, value in result.expect.items()),
+    ]
+
+
+def _of_floquet(result: "FloquetResult") -> Rows:
+    return [
+        ("quasienergies", _shown(result.quasienergies)),
+        ("modes", size_of(result.modes.shape)),
+        ("error", _estimate(result.error_estimate)),
+    ]
+
+
+def _of_comparison(found: "Comparison") -> Rows:
+    ours = found.result.stats["method"], found.qcm_seconds, found.qcm_drift
+    theirs = found.qutip_options["method"], found.qutip_seconds, found.qutip_drift
+    line = "{}, {:.3g} seconds, drift {:.1e}"
+    if found.qutip_failure:
+        return [("qcm", line.format(*ours)), ("QuTiP", f"failed: {found.qutip_failure}")]
+    return [
+        ("qcm", line.format(*ours)),
+        ("QuTiP", line.format(*theirs)),
+        ("largest distance", f"{found.distance:.1e}"),
+    ]
+
+
+# The classes are named, since most of them are defined in the layers above this one.
+_ROWS: dict[str, Callable[[Any], Rows]] = {
+    "Comparison": _of_comparison,
+    "FloquetResult": _of_floquet,
+    "OptimizeResult": _of_search,
+    "Result": _of_run,
+    "SteadyStateResult": _of_steady_state,
+    "SweepResult": _of_sweep,
+    "TrajectoryResult": _of_trajectories,
+}
+
+
+def _rows(result: object) -> Rows:
+    kind = next(kind.__name__ for kind in type(result).__mro__ if kind.__name__ in _ROWS)
+    return _ROWS[kind](result)
+
+
+def summary(result: object) -> str:
+    """Return the summary as text for a terminal."""
+    return text_table(_rows(result))
+
+
+class Summarised:
+    """The base of all results. A notebook shows their summary as a table."""
+
+    def _repr_html_(self) -> str:
+        return html_table(type(self).__name__, _rows(self))
