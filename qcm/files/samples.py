@@ -71,7 +71,7 @@ def read_curve(
             table = _without_settings(table, header.layout)
             _require_every_row(table, header, decimal, bool(names))
             values, doubts = table.values(0), []
-            points = timing.start + timing.step * np.arange(len(values))
+            points = timing.at(np.arange(len(values)))
         _require_rising(
             points, table, _STEP_HINT if step is None else "step is too small for start"
         )
@@ -129,7 +129,7 @@ def _axis(
         raise ValueError(f"line {line}: a time or place is complex; {_STEP_HINT}")
     is_whole = not (points % 1).any()
     if timing and role == "count" and is_whole:
-        return timing.start + timing.step * (points - (points[0] == 1)), None
+        return timing.at(points - (points[0] == 1)), None
     if is_timing_given:
         raise ValueError(
             "its first column is taken for the times, so start and step do not apply; to replace "

@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
+from qcm.arrays import Array
 from qcm.files.layout import GROUPED, REAL, Layout, begins_as_a_number, cells_of
 
 # The names of each setting, without case, spaces, underscores or a unit.
@@ -36,6 +39,17 @@ _LONGEST = 1000  # characters of a line that are searched: settings are short
 class Timing(NamedTuple):
     start: float
     step: float
+
+    def at(self, counts: Array) -> Array:
+        """Return the times of the samples with these numbers, which count from 0."""
+        with np.errstate(all="ignore"):
+            times = self.start + self.step * counts
+        if not np.isfinite(times).all():
+            raise ValueError(
+                f"a step of {self.step:g} from the start {self.start:g} gives times that are too "
+                "large for double precision"
+            )
+        return times
 
 
 def stated_timing(layout: Layout) -> Timing | None:
