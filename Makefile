@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test test-oldest lint reference bench bench-quick
+.PHONY: demo test test-oldest lint docs pictures reference bench bench-quick
 
 demo: $(VENV)/with-plot
 	@$(BIN)/python examples/demo.py
@@ -22,6 +22,16 @@ lint: $(VENV)/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy qcm
 	$(BIN)/lint-imports
+
+docs: $(VENV)/with-docs
+	$(BIN)/python -m docs.website
+
+# The gallery's pictures. Those of the paper are timed, so docs/mathematics.md gives their command.
+pictures: $(VENV)/with-plot
+	rm -rf build/pictures && mkdir -p build/pictures
+	cd build/pictures && for script in $(filter-out %/paper_figures.py,$(wildcard examples/*.py)); do \
+		$(BIN)/python ../../$$script || exit 1; done
+	cp build/pictures/runs/*.png docs/images
 
 reference: $(VENV)/with-plot
 	$(BIN)/python -m docs.reference

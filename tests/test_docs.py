@@ -13,6 +13,7 @@ import pytest
 
 import qcm
 from benchmarks.steady_survey import kerr_state
+from docs.website import CONTENTS, gather
 from qcm.modelfile.problem import read_problem
 
 ROOT = Path(__file__).parent.parent
@@ -69,6 +70,29 @@ def test_links():
                 titles = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.M)
                 anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
                 assert anchor in anchors, (page.name, anchor)
+
+
+def test_the_gallery_has_every_example_with_its_picture():
+    sections = (ROOT / "docs" / "gallery.md").read_text("utf-8").split("\n#")
+    for script in sorted(ROOT.glob("examples/*.py")):
+        found = [text for text in sections if f"(../examples/{script.name})" in text]
+        assert len(found) == 1, f"docs/gallery.md needs one entry for {script.name}"
+        assert "savefig" not in script.read_text("utf-8") or "](images/" in found[0], script.name
+
+
+def test_the_website_gets_every_page_and_the_scripts_that_they_link_to(tmp_path):
+    listed = [name for names in CONTENTS.values() for name in names]
+    assert sorted(listed) == sorted(page.stem for page in PAGES[1:])
+    gather(ROOT, tmp_path)
+    assert "](examples/index.md)" in Path("index.md").read_text("utf-8")
+    assert "](../examples/mollow.py.md)" in Path("docs/gallery.md").read_text("utf-8")
+    assert "qcm.spectrum(" in Path("examples/mollow.py.md").read_text("utf-8")
+
+
+def test_the_website_refuses_a_link_to_a_missing_script(tmp_path):
+    Path("README.md").write_text("`f[k](x)` is code, but [this](examples/gone.py) is a link.")
+    with pytest.raises(FileNotFoundError, match=r"links to examples/gone\.py"):
+        gather(tmp_path, tmp_path / "pages")
 
 
 def example(name, run_name="__main__"):

@@ -102,6 +102,11 @@ def test_the_unchanged_files_run(folder, name):
     assert run(folder, FILES[name])
 
 
+@pytest.mark.parametrize("name", ["trajectories", "untimed"])
+def test_a_span_that_underflows_is_refused(folder, name):
+    assert not run(folder, FILES[name] | {"times": [0, 1e-320]})
+
+
 @pytest.mark.parametrize("name", FILES)
 @settings(max_examples=60)
 @given(st.data())
