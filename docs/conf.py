@@ -8,6 +8,7 @@ from sphinx.writers.html5 import HTML5Translator
 project = html_title = "qcm"
 extensions = ["myst_parser"]
 myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]  # A block of code in the language "math" is a formula.
 myst_heading_anchors = 4  # Headings down to this level get the anchors that Markdown links use.
 smartquotes = False  # It would turn the prime in x' = A(t)x into a quotation mark.
 

@@ -36,7 +36,7 @@ _EXPECTED = {
 }
 
 
-class FieldError(ValidationError):  # type: ignore[misc]
+class FieldError(ValidationError):
     """Some fields of a model, a coefficient or another description are wrong."""
 
     known: Collection[str] = ()  # the fields that the description has
@@ -92,7 +92,7 @@ def complaint(fault: Fault, known: Collection[str] = ()) -> str:
         is_entry = isinstance(fault["loc"][-1], int)
         return f"missing from {brief(fault['input'])}" if is_entry else "missing; it has no default"
     if kind == "frozen_instance":
-        return "it cannot be changed; model_copy(update={...}) makes a copy with other fields"
+        return "it is frozen; model_copy(update={...}) makes a copy with other fields"
     if kind == "extra_forbidden":
         known = known if len(fault["loc"]) == 1 else ()
         if close := get_close_matches(str(fault["loc"][-1]), list(known), 1):

@@ -46,7 +46,7 @@ def line(**fields):
         ),
         (
             lambda: setattr(qcm.RosenZener(), "k", 3),
-            "k: it cannot be changed; model_copy(update={...}) makes a copy with other fields",
+            "k: it is frozen; model_copy(update={...}) makes a copy with other fields",
         ),
     ],
 )
