@@ -8,9 +8,12 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from scipy import sparse
+
 from qcm.coefficients.base import Coefficient, Conjugate, Constant, Function, Product, Sum
 from qcm.coefficients.expression import Expression
 from qcm.coefficients.parameter import Parameter
+from qcm.coefficients.traced import Traced
 from qcm.equations.terms import Term, Varying
 from qcm.frozen import Frozen, given_fields
 from qcm.printing import Rows, brief, ends_of, shortened, size_of
@@ -49,6 +52,8 @@ def formula(coefficient: object) -> str:
             return shortened(text) + f" where {shortened(where)}" * bool(params)
         case Function(function=function):
             return f"{_name_of(function)}(t)"
+        case Traced():  # It is a factor that qcm has split off a function or an expression.
+            return "f(t)"
         case Sum(parts=parts):
             return " + ".join(map(formula, ends_of(parts)))
         case Product(parts=parts):
@@ -97,6 +102,13 @@ def _symbol(model: "Model") -> str:
     return "H" if hasattr(model, "matrix") else "A"
 
 
+def _operator(matrix: Any) -> str:
+    """The kinetic energy of a spectral grid has a shape, but no entries to count."""
+    if sparse.issparse(matrix):
+        return brief(matrix).strip("<>")
+    return f"{size_of(matrix.shape)} operator"
+
+
 def _sum_rows(terms: Sequence[Term | Varying], symbol: str) -> Iterator[tuple[str, str]]:
     """Yield the sum, and then a row for each of its operators."""
     summands, legend = [], []
@@ -108,7 +120,7 @@ def _sum_rows(terms: Sequence[Term | Varying], symbol: str) -> Iterator[tuple[st
         label = "" if term.label == f"term {k}" else f", {term.label}"
         if isinstance(term, Term):
             summands.append(_times(term.coefficient, name))
-            legend.append((name, brief(term.matrix).strip("<>") + label))
+            legend.append((name, _operator(term.matrix) + label))
         else:
             summands.append(f"{name}(t)")
             what = "diagonal matrix" if term.diagonal else f"function {_name_of(term.function)}"
