@@ -26,7 +26,7 @@ GUARDS: dict[str, list[tuple[str, Any]]] = {
         for module in ("evidence", "unresolved", "exponential", "explicit")
     ],
     "the weight for step resonance": [
-        ("methods.evidence.Setting.resonance_weight", lambda *_: 0.0)
+        ("methods.evidence.Setting.resonance_weight", lambda *_, **__: 0.0)
     ],
     "the same for exact exponentials": [("methods.exponential._RESONANCE", math.inf)],
     "the margin for coincidence": [
@@ -45,6 +45,7 @@ GUARDS: dict[str, list[tuple[str, Any]]] = {
     "what damping destroys": [("methods.unresolved.survivors", lambda *_: np.zeros_like)],
     "the limit on a splitting's passage": [("methods.splitting._PASSAGE", math.inf)],
     "checking each output under loss": [("stepping.planner._DECAYS", math.inf)],
+    "the floor from the quadrature": [("stepping.attempt.Attempt._quadrature", lambda *_: 0.0)],
     "the clock": [("stepping.attempt.Attempt._variation", lambda *_: 0.0)],
     "bandwidths": [("stepping.sections._PANELS_PER_RADIAN", 0)],
     "the edges of expressions": [
@@ -59,7 +60,10 @@ ECONOMIES: dict[str, list[tuple[str, Any]]] = {
     "borrowing from later windows": [("stepping.budget._BORROWING", 1.0)],
     "the reserve": [("stepping.budget._RESERVE", 0.0)],
     "sharing by panels": [("stepping.mesh._BY_PANELS", 0.0)],
-    "the predictive factor": [("stepping.controller._STEEPEST_TREND", 1.0)],
+    "comparing whole trajectories": [("stepping.comparison._MOST_SHARES", 0)],
+    "the closer bound on a resonant part": [("methods.evidence._DEGREES", 0)],
+    "foreseeing a larger H": [("stepping.controller._MOST_FORESIGHT", 1.0)],
+    "trying a close rival": [("stepping.selector._UNTRIED", 1.0)],
     "cautious growth": [("stepping.controller._CAUTION", 1)],
     "a turn for damping": [("stepping.controller._STIFF_GROWTH", 1.0)],
     "further turns for it": [("stepping.controller._PATIENCE", math.inf)],

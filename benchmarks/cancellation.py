@@ -1,6 +1,8 @@
-"""Random problems whose errors cancel or decay, in one of the two runs of step doubling or in both."""
+"""Random problems whose errors cancel or decay, in one run of step doubling or in both."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy import pi
@@ -8,7 +10,7 @@ from numpy.random import Generator
 from scipy import optimize
 
 import qcm
-from benchmarks.families import Problem, log_uniform, matrices, one, wave
+from benchmarks.families import Problem, Terms, log_uniform, matrices, one, wave
 from benchmarks.lindblad import open_problem
 
 X, Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
@@ -48,6 +50,21 @@ def echoes(rng: Generator) -> Problem:
     return Problem(terms, half * (1 + 1 / speed), omega * speed, jumps=(half,))
 
 
+def _two_waves(low: int, high: int, gap: float, strength: float, angle: float) -> Terms:
+    slow, fast = strength * np.cos(angle), strength * np.sin(angle)
+    return [(gap / 2 * Z, one), (X, lambda t: slow * np.cos(low * t) + fast * np.cos(high * t))]
+
+
+def _false_phase(waves: Callable[[float], Terms], steps: int, other: int, angle: float) -> float:
+    """Return by how much the phase of one period differs between two numbers of steps."""
+    cycles = (
+        qcm.propagator(waves(angle), (0, 2 * pi), method="cf6", dt=2 * pi / count)
+        for count in (steps, other)
+    )
+    first, second = (math.acos(cycle.trace().real / 2) for cycle in cycles)
+    return first - second
+
+
 def opposed_shifts(rng: Generator) -> Problem:
     """Two drives shift a level in opposite ways, and so do their errors, over many periods.
 
@@ -58,30 +75,15 @@ def opposed_shifts(rng: Generator) -> Problem:
     while True:
         low, high = np.sort(rng.choice(np.arange(2, 12), 2, replace=False))
         gap, strength = rng.uniform(low + 0.3, high - 0.3), log_uniform(rng, 0.05, 1)
-
-        def terms(angle: float, low=low, high=high, gap=gap, strength=strength) -> list:
-            slow, fast = strength * np.cos(angle), strength * np.sin(angle)
-            return [
-                (gap / 2 * Z, one),
-                (X, lambda t: slow * np.cos(low * t) + fast * np.cos(high * t)),
-            ]
-
-        def phase(angle: float, count: int) -> float:
-            cycle = qcm.propagator(terms(angle), (0, 2 * pi), method="cf6", dt=2 * pi / count)
-            return math.acos(cycle.trace().real / 2)
-
-        def difference(angle: float) -> float:
-            return phase(angle, steps) - phase(angle, steps // 2)
-
+        waves = partial(_two_waves, low, high, gap, strength)
+        difference = partial(_false_phase, waves, steps, steps // 2)
         if difference(0) * difference(pi / 2) < 0:
             break
-    angle, periods = (
-        optimize.brentq(difference, 0, pi / 2, xtol=1e-4),
-        int(log_uniform(rng, 100, 3000)),
-    )
-    error = periods * abs(phase(angle, steps) - phase(angle, 4 * steps))
+    angle = optimize.brentq(difference, 0, pi / 2, xtol=1e-4)
+    periods = int(log_uniform(rng, 100, 3000))
+    error = periods * abs(_false_phase(waves, steps, 4 * steps, angle))
     tol = max(error * log_uniform(rng, 0.1, 3), 1e-9)
-    return Problem(terms(angle), 2 * pi * periods, high, tol=tol, period=2 * pi, methods=("cf6",))
+    return Problem(waves(angle), 2 * pi * periods, high, tol=tol, period=2 * pi, methods=("cf6",))
 
 
 def relaxing(rng: Generator) -> Problem:

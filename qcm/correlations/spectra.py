@@ -90,7 +90,7 @@ def checked_spectrum(
     """Return the spectrum at any list of frequencies, and give the warning that it earns."""
     distinct, order = np.unique(vector(omegas, "omegas", real=True), return_inverse=True)
     try:
-        with Progress(progress) as bar:
+        with Progress(progress, "spectrum") as bar:
             values, error, cause = solve(liouvillian, distinct, a, b, tol, bar.show)
             bar.show(1.0)
     except NotUniqueError as refusal:

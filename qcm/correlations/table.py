@@ -60,7 +60,7 @@ def correlations(
     delays, order = np.unique(np.append(0.0, request.delays), return_inverse=True)
     left, settling, moving = tol, 0.0, Error()
 
-    with Progress(progress) as bar:
+    with Progress(progress, "correlation") as bar:
         is_stationary = callable(start) and flow.is_constant
         # An error of the state at t is carried through the delays, where it may grow.
         leverage, starts = 1.0, times[:1] if flow.is_constant else times

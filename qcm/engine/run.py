@@ -172,7 +172,7 @@ class Run:
     ) -> Iterator[Batch | None]:
         """As `batches`, with a progress bar and any warnings that apply to them."""
         alarms = Alarms(self.stepper.options, self.stepper.model, report)
-        with Progress(progress) as bar:
+        with Progress(progress, "propagate", self.times) as bar:
             for batch in self.batches(may_join):
                 yield batch
                 if batch:

@@ -9,6 +9,7 @@ import numpy as np
 from qcm.archive.record import Request
 from qcm.archive.samples import Sample
 from qcm.arrays import Array
+from qcm.engine.summary import Summarised
 from qcm.jumps.ensemble import BIAS
 
 
@@ -19,7 +20,7 @@ class JumpRecord(NamedTuple):
     channels: Array  # indices into the model's `jumps`; −1 where loss in H has ended the trajectory
 
 
-class TrajectoryResult:
+class TrajectoryResult(Summarised):
     """The outputs of `trajectories`.
 
     Attributes:

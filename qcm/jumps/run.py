@@ -70,7 +70,8 @@ def trajectories(
     count, request = int(count), _request(ensemble, read_seed(seed))
     require_room(ensemble, count)
     with ExitStack() as stack:
-        bar, samples, writer = stack.enter_context(Progress(progress)), list[Sample](), None
+        bar = stack.enter_context(Progress(progress, "trajectories"))
+        samples, writer = list[Sample](), None
         if archive is not None:
             from qcm.jumps.stored import open_archive
 

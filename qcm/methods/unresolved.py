@@ -147,7 +147,7 @@ def has_levels_above(setting: Setting, resolved: float) -> bool:
 def _held(
     setting: Setting, filters: Filters, evidence: Evidence, weigh: Callable[[Array], float]
 ) -> tuple[float, float, float]:
-    """Return the most that x or d has above the cutoff, and the size and weight of the rest of d."""
+    """Return the most that x or d has above the cutoff, and the size and weight of d below."""
     relative, d, size = setting.norm.relative, evidence.difference, evidence.size
     assert d is not None
     held = relative(filters.above(evidence.probe))

@@ -49,7 +49,7 @@ def compile_ahead(
     workers = min(loky.cpu_count(), len(calls))
     pool = loky.ProcessPoolExecutor(workers, env=dict.fromkeys(LIMITS, "1"))
     try:
-        with Progress(progress) as bar:
+        with Progress(progress, "compile") as bar:
             bar.show(0)
             futures = [pool.submit(_in_worker, call) for call in calls]
             for done, future in enumerate(as_completed(futures, seconds), 1):

@@ -12,6 +12,7 @@ import qutip
 from qcm.engine.propagate import propagate
 from qcm.engine.result import Result
 from qcm.engine.run import Run
+from qcm.engine.summary import Summarised
 from qcm.linalg.matrices.norms import spectral
 from qcm.models.lindblad import Lindblad
 from qcm.qutip.convert import held_outside, master_equation, to_qobj
@@ -19,7 +20,7 @@ from qcm.stepping.options import DEFAULT_TOL, Options
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Summarised):
     """What `compare` found. It prints as a table.
 
     Attributes:

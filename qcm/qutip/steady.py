@@ -56,7 +56,7 @@ def steadystate(
         raise TypeError("c_ops: without any, the system is closed and relaxes to no steady state")
     state = None if rho is None else _initial_state(rho, dims)
     try:
-        with Progress(None) as bar:
+        with Progress(None, "steady state") as bar:
             solution = constant.solve(liouvillian_of(A, c_ops), state, tol, bar.show)
     except NotUniqueError as error:
         error.add_note("Here the initial state is given as rho=.")

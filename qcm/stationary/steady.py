@@ -10,6 +10,7 @@ from qcm.alerts import AccuracyWarning, warn
 from qcm.arrays import Array, real_number
 from qcm.engine.observables import Observables
 from qcm.engine.progress import Progress
+from qcm.engine.summary import Summarised
 from qcm.equations.operands import common_dims, dims_of
 from qcm.equations.spaces import DensityMatrices
 from qcm.models.general import as_model
@@ -22,7 +23,7 @@ from qcm.stepping.options import DEFAULT_TOL, Options
 _TRACE_SLACK = 1e-4  # The output of a run with a loose tol must serve as an initial state.
 
 
-class SteadyStateResult:
+class SteadyStateResult(Summarised):
     """The outputs of `steady_state`.
 
     Attributes:
@@ -157,7 +158,7 @@ def steady_state(
     """
     started, options = time.perf_counter(), Options(tol=tol, period=period)
     search = Search(model, state, observables, options, real_number(t0, "t0"))
-    with Progress(progress) as bar:
+    with Progress(progress, "steady state") as bar:
         rho, error, solver, unknowns, iterations = search.solve(bar.show)
         bar.show(1.0)
     if message := shortfall(error, search.tol):

@@ -205,7 +205,7 @@ class Attempt:
         )
 
     def _effect(self, setting: Setting, end: Array, sizes: Array, enough: float) -> float:
-        """Return ‖ΔH·x‖ for a ΔH whose terms have these sizes, or a bound if that is small `enough`."""
+        """Return ‖ΔH·x‖ for a ΔH whose terms have these sizes, or a bound below `enough`."""
         operators, bound = (
             self.snapshot.family.operators,
             sum(sizes.tolist()) * setting.size_with(end),

@@ -42,7 +42,7 @@ class Plan(NamedTuple):
     foresight: float  # the factor by which the step has been cut, because H has grown
 
     def is_too_bold(self, met: float) -> bool:
-        """Return whether the step would be much shorter, had it been planned for the radius `met`."""
+        """Return whether a plan for the radius `met` would have a much shorter step."""
         return bool(
             self.selector and self.selector.controller.foresight(met) < _BOLD * self.foresight
         )

@@ -5,6 +5,7 @@ so that memory stays small and the first step comes soon.
 """
 
 import math
+import sys
 from collections import defaultdict
 from collections.abc import Hashable
 from functools import cached_property, partial
@@ -87,6 +88,11 @@ class Sections:
 
     def __init__(self, equation: Equation, outputs: Array, options: Options, span: float) -> None:
         assert options.tol is not None
+        if 0 < span < sys.float_info.min:  # Steps within it would be rounded to zero.
+            raise ValueError(
+                f"times: their span of {span:.3g} is too short to divide into steps in double "
+                "precision; choose another unit of time"
+            )
         self._equation, self._outputs, self._span, self._tol = equation, outputs, span, options.tol
         self.last, self._breakpoints = float(outputs[-1]), options.breakpoints
         self._resolution = options.resolution_for(span)

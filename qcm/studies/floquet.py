@@ -10,6 +10,7 @@ import numpy as np
 
 from qcm.arrays import EPS, Array, real_number, require_memory
 from qcm.engine.propagate import propagate
+from qcm.engine.summary import Summarised
 from qcm.equations.system import System
 from qcm.equations.terms import Term, Varying
 from qcm.models.base import QuantumModel
@@ -22,7 +23,7 @@ from qcm.stepping.periodicity import check_first_periods
 _LEADING = 0.5
 
 
-class FloquetResult:
+class FloquetResult(Summarised):
     """The outputs of `floquet`.
 
     Attributes:

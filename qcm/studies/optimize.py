@@ -183,7 +183,7 @@ def optimize(
         bar.show((len(history) - 1) / iterations, f"value {history[-1]:.3e}")
 
     with ExitStack() as stack:
-        bar, writer, source = stack.enter_context(Progress(progress)), None, None
+        bar, writer, source = stack.enter_context(Progress(progress, "optimize")), None, None
         search = Search(
             members, task, variables, stack.enter_context(_map_on_threads(len(members)))
         )

@@ -8,6 +8,7 @@ import numpy as np
 from qcm.archive.record import Descent, Request
 from qcm.arrays import Array, distinct
 from qcm.coefficients.parameter import Parameter
+from qcm.engine.summary import Summarised
 from qcm.equations.terms import Term
 from qcm.models.base import Model
 from qcm.stepping.times import inside
@@ -21,7 +22,7 @@ _PER_PIECE = 32  # samples between two knots, as long as that makes no more than
 _MOST_SAMPLES = 10**6  # A spreadsheet holds no more rows.
 
 
-class OptimizeResult:
+class OptimizeResult(Summarised):
     """The outcome of `optimize`.
 
     Attributes:
