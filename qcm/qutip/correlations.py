@@ -41,7 +41,7 @@ def spectrum(H: Any, wlist: Any, c_ops: Any, a_op: Any, b_op: Any, solver: str =
     c_ops = _listed(c_ops)
     common_space({"H": H, **_named(c_ops), "a_op": a_op, "b_op": b_op})
     a, b = as_operator(a_op, "a_op"), as_operator(b_op, "b_op")
-    return checked_spectrum(_relaxing(H, c_ops), wlist, a, b, DEFAULT_TOL, None)
+    return checked_spectrum(liouvillian_of(H, c_ops, "H"), wlist, a, b, DEFAULT_TOL, None)
 
 
 def correlation_2op_1t(
@@ -168,7 +168,7 @@ def _table(
                 "state0: None stands for the steady state, which needs a constant H and c_ops; "
                 "for a periodic drive, use qcm.correlation with period"
             )
-        start = _settler(_relaxing(*now))
+        start = _settler(liouvillian_of(*now, "H"))
     else:
         start = _initial_state(state0, dims)
     rest = start, request, options_from(chosen), True if chosen["progress_bar"] else None
@@ -189,12 +189,6 @@ def _listed(c_ops: Any) -> list[Any]:
 
 def _named(c_ops: list[Any]) -> dict[str, Any]:
     return {f"c_ops[{k}]": c_op for k, c_op in enumerate(c_ops)}
-
-
-def _relaxing(H: Any, c_ops: list[Any]) -> Liouvillian:
-    if not (H.issuper or c_ops):
-        raise TypeError("c_ops: without any, the system is closed and relaxes to no steady state")
-    return liouvillian_of(H, c_ops, "H")
 
 
 def _settler(liouvillian: Liouvillian) -> Settler:

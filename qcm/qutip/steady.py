@@ -52,8 +52,6 @@ def steadystate(
     tol = min(Options(tol=tol).tol or DEFAULT_TOL, DEFAULT_TOL)
     c_ops = [] if c_ops is None else list(c_ops) if isinstance(c_ops, list | tuple) else [c_ops]
     dims = common_space({"A": A, **{f"c_ops[{k}]": c_op for k, c_op in enumerate(c_ops)}})
-    if not (A.issuper or c_ops):
-        raise TypeError("c_ops: without any, the system is closed and relaxes to no steady state")
     state = None if rho is None else _initial_state(rho, dims)
     try:
         with Progress(None) as bar:
@@ -114,6 +112,8 @@ def superoperator_of(A: Any, c_ops: list[Any]) -> sparse.csr_matrix:
 
 
 def liouvillian_of(A: Any, c_ops: list[Any], name: str = "A") -> Liouvillian:
+    if not (A.issuper or c_ops):
+        raise TypeError("c_ops: without any, the system is closed and relaxes to no steady state")
     if not any(operand.issuper for operand in (A, *c_ops)):
         if not A.isherm:
             raise ValueError(

@@ -1,15 +1,11 @@
 """`qcm.qutip.mesolve` and the integrator, against QuTiP at a tight tolerance."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import qutip
 
 import qcm.qutip
+from tests.qutip.own_tests import assert_qutips_tests_pass
 
 A = qutip.destroy(3) & qutip.qeye(2)
 B = qutip.qeye(3) & qutip.sigmam()
@@ -127,13 +123,5 @@ def test_correlations_and_propagators():
 @pytest.mark.parametrize("through", ["function", "integrator"])
 def test_qutips_own_tests(tmp_path, through):
     """Those that take a moment. `through_qcm` says how to run them all."""
-    file = Path(qutip.__file__).parent / "tests" / "solver" / "test_mesolve.py"
     chosen = "(CteDecay and not func) or Fallback or normaliz or collapse_set or (stepping and qcm)"
-    command = [sys.executable, "-m", "pytest", file, "-p", "through_qcm", "-k", chosen, "-q"]
-    path = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
-    environment = {**os.environ, "THROUGH": through, "PYTHONPATH": path}
-    (tmp_path / "pytest.ini").touch()
-    run = subprocess.run(
-        [*command, "-c", "pytest.ini"], cwd=tmp_path, env=environment, capture_output=True
-    )
-    assert run.returncode == 0, run.stdout.decode()
+    assert_qutips_tests_pass("test_mesolve.py", chosen, tmp_path, through)
