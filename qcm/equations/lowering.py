@@ -8,7 +8,7 @@ import threading
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -116,6 +116,10 @@ def hermitian_part(matrix: Matrix) -> Matrix:
     return (matrix + matrix.conj().T) / 2
 
 
+def _times(factor: complex, matrix: Matrix) -> Any:
+    return matrix if factor == 1 else factor * matrix
+
+
 def _lower(
     terms: Sequence[Term],
     complex_: Sequence[int],
@@ -131,17 +135,18 @@ def _lower(
     for label, matrix, coefficient in terms:
         matrix = matrix.toarray() if is_dense else sparse.csr_array(matrix)
         if isinstance(coefficient, Constant):
-            fixed.append((label, factor * coefficient.value * matrix))
+            fixed.append((label, _times(factor * coefficient.value, matrix)))
         else:
-            moving.append((label, factor * matrix))
+            moving.append((label, _times(factor, matrix)))
     if fixed:
         fixed = [(", ".join(label for label, _ in fixed), reduce(add, (m for _, m in fixed)))]
     channels = [*fixed, *moving, *((moving[k][0], 1j * moving[k][1]) for k in complex_)]
     labels, matrices = [label for label, _ in channels], [matrix for _, matrix in channels]
     conservation = None
-    if is_dense:
+    if is_dense and hermitian:
         stack = np.array(matrices, complex).reshape(-1, dim, dim)
-        if hermitian and (stack == stack.mT.conj()).all() and stack.any(axis=(1, 2)).all():
+        is_exact = not np.count_nonzero(stack != stack.mT.conj())
+        if is_exact and all(map(np.count_nonzero, stack)):
             return Lowered(Operators.of_dense(stack, True), np.arange(len(stack)), labels, None)
     if conserved:
         conservation = Conservation(matrices, labels, form)

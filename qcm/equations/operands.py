@@ -1,6 +1,5 @@
 """Operators, states and dims as users give them. QuTiP's objects are known by their shape."""
 
-import copy
 import math
 import sys
 from functools import lru_cache
@@ -16,20 +15,26 @@ from qcm.equations.momentum import SpectralMomentum
 Dims = tuple[int, ...]
 
 DENSE_UP_TO = 48  # rows: below this, SciPy's overhead outweighs what sparsity saves
+_SEQUENCES = list, tuple, np.ndarray
 _TYPED = 1e-4  # A density matrix may be given in single precision, or to a few digits.
 
 
 def is_qutip(value: object, name: str = "Qobj") -> bool:
-    kind = getattr(sys.modules.get("qutip"), name, None)
-    return kind is not None and isinstance(value, kind)
+    if type(value) is np.ndarray or (qutip := sys.modules.get("qutip")) is None:
+        return False
+    return isinstance(value, getattr(qutip, name, ()))
 
 
 def is_operator(value: object) -> bool:
     """Whether it is meant as a matrix, rather than as a row of one or as a list of terms."""
     if isinstance(value, list | tuple):
-        rows = all(isinstance(row, list | tuple | np.ndarray) and np.iterable(row) for row in value)
-        return bool(value) and rows and all(np.isscalar(z) for row in value for z in row)
-    return getattr(value, "ndim", 0) == 2 or is_qutip(value) or sparse.issparse(value)
+        for row in value:
+            if not (
+                isinstance(row, _SEQUENCES) and np.iterable(row) and all(map(np.isscalar, row))
+            ):
+                return False
+        return bool(value)
+    return is_qutip(value) or getattr(value, "ndim", 0) == 2 or sparse.issparse(value)
 
 
 def _is_on_one_space(qobj: Any) -> bool:
@@ -43,7 +48,7 @@ def as_matrix(value: Any, name: str) -> Any:
         if value.issuper or not _is_on_one_space(value):
             raise ValueError(f"{name}: expected an operator on one space, got dims {value.dims}")
         is_sparse = value.shape[0] > DENSE_UP_TO and value.dtype.__name__ in ("CSR", "Dia")
-        value = value.data_as() if is_sparse else value.full()
+        value = value.data_as(copy=False) if is_sparse else value.full()
     elif type(value) is SpectralMomentum:
         value = value.tocsr()
     if sparse.issparse(value):
@@ -62,19 +67,29 @@ def as_operator(value: object, name: str) -> sparse.csr_array:
     """As `as_matrix`, always CSR, and read-only."""
     matrix = as_matrix(value, name)
     if isinstance(matrix, np.ndarray):
-        dense, dim = matrix, len(matrix)
-        places = dense.ravel().nonzero()[0]
-        matrix = copy.copy(_empty(dim))  # SciPy's constructors take longer than a short run.
-        matrix.data, index = dense.ravel()[places], matrix.indptr.dtype
-        matrix.indices = (places % dim).astype(index)
-        matrix.indptr = places.searchsorted(np.arange(0, dim * dim + 1, dim)).astype(index)
+        matrix = _compressed(matrix)
     matrix.data.flags.writeable = False
     return matrix
 
 
+def _compressed(dense: Array) -> sparse.csr_array:
+    """Return the CSR array, without SciPy's constructors, which take longer than a short run."""
+    empty, row_starts = _layout(len(dense))
+    places, index = dense.astype(bool).ravel().nonzero()[0], empty.indptr.dtype
+    matrix = object.__new__(sparse.csr_array)
+    vars(matrix).update(
+        vars(empty),
+        data=dense.take(places),
+        indices=(places % len(dense)).astype(index),
+        indptr=places.searchsorted(row_starts).astype(index),
+    )
+    return matrix
+
+
 @lru_cache(16)
-def _empty(dim: int) -> sparse.csr_array:
-    return sparse.csr_array((dim, dim))
+def _layout(dim: int) -> tuple[sparse.csr_array, Array]:
+    """Return an empty matrix, and where each row starts among all dim² entries."""
+    return sparse.csr_array((dim, dim)), np.arange(0, dim * dim + 1, dim)
 
 
 def as_dense(value: Any) -> Any:
@@ -100,7 +115,7 @@ def as_state(value: Any, dim: int) -> Array:
             f"state: expected shape ({dim},) or ({dim}, columns) for a model of dimension {dim}, "
             f"got {state.shape}"
         )
-    if _is_density_matrix(state):
+    if state.ndim == 2 and _is_density_matrix(state):
         warn(
             "state: this looks like a density matrix, but a matrix is taken as column states, "
             "which gives Uρ and not UρU†; for that, use the model qcm.Lindblad(hamiltonian=...), "

@@ -5,16 +5,25 @@ rows that its own nonzero entries reach along those paths, whatever the coeffici
 conserved excitations, parity and magnetisation are found by one search, and exactly.
 """
 
+from bisect import bisect_left, bisect_right
+
 import numpy as np
 from scipy import sparse
 
 from qcm.arrays import Array
 
 _IN_PYTHON = 1500  # entries, up to which SciPy takes longer to build a graph than Python to search
+_FULL = 0.6  # entries over dim²: a triangle, or two equal blocks, has fewer
 
 
 def reachable(rows: Array, cols: Array, dim: int, seeds: Array) -> Array:
     """Return the rising indices that the indices `seeds` reach along the entries col → row."""
+    if len(rows) > _FULL * dim**2:  # A few passes over the entries then reach all that they can.
+        is_reached, count = np.zeros(dim, bool), 0
+        is_reached[seeds] = True
+        while count < (count := int(np.count_nonzero(is_reached))) < dim:
+            is_reached[rows[is_reached[cols]]] = True
+        return is_reached.nonzero()[0]
     if len(rows) + len(seeds) > _IN_PYTHON:
         from scipy.sparse.csgraph import breadth_first_order
 
@@ -24,12 +33,12 @@ def reachable(rows: Array, cols: Array, dim: int, seeds: Array) -> Array:
         return np.sort(breadth_first_order(graph, dim, return_predecessors=False)[1:]).astype(
             np.intp
         )
-    targets: dict[int, list[int]] = {}
-    for row, col in zip(rows.tolist(), cols.tolist(), strict=True):
-        targets.setdefault(col, []).append(row)
+    order = cols.argsort()
+    sources, targets = cols[order].tolist(), rows[order].tolist()
     found = set(pending := seeds.tolist())
     while pending:
-        for row in targets.get(pending.pop(), ()):
+        col = pending.pop()
+        for row in targets[bisect_left(sources, col) : bisect_right(sources, col)]:
             if row not in found:
                 found.add(row)
                 pending.append(row)

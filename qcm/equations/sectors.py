@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcm.arrays import Array, rows_of
+from qcm.arrays import Array, distinct, rows_of
 from qcm.equations.reach import blocks_of, reachable
 from qcm.linalg.products.liouvillian import Liouvillians
 
@@ -33,7 +33,7 @@ def sector_of(operators: Liouvillians, seeds: Array) -> Sector | None:
         return None
     left, right = block[seeds // dim], block[seeds % dim]
     moves = [
-        np.divmod(np.unique(block[rows] * count + block[cols]), count) for rows, cols, _ in jumps
+        np.divmod(distinct(block[rows] * count + block[cols]), count) for rows, cols, _ in jumps
     ]
     is_reached = np.zeros((count, count), bool)
     if sum(len(to) ** 2 for to, _ in moves) > _MOST_PATHS:
@@ -44,6 +44,6 @@ def sector_of(operators: Liouvillians, seeds: Array) -> Sector | None:
         pairs = [[(ends[:, None] * count + ends).ravel() for ends in move] for move in moves]
         to, source = np.concatenate(pairs, axis=1) if pairs else (seeds[:0], seeds[:0])
         is_reached.flat[reachable(to, source, count**2, left * count + right)] = True
-    levels = np.flatnonzero((is_reached | is_reached.T)[block].any(axis=1))
+    levels = np.any(is_reached | is_reached.T, axis=1).take(block).nonzero()[0]
     within = is_reached[block[levels][:, None], block[levels]]
     return Sector(levels, (levels[:, None] * dim + levels)[within])

@@ -86,6 +86,10 @@ class Kets:
     def to_user(self, frames: Array) -> Array:
         return self.to_equation(frames)
 
+    def from_rows(self, frames: Array, rows: Array, dim: int) -> Array:
+        """Apply `to_user` to frames that have only these rising rows of `dim`."""
+        return self.to_user(widened(frames, rows, dim))
+
     def as_seen(self, frames: Array, t: float) -> Array:
         """Return frames, from before the time t, as the kind of numbers that the user gets."""
         return frames
@@ -144,7 +148,8 @@ class OperatorKets(Kets):
 
     def on_rows(self, rows: Array) -> Kets:
         twin = copy.copy(self)
-        twin.starts = np.unique(rows // self._levels, return_index=True)[1]
+        left = rows // self._levels
+        twin.starts = np.concatenate([[True], left[1:] != left[:-1]]).nonzero()[0]
         return twin
 
     def drift_from(self, x: Array, norm: ErrorNorm) -> Drift:
@@ -166,6 +171,21 @@ class DensityMatrices(OperatorKets):
         """The true ρ is Hermitian, so taking the Hermitian part removes nothing but error."""
         square = frames.reshape(-1, self._levels, self._levels)
         return hermitian_parts(square).reshape(frames.shape)
+
+    def from_rows(self, frames: Array, rows: Array, dim: int) -> Array:
+        """The Hermitian part costs much less before the zeros are filled in."""
+        left, right = np.divmod(rows, self._levels)
+        transposed = right * self._levels + left
+        if np.count_nonzero(rows[mirror := transposed.argsort()] != transposed):
+            return super().from_rows(frames, rows, dim)
+        return widened((frames.take(mirror, axis=-1).conj() + frames) * 0.5, rows, dim)
+
+
+def widened(frames: Array, rows: Array, dim: int) -> Array:
+    """Return frames that have only some rows, with zeros in all the others."""
+    whole = np.zeros((*frames.shape[:-1], dim), complex)
+    whole[..., rows] = frames
+    return whole
 
 
 def refuse_backward(first: float, last: float) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from qcm.arrays import Array
 
 _EXACT_UP_TO = 16  # rows or columns, up to which the eigenvalues of the Gram matrix are cheap
+_FEW = 32  # entries in all, for which one call costs less than the several that a Gram matrix takes
 _ITERATIONS = 12  # of the power method; an error estimate needs only the leading digit
 
 
@@ -28,6 +29,8 @@ def spectral(stack: Array) -> Array:
     """
     if min(stack.shape[-2:]) == 1:
         return frobenius(stack)
+    if stack.size <= _FEW and np.count_nonzero(np.isfinite(stack)) == stack.size:
+        return np.linalg.svd(stack, compute_uv=False)[..., 0]
     if min(stack.shape[-2:]) <= _EXACT_UP_TO:
         wide = stack if stack.shape[-2] <= stack.shape[-1] else stack.mT
         size = np.maximum(np.abs(wide).max(axis=(-2, -1)), 1e-300)  # Squares could overflow.

@@ -75,7 +75,7 @@ class Operators:
     @classmethod
     def of_dense(cls, stack: Array, hermitian: bool) -> Self:
         """Build a family from a complex array (count, dim, dim)."""
-        (count, dim, _), places = stack.shape, stack.ravel().nonzero()[0]
+        (count, dim, _), places = stack.shape, stack.astype(bool).ravel().nonzero()[0]
         rows, col = np.divmod(places, dim)
         term, row = np.divmod(rows, dim)
         return cls(dim, count, term, row, col, stack.ravel()[places], hermitian)
