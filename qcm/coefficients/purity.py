@@ -141,6 +141,12 @@ def _read(code: CodeType) -> _Code | None:
     return _Code(tuple(distinct), frozenset(attributes), frozenset(habits))
 
 
+def global_names(code: CodeType) -> list[str]:
+    """Return the global names that the code reads; none if it may not be traced."""
+    read = _read(code)
+    return [name for cell, name, _ in read.paths if cell is None] if read else []
+
+
 def _with_nested(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
@@ -149,9 +155,12 @@ def _with_nested(code: CodeType) -> Iterator[CodeType]:
 
 
 class _Walk:
+    __slots__ = ("_attributes", "_habits", "_objects", "_seen", "found")
+
     def __init__(self) -> None:
         self.found: list[Any] = []
-        self._attributes, self._habits = set[str](), set[str]()
+        self._attributes: set[str] = set()
+        self._habits: set[str] = set()
         self._seen: dict[int, int] = {}  # the place in `found` of each function and object
         self._objects: list[tuple[Any, set[str]]] = []  # each with the attributes already visited
 
@@ -176,7 +185,8 @@ class _Walk:
             self._habits.add(f"a {kind.__name__}")
             self._visit_all(kind, *((*value, *value.values()) if kind is dict else value))
         elif kind is partial:
-            self._visit_all(kind, value.func, value.args, *value.keywords.items())
+            found += kind, tuple(value.keywords)
+            self._visit_all(kind, value.func, *value.args, *value.keywords.values())
             self._note_own_attributes(value)
         elif kind is MethodType:
             self._visit_all(kind, value.__func__, value.__self__)
@@ -243,7 +253,7 @@ class _Walk:
     def _visit_object(self, value: object) -> None:
         """Note an instance of a plain class. Its attributes are visited as they are named."""
         kind: type = type(value)
-        if not _is_plain_class(kind):
+        if not is_plain_class(kind):
             raise _ImpureError
         self._seen[id(value)] = len(self.found)
         self.found.append(kind)
@@ -255,13 +265,16 @@ class _Walk:
 
     def finish(self) -> None:
         """Visit the attributes that the code names, and judge what it does as a whole."""
-        while unvisited := [pair for pair in self._objects if self._attributes - pair[1]]:
+        while self._objects and (
+            unvisited := [pair for pair in self._objects if self._attributes - pair[1]]
+        ):
             for value, visited in unvisited:
                 for name in sorted(self._attributes - visited):
                     visited.add(name)
                     self.found.append(name)
                     self.visit(_attribute(value, name))
-        habits = self._habits
+        if not (habits := self._habits) and not self._attributes:
+            return
         may_extend = {"+=", "a list"} <= habits and {"sequence", "list", "tuple"} & habits
         may_update = {"|=", "a dict"} <= habits
         # NumPy takes an array of symbols for its own real part, and says nothing.
@@ -272,7 +285,8 @@ class _Walk:
 
 
 @lru_cache(256)
-def _is_plain_class(kind: type) -> bool:
+def is_plain_class(kind: type) -> bool:
+    """Return whether its instances run no code but that of the attributes which are read."""
     for base in kind.__mro__:
         if base in (object, tuple, SimpleNamespace):
             continue

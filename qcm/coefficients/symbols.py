@@ -221,6 +221,12 @@ class Symbol:
             raise UntraceableError
         return self._made(coefficient, [self._operand], "f" if coefficient._traits().real else "c")
 
+    def never_negative(self) -> "Symbol":
+        """Return this symbol, if its formula shows that it is never negative."""
+        if not _is_never_negative(self._operand.node):
+            raise UntraceableError
+        return self
+
     def _ufunc(self, ufunc: Any, *inputs: object) -> Any:
         operands = [each for each in map(operand, inputs) if each]
         if len(operands) < len(inputs):

@@ -19,6 +19,7 @@ from qcm.coefficients.base import Coefficient, Conjugate, Constant, Function, Pr
 from qcm.coefficients.combinations import operate
 from qcm.coefficients.expression import traits_of
 from qcm.coefficients.formula import Node, evaluate, is_call, operations, same_tree, varies
+from qcm.coefficients.plain_math import call_with_symbols
 from qcm.coefficients.purity import snapshot
 from qcm.coefficients.symbols import (
     ZERO,
@@ -142,7 +143,8 @@ def tree_of(function: Callable[..., object], variables: Sequence[str] = ("t",)) 
     """Return the tree of a function that gives one number. It must have a `snapshot`."""
 
     def call(path: Path) -> Node:
-        if (result := operand(function(*(symbol(name, path) for name in variables)))) is None:
+        symbols = [symbol(name, path) for name in variables]
+        if (result := operand(call_with_symbols(function, *symbols))) is None:
             raise UntraceableError
         return result.node
 

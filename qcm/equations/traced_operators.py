@@ -17,6 +17,7 @@ from qcm.arrays import Matrix
 from qcm.coefficients.base import Coefficient, Function
 from qcm.coefficients.combinations import terms_of
 from qcm.coefficients.formula import Node, varies
+from qcm.coefficients.plain_math import call_with_symbols
 from qcm.coefficients.symbols import (
     UNITY,
     ZERO,
@@ -185,7 +186,7 @@ class Composite(ABC):
 def _tracer_of(function: Callable[[float], Any]) -> Tracer[Separated]:
     if isinstance(function, Composite):
         return Tracer(function.ingredients, partial(_separated, function.at_symbol))
-    return Tracer(function, partial(_separated, function))
+    return Tracer(function, partial(_separated, partial(call_with_symbols, function)))
 
 
 class OperatorTracer:

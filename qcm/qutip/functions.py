@@ -16,6 +16,7 @@ import qutip
 from qcm.coefficients import combinations
 from qcm.coefficients.base import Coefficient, Conjugate, Function, Product, Sum
 from qcm.coefficients.combinations import Combination, Terms
+from qcm.coefficients.plain_math import call_with_symbols
 from qcm.coefficients.symbols import UntraceableError
 from qcm.coefficients.traced import functions_in
 from qcm.equations.operands import DENSE_UP_TO
@@ -33,10 +34,19 @@ def matrix_of(qobj: qutip.Qobj, dense_up_to: int = DENSE_UP_TO) -> Any:
     return qutip.data.to("csr", qobj.data).as_scipy()
 
 
+def entries_of(element: Element) -> list[bytes]:
+    """Return a copy of what the matrices in an element hold, which a user may overwrite."""
+    if element.qobj is None:
+        return [entries for factor in element.factors for entries in entries_of(factor)]
+    if isinstance(matrix := matrix_of(element.qobj), np.ndarray):
+        return [matrix.tobytes()]
+    return [matrix.data.tobytes(), matrix.indices.tobytes(), matrix.indptr.tobytes()]
+
+
 def _value(coefficient: Coefficient, t: Any) -> Any:
     match coefficient:
         case Function():
-            return coefficient.function(t)
+            return call_with_symbols(coefficient.function, t)
         case Conjugate():
             return np.conj(_value(coefficient.of, t))
         case Sum():
@@ -49,7 +59,7 @@ def _value(coefficient: Coefficient, t: Any) -> Any:
 def _terms(element: Element, t: Any) -> Terms:
     """Return the element at the symbol t, as pairs of a Qobj and a symbol or number."""
     if element.function:
-        return combinations.terms_of(element.function(t)) or []
+        return combinations.terms_of(call_with_symbols(element.function, t)) or []
     if element.qobj is not None:
         factor = element.coefficient
         return [(element.qobj, 1.0 if factor is None else _value(from_coefficient(factor), t))]

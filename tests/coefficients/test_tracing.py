@@ -205,8 +205,8 @@ def checked(t):
 
 
 LEFT_ALONE = {
-    "math": lambda t: math.sin(t),
-    "math in a narrow branch": lambda t: math.sin(t) if 1 < t < 1.001 else 0.0,
+    "logarithm": lambda t: math.log(t + 9),
+    "float in a narrow branch": lambda t: float(t) if 1 < t < 1.001 else 0.0,
     "float": lambda t: float(t),
     "index": lambda t: KNOTS[int(t) % 3],
     "isinstance": lambda t: 1.0 * (isinstance(t, float) and 1 < t < 1.001),

@@ -78,7 +78,7 @@ def test_closed_systems_and_the_older_signature():
 
 def test_what_cannot_be_traced_is_scanned():
     squared = PULSE.linear_map(lambda h: h * h)  # QuTiP does not notice that this is not linear.
-    jump = qutip.QobjEvo(lambda t: A + math.sin(t) * N)
+    jump = qutip.QobjEvo(lambda t: A + math.sin(float(t)) * N)
     assert master_generator(squared, [], True).equation.traced(0, 2).varying
     assert master_generator(N, [jump], True).equation.contractive
     for h, c_ops in ((squared, [A]), (N, [jump])):
