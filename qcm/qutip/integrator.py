@@ -13,9 +13,14 @@ from qcm.engine.run import Run
 from qcm.engine.stepper import Stepper
 from qcm.equations.conservation import NotHermitianError
 from qcm.qutip import internals
+from qcm.qutip.functions import entries_of
 from qcm.qutip.generators import Generator, generator_of, terms_from, with_new_args
 from qcm.qutip.lookahead import LookAhead
 from qcm.qutip.settings import DEFAULTS, options_from
+
+
+def _entries_in(parts: list[Any]) -> list[list[bytes]]:
+    return [entries_of(internals.read_element(part)) for part in parts]
 
 
 class QcmIntegrator(Integrator):
@@ -67,22 +72,27 @@ class QcmIntegrator(Integrator):
         self._stepping: LookAhead | None = None
         self._model: Generator | None = None
         self._parts: list[Any] = []  # of the system, from which the model was made
+        self._entries: list[list[bytes]] = []  # of the matrices in those parts
+        self._has_restarted = False  # since those were last compared
         # QuTiP allows loss and gain without being told, so their absence is only tried first.
         self._checked = True
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_stepping": None, "_model": None, "_parts": []}
+        return {**self.__dict__, "_stepping": None, "_model": None, "_parts": [], "_entries": []}
 
     def arguments(self, args: dict[str, Any]) -> None:
         """The run goes on without a restart, so that one tolerance covers all of it."""
         self.system.arguments(args)
 
     def _present_model(self, t: float) -> Generator:
-        """Return the model for the way to t. It is kept until QuTiP replaces part of the system."""
+        """Return the model for the way to t. It is kept until part of the system changes."""
         if t < self._t and self._is_super and self._checked:  # Backwards, decay is gain.
             self._stop_checking()
-        parts, model = internals.parts_of(self.system), self._model
+        parts, model = internals.parts_of(self.system, self._is_matrix_form), self._model
+        if model is not None and self._has_restarted and self._entries != _entries_in(parts):
+            model = None
         if model is not None and parts == self._parts:
+            self._has_restarted = False
             return model
         system = internals.as_superoperator(self.system) if self._is_matrix_form else self.system
         if model is not None:
@@ -90,11 +100,12 @@ class QcmIntegrator(Integrator):
         if model is None:
             terms = terms_from(internals.elements_of(system))
             model = generator_of(terms, system.shape[0], self._is_super, self._checked)
+            self._entries = _entries_in(parts)
         if self._stepping and self._model and type(model.equation) is type(self._model.equation):
             self._stepping.switch(model)
         else:
             self._stepping = None
-        self._model, self._parts = model, parts
+        self._model, self._parts, self._has_restarted = model, parts, False
         return model
 
     def _stop_checking(self) -> None:
@@ -103,12 +114,13 @@ class QcmIntegrator(Integrator):
     def set_state(self, t: float, state0: Any) -> None:
         self._t, self._state = t, np.array(state0.to_array(), complex)
         self._stepping, self._is_set, self._shape = None, True, self._state.shape
+        self._has_restarted = True
         if self._is_matrix_form:
             self._state = self._state.ravel("F")
 
     def get_state(self, copy: bool = True) -> tuple[float, Any]:
         state = self._state.reshape(self._shape, order="F") if self._is_matrix_form else self._state
-        return self._t, qutip.data.Dense(state.copy("F"), copy=False)
+        return self._t, internals.dense_copy(state, "F")
 
     def integrate(self, t: float, copy: bool = True) -> tuple[float, Any]:
         try:
@@ -125,7 +137,7 @@ class QcmIntegrator(Integrator):
         """Times that are known together are taken together, which is much faster."""
         ahead = list(tlist[1:])
         times = np.array([self._t, *ahead])
-        if (times[1:] > times[:-1]).any() and (times[1:] < times[:-1]).any():
+        if np.count_nonzero(times[1:] < times[:-1]) and np.count_nonzero(times[1:] > times[:-1]):
             yield from map(self.integrate, ahead)
             return
         self._stepping, done = None, 0

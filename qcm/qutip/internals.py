@@ -3,11 +3,15 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import qutip
 from qutip.core.coefficient import str_env
+from qutip.core.data.dense import fast_from_numpy
 from qutip.solver.integrator import Integrator
+
+from qcm.arrays import Array
 
 STRING_NAMES = frozenset(str_env)  # what a string may use besides t and its arguments
 _LINEAR_MAPS = {"spre", "spost", "scommutator", "santicommutator", "trans", "to", "tensor"}
@@ -38,6 +42,11 @@ def as_superoperator(system: Any) -> Any:
     return sum(jumps, qutip.spre(drift) + qutip.spost(drift.dag()))
 
 
+def dense_copy(matrix: Array, order: Literal["C", "F"]) -> Any:
+    """Return a copy as QuTiP's `Dense`, whose own constructor takes as long as a short step."""
+    return fast_from_numpy(np.array(matrix, complex, order=order))
+
+
 def elements_of(operator: Any) -> list[Any]:
     """Return the terms of a QobjEvo. QuTiP never changes one, but replaces it, as for new args."""
     if has_feedback(operator):
@@ -48,9 +57,9 @@ def elements_of(operator: Any) -> list[Any]:
     return operator._getstate()["elements"]
 
 
-def parts_of(system: Any) -> list[Any]:
+def parts_of(system: Any, is_matrix_form: bool) -> list[Any]:
     """Return a new list of the elements of an integrator's system, in either form."""
-    if is_matrix_form(system):
+    if is_matrix_form:
         return [part for each in (system.H_nh, *system.c_ops) for part in elements_of(each)]
     return list(elements_of(system))
 

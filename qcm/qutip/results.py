@@ -4,14 +4,13 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 import qutip
 
 from qcm.archive.record import Batch
 from qcm.arrays import Array
 from qcm.engine.run import Run
 from qcm.equations.conservation import NotHermitianError
-from qcm.qutip.internals import set_final_state
+from qcm.qutip.internals import dense_copy, set_final_state
 
 
 class Outputs:
@@ -74,8 +73,8 @@ def fill(
         for k, t in enumerate(batch.times[known:].tolist(), known):
             is_last = len(result.times) + 1 == count
             if keep or singly or (is_last and options["store_final_state"]):
-                state = np.array(states[k], order="C") if norms is None else states[k] / norms[k]
-                qobj = qutip.Qobj(qutip.data.Dense(state, copy=False), copy=False, **like)
+                state = states[k] if norms is None else states[k] / norms[k]
+                qobj = qutip.Qobj(dense_copy(state, "C"), copy=False, **like)
                 for key, e_op in singly.items():
                     result.e_data[key].append(e_op(t, qobj))
                 if keep:

@@ -10,7 +10,7 @@ import builtins
 from enum import IntEnum
 from functools import lru_cache
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,35 +33,42 @@ class _Kind(IntEnum):
     COMPLEX = 3
 
 
+class _Sort(NamedTuple):
+    """All that matters here of a value, so that one verdict serves for many `args`."""
+
+    kind: _Kind | None  # None if it is no number
+    is_numpy: bool
+    parity: int | None  # None unless it is a whole number
+
+
 class _UnsureError(Exception):
     """The two might differ."""
 
 
 def same_expression(text: str, args: dict[str, Any], compiled: bool = False) -> Expression | None:
     """The `Expression` that is sure to equal QuTiP's coefficient, `compiled` by Cython or not."""
-    if not args:
+    if {"t", "np"} & args.keys():
+        return None
+    if not (named := {name: value for name, value in args.items() if name in text}):
         return _without_args(text, compiled)
-    return _same_expression(text, args, compiled)
+    sorts = tuple((name, _sort_of(value)) for name, value in named.items())
+    expression = own_expression(text, named)
+    return expression if expression and _reads_alike(text, sorts, compiled) else None
 
 
 @lru_cache(256)
 def _without_args(text: str, compiled: bool) -> Expression | None:
-    return _same_expression(text, {}, compiled)
+    expression = own_expression(text, {})
+    return expression if expression and _reads_alike(text, (), compiled) else None
 
 
 @lru_cache(256)
-def _tree(text: str) -> ast.expr:
-    return ast.parse(text.strip(), mode="eval").body
-
-
-def _same_expression(text: str, args: dict[str, Any], compiled: bool) -> Expression | None:
-    if (expression := own_expression(text, args)) is None or {"t", "np"} & args.keys():
-        return None
+def _reads_alike(text: str, sorts: tuple[tuple[str, _Sort], ...], compiled: bool) -> bool:
     try:
-        _Kinds(args, compiled).of(_tree(text))
+        _Kinds(dict(sorts), compiled).of(ast.parse(text.strip(), mode="eval").body)
     except (_UnsureError, SyntaxError):
-        return None
-    return expression
+        return False
+    return True
 
 
 def own_expression(text: str, args: dict[str, Any]) -> Expression | None:
@@ -90,25 +97,37 @@ def _require(sure: object) -> None:
         raise _UnsureError
 
 
-def _kind_of(number: Any) -> _Kind:
-    _require(isinstance(number, int | float | complex | np.number))
-    if isinstance(number, bool):
-        return _Kind.TRUTH
-    if np.iscomplexobj(number):
-        return _Kind.COMPLEX
-    return _Kind.NONNEGATIVE if number >= 0 else _Kind.REAL
+def _sort_of(value: Any) -> _Sort:
+    is_numpy = isinstance(value, np.generic)
+    if not isinstance(value, int | float | complex | np.number):
+        return _Sort(None, is_numpy, None)
+    if isinstance(value, complex | np.complexfloating):
+        return _Sort(_Kind.COMPLEX, is_numpy, None)
+    kind = (
+        _Kind.TRUTH if isinstance(value, bool) else _Kind.NONNEGATIVE if value >= 0 else _Kind.REAL
+    )
+    is_whole = isinstance(value, int | np.integer) or (
+        isinstance(value, float) and value.is_integer()
+    )
+    return _Sort(kind, is_numpy, int(value) % 2 if is_whole else None)
+
+
+def _kind_of(sort: _Sort) -> _Kind:
+    if sort.kind is None:
+        raise _UnsureError
+    return sort.kind
 
 
 class _Kinds:
     """Compiled, numbers may be complex or C's, so only arithmetic without a branch is sure."""
 
-    def __init__(self, args: dict[str, Any], compiled: bool) -> None:
+    def __init__(self, args: dict[str, _Sort], compiled: bool) -> None:
         self._args, self._compiled = args, compiled
 
     def of(self, node: ast.expr) -> _Kind:
         match node:
             case ast.Constant(value=value):
-                return _kind_of(value)
+                return _kind_of(_sort_of(value))
             case ast.Name(id=name) if name in self._args:
                 return _kind_of(self._args[name])
             case ast.Name(id="t"):
@@ -149,18 +168,23 @@ class _Kinds:
         """Whether no NumPy number arises in it, so that its truth values are integers."""
         return not any(
             isinstance(part, ast.Call)
-            or (isinstance(part, ast.Name) and isinstance(self._args.get(part.id), np.generic))
+            or (
+                isinstance(part, ast.Name)
+                and part.id in self._args
+                and self._args[part.id].is_numpy
+            )
             for part in ast.walk(node)
         )
 
-    def _whole_number(self, node: ast.expr) -> float | None:
+    def _parity(self, node: ast.expr) -> int | None:
+        """Return that of a whole number, and None for anything else."""
         match node:
             case ast.UnaryOp(operand=operand):
-                return self._whole_number(operand)  # The sign does not matter here.
-            case ast.Constant(value=int() | float() as value):
-                return value if value % 1 == 0 else None
-            case ast.Name(id=name) if isinstance(self._args.get(name), int | float | np.integer):
-                return self._args[name] if self._args[name] % 1 == 0 else None
+                return self._parity(operand)
+            case ast.Constant(value=value):
+                return _sort_of(value).parity
+            case ast.Name(id=name) if name in self._args:
+                return self._args[name].parity
         return None
 
     def _arithmetic(self, node: ast.BinOp) -> _Kind:
@@ -176,8 +200,8 @@ class _Kinds:
 
     def _power(self, base: ast.expr, exponent: ast.expr) -> _Kind:
         kind, power = self._number(base), self._number(exponent)
-        if (whole := self._whole_number(exponent)) is not None:
-            return _Kind.NONNEGATIVE if kind == _Kind.REAL and whole % 2 == 0 else kind
+        if (parity := self._parity(exponent)) is not None:
+            return _Kind.NONNEGATIVE if kind == _Kind.REAL and parity == 0 else kind
         _require(kind == _Kind.NONNEGATIVE)
         return power if power == _Kind.COMPLEX else kind
 

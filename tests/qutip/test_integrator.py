@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -187,3 +188,29 @@ def test_matrix_form_with_products_of_functions(place):
     inside = qutip.mesolve(H, UP, times, [c_op], options=OURS | {"matrix_form": True})
     assert distance(inside.final_state, true) < 1e-8
     assert distance(qcm.qutip.mesolve(H, UP, times, [c_op]).final_state, true) < 1e-8
+
+
+@pytest.mark.parametrize(("levels", "layer"), [(2, "dense"), (60, "csr"), (60, "dia")])
+def test_entries_that_are_overwritten_between_runs_count(levels, layer):
+    h, ket = qutip.num(levels, dtype=layer), qutip.basis(levels, 1)
+    solver = qutip.SESolver(h, options={"method": "qcm"})
+    solver.run(ket, [0, 1])
+    data = solver.rhs.to_list()[0].data
+    entries = data.as_ndarray() if layer == "dense" else data.as_scipy().data
+    entries *= 2
+    assert distance(solver.run(ket, [0, 1]).final_state, np.exp(-2j) * ket) < 1e-10
+    entries *= 2
+    solver.start(ket, 0)
+    assert distance(solver.step(1), np.exp(-4j) * ket) < 1e-10
+
+
+def test_math_is_traced_in_both_of_qutips_styles():
+    def pulse(t, width):
+        return math.exp(-(((t - 37.1) / width) ** 2)) / width
+
+    for function in (pulse, lambda t, args: pulse(t, args["width"])):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            h = qutip.QobjEvo([0 * Z, [X, function]], args={"width": 1e-4})
+        result = qutip.sesolve(h, UP, [0, 100], options={"method": "qcm"})
+        assert distance(result.final_state, (-1j * math.sqrt(math.pi) * X).expm() * UP) < 1e-8
