@@ -17,6 +17,7 @@ _REACH, _TERMS = 0.3, 12  # the most that ‖τA‖ is, and the terms that then 
 _PRODUCTS = 5  # that those terms take, by the scheme of Paterson and Stockmeyer
 # Their coefficients in three groups of four, the highest group first.
 _GROUPS = np.array([1 / math.factorial(n) for n in range(1, _TERMS + 1)]).reshape(3, 4)[::-1]
+_STEP_DIGITS = 48  # bits that `rounded` keeps
 _ENTRY, _CALL = 0.25, 3e3  # nanoseconds for a complex multiplication in a product, and for a call
 
 
@@ -24,6 +25,12 @@ def cost(dim: int, phase: float, rows: int) -> tuple[float, float]:
     """Return the nanoseconds for the squares up to ‖A‖·t = `phase`, and for so many states."""
     squares = _PRODUCTS + math.log2(2 + phase / _REACH)
     return squares * (_CALL + _ENTRY * dim**3), 2 * _ENTRY * rows * dim**2
+
+
+def rounded(step: float) -> float:
+    """Return the step without its last bits, so that steps which differ by rounding are equal."""
+    mantissa, exponent = math.frexp(step)
+    return math.ldexp(round(mantissa * 2**_STEP_DIGITS), exponent - _STEP_DIGITS)
 
 
 class Powers:
@@ -36,7 +43,7 @@ class Powers:
     def __init__(self, generator: Array, step: float | None = None) -> None:
         sizes = np.abs(generator)
         self.norm = math.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())
-        step = step or _REACH / (self.norm or 1)
+        self._step = step = step or _REACH / (self.norm or 1)
         self._digit = max(math.ceil(math.log2(step * self.norm / _REACH or 1)), 0)  # that of `step`
         self._unit = step / 2**self._digit
         self._scaled = generator.T * self._unit
@@ -77,6 +84,14 @@ class Powers:
         for n in range(terms, 0, -1):
             total = rows + total @ self._scaled * (fractions / n)
         return total
+
+    def at_times(self, x: Array, times: Array, slip: float) -> Array:
+        """As `at_each`, but times within `slip` of 1, 2, … times `step` are taken to be those."""
+        if len(times) == 1:
+            return self.at(x, times.item())[None]
+        if np.abs(times - self._step * np.arange(1, len(times) + 1)).max() <= slip:
+            return self.at_steps(x, len(times))
+        return self.at_each(x, times)
 
     def at(self, x: Array, time: float) -> Array:
         """Return the state that x (columns, dim) becomes."""
