@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.coefficients.knots import table_knots
 from qcm.coefficients.panels import (
     DEGREE,
     TO_CHEBYSHEV,
@@ -22,6 +23,7 @@ from qcm.coefficients.panels import (
     sample_times,
 )
 from qcm.coefficients.roughness import Noise, locate_breaks, noise_in, seams
+from qcm.coefficients.traits import Traits
 from qcm.linalg.kernels.jit import kernel, routine
 
 _STEPS_IN_A_PANEL = 3  # with three nodes each, about as many as the fit has terms
@@ -38,6 +40,7 @@ _SLIVER = 4  # in grains: a panel too narrow to halve
 _GRADED = 2.0**10  # in grains: only a singularity makes panels so narrow
 _NARROW = 2.0**-26  # of the scan: where the grain is coarse, a panel must be this narrow too
 _UNSEEN_AREA = 10  # of a singularity, over its height times a grain
+_FEW_PANELS = 64  # for `smooth_rate`, whose samples are taken again if the stretch is rough
 _DERIVATIVES = 4  # whose variation is measured; higher ones are lost in rounding
 
 
@@ -181,6 +184,30 @@ def scan(
         # Between adjacent doubles, the later is the first that has the new value.
         breaks = np.sort(np.where(right - left <= scanner.grain, right, (left + right) / 2))
     return Scan(panels, breaks, scanner.threshold, scanner.noise, scanner.grain)
+
+
+def smooth_rate(
+    signals: Signals, traits: Traits, low: float, high: float, density: float, threshold: float
+) -> float | None:
+    """Return the steps in a unit of time that the signals need, if one polynomial fits them.
+
+    This takes the first samples that `scan` would, and judges them alike. It returns None where a
+    scan would have to look closer. A stepper's stretches are short, so it seldom needs more.
+    """
+    if traits.switches or (high - low) * density > _FEW_PANELS:
+        return None
+    for knots in (table_knots(function, low, high) for function in traits.functions):
+        if np.count_nonzero((low < knots) & (knots < high)):
+            return None
+    grain = grain_of(low, high)
+    start, end, node = cover(np.array([low]), np.array([high]), np.array([density]), _WIDESPREAD)
+    values = sample(signals, sample_times(start, end, grain))
+    if not misfit(values, end - start, grain, threshold).max() <= threshold:
+        return None
+    panels = Panels(start, end, node, values).joined(threshold, grain)
+    if high - low <= _GRADED * grain or len(panels.start) > 1:
+        return None
+    return 1 / _summarise(*panels, threshold, grain)[0].item()
 
 
 class _Scanner:

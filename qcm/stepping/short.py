@@ -5,7 +5,7 @@ compiled call. The steps resolve all of H and all of the coefficients' bandwidth
 assumption of Richardson's estimate holds by design, and no choice of method is needed. The kernel
 has eight lanes, which take one run, or eight points of a sweep. Points that need about as many
 steps share them, but each is judged by its own error. Whatever does not fit is left to the general
-driver.
+driver, and so is an opaque coefficient, unless it is a polynomial over one call of a stepper.
 """
 
 import math
@@ -15,12 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qcm.arrays import Array, distinct
+from qcm.coefficients.panels import WIDEST_GAP
 from qcm.coefficients.parameter import at_points, by_name
+from qcm.coefficients.scan import smooth_rate
 from qcm.equations.equation import Equation
 from qcm.equations.spaces import ErrorNorm, Kets
 from qcm.linalg.kernels.lanes import LANES
 from qcm.linalg.series.batch import Pattern
-from qcm.linalg.series.doubling import SUMMARY, lay_nodes, step_twice
+from qcm.linalg.series.doubling import SUMMARY, Grid, lay_nodes, merged, step_twice
 from qcm.methods.evidence import richardson
 from qcm.methods.exponential import CF5_6
 from qcm.schemes.quadrature import sampling
@@ -28,6 +30,7 @@ from qcm.stepping.accounting import NO_ERROR, Amount, ErrorTerms, account
 from qcm.stepping.flow import most_frames
 from qcm.stepping.legs import ARRIVED, Goal, Leg, Position, RecordedSteps, Work
 from qcm.stepping.options import Options
+from qcm.stepping.sections import Sections
 from qcm.stepping.sweep_features import Values, declared_bandwidth, features_of, polynomial_rate
 from qcm.stepping.times import inside, spread_over
 
@@ -51,15 +54,6 @@ _NODES, _TO_ALPHAS = sampling(None, CF5_6.alphas)
 _STAGES = np.array(CF5_6.table[::-1]) @ _TO_ALPHAS  # from the values at the nodes to the exponents
 
 
-class Grid(NamedTuple):
-    """Pairs of equal steps between some knots."""
-
-    knots: Array
-    is_output: Array  # for each knot after the first
-    pairs: Array  # between each two knots
-    nodes: Array  # the times at which the steps sample H
-
-
 class Outcome(NamedTuple):
     """Of one try. For a sweep, each field has one more axis in front, for the points."""
 
@@ -77,7 +71,7 @@ class ShortRuns:
     """What is prepared for the short runs of one problem."""
 
     def __init__(self, equation: Equation, options: Options) -> None:
-        self._equation, self._options, traits = equation, options, equation.traits
+        self.equation, self._options, traits = equation, options, equation.traits
         self._pattern = Pattern.of(equation.operators)
         self._least_density = 1 / (options.max_step or math.inf)
         marks = [times for times in (options.breakpoints, traits.jumps, traits.peaks) if len(times)]
@@ -105,16 +99,19 @@ class ShortRuns:
         inherited: ErrorTerms,
     ) -> Outcome:
         """Take the steps, at the one point or at the many points that the equation has."""
-        g, knots, count = equation.weights(grid.nodes), grid.knots, equation.points or (1,)
+        knots, is_output, pairs, nodes = grid
+        g, count = equation.weights(nodes), equation.points or (1,)
         space.notice(equation, g)
-        frames = np.empty((*count, np.count_nonzero(grid.is_output), *x.shape), complex)
+        frames = np.empty((*count, np.count_nonzero(is_output), *x.shape), complex)
         by_point = g.reshape(len(g), *count, -1)
-        summary = step_twice(*self._pattern, _STAGES, by_point, *grid[:3], x, _MOST_TURN, frames)
-        if not equation.points:  # Python's numbers are quicker than arrays of one.
-            frames, summary = frames[0], summary[:, 0]
-        difference, radius, phase, variation = (
-            summary[:SUMMARY] if equation.points else summary[:SUMMARY].tolist()
+        summary = step_twice(
+            *self._pattern, _STAGES, by_point, knots, is_output, pairs, x, _MOST_TURN, frames
         )
+        if equation.points:
+            difference, radius, phase, variation = summary[:SUMMARY]
+        else:  # Python's numbers are quicker than arrays of one.
+            frames, summary = frames[0], summary.ravel()
+            difference, radius, phase, variation = summary.tolist()[:SUMMARY]
         first, last = knots.item(0), knots.item(-1)
         amplification: Amount = norm.over_frobenius
         if equation.growth.may_amplify:  # Nothing here follows how an error would grow.
@@ -124,7 +121,7 @@ class ShortRuns:
         errors = account(
             truncation=richardson(difference / norm.spectral, CF5_6.order),
             unresolved=0.0,
-            roundings=2 * CF5_6.maps * len(grid.nodes) // _NODES_IN_A_PAIR + phase,
+            roundings=2 * CF5_6.maps * len(nodes) // _NODES_IN_A_PAIR + phase,
             latest=max(abs(first), abs(last)),
             variation=variation,
             inherited=inherited,
@@ -136,14 +133,24 @@ class ShortRuns:
         """Return the knots, which are outputs, the bandwidth between each two, and the highest."""
         first, last, marks = times.item(0), times.item(-1), self._marks
         if marks is None:
-            bandwidth = self._bandwidth + polynomial_rate(self._equation.traits.degree) / length
+            bandwidth = self._bandwidth + polynomial_rate(self.equation.traits.degree) / length
             return times, times[1:] != first, bandwidth, bandwidth
         low, high = marks.searchsorted(sorted((first, last)))
         edges = distinct(inside(first, last, marks[low:high]), np.array([first, last]))
-        knots, is_output = _merged(times, edges)
+        knots, is_output = merged(times, edges)
         stretch = edges.searchsorted(np.minimum(knots[1:], knots[:-1]), "right") - 1
-        bandwidths = declared_bandwidth(self._equation, edges)
+        bandwidths = declared_bandwidth(self.equation, edges)
         return knots, is_output, bandwidths[stretch], float(bandwidths.max())
+
+    def hidden_rate(self, goal: Goal) -> float | None:
+        """Return the bandwidth of opaque coefficients; None if finding it needs a whole scan."""
+        equation, options = self.equation, self._options
+        if self._marks is not None or equation.variations:
+            return None
+        low, high = sorted((goal.times.item(0), goal.times.item(-1)))
+        density = max(WIDEST_GAP / options.resolution_for(goal.span), self._bandwidth)
+        threshold = Sections(equation, goal.times, options, goal.span).threshold
+        return smooth_rate(equation.signals, equation.traits, low, high, density, threshold)
 
     def one(
         self,
@@ -153,14 +160,15 @@ class ShortRuns:
         space: Kets,
         norm: ErrorNorm,
         radius: float | None,
+        hidden: float,
     ) -> tuple[Outcome, Grid] | None:
         """Run from x through the times, or return None. `radius` is that of H, if it was seen."""
-        equation, constant = self._equation, _ERROR_CONSTANT
+        equation, constant = self.equation, _ERROR_CONSTANT
         length, cost = abs(times.item(-1) - times.item(0)), self._pair_cost(len(x))
         if len(times) * cost > _WORTH:
             return None
         knots, is_output, bandwidth, highest = self._knots(times, length)
-        density = np.empty(len(is_output))
+        bandwidth, highest, density = bandwidth + hidden, highest + hidden, np.empty(len(is_output))
         if radius is None and (radius := self._unit_radius) * length * cost > _SAMPLED_FROM:
             radius = float(self._radius_seen(equation, knots))
         for _ in range(_TRIES):
@@ -195,9 +203,9 @@ class ShortRuns:
         """
         tol, length, pending = self._options.tol, abs(times[-1] - times[0]), np.arange(count)
         breaks, bandwidth, inherited = features_of(
-            self._equation, values, count, times, self._options
+            self.equation, values, count, times, self._options
         )
-        knots, is_output = _merged(times, breaks)
+        knots, is_output = merged(times, breaks)
         rate = self._radius_seen(self._at(values, pending), knots) + 1 / length + bandwidth
         constant, errors = np.full(count, _IN_A_SWEEP), np.full(count, np.inf)
         frames = np.empty((count, len(times), *x.shape), complex)
@@ -237,28 +245,13 @@ class ShortRuns:
                 yield from ((members[k : k + size], grid) for k in range(0, len(members), size))
 
     def _at(self, values: Values, some: Array) -> Equation:
-        parameters = by_name(self._equation.traits.parameters)
+        parameters = by_name(self.equation.traits.parameters)
         changed = {
             name: at_points(parameters[name], v[some])
             for name, v in values.items()
             if name in parameters
         }
-        return self._equation.with_parameters(changed, len(some))
-
-    def most_frames(self, x: Array) -> int:
-        return most_frames(self._equation, x)
-
-    def record(self, grid: Grid) -> RecordedSteps:
-        return RecordedSteps(self._equation, CF5_6, grid.knots, 2 * grid.pairs, "paired", {})
-
-
-def _merged(times: Array, marks: Array) -> tuple[Array, Array]:
-    """Return the times and the marks in order, and which after the first are among the times."""
-    direction = 1 if times[-1] > times[0] else -1
-    knots = distinct(times, marks)
-    is_output = np.zeros(len(knots), bool)
-    is_output[knots.searchsorted(times)] = True
-    return knots[::direction].copy(), is_output[::direction][1:].copy()
+        return self.equation.with_parameters(changed, len(some))
 
 
 class ShortRun:
@@ -269,13 +262,19 @@ class ShortRun:
         self._radius: float | None = None
 
     def legs(self, goal: Goal, at: Position, allowance: float) -> Iterator[Leg] | None:
-        if goal.times.item(0) != at.t or len(goal.times) > self._runs.most_frames(at.x):
+        runs, equation, times = self._runs, self._runs.equation, goal.times
+        if times.item(0) != at.t or len(times) > most_frames(equation, at.x):
             return None
-        done = self._runs.one(goal.times, at.x, allowance, self._space, self._norm, self._radius)
+        if (hidden := runs.hidden_rate(goal) if equation.traits.opaque else 0.0) is None:
+            return None
+        done = runs.one(times, at.x, allowance, self._space, self._norm, self._radius, hidden)
         if done is None:
             return None
         (frames, errors, self._radius), grid = done
         pairs = len(grid.nodes) // _NODES_IN_A_PAIR
         work = Work(CF5_6.name, "dense Taylor", 2 * pairs, 3 * pairs * CF5_6.maps)
-        at = at.advanced(goal.times.item(-1), frames[-1], errors, work)
-        return iter([Leg(frames, at, ARRIVED, self._runs.record(grid))])
+        steps = None
+        if equation.variations:  # Only a gradient goes back through the steps.
+            steps = RecordedSteps(equation, CF5_6, grid.knots, 2 * grid.pairs, "paired", {})
+        at = at.advanced(times.item(-1), frames[-1], errors, work)
+        return iter([Leg(frames, at, ARRIVED, steps)])

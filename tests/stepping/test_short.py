@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import qcm
 from benchmarks import cases
 from qcm.linalg.matrices.structure import Structure
-from tests.helpers import UP, X, Z, distance, integrate, random_hermitian
+from qcm.stepping.sections import Sections
+from tests.helpers import UP, X, Z, distance, integrate, random_hermitian, turned, untraceable
 
 
 @given(
@@ -74,3 +75,17 @@ def test_dense_operators(method, solver, kind, columns):
     assert result.stats["solver"] == solver.replace(
         "Chebyshev", "Taylor" if kind == "lossy" else solver
     )
+
+
+def test_a_stepper_scans_only_where_an_opaque_function_is_rough(monkeypatch):
+    scans, explore = [], Sections._explore
+    monkeypatch.setattr(Sections, "_explore", lambda *a: scans.append(a[2]) or explore(*a))
+
+    def drive(t):
+        return np.cos(3 * t) + (t > 4.03) + 50 * np.exp(-(((t - 5.04) / 3e-3) ** 2))
+
+    stepper = qcm.Propagator([(X, untraceable(drive))], UP)
+    for t in np.linspace(0.1, 6, 60):
+        state = stepper.advance(t)
+    assert np.linalg.norm(state - turned(np.sin(18) / 3 + 1.97 + 0.15 * np.pi**0.5)) < 1e-8
+    assert [t for t in scans if t > 1] == pytest.approx([4.1, 5.1])

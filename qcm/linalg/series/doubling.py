@@ -5,10 +5,11 @@ So a pair has nine nodes: three in each fine step, and then three in the coarse 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from qcm.arrays import Array
+from qcm.arrays import Array, distinct
 from qcm.linalg.kernels.jit import kernel, routine
 from qcm.linalg.kernels.lanes import LANES, abs2, load, load_complex, splat, store
 from qcm.linalg.series.batch import Pattern, exponential, rotation
@@ -16,6 +17,24 @@ from qcm.linalg.series.batch import Pattern, exponential, rotation
 _ROW = 2 * LANES
 _BIAS = 0.25  # of a slip in time: the nodes of equal steps can all be rounded the same way
 SUMMARY = 4  # rows of what `step_twice` returns, before those of the members
+
+
+class Grid(NamedTuple):
+    """Pairs of equal steps between some knots."""
+
+    knots: Array
+    is_output: Array  # for each knot after the first
+    pairs: Array  # between each two knots
+    nodes: Array  # the times at which the steps sample H
+
+
+def merged(times: Array, marks: Array) -> tuple[Array, Array]:
+    """Return the `knots` and `is_output` of a `Grid` that has these outputs and further knots."""
+    direction = 1 if times[-1] > times[0] else -1
+    knots = distinct(times, marks)
+    is_output = np.zeros(len(knots), bool)
+    is_output[knots.searchsorted(times)] = True
+    return knots[::direction].copy(), is_output[::direction][1:].copy()
 
 
 @kernel
