@@ -263,7 +263,8 @@ class ShortRun:
 
     def legs(self, goal: Goal, at: Position, allowance: float) -> Iterator[Leg] | None:
         runs, equation, times = self._runs, self._runs.equation, goal.times
-        if times.item(0) != at.t or len(times) > most_frames(equation, at.x):
+        # After any gain the general driver carries the error along, and must take every step.
+        if at.growth or times.item(0) != at.t or len(times) > most_frames(equation, at.x):
             return None
         if (hidden := runs.hidden_rate(goal) if equation.traits.opaque else 0.0) is None:
             return None

@@ -89,3 +89,12 @@ def test_a_stepper_scans_only_where_an_opaque_function_is_rough(monkeypatch):
         state = stepper.advance(t)
     assert np.linalg.norm(state - turned(np.sin(18) / 3 + 1.97 + 0.15 * np.pi**0.5)) < 1e-8
     assert [t for t in scans if t > 1] == pytest.approx([4.1, 5.1])
+
+
+@pytest.mark.parametrize("gain", ["10*sin(5*t)", untraceable(lambda t: 10 * np.sin(5 * t))])
+def test_a_stepper_sees_that_loss_takes_back_what_gain_did_to_its_error(gain):
+    model = qcm.Hamiltonian(terms=[X, (1j * np.eye(2), gain)], hermitian=False)
+    stepper = qcm.Propagator(model, UP, tol=1e-4)
+    for t in np.linspace(0, 2 * np.pi, 41):
+        state = stepper.advance(t)
+    assert np.linalg.norm(state - turned(t)) < stepper.error_estimate < 1e-4
