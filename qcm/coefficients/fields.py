@@ -1,5 +1,6 @@
 """Field types for numbers. Text is read as a constant expression, such as "2*pi"."""
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from qcm.coefficients.formula import Formula
 
 def scalar(value: object) -> complex:
     """A finite Python float, or a complex number if it has an imaginary part."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     array = numbers(Formula(value, ())() if isinstance(value, str) else value, "value")
     if array.ndim or isinstance(value, bool):
         raise ValueError(f"expected one number, got {value!r:.80}")

@@ -27,13 +27,19 @@ from qcm.stepping.options import Options
 _SMALL = 1024  # entries of a state, up to which a copy of a leg costs less than one more batch
 
 
+def _all_rise(times: Array) -> bool:
+    if len(times) == 2:  # Python compares two numbers much faster than NumPy does.
+        return times.item(0) < times.item(1)
+    return np.count_nonzero(times[1:] > times[:-1]) == len(times) - 1
+
+
 def read_times(times: ArrayLike) -> Array:
     times = vector(times, "times", real=True)
     if not len(times):
         raise ValueError("times: expected at least the starting time, got none")
     if not math.isfinite(times.item(-1) - times.item(0)):
         raise ValueError(f"times: the span from {times[0]:g} to {times[-1]:g} overflows")
-    if np.count_nonzero(times[1:] > times[:-1]) == len(times) - 1:
+    if _all_rise(times):
         return times
     with np.errstate(over="ignore"):
         gaps = times[1:] - times[:-1]
@@ -52,7 +58,7 @@ def read_times(times: ArrayLike) -> Array:
 
 def _without_repeats(times: Array) -> tuple[Array, Array | None]:
     """Return the distinct times. If there are repeats, also where each starts, and then the end."""
-    if np.count_nonzero(times[1:] > times[:-1]) == len(times) - 1:
+    if _all_rise(times):
         return times, None
     reached = (np.maximum if times[-1] >= times[0] else np.minimum).accumulate(times)
     firsts = np.flatnonzero(np.concatenate([[True], reached[1:] != reached[:-1]]))

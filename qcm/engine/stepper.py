@@ -14,7 +14,7 @@ from qcm.engine.grid_error import SAMPLES
 from qcm.engine.monitor import Alarms
 from qcm.equations.equation import Equation, Variations
 from qcm.equations.operands import common_dims, dims_of
-from qcm.equations.spaces import ErrorNorm
+from qcm.equations.spaces import ErrorNorm, widened
 from qcm.linalg.kernels.threads import reserving_cores
 from qcm.models.base import Model
 from qcm.models.general import as_model
@@ -76,9 +76,13 @@ class Stepper:
         if options.tol and options.method == "auto" and not is_grid:
             equation, rows = equation.restricted(x)
         self.problem, self._equation, self.rows = problem_for(equation, options), whole, rows
-        self.position = at._replace(x=x if rows is None else x.take(rows, axis=1))
-        self.inner_space = self.space if rows is None else self.space.on_rows(rows)
-        self.inner_norm = ErrorNorm(*self.norm[:2], self.inner_space.starts)
+        if rows is None:
+            self.position = at if x is at.x else at._replace(x=x)
+            self.inner_space, self.inner_norm = self.space, self.norm
+        else:
+            self.position = at._replace(x=x.take(rows, axis=1))
+            self.inner_space = self.space.on_rows(rows)
+            self.inner_norm = ErrorNorm(*self.norm[:2], self.inner_space.starts)
         inner = self.inner_space, self.position, self.inner_norm
         self._driver = self.problem.driver(*inner, fewest_legs=SAMPLES if is_grid else 1)
         return self.problem
@@ -93,15 +97,13 @@ class Stepper:
         self.position = position._replace(x=x)
 
     def in_whole_space(self, frames: Array) -> Array:
-        if self.rows is None:
-            return frames
-        whole = np.zeros((*frames.shape[:-1], self._dim), complex)
-        whole[..., self.rows] = frames
-        return whole
+        return frames if self.rows is None else widened(frames, self.rows, self._dim)
 
     def to_user(self, frames: Array) -> Array:
         """Return the frames of a leg in the whole space, and in the user's basis."""
-        return self.space.to_user(self.in_whole_space(frames))
+        if self.rows is None:
+            return self.space.to_user(frames)
+        return self.space.from_rows(frames, self.rows, self._dim)
 
     def from_user(self, adjoints: Array) -> Array:
         """Apply the adjoint of `to_user`."""

@@ -53,9 +53,9 @@ class Snapshot:
         each degree, which is given by Christoffel's function.
         """
         times_k = partial(self.family.operators.apply, factor * self.weights, factor * energy)
-        v, earlier, beta = x / (frobenius(x) or 1), 0.0, 0.0
+        v = earlier = x / (frobenius(x) or 1)
         weight = float(frobenius(moved := times_k(times_k(v))))
-        value, previous, total = 1.0, 0.0, 1.0  # of the orthonormal polynomials at K = 1
+        value, previous, total, beta = 1.0, 0.0, 1.0, 0.0  # of the orthonormal polynomials at K = 1
         for degree in range(_DEGREES):
             if weight <= enough:
                 break

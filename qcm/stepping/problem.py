@@ -11,10 +11,12 @@ from typing import Protocol
 
 from qcm.equations.equation import Equation
 from qcm.equations.spaces import ErrorNorm, Kets
+from qcm.methods.dense_series import SeriesInTime
 from qcm.methods.registry import adapted
 from qcm.stepping import constant
 from qcm.stepping.adaptive import AdaptiveSteps
 from qcm.stepping.budget import allowance_for
+from qcm.stepping.dense import DenseRun
 from qcm.stepping.fixed import FixedSteps
 from qcm.stepping.legs import Driver, Goal, Leg, Position
 from qcm.stepping.options import Options
@@ -60,8 +62,11 @@ class Problem:
         equation = self.equation
         if constant.may_serve(equation, self.options):
             return constant.ConstantRun(equation, space, norm, start)
-        if equation.dim <= _ALONE_UP_TO and not equation.traits.opaque and self.short_runs:
+        if equation.dim <= _ALONE_UP_TO and self.short_runs:
             return ShortRun(self.short_runs, space, norm)
+        is_plain = self.options.method == "auto" and self.options.quadrature is None
+        if is_plain and SeriesInTime.may_serve(equation):
+            return DenseRun(equation, self.options, space, norm)
         return None
 
     def driver(self, space: Kets, start: Position, norm: ErrorNorm, fewest_legs: int = 1) -> Driver:

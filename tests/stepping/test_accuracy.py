@@ -47,7 +47,7 @@ def test_tol_with_every_method(method):
 def test_a_narrow_pulse(outputs, form):
     height = math.pi / (0.02 * math.sqrt(2 * math.pi))
     pulse = {
-        "function": lambda t: height * math.exp(-0.5 * ((t - 73) / 0.02) ** 2),
+        "function": lambda t: height * math.exp(-0.5 * ((float(t) - 73) / 0.02) ** 2),
         "text": f"{height}*exp(-0.5*((t - 73)/0.02)**2)",
         "class": qcm.Gaussian(height, 73, 0.02),
     }[form]
