@@ -67,7 +67,6 @@ class Method(ABC):
     check: Check = "paired"
     damps = False  # whether a step tends to 0, and not to ±1, for a level that decays very fast
     follows_norm = False  # whether the work in a unit of time goes with ‖H‖, however long the step
-    highest_order = 6  # It is not trusted to gain more than 2⁶ from halving its step.
     is_explicit = False  # whether a step beyond `stable_step` makes the state blow up
 
     @abstractmethod
@@ -127,7 +126,7 @@ class Method(ABC):
     @property
     def richardson(self) -> float:
         """The error of the fine run over its difference to the coarse one, if it goes as hᵖ."""
-        return richardson(1.0, min(self.order, self.highest_order))
+        return richardson(1.0, self.order)
 
     def resolved_phase(self, steps: int) -> float:
         """Return the h·E above which so many steps lose the phase of a level of energy E."""

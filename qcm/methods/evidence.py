@@ -26,6 +26,7 @@ SAFETY = 2.5  # Two unit vectors differ by at most 2; the rest is for the estima
 RESONANCE = 6.0  # Near h·ΔE = 2π, the errors of successive steps add in phase.
 NEGLIGIBLE = 1e-2  # of a window's share of tol: a term this small is not measured more closely
 COINCIDENCE = 20  # Past a resonance, the difference is seldom a smaller part of the error.
+_HIGHEST_ORDER = 6  # No method is trusted to gain more than 2⁶ from halving its step.
 _DEGREES = 4  # of the polynomials in H² that bound a resonant part; each takes two products with H
 
 
@@ -173,4 +174,4 @@ class Estimate(NamedTuple):
 
 def richardson(difference: Size, order: int) -> Size:
     """Return the error of the fine run, from its difference to the coarse one."""
-    return SAFETY * difference / (2**order - 1)
+    return SAFETY * difference / (2 ** min(order, _HIGHEST_ORDER) - 1)

@@ -57,7 +57,6 @@ class DormandPrince(Method):
 
     name, order, alphas, maps = "lawson8", 8, 5, 12
     is_explicit = True
-    highest_order = 8  # Its steps are stable only where they resolve every rate and frequency.
 
     @staticmethod
     def _operators(family: Exponentials) -> Liouvillians:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qcm.arrays import Array
+from qcm.linalg.kernels.jit import kernel
 from qcm.linalg.products.adjoints import Cotangent, PulledBack, through_maps, through_series
 from qcm.linalg.products.exponentials import Exponentials
 from qcm.linalg.solves.rational import Rational, SingularMapError
@@ -53,10 +54,7 @@ class Product(Method):
 
     def _exponents(self, rates: Array, sizes: Array) -> Array:
         """Return the weights of all the factors in turn, as (steps·factors, operators)."""
-        alphas = rates * sizes
-        factors, (_, terms, steps) = len(self.table), alphas.shape
-        stages = (self._in_order @ alphas.reshape(self.alphas, -1)).reshape(factors, terms, steps)
-        return np.ascontiguousarray(stages.transpose(2, 0, 1)).reshape(steps * factors, terms)
+        return _combine(self._in_order, np.ascontiguousarray(rates), np.ascontiguousarray(sizes))
 
     def can_undo(self, family: Exponentials, mode: Mode) -> bool:
         return family.with_entries.undoer(self.rational, mode.centred) is not None
@@ -71,6 +69,18 @@ class Product(Method):
             done = through_maps(family, weights, self.rational, steps, back)
         stages = done.slopes.reshape(steps, len(self.table), -1).transpose(1, 2, 0)
         return done._replace(slopes=np.tensordot(self._in_order, stages, (0, 0)) * sizes)
+
+
+@kernel
+def _combine(table: Array, rates: Array, sizes: Array) -> Array:
+    (factors, alphas), terms = table.shape, rates.shape[1]
+    weights = np.zeros((len(sizes), factors, terms))
+    for j in range(terms):
+        for a in range(alphas):
+            for n in range(len(sizes)):
+                for f in range(factors):
+                    weights[n, f, j] += table[f, a] * (rates[a, j, n] * sizes[n])
+    return weights.reshape(len(sizes) * factors, terms)
 
 
 def states_at_starts(

@@ -27,7 +27,7 @@ _BIAS = 0.25  # of ε·t: the nodes of equal steps can all be rounded the same w
 # The level of a comparison may by chance not rise. The step then answers to its fall, or to this
 # part of its mean rise. Those can hold the step, at this part of the share, but never shorten it.
 _STEADY, _HOLD = 0.5, 0.5
-_CANCELLED = 0.25  # of the largest error of the quadrature within a window counts in any case
+_CANCELLED = 0.25  # of its natural size: no error is trusted to have cancelled below this
 _FINE = Mode(centred=True)
 
 
@@ -194,15 +194,21 @@ class Attempt:
     def _quadrature(self, setting: Setting, end: Array, known: float) -> float:
         """Return a least error, from how far the two runs' ∫H dt differ at any time in the window.
 
-        Where H commutes with itself, the error is a single number. Its terms in hᵖ and hᵖ⁺² can
-        then cancel in the difference at the end, but not all along the way.
+        An error that is a single number, such as a phase, has terms in hᵖ and hᵖ⁺² that can cancel
+        in the difference by chance. This gap gives the natural size of such an error, which does
+        not cancel. Together with the drive it also shifts the levels, and that error grows with
+        time.
         """
         steps, family, rates, _ = self._both
         gaps = _largest_gaps(rates.transpose(1, 0, 2), steps.sizes, family.operators.norms)
-        factor = _CANCELLED * self.method.richardson
-        return factor * self._effect(
-            setting, end, gaps, max(known, NEGLIGIBLE * setting.share) / factor
-        )
+        ranges, factor = setting.drive.ranges, _CANCELLED * self.method.richardson
+        enough = max(known, NEGLIGIBLE * setting.share) / factor
+        turns = max(self.duration * sum(ranges.tolist()), 1)
+        if (gap := self._effect(setting, end, gaps, enough / turns)) * turns > enough:
+            turns = max(
+                self.duration * self._effect(setting, end, ranges, 0) / setting.size_with(end), 1
+            )
+        return factor * gap * turns
 
     def _effect(self, setting: Setting, end: Array, sizes: Array, enough: float) -> float:
         """Return ‖ΔH·x‖ for a ΔH whose terms have these sizes, or a bound below `enough`."""

@@ -146,13 +146,8 @@ class Planner:
         A splitting rounds at each of its many stages, and with all of H. A solve rounds only with
         the levels that the state holds.
         """
-        selector = plan.selector
-        if (
-            rounding > _ROUNDED * share
-            and selector
-            and plan.choice.candidate in selector.discovered
-        ):
-            self._may_discover, selector.discovered = False, []
+        if rounding > _ROUNDED * share and plan.selector and plan.selector.forgets(plan.choice):
+            self._may_discover = False
             return True
         return False
 

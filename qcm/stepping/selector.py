@@ -2,6 +2,7 @@
 
 import copy
 import math
+from operator import attrgetter
 from typing import NamedTuple
 
 from qcm.linalg.matrices.operators import Operators
@@ -14,6 +15,9 @@ from qcm.stepping.sections import Section
 # The ratios of steps are only guesses. So in a run of so many overheads, a candidate that has not
 # been tried counts as this much cheaper, and gets a short window if it is close to the best.
 _LONG_RUN, _UNTRIED = 200, 0.7
+# While the step is steady, only those within this factor of the best are asked for an offer. All
+# the others are asked again after so many windows.
+_CLOSE, _REVIEW = 2.0, 8
 OVERHEAD = 1.2e5  # of Python, for each window
 _CHECKING = 1.5  # times the cost of the steps: the coarse run adds half
 _CHECKING_A_GRADIENT = 4.0  # It goes back twice, and through solves that is dearer than forwards.
@@ -36,9 +40,10 @@ class Selector:
         self.controller, self.rate = Controller(step), 0.0  # the rate of the latest choice
         self._candidates = candidates
         self._checking = _CHECKING_A_GRADIENT if is_gradient else _CHECKING
-        self.discovered: list[Candidate] = []
+        self._discovered: list[Candidate] = []
         self._searched: Operators | None = None  # in which they were found
         self._unasked: list[Family] = []
+        self._close, self._age = candidates, 0  # and the windows since all were asked
 
     def fork(self) -> "Selector":
         twin = copy.copy(self)
@@ -51,40 +56,45 @@ class Selector:
     def discover(self, situation: Situation, work: float) -> None:
         """Ask the families for their costlier candidates, for a run that will take this `work`."""
         if (operators := situation.snapshot.family.operators) is not self._searched:
-            self._searched, self.discovered, self._unasked = operators, [], registry.FAMILIES
+            self._searched, self._discovered, self._unasked = operators, [], registry.FAMILIES
         unasked = []
         for family in self._unasked:
             found = (
                 family.discover(situation, work, self.controller.step) if family.discover else []
             )
-            self.discovered = self.discovered + (found or [])
+            self._discovered = self._discovered + (found or [])
             unasked += [family] * (found is None)
+        self._age = -1 if len(unasked) < len(self._unasked) else self._age
         self._unasked = unasked
+
+    def forgets(self, choice: Choice) -> bool:
+        """Drop the discovered candidates, if the choice is among them."""
+        if is_among := choice.candidate in self._discovered:
+            self._discovered, self._age = [], -1
+        return is_among
 
     def choose(
         self, local: Local, foresight: float, has_jumps: bool, loss: float, left: float
     ) -> Choice:
         """`loss` is the highest rate of decay. No pair of steps can span a jump."""
-        best: Choice | None = None
-        may_try = (
-            self.controller.is_proven
-            and self.controller.is_settled
-            and self.rate * left > _LONG_RUN * OVERHEAD
-        )
-        for candidate in (*self._candidates, *self.discovered):
-            wanted = step = self.controller.step_for(candidate) * foresight
+        controller, spacing, offers = self.controller, local.spacing, []
+        is_steady = controller.is_proven and controller.is_settled
+        may_try = is_steady and self.rate * left > _LONG_RUN * OVERHEAD
+        self._age = (self._age + 1) % _REVIEW if is_steady and not (loss or has_jumps) else 0
+        for candidate in self._close if self._age else (*self._candidates, *self._discovered):
+            wanted = step = controller.step_for(candidate) * foresight
             if loss * step > candidate.most_loss:
                 step = candidate.most_loss / loss
             step, cost = candidate.method.offer(local, step)
             if candidate.method.check == "paired":
-                rate = cost / min(step, local.spacing / 2 if has_jumps else local.spacing)
+                rate = cost / min(step, spacing / 2 if has_jumps else spacing)
             else:
-                rate = cost / min(step, local.spacing) / self._checking
-            if may_try and self.controller.is_new(candidate):
+                rate = cost / min(step, spacing) / self._checking
+            if may_try and controller.is_new(candidate):
                 rate *= _UNTRIED
-            if best is None or rate < best.rate:
-                best = Choice(candidate, step, cost, rate, step < min(wanted, local.spacing))
-        assert best is not None
+            offers.append(Choice(candidate, step, cost, rate, step < min(wanted, spacing)))
+        best = min(offers, key=attrgetter("rate"))
+        self._close = [offer.candidate for offer in offers if offer.rate <= _CLOSE * best.rate]
         self.rate = best.rate
         return best
 

@@ -249,7 +249,7 @@ class RecordedRun:
 
 def _worst_error(fine: Evaluation, coarse: Evaluation, order: int, tol: float) -> tuple[float, str]:
     """Return the largest ratio of an error to what is allowed, and the name of that quantity."""
-    factor = max(richardson(1.0, min(order, 6)), SAFETY * min(fine.resonance, 1))
+    factor = max(richardson(1.0, order), SAFETY * min(fine.resonance, 1))
     errors = {
         f"the derivative by {name!r}": (
             factor * float(np.abs(slope - coarse.slopes[name]).sum()),
