@@ -69,6 +69,8 @@ def _read_single(value: object, may_have_walls: bool) -> Any:
         raise ValueError(
             "a Parameter cannot stand here; write that part as a drive, (g(x), parameter)"
         )
+    if isinstance(value, Coefficient) and value._traits().kicks:
+        raise ValueError("Kicks cannot stand here; write that part as a drive, (g(x), kicks)")
     if isinstance(value, str) or callable(value):
         return value
     name = "values on the grid"
@@ -102,9 +104,9 @@ def _pointwise(function: Callable[..., object], grid: Grid, label: str) -> Point
 
 
 def _is_momentum(name: str, grid: Grid) -> bool:
-    """Whether it is spelt as p, px or p_x, and names no axis."""
-    spellings = {"p", *(f"p{joint}{axis}".lower() for axis in grid.names for joint in ("", "_"))}
-    return name.lower() in spellings - {"pi"} and name not in grid.names
+    """Whether it is spelt as momentum, p, px or p_x, and names no axis."""
+    along = {f"p{joint}{axis}".lower() for axis in grid.names for joint in ("", "_")}
+    return name.lower() in {"momentum", "p", *along} - {"pi"} and name not in grid.names
 
 
 def formula_on(text: str, grid: Grid, label: str, *others: str) -> Formula:

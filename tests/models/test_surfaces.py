@@ -259,3 +259,37 @@ def test_bad_states():
         model.gaussian(0, 1, surface=2)
     with pytest.raises(ValueError, match=r"expected shape \(2, 42\) or \(84,\)"):
         qcm.propagate(model, np.ones(42), [0, 1])
+
+
+@pytest.mark.parametrize("surfaces", [1, 2])
+@pytest.mark.parametrize("is_kicked", [False, True])
+def test_the_gradient_of_a_short_run_with_an_absorber(surfaces, is_kicked):
+    """Such a run takes exact exponentials, which the gradient must repeat without a matrix."""
+    u, end = qcm.Parameter("u", 0.5), 0.1
+    model = qcm.Schrodinger1D(
+        x_min=0,
+        x_max=6,
+        points=12,
+        accuracy="spectral",
+        surfaces=surfaces,
+        absorber=qcm.Absorber(2, 1),
+        drives=[("cos(x)", qcm.Kicks([end], u) if is_kicked else u)],
+    )
+    start, target = model.gaussian(2, 0.6, 1), model.gaussian(3, 0.8)
+    free, drive = model.with_parameters(u=0).matrix(0).toarray(), model.operator("cos(x)").toarray()
+
+    def infidelity(u):
+        if is_kicked:
+            whole = linalg.expm(-1j * u * drive) @ linalg.expm(-1j * end * free)
+        else:
+            whole = linalg.expm(-1j * end * (free + u * drive))
+        return 1 - abs(target.conj() @ whole @ start) ** 2
+
+    value, slopes = qcm.gradient(model, start, (0, end), qcm.Infidelity(target))
+    assert value == pytest.approx(infidelity(0.5), abs=1e-8)
+    assert slopes["u"] == pytest.approx((infidelity(0.5001) - infidelity(0.4999)) / 2e-4, abs=1e-8)
+
+
+def test_operator_points_to_the_momentum():
+    with pytest.raises(ValueError, match=r"The operator is model\.momentum"):
+        qcm.Schrodinger1D(x_min=0, x_max=1, points=4).operator("momentum")

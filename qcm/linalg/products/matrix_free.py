@@ -5,6 +5,7 @@ family has T as a `Spectral` part of its first member, and is otherwise diagonal
 factorise, it offers series and splittings, but no rational maps.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from qcm.arrays import Array, SparseArray
 from qcm.linalg.matrices.norms import frobenius
 from qcm.linalg.matrices.operators import NO_ENTRIES, Bounds, Operators
 from qcm.linalg.products.exponentials import Exponentials
-from qcm.linalg.series.expansion import ROUNDING, products
+from qcm.linalg.series.expansion import ROUNDING, TAYLOR_REACH, products, series_name
 from qcm.linalg.solves.rational import Rational
 from qcm.linalg.transforms.spectral import Spectral
 
@@ -131,7 +132,11 @@ def density(x: Array) -> Array:
 
 
 class SpectralExponentials(Exponentials):
-    """Exact exponentials by Chebyshev's series, for a family without loss."""
+    """Exact exponentials by Chebyshev's series, or by Taylor's for a family with loss.
+
+    Taylor's series is too slow for a run to choose it. But a short run on a small grid takes exact
+    exponentials by dense algebra, and a gradient must go through the same steps here.
+    """
 
     operators: MatrixFreeOperators
     is_chain = False
@@ -140,7 +145,8 @@ class SpectralExponentials(Exponentials):
         return None
 
     def cost(self, rational: Rational | None, size: float, reused: bool = False) -> float:
-        return 3e4 + self.operators.product_cost(self.columns) * products(size, hermitian=True)
+        count = products(size, self.operators.hermitian)
+        return 3e4 + self.operators.product_cost(self.columns) * count
 
     def run(
         self,
@@ -151,18 +157,32 @@ class SpectralExponentials(Exponentials):
         centred: bool = False,
         cut: float = ROUNDING,
     ) -> Array:
-        operators, self.solver_name = self.operators, "Chebyshev, spectral"
-        assert rational is None and operators.hermitian
+        assert rational is None
+        operators, self.solver_name = self.operators, f"{series_name(self.operators)}, spectral"
+        series = _chebyshev if operators.hermitian else _taylor
         frames, done = np.empty((len(stops), *x.shape), complex), 0
         for k, row in enumerate(weights):
             centre = float(row @ operators.bounds.center)
             if radius := float(np.abs(row) @ operators.bounds.radius):
                 twice = operators.multiplier(2 * row / radius, 2 * centre / radius)
-                x = _chebyshev(twice, x, radius, cut)
+                x = series(twice, x, radius, cut)
             x = x * np.exp(-1j * centre)
             if k + 1 == stops[done]:
                 frames[done], done = x, done + 1
         return frames
+
+
+def _taylor(twice: Callable[[Array], Array], x: Array, size: float, cut: float) -> Array:
+    """Return exp(−i·size·M)x, where `twice` applies 2M and the numerical range of M is within 1."""
+    norm = 2 * size  # A norm can be twice the radius of the numerical range.
+    parts = math.ceil(norm / TAYLOR_REACH)
+    for _ in range(parts):
+        term, bound, order = x, 1.0, 0
+        while bound > cut / parts:
+            order += 1
+            term = (-0.5j * size / parts / order) * twice(term)
+            x, bound = x + term, bound * norm / parts / order
+    return x
 
 
 def _chebyshev(twice: Callable[[Array], Array], x: Array, size: float, cut: float) -> Array:
