@@ -87,7 +87,9 @@ class GridError:
         """States (n, columns, dim) at rising distances from the first time."""
         while (k := int(elapsed.searchsorted(self._due))) < len(elapsed):
             at = float(elapsed[k])
-            self._due = min(at + self._span / SAMPLES, self._span) if at < self._span else math.inf
+            # The share of a tiny span can round to zero, and this state must not come up again.
+            later = min(at + self._span / SAMPLES, self._span) if at < self._span else math.inf
+            self._due = max(later, math.nextafter(at, math.inf))
             if frames[k].size * (len(self._waiting) + 1) < _AT_ONCE:
                 self._waiting.append((at, frames[k].copy()))
             else:

@@ -81,3 +81,10 @@ def test_it_is_relative_to_the_first_state():
     state, times = model.gaussian(2, 1), np.linspace(0, 1, 30)
     one, two = (qcm.propagate(model, s, times) for s in (state, np.outer(state, [3, 4j])))
     assert two.grid_error == pytest.approx(one.grid_error, rel=0.02)
+
+
+@pytest.mark.parametrize("end", [5e-324, -5e-324])
+def test_a_span_too_short_to_share_among_the_samples(end):
+    model = qcm.Schrodinger1D(x_min=-6, x_max=6, points=40)
+    result = qcm.propagate(model, start := model.gaussian(0, 0.7), [0, end])
+    assert result.final_state == pytest.approx(start, abs=1e-14) and result.grid_error < 1e-100
