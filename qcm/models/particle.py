@@ -300,8 +300,8 @@ class Particle(QuantumModel):
         ]
         now.append(Term("potential", sparse.csr_array(hermitian_part(potential)), ONE))
         operators = lower_mixed(now, (), self.dim, 1.0, True)[0]
-        plain = self._grid.kinetic(None) if self.vector_potential is None else None
-        return mixed_eigenpairs(operators, plain, first, stop)
+        is_gauged = self.vector_potential is not None
+        return mixed_eigenpairs(operators, self._grid.kinetic(None), is_gauged, first, stop)
 
     def _eigenpairs(self, first: int, stop: int, t: float) -> tuple[Array, Array]:
         if self._system.is_spectral:

@@ -29,6 +29,7 @@ from qcm.models.separable import products
 # at an end or in the middle of a link, where a flux line is likely to be put.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _PERIODIC = 1e-6  # of the largest value: the two ends of a periodic axis may differ by this much
+_NO_PHASE = 1e-13  # radians over one link
 _JUMP = 2  # times the largest step within an array: a larger one from end to end is a jump
 
 
@@ -38,6 +39,11 @@ def read_component(value: object) -> Any:
         is_uniform = [parameter.name for parameter in positional(value)] == ["t"]
         return Function(value) if is_uniform else value
     if isinstance(value, Coefficient):
+        if value._traits().kicks:
+            raise ValueError(
+                "Kicks cannot be part of a vector potential, since H holds its square; for a "
+                'sudden change of momentum, use a drive such as ("x", kicks), or a step in A'
+            )
         return value._as_factor()
     if isinstance(value, str):
         return value
@@ -76,12 +82,15 @@ def uniform_component(coefficient: Coefficient, grid: Grid) -> Component:
     return Component(0 * one, ((one, _real(coefficient)),))
 
 
-class _NotPeriodicError(ValueError):
-    """A vector potential differs between the two ends of a periodic axis."""
+def _require_periodic(grid: Grid, b: int, jump: float, allowed: float, label: str) -> None:
+    """Refuse a vector potential whose `jump` between the two ends of axis b is not `allowed`.
 
-    @classmethod
-    def along(cls, name: str, label: str, jump: float) -> "_NotPeriodicError":
-        return cls(
+    Where A passes through zero everywhere, its rounding can be as large as A itself. So a jump
+    also passes if it is far too small to change the phase of any link.
+    """
+    longest, name = max(axis.spacing for axis in grid.axes), grid.names[b]
+    if jump > max(allowed, _NO_PHASE * grid.hbar / longest):
+        raise ValueError(
             f"{label}: it does not fit the periodic axis {name}, since it differs by {jump:.3g} "
             f"between its two ends; choose a gauge that is periodic in {name}, or give {name} the "
             'boundary "dirichlet"'
@@ -114,8 +123,8 @@ class _Links:
         for b, axis in enumerate(grid.axes):
             if axis.periodic and values.shape[b] > 1:
                 values, low, high = np.split(values, [-2, -1], axis=b)
-                if (jump := np.abs(high - low).max()) > _PERIODIC * largest:
-                    raise _NotPeriodicError.along(axis.name, self._label, jump)
+                jump = np.abs(high - low).max()
+                _require_periodic(grid, b, jump, _PERIODIC * largest, self._label)
         if values.shape[a] == 1:
             return values
         by_link = values.reshape(*values.shape[:a], -1, len(_NODES), *values.shape[a + 1 :])
@@ -206,8 +215,7 @@ def _of_array(values: Array, grid: Grid, a: int, label: str) -> Array:
     for b, other in enumerate(grid.axes):
         if other.periodic and values.shape[b] > 1:
             jump = np.abs(values.take(0, b) - values.take(-1, b)).max()
-            if jump > _JUMP * np.abs(np.diff(values, axis=b)).max():
-                raise _NotPeriodicError.along(other.name, label, jump)
+            _require_periodic(grid, b, jump, _JUMP * np.abs(np.diff(values, axis=b)).max(), label)
     if values.shape[a] == 1:
         return values
     if axis.periodic:

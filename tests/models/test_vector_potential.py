@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import qcm
 from qcm.linalg.eigen import lanczos
@@ -75,7 +76,9 @@ def test_a_gauge_that_depends_on_position_and_time(accuracy, boundary, form):
     plain = line(accuracy, boundary)
     gauged = line(accuracy, boundary, vector_potential=given, potential=potential)
     start = plain.gaussian(1, 0.7)
-    first, second = (qcm.propagate(m, start, [0, 0.3], dt=0.01) for m in (plain, gauged))
+    # On a busy machine, the threads of BLAS would wait for each other in every small dense solve.
+    with threadpool_limits(1):
+        first, second = (qcm.propagate(m, start, [0, 0.3], dt=0.01) for m in (plain, gauged))
     gauge = np.exp(1j * np.exp(-(plain.x**2) / 2) * np.sin(0.3) / 0.9)
     assert np.linalg.norm(gauge * first.final_state - second.final_state) < 2e-7
 
@@ -236,3 +239,29 @@ def test_faults_that_show_in_time(accuracy, given, message):
     with pytest.raises(ValueError, match=f"vector_potential.*{message}"):
         model = line(accuracy, "periodic", vector_potential=given)
         qcm.propagate(model, model.gaussian(0, 1), [0, 1])
+
+
+@pytest.mark.parametrize(("given", "flux"), [(0.5, 0.5), ("0.3 + cos(x)", 0.3), ("cos(t)/4", 0.25)])
+def test_the_levels_of_a_fine_ring_need_no_lanczos(given, flux, monkeypatch):
+    """Without a preconditioner, the work would grow with the highest energy of the grid."""
+    monkeypatch.delattr(lanczos, "by_bounded_products")
+    ring = {"x_min": 0, "x_max": 2 * np.pi, "points": 1024, "potential": 0, "hbar": 1, "mass": 1}
+    model = line("spectral", "periodic", **ring, vector_potential=given)
+    energies, vectors = model.eigenstates(4)
+    assert energies == pytest.approx(np.sort((np.arange(-3, 4) - flux) ** 2 / 2)[:4], abs=1e-11)
+    assert vectors.conj().T @ vectors == pytest.approx(np.eye(4), abs=1e-12)
+
+
+def test_a_periodic_potential_that_passes_through_zero():
+    """Just after t = 0 its values are rounding alone, which is not periodic."""
+    ring = {"x_min": 0, "x_max": 2 * np.pi, "points": 12, "potential": 0}
+    forms = "sin(x - t) - sin(x)", "-2*cos(x - t/2)*sin(t/2)"
+    models = [line(2, "periodic", **ring, vector_potential=form) for form in forms]
+    first, second = (qcm.propagate(m, np.eye(12)[3], [0, 0.2], dt=0.1) for m in models)
+    assert first.final_state == pytest.approx(second.final_state, abs=1e-13)
+
+
+@pytest.mark.parametrize("field", ["potential", "vector_potential"])
+def test_kicks_belong_in_a_drive(field):
+    with pytest.raises(ValueError, match=f"{field}: Kicks cannot .* drive"):
+        line(2, **{field: qcm.Kicks([1], 0.5)})

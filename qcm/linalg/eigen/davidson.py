@@ -19,24 +19,36 @@ _LARGEST_BASIS = 200
 
 
 def by_transforms(
-    kinetic: Spectral, potential: Array, levels: int, coupling: SparseArray | None = None
+    kinetic: Spectral,
+    potential: Array,
+    levels: int,
+    coupling: SparseArray | None = None,
+    free: Spectral | None = None,
 ) -> Array:
     """The lowest eigenvectors, as rows, which are real unless `coupling` is complex.
 
     With several surfaces, `potential` is the diagonal of V, and `coupling` is the rest of it.
+    With a vector potential, `free` is the kinetic energy without it, and `coupling` is complex.
     """
+    # This is the energy of the longest wave. A vector potential can move that as near 0 as it
+    # likes.
+    least = min(values[values > 0].min() for values in (free or kinetic).values)
     found = np.empty((levels, len(potential)), float if coupling is None else coupling.dtype)
     for n in range(levels):
         start = np.random.RandomState(n).standard_normal(len(potential)).astype(found.dtype)
-        found[n] = _lowest(kinetic, potential, coupling, start, found[:n])
+        found[n] = _lowest(kinetic, least, potential, coupling, start, found[:n])
     return found
 
 
 def _lowest(
-    kinetic: Spectral, potential: Array, coupling: SparseArray | None, start: Array, found: Array
+    kinetic: Spectral,
+    least: float,
+    potential: Array,
+    coupling: SparseArray | None,
+    start: Array,
+    found: Array,
 ) -> Array:
     """Davidson's method with thick restarts, in the complement of `found`."""
-    least = min(values[values > 0].min() for values in kinetic.values)
     largest = kinetic.eigenvalues.max()
     strongest = 0 if coupling is None else abs(coupling).max()
 

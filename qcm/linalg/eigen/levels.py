@@ -63,11 +63,12 @@ def spectral_eigenpairs(
 
 
 def mixed_eigenpairs(
-    operators: MixedOperators, kinetic: Spectral | None, first: int, stop: int
+    operators: MixedOperators, free: Spectral, is_gauged: bool, first: int, stop: int
 ) -> tuple[Array, Array]:
     """The same for a family of one member, on several surfaces or with a vector potential.
 
-    `kinetic` is its kinetic energy on each surface, or None if there is a vector potential.
+    `free` is the kinetic energy on each surface without a vector potential, and `is_gauged` says
+    whether there is one.
     """
     from scipy.sparse.linalg import LinearOperator
 
@@ -76,7 +77,8 @@ def mixed_eigenpairs(
         return eigenpairs(operators.matrix(weights), first, stop)
     require_memory(64.0 * dim * stop, f"{stop} eigenstates", "ask for fewer")
     times, singly = operators.multiplier(weights, 0.0), (dim // _DENSE_ROWS) ** 2
-    if kinetic is None:  # Davidson's method would lack its preconditioner, and meet clusters.
+    layers = [layer for layer in operators.layers if layer.levels.any()]
+    if len(layers) > 1:  # Davidson's preconditioner needs one basis for all the kinetic energy.
 
         def on_columns(x: Array) -> Array:
             return times(np.ascontiguousarray(x.T, complex)).T
@@ -87,7 +89,14 @@ def mixed_eigenpairs(
     else:
         potential = block_matrix(operators.blocks[0])
         coupling = potential - sparse.diags_array(diagonal := potential.diagonal().real)
-        rows = davidson.by_transforms(kinetic, diagonal, min(stop, singly), coupling)
+        kinetic = free
+        if is_gauged:
+            basis, levels = layers[0]
+            kinetic, coupling = (
+                basis.with_levels(0, levels.reshape(basis.grid)),
+                coupling.astype(complex),
+            )
+        rows = davidson.by_transforms(kinetic, diagonal, min(stop, singly), coupling, free)
     if stop > singly:
         whole = operators.matrix(weights)
         rows = np.vstack(
