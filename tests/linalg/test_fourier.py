@@ -10,7 +10,7 @@ import qcm
 from qcm.arrays import EPS
 from qcm.linalg.kernels.threads import granting
 from qcm.linalg.splits.split_operator import SplitOperator
-from qcm.linalg.transforms.fourier import fourier_transform, momentum_multiplier
+from qcm.linalg.transforms.fourier import fourier_transform, is_in_lanes, momentum_multiplier
 from qcm.linalg.transforms.slabs import has_small_primes
 from qcm.linalg.transforms.spectral import Spectral
 
@@ -30,6 +30,22 @@ def by_numpy(x, values):
     return np.fft.ifftn(values * waves, axes=axes).reshape(x.shape)
 
 
+def spectral(grid):
+    return Spectral([np.arange(n, dtype=float) for n in grid], [True] * len(grid))
+
+
+def transform(x, grid, *options):
+    if is_in_lanes(grid):
+        return fourier_transform(x, grid, *options)
+    return spectral(grid).transform(x, *options)
+
+
+def multiplier(values):
+    if is_in_lanes(values.shape):
+        return momentum_multiplier(values)
+    return spectral(values.shape).multiplier(values.ravel())
+
+
 def roundings(found, exact):
     return np.linalg.norm(found - exact) / np.linalg.norm(exact) / EPS
 
@@ -41,7 +57,7 @@ def test_every_length_of_small_primes():
         for grid in (n,), (n, 2), (2, n):
             x = random(*grid)
             exact = np.fft.fftn(x, norm="ortho").ravel()
-            assert roundings(fourier_transform(x.ravel(), grid), exact) < 3
+            assert roundings(transform(x.ravel(), grid), exact) < 3
 
 
 @pytest.mark.parametrize("grid", GRIDS + BY_SCIPY, ids=str)
@@ -49,15 +65,15 @@ def test_every_length_of_small_primes():
 def test_the_transform_of_several_states(grid, inverse):
     x, run = random(math.prod(grid), 3).T, np.fft.ifftn if inverse else np.fft.fftn
     exact = np.array([run(state.reshape(grid), norm="ortho").ravel() for state in x])
-    assert roundings(fourier_transform(x, grid, inverse), exact) < 3
-    assert roundings(fourier_transform(x.copy(), grid, inverse, overwrite=True), exact) < 3
+    assert roundings(transform(x, grid, inverse), exact) < 3
+    assert roundings(transform(x.copy(), grid, inverse, True), exact) < 3
 
 
 @pytest.mark.parametrize("grid", GRIDS + BY_SCIPY, ids=str)
 def test_a_function_of_momentum(grid):
     values, x = random(*grid, seed=1), random(2, math.prod(grid))
     before = x.copy()
-    multiply = momentum_multiplier(values)
+    multiply = multiplier(values)
     assert roundings(multiply(x), by_numpy(x, values)) < 5
     assert roundings(multiply(x[0].real), by_numpy(x[0].real, values)) < 5
     assert np.array_equal(x, before)

@@ -23,9 +23,8 @@ from qcm.linalg.splits.blocks import Blocks
 from qcm.linalg.splits.parts import NoSplitError, Parts
 from qcm.linalg.transforms.phases import padded, turn
 
-_BINS = (
-    1024  # `spread` sorts a layer's levels into this many bins, since it needs only a rough range.
-)
+# `spread` sorts a layer's levels into this many bins, since it needs only a rough range.
+_BINS = 1024
 _NO_GAINS = np.zeros((0, 0))
 
 

@@ -1,8 +1,8 @@
 """Fourier transforms on a periodic grid, and products with functions of momentum.
 
-Grids whose sizes have no prime factor above 7 are transformed in the SIMD lanes (see `slabs`), and
-all others by SciPy. States are flat, in C order, along the last axis of an array. Waves are in the
-order of `numpy.fft.fftn`.
+They work in the SIMD lanes (see `slabs`), and so only on a grid that `is_in_lanes`: its sizes have
+no prime factor above 7. `Spectral` leaves all other grids to SciPy. States are flat, in C order,
+along the last axis of an array. Waves are in the order of `numpy.fft.fftn`.
 """
 
 import math
@@ -14,7 +14,6 @@ import numpy as np
 from qcm.arrays import Array
 from qcm.linalg.kernels.jit import kernel
 from qcm.linalg.kernels.lanes import LANES, load_complex, splat, store
-from qcm.linalg.kernels.threads import available_threads
 from qcm.linalg.transforms.slabs import (
     ROW,
     Slabs,
@@ -28,8 +27,6 @@ from qcm.linalg.transforms.slabs import (
     write_state,
 )
 
-THREADS_FROM = 2**16  # points: below this, waking SciPy's threads costs more than they save
-
 
 def is_in_lanes(grid: tuple[int, ...]) -> bool:
     """Whether this grid is transformed in the lanes, which exist only in compiled code."""
@@ -40,13 +37,6 @@ def fourier_transform(
     x: Array, grid: tuple[int, ...], inverse: bool = False, overwrite: bool = False
 ) -> Array:
     """Return the unitary transform of each state in x. With `overwrite`, x may be destroyed."""
-    if not is_in_lanes(grid):
-        from scipy import fft
-
-        run, axes = fft.ifftn if inverse else fft.fftn, range(1, len(grid) + 1)
-        workers = available_threads() if x.size >= THREADS_FROM else 1
-        y = run(x.reshape(-1, *grid), None, axes, "ortho", overwrite, workers)
-        return y.reshape(x.shape)
     plan, states = slabs_of(grid), _as_doubles(x, math.prod(grid))
     out = states if overwrite else np.empty_like(states)
     _transform(plan, states, bool(inverse), plan.workspace(), out)
@@ -59,17 +49,8 @@ def momentum_multiplier(values: Array) -> Callable[[Array], Array]:
     `values` has the shape of the grid, and may be complex. Preparing it costs a few products, so
     keep the function. It returns a new array, and several threads may call it at once.
     """
-    grid, flat = values.shape, values.astype(complex).ravel()
-    if not is_in_lanes(grid):
-
-        def by_scipy(x: Array) -> Array:
-            waves = fourier_transform(x, grid)
-            waves *= flat
-            return fourier_transform(waves, grid, inverse=True, overwrite=True)
-
-        return by_scipy
-    plan, points = slabs_of(grid), values.size
-    factors = plan.per_wave(flat)
+    plan, points = slabs_of(values.shape), values.size
+    factors = plan.per_wave(values.astype(complex).ravel())
     factors /= points
 
     def in_lanes(x: Array) -> Array:

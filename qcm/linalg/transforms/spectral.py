@@ -14,17 +14,13 @@ from scipy import sparse
 
 from qcm.arrays import Array, SparseArray, require_memory
 from qcm.linalg.kernels.threads import available_threads
-from qcm.linalg.transforms.fourier import (
-    THREADS_FROM,
-    fourier_transform,
-    is_in_lanes,
-    momentum_multiplier,
-)
+from qcm.linalg.transforms.fourier import fourier_transform, is_in_lanes, momentum_multiplier
 from qcm.linalg.transforms.sines import sine_matrix
 
 # Up to this many points on a periodic axis (True) or on one with walls (False), a product with the
 # matrix beats the fast transform.
 _MATRIX_UP_TO = {True: 32, False: 160}
+_THREADS_FROM = 2**16  # points: below this, waking SciPy's threads costs more than they save
 
 
 def _is_even(values: Array) -> bool:
@@ -103,7 +99,7 @@ class Spectral:
 
         options = {
             "norm": "ortho",
-            "workers": available_threads() if y.size >= THREADS_FROM else 1,
+            "workers": available_threads() if y.size >= _THREADS_FROM else 1,
         }
         if self._sines:
             y, overwrite = fft.dstn(y, 1, axes=self._sines, overwrite_x=overwrite, **options), True
