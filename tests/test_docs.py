@@ -173,6 +173,7 @@ def test_double_slit():
         behind[np.abs(np.sin(angles) - n * first) < 0.04].sum() for n in (0, 0.5, 1)
     )
     assert middle > bright > 4 * dark
+    assert names["result"].grid_error < 1e-3
     assert Path("runs/double-slit.gif").read_bytes().startswith(b"GIF")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from qcm.arrays import rows_of
-from qcm.equations.operands import as_operator, common_dims, dims_of, is_operator
+from qcm.equations.operands import TEXT_HINT, as_operator, common_dims, dims_of, is_operator
 from qcm.models.base import Model
 
 # Only QuTiP's functions take operators that depend on time.
@@ -18,7 +18,8 @@ Operand: TypeAlias = sparse.csr_array | Callable[[float], sparse.csr_array]
 def read_operator(value: Any, name: str, model: Model) -> sparse.csr_array:
     """Return a constant operator on the space of the model, or refuse it by its name."""
     if not is_operator(value):
-        raise ValueError(f"{name}: expected a constant operator, got {value!r:.80}")
+        hint = TEXT_HINT if isinstance(value, str) else ""
+        raise ValueError(f"{name}: expected a constant operator, got {value!r:.80}{hint}")
     operator, shape = as_operator(value, name), (model.dim, model.dim)
     if operator.shape != shape:
         raise ValueError(f"{name}: expected shape {shape} like H, got {operator.shape}")

@@ -15,6 +15,7 @@ from qcm.equations.momentum import SpectralMomentum
 Dims = tuple[int, ...]
 
 DENSE_UP_TO = 48  # rows: below this, SciPy's overhead outweighs what sparsity saves
+TEXT_HINT = '; on a grid, pass model.operator("x") for a function of position, or model.momentum'
 _SEQUENCES = list, tuple, np.ndarray
 _TYPED = 1e-4  # A density matrix may be given in single precision, or to a few digits.
 
@@ -51,6 +52,8 @@ def as_matrix(value: Any, name: str) -> Any:
         value = value.data_as(copy=False) if is_sparse else value.full()
     elif type(value) is SpectralMomentum:
         value = value.tocsr()
+    elif isinstance(value, str):
+        raise ValueError(f"{name}: expected a matrix, got {value!r:.80}{TEXT_HINT}")
     if sparse.issparse(value):
         matrix = sparse.csr_array(value, copy=True)
         matrix.sum_duplicates()

@@ -17,6 +17,7 @@ from qcm.coefficients.base import (
     Sum,
 )
 from qcm.coefficients.expression import Expression
+from qcm.coefficients.parameter import present
 from qcm.coefficients.pulses import Cosine, Gaussian, Sech
 from qcm.coefficients.tables import Sampled, Spline
 from qcm.qutip.internals import bound, compiles_strings, contents
@@ -45,11 +46,17 @@ def _pointwise(coefficient: Coefficient) -> Callable[[float], complex]:
     match coefficient:
         case Constant(value=value):
             return lambda t: value
-        case Cosine(amplitude=a, omega=omega, phase=phase):
+        case Cosine():
+            a, omega, phase = map(
+                present, (coefficient.amplitude, coefficient.omega, coefficient.phase)
+            )
             return lambda t: a * math.cos(omega * t + phase)
-        case Gaussian(amplitude=a, center=center, width=width):
-            return lambda t: a * math.exp(-0.5 * ((t - center) / width) ** 2)
-        case Sech(amplitude=a, center=center, width=width):
+        case Gaussian() | Sech():
+            a, center, width = map(
+                present, (coefficient.amplitude, coefficient.center, coefficient.width)
+            )
+            if isinstance(coefficient, Gaussian):
+                return lambda t: a * math.exp(-0.5 * ((t - center) / width) ** 2)
             return lambda t: a / math.cosh(min(abs(t - center) / width, 700))
         case Sum() | Product():
             parts = [_pointwise(part) for part in coefficient.parts]

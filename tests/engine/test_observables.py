@@ -131,3 +131,14 @@ def test_in_sweeps_and_comparisons(tmp_path):
         sweep("t*t")
     comparison = qcm.qutip.compare(RAMP, STATE, TIMES, observables={"E": RAMP})
     assert comparison.result.expect["E"] == pytest.approx(1.92 * TIMES)
+
+
+def test_text_in_the_place_of_a_matrix_points_to_operator():
+    model = qcm.Schrodinger1D(x_min=-4, x_max=4, points=8)
+    for call in (
+        lambda: qcm.Expectation("x"),
+        lambda: qcm.Lindblad(hamiltonian=model, jumps=["x"]),
+        lambda: qcm.correlation(model, model.gaussian(0, 1), [0, 1], "x", "x"),
+    ):
+        with pytest.raises(ValueError, match=r"got 'x'; on a grid, pass model\.operator"):
+            call()

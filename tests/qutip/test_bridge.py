@@ -97,3 +97,11 @@ def test_a_spectral_grid():
     assert qcm.qutip.compare(model, state.reshape(8, 8), [0, 0.5], tol=1e-7).distance < 1e-7
     momentum = qcm.qutip.to_qobj(model.momentum["y"])
     assert momentum.full() @ state == pytest.approx(model.momentum["y"] @ state)
+
+
+@pytest.mark.parametrize("kind", [qcm.Cosine, qcm.Gaussian, qcm.Sech])
+def test_a_pulse_with_parameters(kind):
+    values = {"a": 0.5, "b": 1.3, "c": 0.8}
+    pulse = kind(*(qcm.Parameter(name, value) for name, value in values.items()))
+    found = qcm.qutip.to_qobjevo([(X, pulse)])(0.7).full()
+    assert distance(found, X * kind(*values.values())(0.7)) < 1e-15
