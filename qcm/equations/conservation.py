@@ -3,6 +3,7 @@
 Only the sum must pass, so the check runs at each time at which the coefficients are evaluated.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -21,7 +22,10 @@ class NotHermitianError(ValueError):
 
 
 def _size(matrix: Matrix) -> float:
-    return float(np.linalg.norm(matrix.data if sparse.issparse(matrix) else matrix))
+    """Return the Frobenius norm, also where the squares of the entries overflow."""
+    entries = np.asarray(matrix.data if sparse.issparse(matrix) else matrix)
+    size = math.sqrt(np.vdot(entries, entries).real)
+    return size if math.isfinite(size) else float(np.hypot.reduce(np.abs(entries).ravel()))
 
 
 class Conservation:
@@ -79,8 +83,10 @@ class Conservation:
         """g is (matrices, times). The sum may be off by `slack`, in the Frobenius norm."""
         if not len(self.faulty) or not (faulty := g[self.faulty]).any():
             return
-        defects = np.linalg.norm(self._triangle @ faulty, axis=0)
-        failed = defects > (self._allowed @ np.abs(g)).max() + 2 * slack * self._form_norm
+        allowed = (self._allowed @ np.abs(g)).max()
+        unit = max(allowed, 1.0)  # In this unit, the squares within the norm cannot overflow.
+        defects = unit * np.linalg.norm(self._triangle / unit @ faulty, axis=0)
+        failed = defects > allowed + 2 * slack * self._form_norm
         if failed.any():
             k = int(np.argmax(failed))
             labels = [self._labels[j] for j in self.faulty.tolist() if g[j, k]]
