@@ -132,6 +132,15 @@ class Dissipator:
     def moving(self) -> list[Term]:
         return [part for part in self.jump.parts if not _is_fixed(part)]
 
+    @property
+    def label(self) -> str:
+        """What a message should name if the weights are at fault."""
+        rate = self.jump.rate
+        if rate is None or _is_fixed(rate):
+            return self.jump.label
+        is_only_rate = all(map(_is_fixed, self.jump.terms))
+        return rate.label if is_only_rate else f"{self.jump.label} or its rate"
+
     def _amplitudes(self, t: Array) -> list[Array]:
         return [size * g.values(t) for size, g in zip(self._sizes, self.jump.terms, strict=True)]
 

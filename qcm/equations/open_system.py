@@ -45,10 +45,10 @@ class OpenSystem(Equation):
             else:
                 channels.append((0, matrix))
                 constant.append(jump.label)
-        owned = [(each.jump, matrix) for each in self._dissipators for matrix in each.matrices]
+        owned = [(each, matrix) for each in self._dissipators for matrix in each.matrices]
         channels += [(k, matrix) for k, (_, matrix) in enumerate(owned, 1) if matrix.nnz]
         # The operators whose weights may make the flow amplify.
-        self._signed = [k for k, (jump, _) in enumerate(owned, 1) if jump.may_be_negative]
+        self._signed = [k for k, (each, _) in enumerate(owned, 1) if each.jump.may_be_negative]
         self.contractive = closed.hermitian and not self._signed
         self.traits = self._merged_traits()
 
@@ -57,7 +57,8 @@ class OpenSystem(Equation):
         hamiltonians = Operators(h.dim, h.count + shift, member, h.row, h.col, h.value, h.hermitian)
         self.operators = self._liouvillians = Liouvillians(hamiltonians, channels)
         self.real_channels, self._shift = closed.real_channels + shift, shift
-        self.labels = [", ".join(constant), *(j.label for j, _ in owned), *closed.labels[first:]]
+        of_jumps = (each.label for each, _ in owned)
+        self.labels = [", ".join(constant), *of_jumps, *closed.labels[first:]]
 
     def _merged_traits(self) -> Traits:
         return merge_traits([self._closed.traits, *(each.traits() for each in self._dissipators)])

@@ -80,6 +80,11 @@ def _read_rates(given: Any, count: int) -> tuple[Coefficient, ...] | None:
     for k, rate in enumerate(rates):
         if isinstance(rate, Constant) and rate.value.imag:
             raise ValueError(f"rate {k}: expected a real rate, got {rate.value}")
+        if rate._traits().kicks:
+            raise ValueError(
+                f"rate {k}: Kicks cannot be a rate. For sudden loss use a short, strong pulse of "
+                "the same area, such as qcm.Piecewise"
+            )
     return rates
 
 

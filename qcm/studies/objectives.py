@@ -118,8 +118,7 @@ class Infidelity(Cost):
     def _open_kets(self, model: Lindblad) -> Array:
         """Return the target as (columns, dim). For an open model, it alone tells their number."""
         target, dim = self.target, model.dim
-        is_mixed = target.shape == (dim, dim) and not fault_of(target)
-        if is_mixed and abs(target.trace() - 1) <= _ORTHONORMAL:
+        if _is_density_matrix(target, dim):
             populations, kets = np.linalg.eigh(target)
             if abs(populations[-1] - 1) > _ORTHONORMAL:
                 raise ValueError(
@@ -142,6 +141,11 @@ class Infidelity(Cost):
             return _linear(-np.outer(ket, ket.conj()).reshape(1, -1), 1.0)
         if isinstance(model, Liouville):
             return _linear(-fidelity_form(self._open_kets(model.lindblad)), 1.0)
+        if model.dim > 1 and _is_density_matrix(self.target, model.dim):
+            raise ValueError(
+                "Infidelity: the target is a density matrix, which needs a Lindblad model; "
+                "for this model, pass the ket"
+            )
         rows = self._kets(model, count, stepper.initial.shape)
 
         def measure(frames: Array) -> tuple[Array, Array]:
@@ -155,6 +159,11 @@ def _as_array(value: Any, name: str) -> Array:
     if is_qutip(value):
         value = value.full().ravel() if value.isket else value.full()
     return numbers(value.toarray() if hasattr(value, "toarray") else value, name)
+
+
+def _is_density_matrix(target: Array, dim: int) -> bool:
+    is_normalised = target.shape == (dim, dim) and abs(target.trace() - 1) <= _ORTHONORMAL
+    return bool(is_normalised and not fault_of(target))
 
 
 def _shapes(model: Model, count: int) -> list[tuple[int, ...]]:

@@ -324,3 +324,27 @@ def test_trajectories_refuse_a_negative_rate(rate, options):
     model = qcm.Lindblad(hamiltonian=[Z], jumps=[X, LOWER], rates=[1, rate])
     with pytest.raises(ValueError, match=r"rates: rate 1 is -.* cannot be negative"):
         qcm.trajectories(model, [0, 1], TIMES, count=2, **options)
+
+
+@pytest.mark.parametrize(
+    ("jump", "rate", "name"),
+    [
+        (LOWER, "1/(t - 0.5)", "rate 0"),
+        ((LOWER, "1/(t - 0.5)"), 2, "jump 0"),
+        ((LOWER, "1 + t"), "1/(t - 0.5)", "jump 0 or its rate"),
+    ],
+)
+def test_a_pole_is_blamed_on_what_varies(jump, rate, name):
+    model = qcm.Lindblad(hamiltonian=[X], jumps=[jump], rates=[rate])
+    with pytest.raises(ValueError, match=f"^{name} is singular near t = 0.5"):
+        qcm.propagate(model, RHO, [0, 1])
+
+
+def test_kicks_are_refused_as_a_rate():
+    with pytest.raises(ValueError, match="rate 1: Kicks cannot be a rate"):
+        qcm.Lindblad(hamiltonian=[X], jumps=[Z, LOWER], rates=[1, 0.1 + qcm.Kicks([1], 2)])
+
+
+def test_a_closed_model_refuses_a_density_matrix_as_its_target():
+    with pytest.raises(ValueError, match="density matrix, which needs a Lindblad model"):
+        qcm.gradient([(X, Parameter("u", 1))], [1, 0], (0, 1), qcm.Infidelity(PLUS))
