@@ -1,5 +1,6 @@
 """The warnings that a run earns: of drift, of steps that diverge, and of an error above tol."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,7 +9,7 @@ from qcm.alerts import AccuracyWarning, DriftWarning, warn
 from qcm.arrays import Array
 from qcm.linalg.matrices.norms import frobenius
 from qcm.models.base import Model
-from qcm.models.lindblad import Lindblad
+from qcm.models.lindblad import Lindblad, Liouville
 from qcm.stepping.options import Options
 
 _CAUSES = {
@@ -28,6 +29,18 @@ _AMPLIFIED = {
 _DIVERGED = 1.1  # ‖ρ‖ over tr ρ, which is at most 1: a coarse but stable step stays below this
 
 
+def _are_bounded(states: Array, initial: Array) -> Array:
+    """Return for each time whether a Lindblad flow could have made these operators of the first.
+
+    Each column is one flattened operator. The flow never raises its trace norm, which bounds the
+    Frobenius norm and is at most the sum of the norms of its columns.
+    """
+    levels = math.isqrt(len(initial))
+    bounds = np.linalg.norm(initial.reshape(levels, levels, -1), axis=1).sum(axis=0)
+    sizes = np.linalg.norm(states.reshape(len(states), len(initial), -1), axis=1)
+    return np.asarray((sizes <= _DIVERGED * bounds).all(axis=1))
+
+
 class Alarms:
     """Gives its warnings through `report`: of drift once, of the error at each tenfold growth."""
 
@@ -36,13 +49,15 @@ class Alarms:
     ) -> None:
         self._options, self._report, self._model = options, report, model
         self.watches_drift, self._error_limit = model._conserves, options.tol or 0.0
-        self.watches_growth = (
-            options.dt is not None and isinstance(model, Lindblad) and self.watches_drift
-        )
+        is_open = isinstance(model, Lindblad | Liouville)
+        self.watches_growth = options.dt is not None and is_open and self.watches_drift
 
-    def check_growth(self, times: Array, states: Array) -> None:
+    def check_growth(self, times: Array, states: Array, initial: Array) -> None:
         """Explicit steps that diverge keep the trace, so the drift does not show it."""
-        is_sound = frobenius(states) <= _DIVERGED * np.abs(np.trace(states, axis1=1, axis2=2))
+        if isinstance(self._model, Liouville):
+            is_sound = _are_bounded(states, initial)
+        else:
+            is_sound = frobenius(states) <= _DIVERGED * np.abs(np.trace(states, axis1=1, axis2=2))
         if not is_sound.all():
             self.watches_growth = False
             self._report(

@@ -184,7 +184,7 @@ class Run:
                 if batch:
                     alarms.check_drift(batch.times, batch.drift)
                     if alarms.watches_growth:
-                        alarms.check_growth(batch.times, batch.states)
+                        alarms.check_growth(batch.times, batch.states, self.stepper.initial)
                 del batch
                 bar.show(self.fraction)
         alarms.check_error(self.stepper.error_estimate(), self.stepper.causes)

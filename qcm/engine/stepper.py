@@ -149,7 +149,7 @@ class Stepper:
         if alarms.watches_drift and self.drift.may_exceed(frames[0], self.options.drift_limit):
             alarms.check_drift(np.array([t]), self.drift(frames))
         if alarms.watches_growth:
-            alarms.check_growth(np.array([t]), states)
+            alarms.check_growth(np.array([t]), states, self.initial)
         alarms.check_error(self.error_estimate(), self.causes)
         return states[0].copy()
 

@@ -348,3 +348,15 @@ def test_kicks_are_refused_as_a_rate():
 def test_a_closed_model_refuses_a_density_matrix_as_its_target():
     with pytest.raises(ValueError, match="density matrix, which needs a Lindblad model"):
         qcm.gradient([(X, Parameter("u", 1))], [1, 0], (0, 1), qcm.Infidelity(PLUS))
+
+
+def test_a_step_that_diverges_is_reported_for_a_gate_and_a_channel():
+    model = qcm.Lindblad(hamiltonian=[(X, Parameter("u", 1))], jumps=[LOWER], rates=[30])
+    gate = qcm.Infidelity(X)
+    with pytest.warns(qcm.AccuracyWarning, match="dt = 0.25 is too long"):
+        qcm.gradient(model, np.eye(2), (0, 0.5), gate, dt=0.25)
+    with pytest.warns(qcm.AccuracyWarning, match="dt = 0.25 is too long"):
+        qcm.propagator(model, (0, 0.5), dt=0.25)
+    value, _ = qcm.gradient(model, np.eye(2), (0, 0.5), gate, dt=0.01)
+    channel = expm(0.5 * liouvillian(X, [LOWER], [30]))
+    assert value == pytest.approx(1 - np.trace(np.kron(X, X) @ channel).real / 4, abs=1e-8)
