@@ -13,12 +13,14 @@ import qcm
 import qcm.qutip
 from docs.reference import PAGE, page, public
 from qcm.cli import app
+from qcm.modelfile.problem import STARTERS
 
 
 def interface():
     lines = [name + text for name, text, _ in public()]
     problem = qcm.RosenZener(k=1), [1, 0], [0, 1]
     tuned = qcm.RosenZener(k=1, f1=qcm.Parameter("p", 1))
+    results = {}
     for result in (
         qcm.propagate(*problem),
         qcm.sweep(*problem, {"v0": [1]}),
@@ -30,11 +32,17 @@ def interface():
     ):
         names = sorted(name for name in vars(result) if not name.startswith("_"))
         lines.append(f"{type(result).__name__} has {', '.join(names)}")
+        results[type(result)] = result
     lines.append(f"stats has {', '.join(result.result.stats)}")
+    for kind in qcm.SteadyStateResult, qcm.TrajectoryResult:
+        lines.append(f"{kind.__name__}.stats has {', '.join(results[kind].stats)}")
+    jumps = results[qcm.TrajectoryResult].jumps[0]
+    lines.append(f"TrajectoryResult.jumps[k] has {', '.join(jumps._fields)}")
     group = typer.main.get_command(app)
     lines.append(" ".join(["qcm", *("/".join(p.opts) for p in group.params)]))
     for name, command in group.commands.items():
         lines.append(" ".join(["qcm", name, *("/".join(p.opts) for p in command.params)]))
+    lines.append(f"qcm new takes {', '.join(STARTERS)}")
     return lines
 
 
