@@ -44,7 +44,8 @@ def vector(value: object, name: str, *, real: bool = False) -> Array:
     """As `numbers`, for a one-dimensional array."""
     array = numbers(value, name, real=real)
     if array.ndim != 1:
-        raise ValueError(f"{name}: expected a one-dimensional array, got shape {array.shape}")
+        found = f"shape {array.shape}" if array.ndim else f"the single number {array.item():g}"
+        raise ValueError(f"{name}: expected a one-dimensional array, got {found}")
     return array
 
 

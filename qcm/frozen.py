@@ -40,9 +40,13 @@ class Frozen(BaseModel):
     def __init__(self, *args: object, **fields: object) -> None:
         names = list(type(self).model_fields) if self._positional else []
         if len(args) > len(names) or fields.keys() & names[: len(args)]:
-            known = ", ".join(type(self).model_fields)
+            kind, known = type(self).__name__, list(type(self).model_fields)
             how = "once each" if self._positional else "as keywords"
-            raise TypeError(f"{type(self).__name__} takes its fields ({known}) {how}")
+            if known and not self._positional:
+                how += f", as in {kind}({known[0]}=...)"
+            raise TypeError(
+                f"{kind} takes its fields ({', '.join(known)}) {how}; got {len(args)} by position"
+            )
         try:
             super().__init__(**dict(zip(names, args, strict=False)), **fields)
         except ValidationError as error:
@@ -51,6 +55,12 @@ class Frozen(BaseModel):
     def __setattr__(self, name: str, value: object) -> None:
         try:
             super().__setattr__(name, value)
+        except ValidationError as error:
+            raise reworded(error, type(self).model_fields) from None
+
+    def __delattr__(self, name: str) -> None:
+        try:
+            super().__delattr__(name)
         except ValidationError as error:
             raise reworded(error, type(self).model_fields) from None
 

@@ -30,13 +30,18 @@ def size_of(shape: Iterable[int]) -> str:
     return " × ".join(map(str, shape))
 
 
+def name_of(function: object) -> str:
+    name = str(getattr(function, "__name__", type(function).__name__))
+    return "lambda" if name == "<lambda>" else shortened(name)
+
+
 @singledispatch
 def brief(value: object) -> str:
     """Return one short line for a value. A small one reads as Python, a large one by its size."""
     if value is ...:
         return "..."
     if callable(value) and hasattr(value, "__name__"):
-        return f"<function {shortened(str(value.__name__).strip('<>'))}>"
+        return f"<function {name_of(value)}>"
     if isinstance(shape := getattr(value, "shape", None), tuple):
         return f"<{size_of(shape)} {type(value).__name__}>"
     return shortened(repr(value))

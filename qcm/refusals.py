@@ -34,6 +34,8 @@ _EXPECTED = {
     "too_short": "a list of at least {min_length}",
     "tuple_type": "a list",
 }
+# What one entry of these fields must be. Pydantic knows only that it is a tuple.
+_ENTRIES = {"drives": 'a pair (profile, coefficient), as in drives=[("x", "cos(t)")]'}
 
 
 class FieldError(ValidationError):
@@ -50,6 +52,10 @@ class FieldError(ValidationError):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({str(self)!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Keep `known`, so that the text is the same when the error comes from another process."""
+        return *super().__reduce__()[:2], vars(self)
 
 
 def reworded(error: ValidationError, known: Collection[str]) -> ValidationError:
@@ -98,7 +104,9 @@ def complaint(fault: Fault, known: Collection[str] = ()) -> str:
         if close := get_close_matches(str(fault["loc"][-1]), list(known), 1):
             return f"no such field; did you mean {close[0]!r}?"
         return "no such field" + f"; expected one of {', '.join(known)}" * bool(known)
-    if kind in _EXPECTED:
+    if kind == "tuple_type" and len(fault["loc"]) == 2 and fault["loc"][0] in _ENTRIES:
+        text = f"expected {_ENTRIES[fault['loc'][0]]}"
+    elif kind in _EXPECTED:
         limits = {k: f"{v:g}" if isinstance(v, float) else v for k, v in context.items()}
         text = f"expected {_EXPECTED[kind].format_map(limits)}"
     else:

@@ -135,3 +135,8 @@ def test_a_notebook_without_widgets_gets_a_line_of_text_and_no_warning(monkeypat
     with warnings.catch_warnings(action="error"), Progress(True, "sweep") as bar:
         bar.show(0.5)
     assert "sweep:  50%" in capsys.readouterr().err
+
+
+def test_a_vector_potential_prints_as_the_phase_of_a_hop():
+    model = qcm.Schrodinger1D(x_min=0, x_max=2, points=5, vector_potential=qcm.Parameter("A", 1))
+    assert "(1 − cos(0.5·A))·H1 + sin(0.5·A)·H2" in str(model)

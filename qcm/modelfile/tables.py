@@ -54,6 +54,10 @@ def with_keys(table: object, known: Collection[str], key: str) -> dict[str, Any]
     with under(key):
         if not isinstance(table, dict):
             raise ValueError(f"expected a table with {', '.join(known)}; got {table!r:.60}")
+        if table.get("times") == "steady" and "times" not in map(plain, known):
+            raise ValueError(
+                """unknown key 'times'; write times = "steady" above the first table"""
+            )
         fields = {spelled(name, known, "key"): value for name, value in table.items()}
         if len(fields) < len(table):
             raise ValueError(f"a key is given twice, in two spellings: {list(table)!r:.120}")
@@ -70,7 +74,9 @@ def split_kind(table: Any, kinds: Mapping[str, T], key: str) -> tuple[T, dict[st
     with under(key):
         named = [name for name in table if plain(name) == "kind"] if isinstance(table, dict) else []
         if len(named) != 1:
-            raise ValueError(f"expected a table with one key 'kind': {', '.join(kinds)}")
+            raise ValueError(
+                f"expected a table with one key 'kind': {', '.join(kinds)}; got {table!r:.60}"
+            )
     rest = {name: value for name, value in table.items() if name != named[0]}
     with under(f"{key}.kind"):
         return kinds[spelled(table[named[0]], kinds, "kind")], rest

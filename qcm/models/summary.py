@@ -13,10 +13,11 @@ from scipy import sparse
 from qcm.coefficients.base import Coefficient, Conjugate, Constant, Function, Product, Sum
 from qcm.coefficients.expression import Expression
 from qcm.coefficients.parameter import Parameter
+from qcm.coefficients.peierls import PeierlsFactor, RealField
 from qcm.coefficients.traced import Traced
 from qcm.equations.terms import Term, Varying
 from qcm.frozen import Frozen, given_fields
-from qcm.printing import Rows, brief, ends_of, shortened, size_of
+from qcm.printing import Rows, brief, ends_of, name_of, shortened, size_of
 
 if TYPE_CHECKING:
     from qcm.models.base import Model
@@ -51,7 +52,7 @@ def formula(coefficient: object) -> str:
             where = ", ".join(f"{name} = {formula(value)}" for name, value in params.items())
             return shortened(text) + f" where {shortened(where)}" * bool(params)
         case Function(function=function):
-            return f"{_name_of(function)}(t)"
+            return f"{name_of(function)}(t)"
         case Traced():  # It is a factor that qcm has split off a function or an expression.
             return "f(t)"
         case Sum(parts=parts):
@@ -60,16 +61,17 @@ def formula(coefficient: object) -> str:
             return "·".join(map(_factor, ends_of(parts)))
         case Conjugate(of=inner):
             return f"conj({formula(inner)})"
+        case RealField(of=inner):
+            return formula(inner)
+        case PeierlsFactor(of=inner, scale=scale, part=part):
+            angle = f"{scale:g}·{_factor(inner)}"
+            return f"sin({angle})" if part == "sine" else f"1 − cos({angle})"
         case Coefficient():
             fields = (f"{name}={formula(v)}" for name, v in given_fields(coefficient).items())
             return f"{type(coefficient).__name__}({', '.join(fields)})"
         case float() | complex():
             return f"{coefficient:g}"
     return brief(coefficient)
-
-
-def _name_of(function: object) -> str:
-    return shortened(str(getattr(function, "__name__", type(function).__name__)).strip("<>"))
 
 
 def _factor(coefficient: object) -> str:
@@ -123,7 +125,7 @@ def _sum_rows(terms: Sequence[Term | Varying], symbol: str) -> Iterator[tuple[st
             legend.append((name, _operator(term.matrix) + label))
         else:
             summands.append(f"{name}(t)")
-            what = "diagonal matrix" if term.diagonal else f"function {_name_of(term.function)}"
+            what = "diagonal matrix" if term.diagonal else f"function {name_of(term.function)}"
             legend.append((f"{name}(t)", what + label))
     yield f"{symbol}(t)", " + ".join(summands)
     yield from legend

@@ -125,6 +125,7 @@ def test_a_caret_is_a_power(read):
     [
         ("potential", "potental", "model: unknown key 'potental'; did you mean 'potential'"),
         ("omega", "omgea", r"model.drives\[0\].coefficient: .*did you mean 'omega'"),
+        ("points = 20", 'points = 20\ntimes = "steady"', "model: .*above the first"),
         ("[times]", "[time]", "did you mean 'times'"),
         ("cay13_6", "cay13", "options.method: .*did you mean 'cay13_6'"),
         ("points = 20\n", "", "model.points: missing"),
@@ -144,7 +145,7 @@ def test_a_caret_is_a_power(read):
         ("# S", "format = 2 #", "version 2 is newer"),
         ("# S", "#" * 2**20, "larger than the limit"),
     ],
-    ids=range(20),
+    ids=range(21),
 )
 def test_errors_name_the_file_and_the_key(read, old, new, message):
     with pytest.raises(ValueError, match=rf"m\.toml: .*{message}") as caught:

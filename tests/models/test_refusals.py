@@ -26,6 +26,15 @@ def line(**fields):
         (line(mass=np.nan), "mass: expected finite numbers, not NaN or infinity; got nan"),
         (line(absorber=3), "absorber: expected an instance of Absorber, got 3"),
         (line(drives="x"), "drives: expected a list, got 'x'"),
+        (
+            line(drives=["x*t"]),
+            "drives[0]: expected a pair (profile, coefficient), "
+            """as in drives=[("x", "cos(t)")], got 'x*t'""",
+        ),
+        (
+            lambda: delattr(qcm.RosenZener(), "k"),
+            "k: it is frozen; model_copy(update={...}) makes a copy with other fields",
+        ),
         (line(drives=[("x",)]), "drives[0][1]: missing from ('x',)"),
         (
             line(absorber={"width": -1, "strength": 1}),
@@ -55,6 +64,7 @@ def test_the_message(build, message):
         build()
     assert str(caught.value) == f"{caught.value.title}: {message}"
     assert "pydantic" not in repr(caught.value)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
     assert caught.value.__suppress_context__  # The traceback does not show pydantic's own text.
 
 
@@ -82,3 +92,13 @@ def test_a_model_inside_a_users_pydantic_model():
     with pytest.raises(pydantic.ValidationError) as caught:
         Experiment(pulse={"width": -1})
     assert caught.value.errors()[0]["loc"] == ("pulse", "width")
+
+
+def test_fields_by_position_are_answered_with_an_example():
+    with pytest.raises(TypeError, match=r"as in Hamiltonian\(terms=...\); got 1 by position"):
+        qcm.Hamiltonian([X])
+
+
+def test_a_duration_in_the_place_of_the_times():
+    with pytest.raises(ValueError, match=r"times: expected .* got the single number 10$"):
+        qcm.propagate([X], [1, 0], 10)
