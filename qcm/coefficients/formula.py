@@ -179,6 +179,10 @@ class Formula:
                 if len(node.args) != count:
                     raise ValueError(f"{name} takes {count} argument(s), got {len(node.args)}")
                 return call(function, *node.args)
+            case ast.Call(func=ast.Attribute(attr=name)) if name in FUNCTIONS:
+                raise ValueError(
+                    f"write functions by their bare names: {name}(...), with no prefix"
+                )
         raise ValueError(
             f"{type(node).__name__} is not allowed: use numbers with a decimal point, "
             "+ - * / ** % < >, and functions by their bare names, as in cos(t)"

@@ -29,6 +29,7 @@ from qcm.models.base import Model, QuantumModel
 from qcm.models.general import Hamiltonian
 from qcm.models.lindblad import hamiltonian_of
 from qcm.models.particle import Particle
+from qcm.printing import brief
 
 # (times, frames, states) → values. `frames` (n, columns, dim) and `states` (n, …) are the same
 # states in two layouts. A density matrix is one column, flat in C order.
@@ -50,7 +51,7 @@ class Observables:
     ) -> None:
         self.space = space
         if given is not None and not isinstance(given, Mapping):
-            raise ValueError(f"observables: expected a dict of name → operator, got {given!r:.80}")
+            raise ValueError(f"observables: expected a dict of name → operator, got {brief(given)}")
         self.given: dict[str, Any] = {}  # CSR arrays, projectors, models and functions
         self.measures: dict[str, Measure] = {}
         for name, value in (given or {}).items():

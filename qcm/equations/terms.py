@@ -21,6 +21,7 @@ from qcm.equations.operands import (
     is_operator,
     is_qutip,
 )
+from qcm.printing import brief
 
 ONE = Constant(1.0)
 
@@ -170,8 +171,10 @@ def read_terms(given: object, dims: Dims | None) -> tuple[tuple[Any, ...], Dims 
             terms.append(term)
             continue
         is_pair = _is_pair(term)
-        if isinstance(term, list | tuple) and not (is_pair or is_operator(term)):
-            raise ValueError(f"{label}: expected an operator or (operator, coefficient)")
+        if isinstance(term, list | tuple | str) and not (is_pair or is_operator(term)):
+            raise ValueError(
+                f"{label}: expected an operator or (operator, coefficient), got {brief(term)}"
+            )
         operator, coefficient = term if is_pair else (term, ONE)
         matrix = as_operator(operator, label)
         if (shape := shape or matrix.shape) != matrix.shape:

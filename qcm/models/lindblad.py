@@ -53,6 +53,8 @@ def _is_sum(jump: object) -> bool:
 def _read_jump(given: object, label: str) -> tuple[tuple[Any, ...], Dims | None]:
     """Return the terms of a jump, each as (matrix, coefficient), and their dims."""
     is_sum = _is_sum(given)
+    if is_sum and isinstance(given, tuple) and np.isscalar(given[0]):
+        raise ValueError(f"{label}: expected (operator, coefficient), got {given[0]!r:.80} first")
     if not is_sum and isinstance(given, tuple) and any(map(is_operator, given[1:])):
         raise ValueError(
             f"{label}: expected an operator or (operator, coefficient); a sum is a list of those"

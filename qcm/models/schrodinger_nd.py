@@ -18,6 +18,7 @@ from qcm.models.grid import SPECTRAL, Axis
 from qcm.models.particle import Absorber, Accuracy, Particle
 from qcm.models.profiles import WALL, Potential, Profile
 from qcm.models.vector_potential import read_component
+from qcm.printing import brief
 
 _MOST_AXES = 3
 _TAKEN = {"t", "pi", "π", "e", WALL, *FUNCTIONS}
@@ -31,7 +32,7 @@ def _read_axis(name: Any, span: object) -> tuple[float, float, int]:
             f"{name!r:.40} cannot name an axis; use a word that expressions do not know, such as x"
         )
     if not isinstance(span, list | tuple | np.ndarray) or np.shape(span)[:1] != (3,):
-        raise ValueError(f"{name}: expected (min, max, points), got {span!r:.80}")
+        raise ValueError(f"{name}: expected (min, max, points), got {brief(span)}")
     low, high, points = map(scalar, span)
     if low.imag or high.imag or points.imag or points.real % 1 or not 2 <= points.real <= 2**53:
         raise ValueError(

@@ -34,6 +34,11 @@ def entries_of(profile: Any, grid: Grid, label: str) -> Entries | None:
     shape: tuple[int, ...] = getattr(profile, "shape", ())
     if isinstance(profile, tuple):
         lengths = [len(row) for row in profile]
+        if k == 1 and len(lengths) > 1 and lengths == [len(lengths)] * len(lengths):
+            raise ValueError(
+                f"{label}: with surfaces=1, expected one profile, got a matrix of them; a matrix "
+                f"that couples surfaces needs surfaces={len(lengths)}"
+            )
         if lengths != [k] * k:
             raise ValueError(
                 f"{label}: with surfaces={k}, expected one profile or {k} rows of {k}; got rows of "

@@ -135,7 +135,6 @@ class LindbladFamily(Family):
         generators = {j: -1j * matrix for j, matrix in self._hamiltonians.items()}
         for j, jump in self._jumps:
             generators[j] = generators[j] - 0.5 * (jump.conj().T @ jump)
-        self._generators = generators
         self._generator_columns = [(j, _Columns.of(matrix)) for j, matrix in generators.items()]
         self._jump_columns = [(j, _Columns.of(jump)) for j, jump in self._jumps]
 

@@ -200,8 +200,10 @@ class Attempt:
         time.
         """
         steps, family, rates, _ = self._both
-        gaps = _largest_gaps(rates.transpose(1, 0, 2), steps.sizes, family.operators.norms)
-        ranges, factor = setting.drive.ranges, _CANCELLED * self.method.richardson
+        gaps, ranges = _gaps_and_ranges(
+            rates.transpose(1, 0, 2), steps.sizes, family.operators.norms
+        )
+        factor = _CANCELLED * self.method.richardson
         enough = max(known, NEGLIGIBLE * setting.share) / factor
         turns = max(self.duration * sum(ranges.tolist()), 1)
         if (gap := self._effect(setting, end, gaps, enough / turns)) * turns > enough:
@@ -224,14 +226,14 @@ class Attempt:
 
 
 @kernel
-def _largest_gaps(rates: Array, sizes: Array, norms: Array) -> Array:
-    """Return, for each term of H, the most that its integral differs between the two runs.
+def _gaps_and_ranges(rates: Array, sizes: Array, norms: Array) -> tuple[Array, Array]:
+    """Return the most that each term's integral differs between the two runs, and its range.
 
     `rates` is (terms, α's, steps), with the fine steps and after them the coarse ones.
     """
-    pairs, gaps = len(sizes) // 3, np.zeros(len(rates))
+    pairs, gaps, ranges = len(sizes) // 3, np.zeros(len(rates)), np.empty(len(rates))
     for j in range(len(rates)):
-        gap = 0.0
+        gap, ranges[j] = 0.0, (rates[j, 0].max() - rates[j, 0].min()) * norms[j]
         for k in range(pairs):
             first, second, both = 2 * k, 2 * k + 1, 2 * pairs + k
             for power in range(0, rates.shape[1], 2):
@@ -240,7 +242,7 @@ def _largest_gaps(rates: Array, sizes: Array, norms: Array) -> Array:
                     (g[first] - g[both]) * sizes[first] + (g[second] - g[both]) * sizes[second]
                 )
             gaps[j] = max(gaps[j], abs(gap) * norms[j])
-    return gaps
+    return gaps, ranges
 
 
 @kernel

@@ -15,6 +15,7 @@ from qcm.schemes.scheme import Scheme
 DEFAULT_TOL = 1e-8
 DEFAULT_DRIFT_LIMIT = 1e-8
 RESOLUTION = 1 / 5200  # of the span: what 512 panels of a scan give, and a little under 1/5000
+INSTANT = 1e-300  # A shorter run is planned as if it were so long, since its rates would overflow.
 _NEWER = ("resolution", "period")
 _NO_TIMES = vector((), "breakpoints")
 
@@ -79,7 +80,9 @@ class Options:
 
     def resolution_for(self, span: float) -> float:
         """Return the shortest pulse that a scan must find, in a run of this length."""
-        return min(self.resolution or RESOLUTION * span, (self.max_step or np.inf) / 2)
+        return min(
+            self.resolution or RESOLUTION * max(span, INSTANT), (self.max_step or np.inf) / 2
+        )
 
     def tree(self) -> dict[str, Tree]:
         """An option that is newer than the archive format appears only if it is set."""

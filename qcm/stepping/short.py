@@ -29,7 +29,7 @@ from qcm.schemes.quadrature import sampling
 from qcm.stepping.accounting import NO_ERROR, Amount, ErrorTerms, account
 from qcm.stepping.flow import most_frames
 from qcm.stepping.legs import ARRIVED, Goal, Leg, Position, RecordedSteps, Work
-from qcm.stepping.options import Options
+from qcm.stepping.options import INSTANT, Options
 from qcm.stepping.sections import Sections
 from qcm.stepping.sweep_features import Values, declared_bandwidth, features_of, polynomial_rate
 from qcm.stepping.times import inside, spread_over
@@ -164,7 +164,7 @@ class ShortRuns:
     ) -> tuple[Outcome, Grid] | None:
         """Run from x through the times, or return None. `radius` is that of H, if it was seen."""
         equation, constant = self.equation, _ERROR_CONSTANT
-        length, cost = abs(times.item(-1) - times.item(0)), self._pair_cost(len(x))
+        length, cost = max(abs(times.item(-1) - times.item(0)), INSTANT), self._pair_cost(len(x))
         if len(times) * cost > _WORTH:
             return None
         knots, is_output, bandwidth, highest = self._knots(times, length)

@@ -102,9 +102,9 @@ def test_the_unchanged_files_run(folder, name):
     assert run(folder, FILES[name])
 
 
-@pytest.mark.parametrize("name", ["trajectories", "untimed"])
-def test_a_span_that_underflows_is_refused(folder, name):
-    assert not run(folder, FILES[name] | {"times": [0, 1e-320]})
+def test_a_span_that_underflows_is_refused_only_for_trajectories(folder):
+    assert run(folder, FILES["untimed"] | {"times": [0, 1e-320]})
+    assert not run(folder, FILES["trajectories"] | {"times": [0, 1e-320]})
 
 
 @pytest.mark.parametrize("name", FILES)
