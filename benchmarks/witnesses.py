@@ -103,7 +103,7 @@ def sudden_crossing(rate: float = 1.2e8, start: float = -0.25, amplitude: float 
     return Witness(terms, [1, 0], [-400, ends[1]], exact, 1e-3, "cf6")
 
 
-def light_shift(energy: float = 2e7, periods: int = 300, phase: float = 0.2) -> Witness:
+def light_shift(energy: float = 2e7, periods: int = 1000, phase: float = 1.0) -> Witness:
     """A far level stays empty, but its AC Stark shift adds up to `phase` over many periods.
 
     Steps that do not resolve the level get the shift right to second order only, so halving them

@@ -171,7 +171,7 @@ def read_terms(given: object, dims: Dims | None) -> tuple[tuple[Any, ...], Dims 
             terms.append(term)
             continue
         is_pair = _is_pair(term)
-        if isinstance(term, list | tuple | str) and not (is_pair or is_operator(term)):
+        if isinstance(term, list | tuple) and not (is_pair or is_operator(term)):
             raise ValueError(
                 f"{label}: expected an operator or (operator, coefficient), got {brief(term)}"
             )

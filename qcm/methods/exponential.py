@@ -27,6 +27,7 @@ _RESONANCE = 8.0  # as `RESONANCE`, for Gershgorin's bound on ΔE, which is a th
 # refused above the second.
 _ALIASING_PLANNED, _ALIASING = 0.7, 0.9
 _LONGEST_STEP = 2.5e8  # nanoseconds, so that Ctrl-C and checkpoints come soon
+_LONGEST_CHECKED = 5e5  # The work of a long series goes with the step, so only the risk would grow.
 _LEAST_SERIES = 20  # times its fixed cost: a series that is cut shorter than this is wasteful
 # Ratios of steps: to a rational method, which has a Padé error too; and to a splitting.
 _NO_PADE_ERROR, _NO_SPLITTING_ERROR = 1.2, 4.0
@@ -44,8 +45,8 @@ class SeriesMethod(Method):
         if self.aliased_phase < math.inf and snapshot.radius > 1e-300:
             step = min(step, _ALIASING_PLANNED * self.aliased_phase / (2 * snapshot.radius))
         cost = self.full_cost(snapshot, min(step, local.spacing))
-        if cost > _LONGEST_STEP:
-            longest = max(_LONGEST_STEP, _LEAST_SERIES * self.full_cost(snapshot, 0))
+        if cost > (dearest := _LONGEST_STEP if self.check == "exact" else _LONGEST_CHECKED):
+            longest = max(dearest, _LEAST_SERIES * self.full_cost(snapshot, 0))
             step = min(step, local.spacing) * min(1.0, longest / cost)
             cost = self.full_cost(snapshot, step)
         return step, cost

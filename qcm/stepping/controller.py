@@ -85,7 +85,8 @@ class Controller:
         self.is_settled = factor < _SETTLED
         step = taken * factor
         self._taken, self._turn = taken, taken * radius
-        self._tried |= {candidate}
+        if accepted or candidate in self._ratios:  # One refusal says little of the right step.
+            self._tried |= {candidate}
         if factor >= 1:  # A step that an output has cut short says nothing against a longer one.
             step = max(step, planned)
         if is_stiff and accepted and self._wait <= 0:

@@ -106,7 +106,7 @@ class Planner:
             not selector.controller.has_proven(choice.candidate) or step > _GROWING * self._step
         )
         self._step, method = step, choice.candidate.method
-        count = _count(choice.cost, None if exact else mesh.length / step, snapshot, is_trial)
+        count = _count(choice.cost, None if exact else mesh.length / step, snapshot, is_trial, method.damps)
         decays = loss * local.spacing > _DECAYS
         if is_constant:
             horizon = min(horizon, mesh.plateau_end(here))
@@ -177,7 +177,7 @@ class Planner:
         return selector
 
 
-def _count(cost: float, steps: float | None, snapshot: Snapshot, is_trial: bool) -> int:
+def _count(cost: float, steps: float | None, snapshot: Snapshot, is_trial: bool, damps: bool) -> int:
     """Return the steps in a window, of a section that would take `steps` of this cost.
 
     Exact steps, for which that is None, risk nothing in a long window.
@@ -185,8 +185,10 @@ def _count(cost: float, steps: float | None, snapshot: Snapshot, is_trial: bool)
     family = snapshot.family
     overhead = OVERHEAD + _ESTIMATE_COST * len(family.operators.row) * (family.columns - 1)
     most, least = _TRIAL_WINDOW if is_trial else _USUAL_WINDOW
+    # One pair of steps shows whether a guess is far off, but does not outlast a fast decay.
+    fewest = 2 if is_trial and not damps else _FEWEST_STEPS
     count = math.inf if steps is None else min(most * overhead / cost, steps / _LEAST_WINDOWS)
-    count = min(max(count, least * OVERHEAD / cost, 2 if is_trial else _FEWEST_STEPS), _MOST_STEPS)
+    count = min(max(count, least * OVERHEAD / cost, fewest), _MOST_STEPS)
     return int(min(count, max(_LONGEST_WINDOW / cost, 2))) // 2 * 2
 
 

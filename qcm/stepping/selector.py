@@ -129,7 +129,8 @@ class ExactSelector:
             time = min(time, _TRIAL_STEPS * min(rival.step, local.spacing))
         # What has been spent argues only for values of H that come again.
         recurs = pieces == 1 or 2 * values <= pieces
-        if setup > saving * time + OVERHEAD + self._spent * (saving > 0 and recurs):
+        # Any other method would also take a trial window, and at least one more.
+        if setup > saving * time + 2 * OVERHEAD + self._spent * (saving > 0 and recurs):
             return None
         return Choice(Candidate(method), math.inf, cost + setup / pieces, 0.0)
 

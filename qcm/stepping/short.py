@@ -169,8 +169,9 @@ class ShortRuns:
             return None
         knots, is_output, bandwidth, highest = self._knots(times, length)
         bandwidth, highest, density = bandwidth + hidden, highest + hidden, np.empty(len(is_output))
-        if radius is None and (radius := self._unit_radius) * length * cost > _SAMPLED_FROM:
-            radius = float(self._radius_seen(equation, knots))
+        if radius is None:
+            is_dear = self._unit_radius * length * cost > _SAMPLED_FROM
+            radius = float(self._radius_seen(equation, knots)) if is_dear else self._unit_radius
         for _ in range(_TRIES):
             rate = radius + 1 / length
             turn = min(_turn(allowance, constant, length * (rate + highest)), _RESOLVED)

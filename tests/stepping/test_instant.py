@@ -9,7 +9,7 @@ from tests.helpers import X, Z
 MODELS = {
     "expression": qcm.Hamiltonian(terms=[Z, (X, "cos(t)")]),
     "table": qcm.Hamiltonian(terms=[Z, (X, qcm.Sampled([-1, 1], [1, 2], "linear"))]),
-    "function": qcm.Hamiltonian(terms=[Z, (X, lambda t: float(t) + 1)]),
+    "function": qcm.Hamiltonian(terms=[Z, (X, lambda t: t + 1)]),
     "open": qcm.Lindblad(hamiltonian=[(X, "cos(t)")], jumps=[Z]),
 }
 
