@@ -73,14 +73,16 @@ class Product(Method):
 
 @kernel
 def _combine(table: Array, rates: Array, sizes: Array) -> Array:
-    (factors, alphas), terms = table.shape, rates.shape[1]
-    weights = np.zeros((len(sizes), factors, terms))
+    (factors, alphas), terms, steps = table.shape, rates.shape[1], len(sizes)
+    weights, row = np.empty((steps, factors, terms)), np.empty(steps)
     for j in range(terms):
-        for a in range(alphas):
-            for n in range(len(sizes)):
-                for f in range(factors):
-                    weights[n, f, j] += table[f, a] * (rates[a, j, n] * sizes[n])
-    return weights.reshape(len(sizes) * factors, terms)
+        for f in range(factors):
+            for a in range(alphas):
+                for n in range(steps):
+                    row[n] = (row[n] if a else 0.0) + table[f, a] * (rates[a, j, n] * sizes[n])
+            for n in range(steps):
+                weights[n, f, j] = row[n]
+    return weights.reshape(steps * factors, terms)
 
 
 def states_at_starts(

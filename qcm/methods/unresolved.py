@@ -166,10 +166,11 @@ def errors_of(method: Method, setting: Setting, evidence: Evidence) -> tuple[flo
     d, x, resolved = evidence.difference, evidence.probe, method.resolved_phase(setting.compared)
     assert d is not None
     usual, phase = method.richardson, min(resolved, RESONANCE)
-    weigh = partial(setting.resonance_weight, phase=phase, enough=usual)
     if (farthest := _farthest_level(setting) * setting.longest) < resolved:
-        weight = weigh(d) if farthest > phase else 0.0
+        weight = setting.resonance_weight(d, phase, usual) if farthest > phase else 0.0
         return max(usual, min(weight, 1)) * evidence.size, 0.0
+    # A faint tail in far levels spoils every polynomial bound but the first.
+    weigh = partial(setting.resonance_weight, phase=phase, enough=math.inf)
     cutoff = math.copysign(resolved / setting.longest, setting.duration)
     damping = survivors(setting.snapshot, setting.first_step) if method.damps else None
     order = max(_LEAST_ORDER, method.order + _ORDER_MARGIN)

@@ -28,6 +28,7 @@ _BIAS = 0.25  # of ε·t: the nodes of equal steps can all be rounded the same w
 # part of its mean rise. Those can hold the step, at this part of the share, but never shorten it.
 _STEADY, _HOLD = 0.5, 0.5
 _CANCELLED = 0.25  # of its natural size: no error is trusted to have cancelled below this
+_AFFORDABLE = 0.1  # of the share: a bound this small is paid, rather than measured more closely
 _FINE = Mode(centred=True)
 
 
@@ -132,10 +133,11 @@ class Attempt:
         else:
             coarse_run = partial(self._coarse_run, setting, before.coarse, coarse_stops)
             (fine, probe), coarse = side_by_side(fine_run, coarse_run, self._coarse_work)
-            end, (worst, difference) = fine.frames[-1], self._differences(fine.frames, coarse)
+            end, coarse_end = fine.frames[-1], coarse[-1].copy()
+            worst, difference = self._differences(fine.frames, coarse)
             evidence = Evidence(end, worst, norm.relative(worst), probe, fine.error)
             estimate = method.estimate(setting, evidence)
-            after = before.after(coarse[-1], setting.steps, evidence.size, estimate.truncation)
+            after = before.after(coarse_end, setting.steps, evidence.size, estimate.truncation)
             rise = after.level - before.level
             truncation = max(rise, self._quadrature(setting, end, rise))
             steady = _STEADY * after.level * setting.steps / after.steps
@@ -179,7 +181,7 @@ class Attempt:
     def _differences(self, frames: Array, coarse: Array) -> tuple[Array, Array]:
         """Return the fine run less the coarse, where that is largest and at the end."""
         shared = frames if len(frames) == len(coarse) else frames[self.window.steps.stops % 2 == 0]
-        differences = shared - coarse
+        differences = np.subtract(shared, coarse, out=coarse)
         worst = differences[frobenius(differences).argmax() if len(coarse) > 1 else 0]
         if not frobenius(worst) < OVERFLOW:  # `argmax` finds a NaN too.
             raise OverflowError
@@ -204,7 +206,7 @@ class Attempt:
             rates.transpose(1, 0, 2), steps.sizes, family.operators.norms
         )
         factor = _CANCELLED * self.method.richardson
-        enough = max(known, NEGLIGIBLE * setting.share) / factor
+        enough = max(known, _AFFORDABLE * setting.share) / factor
         turns = max(self.duration * sum(ranges.tolist()), 1)
         if (gap := self._effect(setting, end, gaps, enough / turns)) * turns > enough:
             turns = max(

@@ -164,8 +164,9 @@ class Planner:
 
         if (selector := self._selectors.get(is_constant)) is None:
             candidates = registry.candidates(self._options.method, situation())
-            # Steps that cost less than a window's overhead might as well be short.
-            free = 0 if is_constant else OVERHEAD / candidates[0].method.full_cost(snapshot, 0)
+            # Steps that all fit in one trial window might as well be short.
+            cost = candidates[0].method.full_cost(snapshot, 0)
+            free = 0 if is_constant else _TRIAL_WINDOW[0] * OVERHEAD / cost
             spread = section.equation.energy_spread(snapshot.family, snapshot.weights, x)
             step = 1 / max(spread, max(free, 2) / left)
             selector = Selector(candidates, step, section.equation.variations is not None)

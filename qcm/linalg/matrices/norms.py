@@ -4,6 +4,8 @@ Step control needs a norm for every frame, and a singular value decomposition of
 more than the steps. These functions take a whole stack at once, and estimate large 2-norms.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from qcm.arrays import Array
@@ -36,12 +38,18 @@ def spectral(stack: Array) -> Array:
         size = np.maximum(np.abs(wide).max(axis=(-2, -1)), 1e-300)  # Squares could overflow.
         wide = wide / size[..., None, None]
         return size * np.sqrt(np.linalg.eigvalsh(wide @ wide.mT.conj())[..., -1])
-    v = np.random.default_rng(0).standard_normal((stack.shape[-1], 1)) + 0j
+    # With a unit Frobenius norm, the iterates can neither overflow nor vanish.
+    size = np.maximum(frobenius(stack), 1e-300)
+    unit = stack / size[..., None, None]
+    v, adjoint = _first_guess(stack.shape[-1]), unit.mT.conj()
     for _ in range(_ITERATIONS):
-        u = stack @ (v / np.maximum(frobenius(v), 1e-300)[..., None, None])
-        u /= np.maximum(frobenius(u), 1e-300)[..., None, None]
-        v = (u.mT.conj() @ stack).mT.conj()
-    return frobenius(v)
+        v = adjoint @ (u := unit @ v)
+    return size * frobenius(v) / np.maximum(frobenius(u), 1e-300)
+
+
+@lru_cache(8)
+def _first_guess(length: int) -> Array:
+    return np.random.default_rng(0).standard_normal((length, 1)) + 0j
 
 
 def polished(unitary: Array) -> Array:

@@ -202,7 +202,7 @@ class Exponentials:
         cut: float,
     ) -> Array:
         if rational is None:
-            size = float((np.abs(exponents.weights) @ self.operators.bounds.radius).max())
+            size = _largest_size(np.ascontiguousarray(exponents.weights), self.operators.bounds.radius)
             pieces, count = self._pieces, len(exponents.weights)
             # `Pieces` fills eight lanes with exponentials, so fewer than eight cost it as much.
             if pieces and pieces.cost(size) * max(count, LANES) < self._series_cost(size) * count:
@@ -229,6 +229,18 @@ class Exponentials:
         )
         key = self.columns, pivoted
         return self._kept(key, lambda: self.structure.solver(self.operators, *key))
+
+
+@kernel
+def _largest_size(weights: Array, radii: Array) -> float:
+    """Return the largest bound Σ |wⱼ|·radiusⱼ among the rows of weights."""
+    largest = 0.0
+    for k in range(len(weights)):
+        size = 0.0
+        for j in range(len(radii)):
+            size += abs(weights[k, j]) * radii[j]
+        largest = max(largest, size)
+    return largest
 
 
 @kernel
