@@ -99,4 +99,18 @@ def swept(rng: Generator) -> Problem:
     return problem
 
 
-FAMILIES = (polynomials, real_systems, open_gain, periodic_gain, swept)
+def full_matrices(rng: Generator) -> Problem:
+    """Short runs under full Hermitian matrices, which take a power series in t."""
+    dim, omega = rng.integers(33, 90), log_uniform(rng, 0.3, 20)
+    parts = rng.normal(size=(2, 2, dim, dim))
+    a, b = ((m + m.conj().T) / (3 * dim**0.5) for m in parts[0] + 1j * rng.integers(2) * parts[1])
+    span, width = log_uniform(rng, 0.1, 3), log_uniform(rng, 0.02, 1)
+
+    def pulse(t: np.ndarray) -> np.ndarray:
+        return np.exp(-(((t / span - 0.5) / width) ** 2)) * np.cos(omega * t)
+
+    terms = [(a * log_uniform(rng, 0.3, 5), one), (b * log_uniform(rng, 0.3, 5), pulse)]
+    return Problem(terms, span, omega + 3 / (width * span), auto_only=True, is_traced=True)
+
+
+FAMILIES = (full_matrices, polynomials, real_systems, open_gain, periodic_gain, swept)

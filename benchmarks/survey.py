@@ -36,9 +36,7 @@ FAMILIES = (*families.FAMILIES, *assumptions.FAMILIES, *functions.FAMILIES, *spe
 FAMILIES += lindblad.FAMILIES
 # The ablation draws from the families above, and the survey from these too.
 ALL = (*FAMILIES, *structured.FAMILIES, *fast_paths.FAMILIES, *functions.TRACED, *sectors.FAMILIES)
-ALL += cancellation.FAMILIES
-
-ALL += (lindblad.negative_rates,)
+ALL += (*cancellation.FAMILIES, lindblad.negative_rates)
 _FAR_LEVELS = ("detuned", "harmonics", "grid_harmonics", "crossings", "shifts")
 
 

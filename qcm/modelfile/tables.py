@@ -54,7 +54,11 @@ def with_keys(table: object, known: Collection[str], key: str) -> dict[str, Any]
     with under(key):
         if not isinstance(table, dict):
             raise ValueError(f"expected a table with {', '.join(known)}; got {table!r:.60}")
-        if isinstance(times := table.get("times"), str) and times == "steady" and "times" not in map(plain, known):
+        if (
+            isinstance(times := table.get("times"), str)
+            and times == "steady"
+            and "times" not in map(plain, known)
+        ):
             raise ValueError(
                 """unknown key 'times'; write times = "steady" above the first table"""
             )

@@ -106,7 +106,9 @@ class Planner:
             not selector.controller.has_proven(choice.candidate) or step > _GROWING * self._step
         )
         self._step, method = step, choice.candidate.method
-        count = _count(choice.cost, None if exact else mesh.length / step, snapshot, is_trial, method.damps)
+        count = _count(
+            choice.cost, None if exact else mesh.length / step, snapshot, is_trial, method.damps
+        )
         decays = loss * local.spacing > _DECAYS
         if is_constant:
             horizon = min(horizon, mesh.plateau_end(here))
@@ -178,7 +180,9 @@ class Planner:
         return selector
 
 
-def _count(cost: float, steps: float | None, snapshot: Snapshot, is_trial: bool, damps: bool) -> int:
+def _count(
+    cost: float, steps: float | None, snapshot: Snapshot, is_trial: bool, damps: bool
+) -> int:
     """Return the steps in a window, of a section that would take `steps` of this cost.
 
     Exact steps, for which that is None, risk nothing in a long window.

@@ -202,7 +202,9 @@ class Exponentials:
         cut: float,
     ) -> Array:
         if rational is None:
-            size = _largest_size(np.ascontiguousarray(exponents.weights), self.operators.bounds.radius)
+            size = _largest_size(
+                np.ascontiguousarray(exponents.weights), self.operators.bounds.radius
+            )
             pieces, count = self._pieces, len(exponents.weights)
             # `Pieces` fills eight lanes with exponentials, so fewer than eight cost it as much.
             if pieces and pieces.cost(size) * max(count, LANES) < self._series_cost(size) * count:
