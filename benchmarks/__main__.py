@@ -25,7 +25,11 @@ SECTIONS = {
         "-m benchmarks.grids",
         "A driven Morse oscillator and a driven Hénon–Heiles potential, with the error against "
         "the continuum. Strang is a split-operator loop on `scipy.fft`. All use the fewest "
-        "points that serve.",
+        "points that serve. `tully` is a crossing of two surfaces, with the error on its one grid.",
+    ),
+    "Kicks": (
+        "-m benchmarks.kicks",
+        "A rotor on 1024 points takes a thousand kicks, against a plain loop over `scipy.fft`.",
     ),
     "Open systems": (
         "-m benchmarks.open_systems",
@@ -61,8 +65,11 @@ SECTIONS = {
         "H is 0.7σz + cos(3t)σx, with 201 times to t = 20, unless a row says otherwise.",
     ),
     "The price of the bound": (
-        "-m benchmarks.scaling control",
-        "`tol` against the fewest equal steps, of the best named method, that hindsight finds.",
+        "-m benchmarks.price",
+        "The time of `auto` at `tol=1e-6`, on a model that has run before. It is set against the "
+        "fewest equal steps that hindsight finds to reach that error, and against the fastest "
+        "named method with the same `tol`. The errors of the grids and open systems are against "
+        "qcm at `tol=1e-9`.",
     ),
     "What each fast path is worth": (
         "-m benchmarks.paths",

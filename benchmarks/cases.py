@@ -113,6 +113,17 @@ def ising(spins: int = 14) -> Case:
     return Case([(-bonds, "t/20"), (-fields, "1 - t/20")], state, np.array([0.0, 20]))
 
 
+def well() -> tuple[Any, np.ndarray]:
+    """A shaken trap with a bump, on a spectral grid, and a packet off its centre."""
+    model = qcm.SchrodingerND(
+        axes={"x": (-8, 8, 80), "y": (-8, 8, 64)},
+        potential="(x**2 + 1.3*y**2)/2 + 2*exp(-x**2 - (y - 1)**2/2)",
+        drives=[("y", "0.2*sin(t)")],
+        boundary="periodic",
+    )
+    return model, model.gaussian(center=(2, 0), width=0.5**0.5)
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "morse-512": partial(morse, 512),
     "morse-2048": partial(morse, 2048),

@@ -46,6 +46,15 @@ class Case(NamedTuple):
         k = 2 * np.pi * fft.fftfreq(points, (self.high - self.low) / points)
         return sum(np.meshgrid(*[k**2 / (2 * self.mass)] * len(self.axes), indexing="ij"))
 
+    def model(self, points: int) -> qcm.SchrodingerND:
+        return qcm.SchrodingerND(
+            axes=dict.fromkeys(self.axes, (self.low, self.high, points)),
+            mass=self.mass,
+            potential=self.potential,
+            drives=[("x", self.drive)],
+            boundary="periodic",
+        )
+
     def state(self, points: int) -> np.ndarray:
         at = self.coordinates(points)
         if self.packet:
@@ -85,14 +94,7 @@ CASES = {
 
 
 def with_qcm(case: Case, points: int, tol: float) -> Callable[[], np.ndarray]:
-    model = qcm.SchrodingerND(
-        axes=dict.fromkeys(case.axes, (case.low, case.high, points)),
-        mass=case.mass,
-        potential=case.potential,
-        drives=[("x", case.drive)],
-        boundary="periodic",
-    )
-    state = case.state(points)
+    model, state = case.model(points), case.state(points)
     return lambda: qcm.propagate(model, state, [0, case.end], tol=tol).final_state.reshape(
         state.shape
     )

@@ -24,6 +24,9 @@ class Case(NamedTuple):
     ket: Any
     end: float
 
+    def model(self) -> qcm.Lindblad:
+        return qcm.Lindblad(hamiltonian=[(h, f or 1) for h, f in self.terms], jumps=self.jumps)
+
 
 def kerr() -> Case:
     a = qutip.destroy(50)
@@ -61,7 +64,7 @@ CASES = {case.__name__: case for case in (kerr, readout, anneal, cat)}
 
 
 def with_qcm(case: Case, tol: float) -> Callable[[], np.ndarray]:
-    model = qcm.Lindblad(hamiltonian=[(h, f or 1) for h, f in case.terms], jumps=case.jumps)
+    model = case.model()
     return lambda: qcm.propagate(model, case.ket, [0, case.end], tol=tol).final_state
 
 

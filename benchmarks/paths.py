@@ -12,7 +12,7 @@ from unittest.mock import patch
 import numpy as np
 
 import qcm
-from benchmarks import cases, control
+from benchmarks import cases, control, kicks, scaling
 from benchmarks.timing import duration, fastest, ratio, run_on_one_core, table
 from qcm.equations import lowering
 
@@ -38,6 +38,11 @@ def full(rows: int, coefficient: str | None, end: float) -> cases.Case:
     return cases.Case(
         [(first / 20, None), (second / 20, coefficient)], np.eye(rows)[0], np.array([0, end])
     )
+
+
+def long_band() -> Callable[[], Any]:
+    model = scaling.chain(10**6, accuracy=4)
+    return partial(qcm.propagate, model, cases.random_state(10**6), [0, 0.04], dt=0.01)
 
 
 def small_map() -> Callable[[], Any]:
@@ -80,9 +85,34 @@ PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
         {"linalg.matrices.structure.Structure.suits_stencil": never},
     ),
     "dense algebra": (
-        "two full matrices of 200 rows",
-        run_of(partial(full, 200, "cos(t)", 5)),
+        "two full matrices of 200 rows, to t = 100",
+        run_of(partial(full, 200, "cos(t)", 100)),
         {"linalg.matrices.operators._BLAS_FROM": 10**9},
+    ),
+    "a power series in t": (
+        "the same to t = 5",
+        run_of(partial(full, 200, "cos(t)", 5)),
+        {"stepping.problem.SeriesInTime.may_serve": never},
+    ),
+    "compiled transforms": (
+        "well-2d",
+        lambda: partial(qcm.propagate, *cases.well(), [0, 12], tol=1e-6),
+        {"linalg.splits.bases.SplitOperator.suits": never},
+    ),
+    "blocks for the cache": (
+        "five bands of 10⁶ rows, for four fixed steps",
+        long_band,
+        {"linalg.solves.blocks.Blocks.layout": never},
+    ),
+    "exact flights": (
+        "a thousand kicks of a rotor",
+        lambda: partial(kicks.by_qcm, kicks.KICKS),
+        {"stepping.kicked.eigenphases": never},
+    ),
+    "constant generators": (
+        "a constant H of 20 rows, to t = 10",
+        run_of(partial(full, 20, None, 10)),
+        {"stepping.constant.may_serve": never},
     ),
     "few levels in pieces": (
         "landau-zener",
@@ -95,8 +125,8 @@ PATHS: dict[str, tuple[str, Prepare, dict[str, Any]]] = {
         {"stepping.problem._ALONE_UP_TO": 0},
     ),
     "diagonalisation": (
-        "a constant H of 200 rows, to t = 10⁴",
-        run_of(partial(full, 200, None, 1e4)),
+        "a constant H of 300 rows, to t = 3000",
+        run_of(partial(full, 300, None, 3e3)),
         {"stepping.selector.ExactSelector.choose": never},
     ),
     "spin rotations": ("ising-14", run_of(cases.ising), {"linalg.splits.spins._LOW": 99}),

@@ -1,6 +1,6 @@
-"""How qcm's own costs behave: against LAPACK, with size, with threads, and under step control.
+"""How qcm's own costs behave: against LAPACK, with size, and with threads.
 
-python -m benchmarks.scaling [growth] [threads] [control] [archive]
+python -m benchmarks.scaling [growth] [threads] [archive]
 """
 
 import multiprocessing
@@ -18,7 +18,7 @@ from scipy.linalg.lapack import zgtsv
 from threadpoolctl import threadpool_limits
 
 import qcm
-from benchmarks.cases import CASES, exact, random_state
+from benchmarks.cases import CASES, random_state
 from benchmarks.timing import duration, fastest, table
 from qcm.linalg.kernels.threads import side_by_side
 
@@ -94,40 +94,6 @@ def threads() -> str:
     return table(["job", "one core", "two cores", "gain"], rows)
 
 
-def best_fixed(name: str, method: str, limit: float) -> tuple[float, int]:
-    """The time and number of the fewest equal steps that reach 1e-6, if within `limit` seconds."""
-    case, answer = CASES[name](), exact(name)
-    span, steps = float(np.ptp(case.times)), 8
-    options = {"method": method, "store": "final", "observables": case.observables}
-    run = partial(qcm.propagate, case.model(), case.state, case.times, **options)
-    while True:
-        result = run(dt=span / steps)
-        if (error := np.linalg.norm(result.final_state - answer, 2)) <= 1e-6:
-            # Outputs may force more steps than were asked for.
-            return seconds(partial(run, dt=span / steps), 0.5), result.stats["steps"]
-        if result.stats["seconds"] > limit and steps > 8:
-            return np.inf, 0
-        steps = int(steps * np.clip((error / 1e-6) ** (1 / 12), 1.04, 2)) + 1
-
-
-def control() -> str:
-    """`tol` against the best method and step that hindsight finds."""
-    rows = []
-    for name, build in CASES.items():
-        case = build()
-        options = {"tol": 1e-6, "store": "final", "observables": case.observables}
-        ours = seconds(partial(qcm.propagate, case.model(), case.state, case.times, **options), 0.7)
-        methods = (
-            ("split6", "split4")
-            if name in ("ising-14", "transmon")
-            else ("pade20_6", "pade6_4", "cf6")
-        )
-        best, steps, method = min((*best_fixed(name, m, 3 * ours), m) for m in methods)
-        fixed = f"{duration(best)} ({steps} of `{method}`)"
-        rows.append([name, duration(ours), fixed, f"{ours / best:.1f}×"])
-    return table(["case", "`tol=1e-6`", "best fixed steps", "ratio"], rows)
-
-
 def _stream() -> str:
     model = chain(10**5)
     with tempfile.TemporaryDirectory() as folder:
@@ -143,7 +109,7 @@ def archive() -> str:
 
 
 if __name__ == "__main__":
-    for part in (archive, threads, growth, control):
+    for part in (archive, threads, growth):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with threadpool_limits(1):
                 print(part(), end="\n\n", flush=True)

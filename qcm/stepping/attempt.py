@@ -27,6 +27,7 @@ _BIAS = 0.25  # of ε·t: the nodes of equal steps can all be rounded the same w
 # The level of a comparison may by chance not rise. The step then answers to its fall, or to this
 # part of its mean rise. Those can hold the step, at this part of the share, but never shorten it.
 _STEADY, _HOLD = 0.5, 0.5
+_CHANCE = 30  # times its actual change at most: chance does not hold a level stiller than that
 _CANCELLED = 0.25  # of its natural size: no error is trusted to have cancelled below this
 _AFFORDABLE = 0.1  # of the share: a bound this small is paid, rather than measured more closely
 _FINE = Mode(centred=True)
@@ -140,7 +141,7 @@ class Attempt:
             after = before.after(coarse_end, setting.steps, evidence.size, estimate.truncation)
             rise = after.level - before.level
             truncation = max(rise, self._quadrature(setting, end, rise))
-            steady = _STEADY * after.level * setting.steps / after.steps
+            steady = min(_STEADY * after.level * setting.steps / after.steps, _CHANCE * abs(rise))
             signal = max(truncation, min(max(-rise, steady), _HOLD * setting.share))
         latest = max(abs(steps.first), abs(steps.last))
         errors = account(
