@@ -88,7 +88,7 @@ def level_that_stands_still(turns: int = 4, admixture: float = 1e-6) -> Witness:
     return _ramped_coupling(turns, admixture, 1e-7, "cf4")
 
 
-def sudden_crossing(rate: float = 1.2e8, start: float = -0.25, amplitude: float = 3e-3) -> Witness:
+def sudden_crossing(rate: float = 3e5, start: float = -0.25, amplitude: float = 3e-3) -> Witness:
     """A Landau–Zener sweep through resonance at t = 0, after a long wait in the dark.
 
     The steps grow during the wait, until two of them cover the sweep. The transition takes the time
