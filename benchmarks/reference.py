@@ -15,23 +15,32 @@ _BATCH = 20_000
 
 
 @numba.njit(cache=True)
+def _add_slopes(weights: np.ndarray, slopes: np.ndarray, total: np.ndarray) -> None:
+    """The weights are real, so this runs over real and imaginary parts alike."""
+    parts = total.view(np.float64)
+    for r, weight in enumerate(weights):
+        slope = slopes[r].view(np.float64)
+        for i in range(len(parts) if weight else 0):
+            parts[i] += weight * slope[i]
+
+
+@numba.njit(cache=True)
 def _steps(entries: tuple, g: np.ndarray, a: np.ndarray, b: np.ndarray, x: np.ndarray) -> None:
     """g is h·(−i)·coefficient, as (steps, stages, terms)."""
     term, row, col, value = entries
     k, y, lost = np.empty((len(b), len(x)), np.complex128), x.copy(), np.zeros_like(x)
     for step in range(len(g)):
         for s in range(len(b)):
-            for i in range(len(x)):
-                total = 0j
-                for r in range(s):
-                    total += a[s, r] * k[r, i]
-                y[i], k[s, i] = x[i] + total, 0
+            y[:] = 0
+            _add_slopes(a[s, :s], k, y)
+            y += x
+            slope, weights = k[s], g[step, s]
+            slope[:] = 0
             for e in range(len(term)):
-                k[s, row[e]] += g[step, s, term[e]] * value[e] * y[col[e]]
+                slope[row[e]] += weights[term[e]] * value[e] * y[col[e]]
+        _add_slopes(b, k, lost)
         for i in range(len(x)):  # A compensated sum: there can be millions of steps.
             change = lost[i]
-            for s in range(len(b)):
-                change += b[s] * k[s, i]
             lost[i] = (x[i] - (x[i] + change)) + change
             x[i] += change
 
@@ -44,8 +53,8 @@ def solve(
         return np.stack([solve(terms, x, times, step, jumps) for x in state.T], axis=-1)
     parts = [sparse.coo_array(matrix) for matrix, _ in terms]
     entries = (
-        np.repeat(np.arange(len(parts)), [part.nnz for part in parts]),
-        *(np.concatenate([part.coords[k] for part in parts]).astype(np.intp) for k in (0, 1)),
+        np.repeat(np.arange(len(parts), dtype=np.uint32), [part.nnz for part in parts]),
+        *(np.concatenate([part.coords[k] for part in parts]).astype(np.uint32) for k in (0, 1)),
         np.concatenate([part.data for part in parts]).astype(complex),
     )
     x, states = state.astype(complex), [state.astype(complex)]
