@@ -1,6 +1,6 @@
 """Time for a number of quantum trajectories with one observable: qcm, QuTiP and dynamiqs.
 
-python -m benchmarks.trajectories [case]
+python -m benchmarks.trajectories [case] [dynamiqs]
 
 Each runs at its default tolerances, on one core, and a peer gets the method that serves it best.
 The last column is the largest distance of the mean from the master equation's, which is the error
@@ -12,7 +12,6 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -159,7 +158,7 @@ def _finalists(case: Case) -> list[tuple[str, str]]:
     return [(method, layout) for _, method, layout in sorted(trials)[:_FINALISTS]]
 
 
-def race(case: Case) -> Iterator[tuple[str, str, float, float]]:
+def race(case: Case, has_dynamiqs: bool) -> Iterator[tuple[str, str, float, float]]:
     if (model := model_of(case)).dim <= _LARGEST_MASTER:
         observed = {"o": case.observable}
         answer = qcm.propagate(model, case.ket, case.times, observables=observed).expect["o"]
@@ -174,13 +173,15 @@ def race(case: Case) -> Iterator[tuple[str, str, float, float]]:
     for method, layout in _finalists(case):
         with suppress(*_GIVING_UP):
             yield "QuTiP", f"{method}, {layout}", *entry(partial(with_qutip, case, method, layout))
-    for method in ("Tsit5", "Dopri8") if find_spec("dynamiqs") else ():
+    for method in ("Tsit5", "Dopri8") if has_dynamiqs else ():
         compiled = with_dynamiqs(case, method)
         yield "dynamiqs", method, *entry(lambda compiled=compiled: compiled)
 
 
-def main(wanted: str = "") -> None:
-    print_race({name: partial(race, case()) for name, case in CASES.items() if wanted in name})
+def main(wanted: str = "", also: str = "") -> None:
+    """dynamiqs takes minutes for a case on one core, so it runs only if it is named as `also`."""
+    chosen = {name: case for name, case in CASES.items() if wanted in name}
+    print_race({name: partial(race, case(), also == "dynamiqs") for name, case in chosen.items()})
 
 
 if __name__ == "__main__":
